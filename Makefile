@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/base.installed
+	$(BIN)/lmx fit sleepstudy "Reaction ~ Days + (Days | Subject)" --bootstrap 10000
+
+test: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/test.installed $(VENV)/lint.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/bench.installed
+	$(BIN)/python -m benchmarks $(TOPICS)
+
+$(VENV)/base.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("lmx needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/%.installed: $(VENV)/base.installed
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	@touch $@

@@ -1,0 +1,70 @@
+"""The exceptions and warnings of lmx, and the argument checks that raise them."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+class LmxError(ValueError):
+    """A refusal. The message names the cause and the mend."""
+
+
+class LmxWarning(UserWarning):
+    """A result was given, but something about it needs attention."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a long run. `partial` holds the replicates that were finished."""
+
+    def __init__(self, message: str, partial: Any) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, depth = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, LmxWarning, stacklevel=depth)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, joined by commas."""
+    shown = [str(item) for item in items]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that points from a mistyped name to the known ones."""
+    names = {str(item).lower(): str(item) for item in known}
+    close = difflib.get_close_matches(str(name).lower(), names, n=1)
+    if close:
+        return f"Did you mean '{names[close[0]]}'?"
+    return f"Choose from: {listing(names.values(), 20)}." if names else "There are none."
+
+
+def check_choice(argument: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value that is not among `choices`."""
+    if not isinstance(value, str | numbers.Number | None) or value not in choices:
+        raise LmxError(f"{argument} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(argument: str, value: Any, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
+    if not whole or value < least:
+        raise LmxError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_probability(argument: str, value: Any) -> None:
+    """Refuse a value outside the open unit interval."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise LmxError(f"{argument} must lie strictly between 0 and 1, not {value!r}.")

@@ -1,0 +1,41 @@
+"""Small classic tables, with their credits.
+
+>>> lmx.datasets.load("sleepstudy").shape
+(180, 3)
+"""
+
+from importlib import resources
+
+import pandas as pd
+
+from .._errors import LmxError, suggestion
+
+__all__ = ["credit", "load", "names"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (resources.files(__name__) / "tables" / f"{name}.csv").open(encoding="utf-8") as file:
+        return pd.read_csv(file)
+
+
+def names() -> list[str]:
+    """The names that `load` accepts."""
+    return _read("CREDITS")["name"].tolist()
+
+
+def _require(name: str) -> None:
+    if name not in names():
+        raise LmxError(f"There is no data set named {name!r}. {suggestion(name, names())}")
+
+
+def load(name: str) -> pd.DataFrame:
+    """A fresh copy of a table."""
+    _require(name)
+    return _read(name)
+
+
+def credit(name: str) -> str:
+    """What a table holds, who published it, and its licence."""
+    _require(name)
+    row = _read("CREDITS").set_index("name").loc[name]
+    return f"{row['contents']}. Source: {row['source']}. Licence: {row['licence']}."
