@@ -1,0 +1,10 @@
+from ._least_squares import LeastSquares as LeastSquares
+from ._least_squares import hat_matrix as hat_matrix
+from ._least_squares import least_squares as least_squares
+from ._least_squares import leverages as leverages
+from ._mixed import MixedDesign as MixedDesign
+from ._mixed import MixedResponse as MixedResponse
+from ._mixed import mixed_criterion as mixed_criterion
+from ._optimise import Search as Search
+from ._optimise import minimise as minimise
+from ._profiled import Estimates as Estimates

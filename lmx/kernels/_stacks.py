@@ -1,0 +1,99 @@
+"""Algebra on stacks of matrices, with the matrix axes first and the batch axes last.
+
+With the batch innermost, small matrices vectorise across the batch and LAPACK stays out of the hot
+loop. Large matrices still go to LAPACK.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from ._types import Array
+
+_LARGEST_SWEPT = 32
+_Pair = tuple[Array, Array]
+
+
+def transpose(a: Float[Array, "i j *batch"]) -> Float[Array, "j i *batch"]:
+    """Swap the two matrix axes."""
+    return jnp.swapaxes(a, 0, 1)
+
+
+def identity_like(a: Float[Array, "k k *batch"]) -> Array:
+    """An identity matrix that broadcasts against the stack `a`."""
+    shape = a.shape[:2] + (1,) * (a.ndim - 2)
+    return (lax.broadcasted_iota(int, shape, 0) == lax.broadcasted_iota(int, shape, 1)).astype(a.dtype)
+
+
+def matmul(a: Float[Array, "i j *batch"], b: Float[Array, "j k *batch"]) -> Float[Array, "i k *batch"]:
+    """Matrix products, broadcasting over the batch axes."""
+    if a.shape[1] > _LARGEST_SWEPT:
+        return jnp.einsum("ij...,jk...->ik...", a, b)
+    return (a[:, :, None] * b[None]).sum(1)
+
+
+def matvec(a: Float[Array, "i j *batch"], v: Float[Array, " j *batch"]) -> Float[Array, " i *batch"]:
+    """Matrix-vector products, broadcasting over the batch axes."""
+    return (a * v[None]).sum(1)
+
+
+@jax.custom_jvp
+def invert(a: Float[Array, "k k *batch"]) -> _Pair:
+    """The inverses and log-determinants of positive definite matrices."""
+    size = a.shape[0]
+    if size == 1:
+        return 1 / a, jnp.log(a[0, 0])
+    if size == 2:
+        det = a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
+        sign = 2 * identity_like(a) - 1
+        return sign * a[::-1, ::-1] / det, jnp.log(det)
+    return _invert_by_sweeps(a) if size <= _LARGEST_SWEPT else _invert_by_cholesky(a)
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    inverse, logdet = invert(*primals)
+    (da,) = tangents
+    return (inverse, logdet), (-matmul(matmul(inverse, da), inverse), (inverse * da).sum((0, 1)))
+
+
+def _invert_by_sweeps(a: Array) -> _Pair:
+    """Cholesky's pivots, in a loop whose program does not grow with the matrix."""
+    size = a.shape[0]
+    index = jnp.arange(size).reshape((size,) + (1,) * (a.ndim - 2))
+
+    def sweep(j: Array, state: _Pair) -> _Pair:
+        a, logdet = state
+        row = lax.dynamic_index_in_dim(a, j, 0, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, j, 0, keepdims=False)
+        at = index == j
+        row = jnp.where(at, -1.0, row)
+        return jnp.where(at[:, None] | at[None], 0.0, a) - row[:, None] * (row / pivot)[None], logdet + jnp.log(pivot)
+
+    swept, logdet = lax.fori_loop(0, size, sweep, (a, jnp.zeros_like(a[0, 0])))
+    return -swept, logdet
+
+
+def _invert_by_cholesky(a: Array) -> _Pair:
+    lower = lax.linalg.cholesky(jnp.moveaxis(a, (0, 1), (-2, -1)), symmetrize_input=False)
+    eye = jnp.broadcast_to(jnp.eye(a.shape[0], dtype=a.dtype), lower.shape)
+    root = lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
+    logdet = 2 * jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
+    return jnp.einsum("...ki,...kj->ij...", root, root), logdet
+
+
+@jax.custom_jvp
+def schur(a: Float[Array, "k k *batch"], b: Float[Array, "k r *batch"]) -> _Pair:
+    """`b' a⁻¹ b` and `log det a`. Its gradient needs no product of two matrices as large as `a`."""
+    inverse, logdet = invert(a)
+    return matmul(transpose(b), matmul(inverse, b)), logdet
+
+
+@schur.defjvp
+def _schur_jvp(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
+    (a, b), (da, db) = primals, tangents
+    inverse, logdet = invert(a)
+    solved = matmul(inverse, b)
+    half = matmul(transpose(solved), db - matmul(da, solved) / 2)
+    return (matmul(transpose(b), solved), logdet), (half + transpose(half), (inverse * da).sum((0, 1)))
