@@ -1,0 +1,124 @@
+"""One description of a result, rendered as text for a terminal or as HTML for a notebook."""
+
+import html
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_MOST_ROWS = 60
+
+
+class Section(NamedTuple):
+    """A table under a heading."""
+
+    heading: str
+    table: pd.DataFrame
+    labelled: bool = True
+
+
+Part = str | Section
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """A number to so many significant digits, without an exponent where that reads well."""
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    return _column([value], digits)[0]
+
+
+def p_value(value: float) -> str:
+    """A p-value to three significant digits."""
+    return "NaN" if np.isnan(value) else "<2e-16" if value < 2e-16 else f"{value:.3g}"
+
+
+def _column(values: Sequence[float], digits: int = 4) -> list[str]:
+    """Numbers with one count of decimals, enough for `digits` of the smallest that is not rounding noise."""
+    array = np.asarray(values, float)
+    sizes = np.abs(array[np.isfinite(array)])
+    sizes = sizes[sizes > 1e-12 * sizes.max(initial=0)]
+    if sizes.size and (sizes.max() >= 1e10 or sizes.min() < 1e-5):
+        style = f".{digits - 1}e"
+    elif np.all(np.abs(sizes - np.round(sizes)) < 1e-9 * sizes):
+        style = "z.0f"
+    else:
+        style = f"z.{max(digits - 1 - int(np.floor(np.log10(sizes.min()))), 1)}f"
+    return ["NaN" if np.isnan(value) else format(value, style) for value in array]
+
+
+def _text(value: object) -> str:
+    """Labels come from users' files: keep their control characters out of the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(value))
+
+
+def _cells(section: Section) -> tuple[list[list[str]], list[bool], int]:
+    """Columns of text, each under its heading; which of them align left; and the rows left out."""
+    table = section.table.head(_MOST_ROWS)
+    columns, left = [], []
+    for level in range(table.index.nlevels if section.labelled else 0):
+        labels = table.index.get_level_values(level)
+        shown = _column(labels) if labels.dtype.kind == "f" else map(_text, labels)
+        columns.append([_text(labels.name or ""), *shown])
+        left.append(True)
+    for name, values in table.items():
+        if name == "p_value":
+            cells = [p_value(value) for value in values]
+        else:
+            cells = _column(values) if values.dtype.kind == "f" else [_text(value) for value in values]
+        columns.append([_text(name), *cells])
+        left.append(values.dtype.kind not in "fiu")
+    return columns, left, len(section.table) - len(table)
+
+
+def as_text(parts: Sequence[Part]) -> str:
+    """Lines and aligned tables."""
+    lines: list[str] = []
+    for previous, part in zip([None, *parts], parts, strict=False):
+        if isinstance(part, str):
+            lines += [""] * isinstance(previous, Section) + [_text(part)]
+            continue
+        lines += [""] * bool(lines) + [_text(part.heading) + ":"] * bool(part.heading)
+        columns, left, hidden = _cells(part)
+        widths = [max(map(len, column)) for column in columns]
+        for row in zip(*columns, strict=True):
+            cells = (c.ljust(w) if flush else c.rjust(w) for c, w, flush in zip(row, widths, left, strict=True))
+            lines.append((" " + "  ".join(cells)).rstrip())
+        lines += [f" ... and {hidden:,} more rows"] * bool(hidden)
+    return "\n".join(lines)
+
+
+def as_html(parts: Sequence[Part]) -> str:
+    """The same as HTML. The classes keep MathJax from reading dollar signs in labels as mathematics."""
+    blocks = []
+    for part in parts:
+        if isinstance(part, str):
+            blocks.append(f"<div>{html.escape(part)}</div>")
+            continue
+        columns, left, hidden = _cells(part)
+        rows = []
+        for position, row in enumerate(zip(*columns, strict=True)):
+            tag = "td" if position else "th"
+            cells = (
+                f'<{tag} style="text-align:{"left" if flush else "right"}">{html.escape(cell)}</{tag}>'
+                for cell, flush in zip(row, left, strict=True)
+            )
+            rows.append(f"<tr>{''.join(cells)}</tr>")
+        blocks.append(f'<div style="margin-top:0.8em"><b>{html.escape(part.heading)}</b></div>')
+        blocks.append(f"<table><thead>{''.join(rows[:1])}</thead><tbody>{''.join(rows[1:])}</tbody></table>")
+        blocks += [f"<div>... and {hidden:,} more rows</div>"] * bool(hidden)
+    return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(blocks) + "</div>"
+
+
+class Printable:
+    """A result that describes itself once, in `_parts`."""
+
+    def _parts(self) -> list[Part]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._parts())

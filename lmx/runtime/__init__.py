@@ -1,0 +1,1 @@
+"""How kernels run: precision, compilation, chunks, threads, devices and progress. Internal."""

@@ -1,0 +1,128 @@
+"""Run a kernel over many items, in chunks of one fixed size, on the chosen devices."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._errors import LmxError, check_choice
+from ._compile import jitted, precision
+
+Devices = Sequence[Any] | int | None
+_AXIS = "items"
+_CACHE_DOUBLES = 2**17  # a core's share of the CPU's caches
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def resolve_devices(devices: Devices) -> tuple[Any, ...]:
+    """All devices, the first so many, or those given."""
+    known = jax.devices()
+    if devices is None:
+        return tuple(known)
+    if isinstance(devices, int) and 1 <= devices <= len(known):
+        return tuple(known[:devices])
+    chosen = (devices,) if isinstance(devices, jax.Device) else devices
+    if not isinstance(chosen, Sequence) or not chosen or not all(isinstance(item, jax.Device) for item in chosen):
+        raise LmxError(
+            f"devices must be a list from jax.devices(), or a count from 1 to {len(known)}, not {devices!r}."
+        )
+    return tuple(dict.fromkeys(chosen))
+
+
+def lanes_for(doubles_per_item: float, device: Any) -> int:
+    """Items in a chunk on one device: a CPU's cache, or a share of an accelerator's memory."""
+    if device.platform == "cpu":
+        budget, most = _CACHE_DOUBLES, 1024
+        # Short lanes do not vectorise, so a few items may spill out of the cache.
+        least = 16 if doubles_per_item <= 2**16 else 1
+    else:
+        budget, most, least = (device.memory_stats() or {}).get("bytes_limit", 2**32) / 8 / 16, 2**17, 1
+    return int(np.clip(2 ** np.floor(np.log2(budget / doubles_per_item)), least, most))
+
+
+@functools.lru_cache(maxsize=256)
+def _sharded(kernel: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    spread = jax.shard_map(kernel, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+    if not mesh.is_multi_process:
+        return spread
+    return lambda *arguments: jax.lax.with_sharding_constraint(spread(*arguments), NamedSharding(mesh, whole))
+
+
+class Batched:
+    """`kernel(shared, items)`, where `items` and the results run along their first axis.
+
+    `shared` goes to the devices once and stays there. Every chunk has the same shape, so there is
+    one compilation. `total`, where known, keeps a small job from being padded to a large chunk.
+    """
+
+    def __init__(
+        self,
+        kernel: Callable[[Any, Any], Any],
+        shared: Any,
+        doubles_per_item: float,
+        devices: Devices = None,
+        dtype: str = "float64",
+        total: int | None = None,
+    ) -> None:
+        check_choice("dtype", dtype, ("float64", "float32"))
+        chosen = resolve_devices(devices)
+        local = next((device for device in chosen if device.process_index == jax.process_index()), None)
+        if local is None:
+            raise LmxError("devices holds none of this process's devices. Pass the same full list in every process.")
+        self.lanes = lanes_for(doubles_per_item, local)
+        if total is not None:
+            self.lanes = min(self.lanes, -(-total // len(chosen)))
+        self.chunk = self.lanes * len(chosen)
+        self.work_per_chunk = self.lanes * doubles_per_item
+        mesh = Mesh(np.array(chosen), (_AXIS,))
+        # Processes must issue their collectives in one order, so they get one thread each.
+        self.workers = 1 if mesh.is_multi_process else max(cores() // len(chosen), 1) if local.platform == "cpu" else 2
+        self._dtype = dtype
+        self._split = NamedSharding(mesh, PartitionSpec(_AXIS)) if len(chosen) > 1 else None
+        self._kernel = jitted(_sharded(kernel, mesh) if self._split else kernel)
+        self._shared = self._place(shared, NamedSharding(mesh, PartitionSpec()) if self._split else local)
+        self._first_call = threading.Lock()
+        self._compiled = False
+
+    def __call__(self, items: Any) -> Any:
+        """The results for any number of items."""
+        count = len(jax.tree.leaves(items)[0])
+        results = []
+        for start in range(0, count, self.chunk):
+            # The last chunk is filled up with repeats, which are as well behaved as real items.
+            index = np.arange(start, start + self.chunk)
+            index = np.where(index < count, index, start + index % (count - start))
+            results.append(self._run(jax.tree.map(lambda leaf, index=index: leaf[index], items)))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *results)
+
+    def _run(self, items: Any) -> Any:
+        items = self._place(items, self._split) if self._split else jax.tree.map(self._cast, items)
+        with precision():
+            if not self._compiled:
+                with self._first_call:
+                    result = self._kernel(self._shared, items)
+                    self._compiled = True
+            else:
+                result = self._kernel(self._shared, items)
+            return jax.tree.map(np.asarray, result)
+
+    def _cast(self, leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
+
+    def _place(self, arrays: Any, where: Any) -> Any:
+        arrays = jax.tree.map(self._cast, arrays)
+        with precision():
+            if isinstance(where, NamedSharding):
+                return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, where, a.__getitem__), arrays)
+            return jax.device_put(arrays, where)
