@@ -1,0 +1,1 @@
+"""From a table and an R formula to a design. Internal."""

@@ -1,0 +1,306 @@
+"""A formula applied to a table: one mask of usable rows, and the arrays that models need."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, listing, suggestion
+from ._contrasts import contrast_name
+from ._encoder import Encoder, Values, learn_factor, require_finite
+from ._evaluate import Evaluator, Functions, callable_names, columns_of
+from ._groups import Grouping, learn_groupings
+from ._syntax import Call, Name, Node, label
+from ._table import Column, Table, as_numbers, as_table
+from ._terms import Formula, Terms, expand
+
+
+class NewRows(NamedTuple):
+    """New data, encoded as the fitted rows were. Arrays hold the complete rows only."""
+
+    index: pd.Index
+    complete: np.ndarray
+    values: Values
+    x: np.ndarray
+    offset: np.ndarray
+
+    def spread(self, array: np.ndarray) -> np.ndarray:
+        """One entry for each row of the data, NaN at the gaps."""
+        result = np.full((len(self.index), *array.shape[1:]), np.nan)
+        result[self.complete] = array
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The fitted rows as arrays, and the means to encode others alike."""
+
+    text: str
+    formula: Formula
+    table: Table
+    contrasts: Any
+    evaluator: Evaluator
+    reads: Mapping[Node, list[str]]  # the columns behind each variable
+    fixed: Encoder
+    groupings: tuple[Grouping, ...]
+    rows: np.ndarray  # positions in the table
+    weightless: int  # rows dropped for a weight of zero
+    values: Values
+    y: np.ndarray
+    x: np.ndarray
+    offset: np.ndarray
+    weights: np.ndarray
+    weighted: bool
+
+    @property
+    def n(self) -> int:
+        """The count of fitted rows."""
+        return len(self.rows)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the fitted rows."""
+        return self.table.index if self.n == len(self.table) else self.table.index[self.rows]
+
+    def size_text(self) -> str:
+        """The count of rows used, and of those dropped."""
+        gaps = len(self.table) - self.n - self.weightless
+        dropped = [f"{gaps:,} dropped for missing values"] * bool(gaps)
+        dropped += [f"{self.weightless:,} dropped for zero weight"] * bool(self.weightless)
+        return f"Number of obs: {self.n:,}" + (f" ({', '.join(dropped)})" if dropped else "")
+
+    def column(self, values: Any, argument: str) -> Column:
+        """A further column on the fitted rows: by name, or with a value for each row of the data or the fit."""
+        if not isinstance(values, str) and np.ndim(values) == 1 and len(values) == self.n < len(self.table):
+            column = Table(pd.DataFrame(index=self.index)).aligned(values, argument)
+        else:
+            column = self.table.aligned(values, argument)[self.rows]
+        if pd.isna(column).any():
+            raise LmxError(
+                f"{argument} has missing values in the fitted rows {listing(self.index[pd.isna(column)], 5)}."
+            )
+        return column
+
+    def encode(self, data: Any, random: bool = False) -> NewRows:
+        """New rows, with the stored levels, codings and knots."""
+        table = as_table(data)
+        nodes = self.formula.predictors(random)
+        names = self._columns_of(nodes)
+        if "(offset)" in names and "(offset)" not in table:
+            raise LmxError("The offset was an array, so new rows have none. Fit with offset(column) in the formula.")
+        complete = _complete(table, names)
+        rows = np.flatnonzero(complete)
+        if not len(rows):
+            return NewRows(table.index, complete, {}, np.zeros((0, self.fixed.width)), np.zeros(0))
+        values = _evaluate(self.evaluator, nodes, table, names, rows)
+        offset = _offset(self.formula, values, len(rows))
+        return NewRows(table.index, complete, values, self.fixed.matrix(values, len(rows)), offset)
+
+    def encode_effects(self, data: Any, new: NewRows) -> Values:
+        """The variables on the left of the bars, for rows that were encoded without them."""
+        if data is None:
+            return self.values
+        nodes = [node for term in self.formula.random for variables in term.effects.terms for node in variables]
+        return _evaluate(self.evaluator, nodes, as_table(data), self._columns_of(nodes), np.flatnonzero(new.complete))
+
+    def _columns_of(self, nodes: Iterable[Node]) -> list[str]:
+        return list(dict.fromkeys(name for node in nodes for name in self.reads[node]))
+
+    def with_formula(self, formula: Formula) -> "Design":
+        """Another formula on the same rows, weights, codings and knots."""
+        reads = {node: columns_of(node, self.table) for node in [formula.response, *formula.predictors()]}
+        return _assemble(replace(self, text=formula.text(), formula=formula, reads=reads))
+
+    def on_rows(self, keep: np.ndarray) -> "Design":
+        """The same model on some of the fitted rows."""
+        return _assemble(replace(self, rows=self.rows[keep], weights=self.weights[keep]))
+
+    def trained_on(self, train: np.ndarray) -> "Design":
+        """All fitted rows, encoded with only what the `train` rows teach. Itself, where that changes nothing."""
+        encoders = [self.fixed, *(encoder for grouping in self.groupings for encoder in grouping.encoders)]
+        learning = [node for node in self.formula.predictors() if self.evaluator.learns(node)]
+        if not learning and not self.unseen_levels(train, encoders).any():
+            return self
+        states = {call: state for call, state in self.evaluator.states.items() if not self.evaluator.learns(call)}
+        evaluator = Evaluator(self.evaluator.functions, states)
+        names = self._columns_of(learning)
+        _evaluate(evaluator, learning, self.table, names, self.rows[train])
+        values = {**self.values, **_evaluate(evaluator, learning, self.table, names, self.rows)}
+        return replace(
+            self,
+            x=self.fixed.matrix(values, self.n, train),
+            offset=_offset(self.formula, values, self.n),
+            groupings=tuple(replace(g, z=g.effects(values, self.n, train)) for g in self.groupings),
+        )
+
+    def unseen_levels(self, train: np.ndarray, encoders: Sequence[Encoder] = ()) -> np.ndarray:
+        """Which rows have a factor level that no `train` row has."""
+        unseen = np.zeros(self.n, bool)
+        for encoder in encoders or [self.fixed]:
+            for node, factor in encoder.factors.items():
+                codes = factor.codes(self.values[node])
+                unseen |= np.bincount(codes[train], minlength=len(factor.levels))[codes] == 0
+        return unseen
+
+
+def build_design(
+    text: str,
+    data: Any,
+    weights: Any = None,
+    contrasts: Any = None,
+    functions: Functions | None = None,
+    offset: Any = None,
+    also: Sequence[str] = (),
+) -> Design:
+    """Apply a formula to data. Gaps in the `also` columns drop rows too."""
+    table, functions = as_table(data), functions or {}
+    formula, mentioned = expand(text, table.names, callable_names(functions))
+    for node in mentioned:
+        columns_of(node, table)  # a misspelt name is refused even where '-' removes it
+    if offset is not None:
+        name = offset if isinstance(offset, str) else table.attach("offset", table.aligned(offset, "offset"))
+        formula = replace(formula, offsets=(*formula.offsets, Call("offset", ((None, Name(name)),))))
+    reads = {node: columns_of(node, table) for node in [formula.response, *formula.predictors()]}
+    names = list(dict.fromkeys([*(name for columns in reads.values() for name in columns), *also]))
+    all_weights = np.ones(len(table)) if weights is None else checked_weights(table, weights)
+    complete = _complete(table, names) & ~np.isnan(all_weights)
+    rows = np.flatnonzero(complete & (all_weights > 0))
+    if not len(rows):
+        raise LmxError(f"No rows are left to fit: {_why_empty(table, names, all_weights)}.")
+
+    evaluator = Evaluator(dict(functions))
+    for node, columns in reads.items() if len(rows) < len(table) else ():
+        if not isinstance(node, Name):
+            # As in R, knots and scales are learned before gaps in other columns drop any rows.
+            own = np.flatnonzero(_complete(table, columns) & (all_weights != 0))
+            evaluator.learn(node, {name: table[name][own] for name in columns}, len(own))
+    empty = np.zeros(0)
+    design = _assemble(
+        Design(
+            text=text,
+            formula=formula,
+            table=table,
+            contrasts=contrasts,
+            evaluator=evaluator,
+            reads=reads,
+            fixed=Encoder(formula.fixed, {}, {}),
+            groupings=(),
+            rows=rows,
+            weightless=int(complete.sum()) - len(rows),
+            values={},
+            y=empty,
+            x=empty,
+            offset=empty,
+            weights=all_weights[rows],
+            weighted=weights is not None,
+        )
+    )
+    _check_contrast_names(design)
+    return design
+
+
+def checked_weights(table: Table, weights: Any) -> np.ndarray:
+    """Weights for all rows of a table, NaN at gaps."""
+    name = f"weights column '{weights}'" if isinstance(weights, str) else "weights"
+    values = as_numbers(table.aligned(weights, "weights"), weights if isinstance(weights, str) else "weights")
+    if (bad := (values < 0) | np.isinf(values)).any():
+        raise LmxError(
+            f"The {name} must be finite and not negative, but row {table.index[bad][0]} has the weight "
+            f"{values[bad][0]:g}."
+        )
+    return values
+
+
+def _complete(table: Table, names: Sequence[str]) -> np.ndarray:
+    complete = np.ones(len(table), bool)
+    for name in names:
+        complete &= ~pd.isna(table[name])
+    return complete
+
+
+def _why_empty(table: Table, names: Sequence[str], weights: np.ndarray) -> str:
+    if not len(table):
+        return "the data have no rows"
+    causes = [f"'{name}' is missing in {gaps}" for name in names if (gaps := pd.isna(table[name]).sum())]
+    causes += [f"the weight is zero or missing in {count}"] if (count := np.sum(~(weights > 0))) else []
+    return f"of the {len(table)} rows, {listing(causes)}"
+
+
+def _evaluate(
+    evaluator: Evaluator, nodes: Sequence[Node], table: Table, names: Sequence[str], rows: np.ndarray
+) -> dict[Node, Column]:
+    whole = len(rows) == len(table)
+    columns = {name: table[name] if whole else table[name][rows] for name in names}
+    index = table.index if whole else table.index[rows]
+    values = {node: evaluator.variable(node, columns, len(rows)) for node in nodes}
+    for node, value in values.items():
+        if isinstance(value, pd.Categorical):
+            require_finite(np.where(value.codes < 0, np.nan, 0.0), label(node), index)
+        elif value.dtype.kind == "f":
+            require_finite(value, label(node), index)
+    return values
+
+
+def _single_column(node: Node, values: Values, role: str) -> np.ndarray:
+    try:
+        column = as_numbers(values[node], label(node))
+    except LmxError as error:
+        raise LmxError(f"The {role} {error}") from None
+    if column.ndim != 1:
+        raise LmxError(f"The {role} '{label(node)}' must be a single column.")
+    return column
+
+
+def _offset(formula: Formula, values: Values, rows: int) -> np.ndarray:
+    return sum((_single_column(node, values, "offset") for node in formula.offsets), np.zeros(rows))
+
+
+def _assemble(design: Design) -> Design:
+    """Fill in the arrays and encoders for the design's formula and rows."""
+    formula, n = design.formula, design.n
+    values = _evaluate(
+        design.evaluator, list(design.reads), design.table, design._columns_of(design.reads), design.rows
+    )
+
+    def encoder(terms: Terms) -> Encoder:
+        factors, widths = {}, {}
+        for node in dict.fromkeys(node for term in terms.terms for node in term):
+            if isinstance(values[node], pd.Categorical):
+                factors[node] = learn_factor(node, values[node], _contrast_for(design, node))
+            else:
+                widths[node] = values[node].size // n
+        return Encoder(terms, factors, widths)
+
+    y, fixed = _single_column(formula.response, values, "response"), encoder(formula.fixed)
+    return replace(
+        design,
+        fixed=fixed,
+        groupings=learn_groupings(formula.random, encoder, values, n),
+        values=values,
+        y=y,
+        x=fixed.matrix(values, n),
+        offset=_offset(formula, values, n),
+    )
+
+
+def _contrast_for(design: Design, node: Node) -> Any:
+    own = design.evaluator.states.get(node, {}).get("contrast") if isinstance(node, Call) else None
+    if own is not None:
+        return own
+    if isinstance(design.contrasts, Mapping):
+        keys = [label(node), *design.reads[node]]
+        return next((design.contrasts[key] for key in keys if key in design.contrasts), "treatment")
+    return "treatment" if design.contrasts is None else design.contrasts
+
+
+def _check_contrast_names(design: Design) -> None:
+    if isinstance(design.contrasts, str):
+        contrast_name(design.contrasts)
+    if isinstance(design.contrasts, Mapping):
+        factors = [node for node, value in design.values.items() if isinstance(value, pd.Categorical)]
+        known = [name for node in factors for name in (label(node), *design.reads[node])]
+        for key in design.contrasts:
+            if key not in known:
+                raise LmxError(f"contrasts names '{key}', which is not a factor of the model. {suggestion(key, known)}")

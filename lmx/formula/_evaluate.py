@@ -1,0 +1,232 @@
+"""Evaluate a formula's variables on columns. Only the functions listed here, and the user's, can be called."""
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, listing
+from . import _bases
+from ._syntax import Call, Chain, Literal, Name, Node, Unary, deparse, label, walk
+from ._table import Column, Table, as_column, as_factor, as_numbers, level_codes, truth_values
+
+Functions = Mapping[str, Callable[..., Any]]
+
+_CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "T": True, "F": False}
+_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "%%": np.mod}
+_ARITHMETIC["%/%"] = np.floor_divide
+_COMPARISONS = {"==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt}
+_COMPARISONS[">="] = operator.ge
+_LOGIC = {"&": np.logical_and, "|": np.logical_or}
+
+
+def _log(x: np.ndarray, base: float = np.e) -> np.ndarray:
+    return np.log(x) / np.log(base)
+
+
+def _pick_level(levels: Any, wanted: Any) -> int:
+    """As in R, text names a level and a number counts to one."""
+    if not isinstance(wanted, str | bool) and wanted in range(1, len(levels) + 1):
+        return int(wanted) - 1
+    position = level_codes(as_factor(np.array([wanted]), "the level"), levels)[0]
+    if position < 0:
+        raise LmxError(f"{wanted!r} is not among the levels {listing(levels)}.")
+    return int(position)
+
+
+def _factor(state: _bases.State, x: Column, levels: Any = None, labels: Any = None, ordered: bool = False) -> Column:
+    values = as_factor(x, "its argument")
+    if levels is None and labels is None:
+        return values
+    known: Any = state.setdefault("levels", values.categories)
+    if levels is not None:
+        chosen = as_factor(np.atleast_1d(levels), "levels")
+        known = chosen.categories[chosen.codes]
+    codes = level_codes(values, known)
+    if (codes < 0).any():
+        raise LmxError(f"{listing(pd.unique(values[codes < 0]))} is not among the levels {listing(known)}.")
+    return pd.Categorical.from_codes(codes, known if labels is None else np.atleast_1d(labels))
+
+
+def _relevel(state: _bases.State, x: Column, ref: Any) -> Column:
+    values = as_factor(x, "its argument")
+    if "first" not in state:
+        state["first"] = values.categories[_pick_level(values.categories, ref)]
+    return values.reorder_categories(values.categories[np.argsort(values.categories != state["first"], kind="stable")])
+
+
+def _coded(state: _bases.State, x: Column, contr: Any = None, base: Any = None) -> Column:
+    values = as_factor(x, "its argument")
+    if "contrast" not in state:
+        state["contrast"] = contr if base is None else _pick_level(values.categories, base)
+    return values
+
+
+def _as_is(x: Any) -> Any:
+    return x
+
+
+def _combine(*values: Any) -> np.ndarray:
+    return np.concatenate([np.atleast_1d(value) for value in values])
+
+
+_NUMERIC: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "sqrt", "exp", "abs", "sin", "cos", "tan")},
+    **{f"np.{name}": value for name, value in vars(np).items() if isinstance(value, np.ufunc) and not value.signature},
+    "log": _log,
+    "offset": np.positive,
+}
+_BASES: dict[str, Callable[..., Any]] = {name: getattr(_bases, name) for name in ("poly", "bs", "ns", "tp", "scale")}
+_FACTORS: dict[str, Callable[..., Any]] = {"factor": _factor, "as.factor": _factor, "relevel": _relevel, "C": _coded}
+_PLAIN: dict[str, Callable[..., Any]] = {"I": _as_is, "c": _combine}
+
+
+def callable_names(functions: Functions) -> list[str]:
+    """Everything a formula may call."""
+    if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+        raise LmxError("functions must be a dict from names to functions.")
+    return [*functions, *_PLAIN, *_FACTORS, *_BASES, *sorted(_NUMERIC, key=lambda name: "." in name)]
+
+
+def _contrast_argument(call: Call) -> Node | None:
+    """The `contr.sum` of `C(f, contr.sum)`, which names a coding and not a column."""
+    for position, (keyword, value) in enumerate(call.arguments if call.function == "C" else ()):
+        if (keyword == "contr" or (keyword is None and position == 1)) and isinstance(value, Name):
+            return value
+    return None
+
+
+def columns_of(node: Node, table: Table) -> list[str]:
+    """The columns that a variable reads. Refuses a name that the table lacks."""
+    nodes = list(walk(node))
+    codings = {id(_contrast_argument(item)) for item in nodes if isinstance(item, Call)}
+    names = [item.name for item in nodes if isinstance(item, Name) and id(item) not in codings]
+    names = [name for name in dict.fromkeys(names) if name in table or name not in _CONSTANTS or len(nodes) == 1]
+    for name in names:
+        table.require(name)
+    return names
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """The user's functions, and what each call (knots, scales, levels) learned when first evaluated."""
+
+    functions: Functions
+    states: dict[Call, _bases.State] = field(default_factory=dict)
+
+    def learns(self, node: Node) -> bool:
+        """Whether the variable's numbers depend on the other rows."""
+        return any(isinstance(item, Call) and item.function in _BASES and self.states.get(item) for item in walk(node))
+
+    def learn(self, node: Node, columns: Mapping[str, Column], rows: int) -> None:
+        """Fix the knots and scales of a variable from these rows."""
+        if any(isinstance(item, Call) and item.function in _BASES for item in walk(node)):
+            self.variable(node, columns, rows)
+
+    def variable(self, node: Node, columns: Mapping[str, Column], rows: int) -> Column:
+        """A categorical, or an array with one or more columns."""
+        with np.errstate(all="ignore"):
+            value = self._value(node, columns)
+        if np.ndim(value) not in (1, 2) or len(value) != rows:
+            raise LmxError(f"'{label(node)}' does not give one value for each row of the data.")
+        return value[:, 0] if value.ndim == 2 and value.shape[1] == 1 else value
+
+    def _value(self, node: Node, columns: Mapping[str, Column]) -> Any:
+        match node:
+            case Name(name):
+                return columns[name] if name in columns else _CONSTANTS[name]
+            case Literal(value, _):
+                return value
+            case Unary("(", operand):
+                return self._value(operand, columns)
+            case Unary(sign, operand):
+                numbers = self._numbers(operand, columns)
+                return _truth(numbers == 0) if sign == "!" else -numbers if sign == "-" else numbers
+        try:
+            return self._call(node, columns) if isinstance(node, Call) else self._chain(node, columns)
+        except _Located:
+            raise
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise _Located(f"In '{deparse(node)}': {error}") from error
+
+    def _numbers(self, node: Node, columns: Mapping[str, Column]) -> np.ndarray:
+        return as_numbers(self._value(node, columns), label(node))
+
+    def _chain(self, node: Chain, columns: Mapping[str, Column]) -> Any:
+        left = self._value(node.operands[0], columns)
+        for symbol, operand in zip(node.operators, node.operands[1:], strict=True):
+            right = self._value(operand, columns)
+            if symbol == "%in%":
+                left = _truth(
+                    level_codes(as_factor(left, "its left"), as_factor(np.atleast_1d(right), "c()").categories) >= 0
+                )
+            elif symbol in _COMPARISONS:
+                left = _truth(_COMPARISONS[symbol](*_comparable(left, right)))
+            else:
+                left = _operate(symbol, as_numbers(left, label(node.operands[0])), as_numbers(right, label(operand)))
+        return left
+
+    def _call(self, node: Call, columns: Mapping[str, Column]) -> Any:
+        name, coding = node.function, _contrast_argument(node)
+        own = name in self.functions
+        positional, keywords = [], {}
+        for keyword, argument in node.arguments:
+            value = label(argument) if argument is coding else self._value(argument, columns)
+            if own:
+                value = (
+                    np.array(value)
+                    if np.ndim(value)
+                    else int(value)
+                    if isinstance(value, float) and value.is_integer()
+                    else value
+                )
+            elif name in _NUMERIC or (name in _BASES and np.ndim(value)):
+                value = as_numbers(value, label(argument))
+            if keyword is None:
+                positional.append(value)
+            else:
+                keywords[keyword.replace(".", "_")] = value
+        if name in _PLAIN and not own:
+            return _PLAIN[name](*positional, **keywords)
+        if name not in _NUMERIC and not own:
+            return (_BASES | _FACTORS)[name](self.states.setdefault(node, {}), *positional, **keywords)
+        function = self.functions[name] if own else _NUMERIC[name]
+        # A ufunc's further arguments are outputs, which would overwrite the data.
+        if isinstance(function, np.ufunc) and (keywords or len(positional) != function.nin or function.nout != 1):
+            raise LmxError(f"it must take {function.nin} unnamed argument(s) and give one result.")
+        result = function(*positional, **keywords)
+        if np.ndim(result) == 1:
+            return as_column(
+                pd.Series(result if isinstance(result, pd.Series | pd.Categorical) else np.asarray(result)), name
+            )
+        return as_numbers(result, deparse(node))
+
+
+class _Located(LmxError):
+    """An error that already says where in the formula it arose."""
+
+
+def _truth(values: Any) -> Any:
+    return truth_values(np.asarray(values)) if np.ndim(values) == 1 else values
+
+
+def _comparable(left: Any, right: Any) -> tuple[np.ndarray, np.ndarray]:
+    """As in R, a comparison with text is a comparison of text."""
+    sides = np.asarray(left), np.asarray(right)
+    if any(side.dtype.kind in "OU" for side in sides):
+        first, second = (np.asarray(as_factor(np.atleast_1d(side), "it")).astype(str) for side in sides)
+        return first, second
+    return sides
+
+
+def _operate(symbol: str, left: Any, right: Any) -> Any:
+    if symbol == ":" and left.ndim == right.ndim == 0 and abs(right - left) < 1e5:
+        return np.arange(left, right + 0.5) if left <= right else np.arange(left, right - 0.5, -1)
+    if symbol not in _ARITHMETIC and symbol not in _LOGIC:
+        raise LmxError(f"'{symbol}' has no meaning here.")
+    if left.ndim and right.ndim and left.ndim != right.ndim:
+        left, right = left.reshape(len(left), -1), right.reshape(len(right), -1)
+    return _truth(_LOGIC[symbol](left, right)) if symbol in _LOGIC else _ARITHMETIC[symbol](left, right)

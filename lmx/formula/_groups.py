@@ -1,0 +1,104 @@
+"""Grouping factors: their levels, and the columns of the effects that vary by them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError
+from ._encoder import Encoder, Values
+from ._syntax import Node, label
+from ._table import as_factor, level_codes
+from ._terms import RandomTerm, Term, Terms, term_label
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """All random terms of one grouping factor."""
+
+    variables: Term
+    variable_levels: tuple[pd.Index, ...]
+    cells: np.ndarray  # [groups, variables]: each group's level of each variable
+    encoders: tuple[Encoder, ...]
+    blocks: tuple[range, ...]  # the columns within a block are correlated
+    codes: np.ndarray
+    z: np.ndarray
+
+    @property
+    def name(self) -> str:
+        """`a:b`."""
+        return term_label(self.variables)
+
+    @property
+    def names(self) -> list[str]:
+        """The effects' names."""
+        return [name for encoder in self.encoders for name in encoder.names]
+
+    @property
+    def count(self) -> int:
+        """The count of groups."""
+        return len(self.cells)
+
+    @property
+    def levels(self) -> pd.Index:
+        """The groups' labels."""
+        parts = [levels[codes] for levels, codes in zip(self.variable_levels, self.cells.T, strict=True)]
+        labels = parts[0] if len(parts) == 1 else [":".join(map(str, cell)) for cell in zip(*parts, strict=True)]
+        return pd.Index(list(labels), name=self.name)
+
+    def effects(self, values: Values, rows: int, seen: np.ndarray | None = None) -> np.ndarray:
+        """The columns of the effects, for these values."""
+        return np.hstack([encoder.matrix(values, rows, seen) for encoder in self.encoders])
+
+    def locate(self, values: Values) -> np.ndarray:
+        """The group of each new row, or -1 for an unseen one."""
+        pairs = zip(self.variables, self.variable_levels, strict=True)
+        codes = [level_codes(as_factor(values[node], label(node)), levels) for node, levels in pairs]
+        return pd.MultiIndex.from_arrays(list(self.cells.T)).get_indexer(pd.MultiIndex.from_arrays(codes))
+
+
+def cell_codes(codes: Sequence[np.ndarray]) -> np.ndarray:
+    """Number the combinations that occur, with the first variable varying slowest."""
+    combined = np.asarray(codes[0], np.int64)
+    for more in codes[1:]:
+        combined = pd.factorize(combined * (int(more.max()) + 1) + more, sort=True)[0]
+    return combined
+
+
+def nested_in(inner: np.ndarray, outer: np.ndarray) -> np.ndarray | None:
+    """The outer group of each inner group, if each lies within one."""
+    parents = np.zeros(inner.max() + 1, np.int32)
+    parents[inner] = outer
+    return parents if np.array_equal(parents[inner], outer) else None
+
+
+def learn_groupings(
+    terms: Sequence[RandomTerm], encoder: Callable[[Terms], Encoder], values: Values, rows: int
+) -> tuple[Grouping, ...]:
+    """Gather random terms by grouping factor, in the order written."""
+    gathered: dict[frozenset[Node], list[RandomTerm]] = {}
+    for term in terms:
+        gathered.setdefault(frozenset(term.group), []).append(term)
+    return tuple(_learn(members, encoder, values, rows) for members in gathered.values())
+
+
+def _learn(terms: Sequence[RandomTerm], encoder: Callable[[Terms], Encoder], values: Values, rows: int) -> Grouping:
+    factors = [as_factor(values[node], label(node)) for node in terms[0].group]
+    codes = cell_codes([factor.codes for factor in factors])
+    cells = np.zeros((codes.max() + 1, len(factors)), np.int64)
+    cells[codes] = np.column_stack([factor.codes for factor in factors])
+    encoders = tuple(encoder(term.effects) for term in terms)
+    blocks, start = [], 0
+    for term, effects in zip(terms, encoders, strict=True):
+        columns = range(start, start := start + effects.width)
+        blocks += [columns] if term.correlated else [range(column, column + 1) for column in columns]
+    levels = tuple(factor.categories for factor in factors)
+    grouping = Grouping(terms[0].group, levels, cells, encoders, tuple(blocks), codes, np.zeros(0))
+    z, names = grouping.effects(values, rows), pd.Index(grouping.names)
+    if not names.is_unique:
+        raise LmxError(
+            f"The random terms of '{grouping.name}' hold '{names[names.duplicated()][0]}' twice. "
+            f"Give it once; (0 + x | {grouping.name}) leaves out the intercept."
+        )
+    return replace(grouping, z=z)

@@ -1,0 +1,193 @@
+"""Any kind of table as plain columns: arrays of numbers, or categoricals."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, listing, suggestion
+
+Column = Any  # a NumPy array of numbers or times, or a pandas Categorical
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+class Table:
+    """A snapshot of the user's data. Columns are converted on first use, and only those are pickled."""
+
+    def __init__(self, data: Any) -> None:
+        self._columns: dict[str, Column] = {}
+        self._frame = _as_frame(data)
+        keys = list(self._frame.columns)
+        self.names = [str(key) for key in keys]
+        self._keys = dict(zip(self.names, keys, strict=True))
+        self._repeated = set(pd.Index(self.names)[pd.Index(self.names).duplicated()])
+        self.index = self._frame.index if isinstance(self._frame, pd.DataFrame) else pd.RangeIndex(len(self._frame))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._keys
+
+    def require(self, name: str) -> None:
+        """Refuse a name that is not exactly one column's."""
+        if name not in self._keys:
+            raise LmxError(f"The data have no column '{name}'. {suggestion(name, self.names)}")
+        if name in self._repeated:
+            raise LmxError(f"The data have more than one column named '{name}'. Rename them apart.")
+
+    def __getitem__(self, name: str) -> Column:
+        if name not in self._columns:
+            self.require(name)
+            series = self._frame[self._keys[name]]
+            self._columns[name] = as_column(series if isinstance(series, pd.Series) else _from_narwhals(series), name)
+        return self._columns[name]
+
+    def aligned(self, values: Any, argument: str) -> Column:
+        """A column given by its name, or as one value for each row."""
+        if isinstance(values, str):
+            return self[values]
+        if isinstance(values, pd.Series) and isinstance(self._frame, pd.DataFrame):
+            # The same labels in another order must not be paired by position.
+            shuffled = not values.index.equals(self.index) and values.index.is_unique and len(values) == len(self)
+            if shuffled and self.index.is_unique and self.index.isin(values.index).all():
+                values = values.reindex(self.index)
+        if np.ndim(values) != 1 or len(values) != len(self):
+            raise LmxError(f"{argument} must name a column or hold one value for each of the {len(self)} rows.")
+        return as_column(_as_series(values), argument)
+
+    def attach(self, role: str, column: Column) -> str:
+        """Hold an array given as an argument under a name of its own, which `.` does not include."""
+        name = f"({role})"
+        self._keys[name], self._columns[name] = name, column
+        return name
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(Table(pd.DataFrame(self._columns, index=self.index))) | {"_columns": self._columns}
+
+
+def as_table(data: Any) -> Table:
+    """The data as a `Table`."""
+    return data if isinstance(data, Table) else Table(data)
+
+
+def _as_series(values: Any) -> pd.Series:
+    if isinstance(values, np.ma.MaskedArray | pd.Series | pd.Categorical | pd.api.extensions.ExtensionArray | list):
+        return pd.Series(values, copy=True).reset_index(drop=True)
+    if type(values).__module__.startswith(("polars", "pyarrow")):
+        import narwhals as nw
+
+        native = nw.from_native(values, series_only=True, pass_through=True)
+        return _from_narwhals(native) if isinstance(native, nw.Series) else pd.Series(values.to_pylist())
+    return pd.Series(np.array(values))
+
+
+def _as_frame(data: Any) -> Any:
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=not _COPY_ON_WRITE)
+    if isinstance(data, Mapping):
+        lengths = {name: len(values) if np.ndim(values) == 1 else None for name, values in data.items()}
+        if None in lengths.values() or len(set(lengths.values())) > 1:
+            found = listing(f"{name}: {'not a list' if size is None else size}" for name, size in lengths.items())
+            raise LmxError(f"The columns of the data must be one-dimensional and of equal length ({found}).")
+        return pd.DataFrame({name: _as_series(values) for name, values in data.items()})
+    import narwhals as nw
+
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, nw.DataFrame):
+        raise LmxError(
+            f"data must be a pandas, polars or pyarrow table, or a dict of arrays, not {type(data).__name__}."
+        )
+    return frame.clone()
+
+
+def _from_narwhals(series: Any) -> pd.Series:
+    import narwhals as nw
+
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+        return pd.Series(np.array(series.to_numpy()))
+    # polars' Categorical has no order of its own; its Enum and Arrow's dictionary do.
+    if series.dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
+    if series.dtype == nw.Categorical and series.implementation.is_pyarrow():
+        return series.to_native().to_pandas()
+    return pd.Series(series.to_list(), dtype=object)
+
+
+def as_column(series: pd.Series, name: str) -> Column:
+    """Numbers as int64 or float64 with NaN at gaps; text and truth values as a categorical."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.array
+    if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):
+        return pd.Categorical(series.array.__arrow_array__().to_pandas())
+    kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind == "integer" and not series.hasnans and series.dtype.kind in "iu":
+        return series.to_numpy()
+    if kind == "integer" and series.notna().any() and series.dropna().abs().max() > 2**53:
+        return pd.Categorical(series.astype(object))  # identifiers that doubles would merge
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        return series.to_numpy(float, na_value=np.nan) if series.dtype != float else series.to_numpy()
+    if kind == "boolean":
+        return truth_values(series.to_numpy(bool, na_value=False), series.isna().to_numpy())
+    if kind in ("datetime64", "datetime", "date"):
+        return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
+    if kind in ("timedelta64", "timedelta"):
+        return pd.to_timedelta(series).to_numpy()
+    if kind in ("string", "bytes", "period", "interval", "time"):
+        codes, levels = pd.factorize(series, sort=True)
+        return pd.Categorical.from_codes(codes, pd.Index(list(levels), dtype=object))
+    if series.hasnans:
+        present = series.notna().to_numpy()
+        return pd.api.extensions.take(
+            as_column(series[present], name), np.where(present, present.cumsum() - 1, -1), allow_fill=True
+        )
+    others = [repr(value) for value in series if not isinstance(value, numbers.Real)]
+    raise LmxError(
+        f"Column '{name}' is neither all numbers nor all text: it holds {listing(dict.fromkeys(others), 3)}. "
+        "Correct those cells, or convert the column."
+    )
+
+
+def truth_values(values: np.ndarray, gaps: Any = False) -> pd.Categorical:
+    """Truth values as R treats them: a factor in a formula, and 0 or 1 in arithmetic."""
+    return pd.Categorical.from_codes(np.where(gaps, -1, values), [False, True])
+
+
+def as_numbers(column: Column, name: str) -> np.ndarray:
+    """The column as doubles."""
+    if isinstance(column, pd.Categorical):
+        if column.categories.inferred_type == "boolean":
+            return np.append(column.categories.to_numpy(float), np.nan)[column.codes]
+        levels = pd.Series(column.categories.astype(object))
+        words = levels[pd.to_numeric(levels, errors="coerce").isna()]
+        raise LmxError(
+            f"'{name}' must be numeric, but it is text or categorical "
+            f"(it holds {listing(map(repr, words if len(words) else levels), 3)}). Correct or convert it."
+        )
+    if isinstance(column, str) or np.asarray(column).dtype.kind not in "biuf":
+        raise LmxError(f"'{name}' must be numeric. Convert text, dates and durations to numbers, or use factor().")
+    return np.asarray(column, float)
+
+
+def as_factor(column: Column, name: str) -> pd.Categorical:
+    """The column as a categorical, without unused levels. Whole numbers are labelled as such."""
+    if np.ndim(column) != 1:
+        raise LmxError(f"'{name}' must be a single column to serve as a factor.")
+    if isinstance(column, pd.Categorical):
+        used = np.bincount(column.codes[column.codes >= 0], minlength=len(column.categories)) > 0
+        return pd.Categorical.from_codes(np.append(used.cumsum() - 1, -1)[column.codes], column.categories[used])
+    codes, levels = pd.factorize(np.asarray(column), sort=True)
+    whole = levels.dtype.kind == "f" and bool(np.all((np.round(levels) == levels) & (np.abs(levels) < 2**53)))
+    return pd.Categorical.from_codes(codes, levels.astype(np.int64) if whole else levels)
+
+
+def level_codes(values: pd.Categorical, levels: pd.Index) -> np.ndarray:
+    """The position of each value among `levels`, or -1. The number 308 also finds the label "308"."""
+    found = levels.astype(object).get_indexer(values.categories.astype(object))
+    if (found < 0).any() and (as_text := levels.astype(str)).is_unique:
+        found = np.where(found < 0, as_text.get_indexer(values.categories.astype(str)), found)
+    return np.append(found, -1)[values.codes]
