@@ -1,0 +1,1 @@
+"""Functions of a fit: tests, marginal means, profiles and diagnostics. The public names are those of `lmx`."""

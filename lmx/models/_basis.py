@@ -1,0 +1,125 @@
+"""The QR factorisation of a design matrix, which every fit works in."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels._least_squares import RANK_TOLERANCE, solve_triangle, triangle
+from ..runtime._compile import call
+from ..runtime._sizes import bucket, padded, require_memory
+
+_BLOCK_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """√w X = Q r, with Q orthonormal and one column for each column of X that is not aliased."""
+
+    kept: np.ndarray  # [p]
+    r: np.ndarray  # [rank, p]
+    shift: np.ndarray  # [p]: column means, taken out where there is an intercept
+    root: np.ndarray  # [p, rank]: R⁻¹ for the shifted columns
+
+    @property
+    def rank(self) -> int:
+        """The count of columns that are not aliased."""
+        return len(self.r)
+
+    @property
+    def logdet(self) -> float:
+        """log det X'WX, over the kept columns."""
+        return 2 * float(np.log(np.abs(np.diag(self.r[:, self.kept]))).sum())
+
+    def coordinates(self, rows: np.ndarray) -> np.ndarray:
+        """Linear functions of the coefficients, as functions of the effects Q'y. X itself gives Q / √w."""
+        result = np.empty((len(rows), self.rank))
+        for start in range(0, len(rows), _BLOCK_ROWS):
+            block = rows[start : start + _BLOCK_ROWS]
+            result[start : start + _BLOCK_ROWS] = (block - block[:, :1] * self.shift) @ self.root
+        return result
+
+    @property
+    def to_coef(self) -> np.ndarray:
+        """The matrix that takes effects to coefficients, with zero rows at the aliased ones."""
+        return self.coordinates(np.eye(len(self.kept)))
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The columns' lengths, with 1 for an empty column."""
+        lengths = np.linalg.norm(self.r, axis=0)
+        return np.where(lengths > 0, lengths, 1.0)
+
+    @property
+    def null_space(self) -> np.ndarray:
+        """One column for each aliased coefficient: a change of the coefficients that changes no fitted value."""
+        null = -self.to_coef @ self.r[:, ~self.kept]
+        null[np.flatnonzero(~self.kept), np.arange(null.shape[1])] = 1
+        return null
+
+    def estimable(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each linear function of the coefficients is determined by the data."""
+        if self.kept.all():
+            return np.ones(len(rows), bool)
+        null = self.null_space
+        size = np.outer(np.linalg.norm(rows / self.scales, axis=1), np.linalg.norm(null * self.scales[:, None], axis=0))
+        return np.all(np.abs(rows @ null) <= 1e-7 * size, axis=1)
+
+
+class Regression(NamedTuple):
+    """Weighted least squares."""
+
+    basis: Basis
+    coef: np.ndarray  # zero where aliased
+    effects: np.ndarray  # Q'y
+    rss: float
+    residuals: np.ndarray
+
+
+def shifted_triangle(x: np.ndarray, y: np.ndarray, weights: np.ndarray, shift: np.ndarray, width: int) -> np.ndarray:
+    """R of √w ([x y] − shift), with y in the last of `width + 1` columns. Rows are read once, in blocks."""
+    n, p = x.shape
+    step = min(bucket(n, 256), max(_BLOCK_ROWS, bucket(4 * width)))
+    r = np.zeros((width + 1, width + 1))
+    for start in range(0, n, step):
+        rows = slice(start, min(start + step, n))
+        block = np.zeros((width + 1 + step, width + 1))
+        block[: width + 1] = r
+        new = block[width + 1 : width + 1 + rows.stop - start]
+        new[:, :p], new[:, -1] = x[rows] - shift[:p], y[rows] - shift[p]
+        new *= np.sqrt(weights[rows, None])
+        r = call(triangle, block, quick=width < 32)
+    return r
+
+
+def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, intercept: bool) -> Regression:
+    """Least squares by QR. Centring keeps the digits of columns that lie far from zero."""
+    n, p = x.shape
+    width = bucket(p, 8, steps=4)
+    require_memory(12.0 * width**2, f"The factorisation of {p:,} columns", "Use fewer terms, or the lasso.")
+    shift = np.zeros(p + 1)
+    if intercept:
+        shift[1:] = np.append(weights @ x[:, 1:], weights @ y) / weights.sum()
+    r = shifted_triangle(x, y, weights, shift, width)
+    lengths = np.linalg.norm(r[:, :p], axis=0)
+    # What is left of a column must also stand clear of the rounding in its uncentred values.
+    floor = np.maximum(RANK_TOLERANCE * lengths, 1e-14 * np.abs(shift[:p]) * np.sqrt(weights.sum()))
+    solution = call(solve_triangle, r, padded(floor, [width]), quick=width < 32)
+    kept, coef = solution.kept[:p], solution.coef[:p].copy()
+    root = solution.root[:p, :p][:, kept]
+    if kept.all():
+        # The same Householder signs as the solver's, which re-triangularised r.
+        reduced = (r[:p, :p].T * np.sign(np.diag(r)[:p] * np.diag(root))).T
+        effects = r[:p, -1] * np.sign(np.diag(r)[:p] * np.diag(root))
+    else:
+        rotation = r[:, :p] @ root
+        reduced, effects = rotation.T @ r[:, :p], rotation.T @ r[:, -1]
+        reduced[np.arange(p) < np.flatnonzero(kept)[:, None]] = 0
+    residuals = y - shift[p]
+    for start in range(0, n, _BLOCK_ROWS):
+        residuals[start : start + _BLOCK_ROWS] -= (x[start : start + _BLOCK_ROWS] - shift[:p]) @ coef
+    if intercept:
+        coef[0] += shift[p] - shift[:p] @ coef
+        effects[0] += reduced[0, 0] * shift[p]
+        reduced[0] += reduced[0, 0] * shift[:p]
+    return Regression(Basis(kept, reduced, shift[:p], root), coef, effects, float(solution.rss), residuals)

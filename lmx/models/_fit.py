@@ -1,0 +1,206 @@
+"""What every fit offers. Tests, means and diagnostics are written against this class alone."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, check_choice, listing, warn
+from ..formula._design import Design, NewRows, checked_weights
+from ..formula._table import as_table
+from ..report._render import Part, Printable, Section
+from ._basis import Basis
+from ._distributions import f_quantile, t_multiplier, t_table
+from ._uncertainty import Uncertainty
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Printable):
+    """A fitted model. It is a frozen value: each property hands out a fresh copy."""
+
+    _design: Design
+    _basis: Basis
+    _coef: np.ndarray  # zero where aliased
+    _effects: np.ndarray  # the coefficients in the coordinates of the basis
+    _uncertainty: Uncertainty
+    sigma: float
+    loglik: float
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._design.text
+
+    @property
+    def nobs(self) -> int:
+        """The count of rows fitted."""
+        return self._design.n
+
+    @property
+    def rank(self) -> int:
+        """The count of coefficients that are not aliased."""
+        return self._basis.rank
+
+    @property
+    def df_resid(self) -> int:
+        """Rows less rank."""
+        return self.nobs - self.rank
+
+    @property
+    def n_parameters(self) -> int:
+        """The parameters that AIC and BIC count: coefficients, variance parameters and sigma."""
+        return self.rank + len(self._variance_estimates())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return -2 * self.loglik + 2 * self.n_parameters
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return -2 * self.loglik + float(np.log(self.nobs)) * self.n_parameters
+
+    @property
+    def aliased(self) -> list[str]:
+        """The columns that depend on earlier ones."""
+        return [name for name, kept in zip(self._design.fixed.names, self._basis.kept, strict=True) if not kept]
+
+    @property
+    def model_matrix(self) -> pd.DataFrame:
+        """X."""
+        return pd.DataFrame(self._design.x, self._design.index, self._design.fixed.names, copy=True)
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients; NaN where aliased."""
+        return self._by_column(self._coef, "estimate")
+
+    @property
+    def se(self) -> pd.Series:
+        """The coefficients' standard errors."""
+        return self._by_column(np.sqrt(self._uncertainty.variance(self._basis.to_coef)), "se")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix."""
+        to_coef, names = np.where(self._basis.kept[:, None], self._basis.to_coef, np.nan), self._design.fixed.names
+        return pd.DataFrame(to_coef @ self._uncertainty.matrix @ to_coef.T, names, names)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The fitted values, offsets and group effects included."""
+        return self._by_row(self._design.y - self._residuals(), "fitted")
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The response less the fitted values."""
+        return self._by_row(self._residuals(), "residuals")
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients with their t tests and confidence intervals."""
+        df = self._uncertainty.df(self._basis.to_coef)
+        return t_table(self.coef.to_numpy(), self.se.to_numpy(), df, level, self._design.fixed.names)
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients' confidence intervals."""
+        return self.table(level)[["lower", "upper"]]
+
+    def predict(
+        self,
+        data: Any = None,
+        interval: str | None = None,
+        level: float = 0.95,
+        weights: Any = None,
+        adjust: str = "none",
+    ) -> Any:
+        """Predictions for `data` (by default the fitted rows); NaN at a gap.
+
+        With `interval` "confidence" or "prediction", a table of `fit se lower upper`, where `se` is
+        that of the interval. `weights` are the new rows' precisions, 1 by default. `adjust`
+        ("bonferroni" or "scheffe") makes the intervals simultaneous.
+        """
+        new = self._encode(data, random=False)
+        variance = self._uncertainty.variance(self._basis.coordinates(new.x)) if interval else None
+        noise = self._noise(new, data, weights) if interval == "prediction" else 0.0
+        return self._prediction(new, new.x @ self._coef + new.offset, variance, noise, interval, level, adjust)
+
+    def _encode(self, data: Any, random: bool) -> NewRows:
+        design = self._design
+        if data is None:
+            return NewRows(design.index, np.ones(design.n, bool), design.values, design.x, design.offset)
+        return design.encode(data, random)
+
+    def _noise(self, new: NewRows, data: Any, weights: Any) -> np.ndarray:
+        """The residual variance of new rows."""
+        if weights is None:
+            return self.sigma**2 / (self._design.weights if data is None else np.ones(len(new.x)))
+        if data is None:
+            weights, data = self._design.column(weights, "weights"), pd.DataFrame(index=new.index)
+        with np.errstate(divide="ignore"):
+            return self.sigma**2 / checked_weights(as_table(data), weights)[new.complete]
+
+    def _prediction(
+        self, new: NewRows, mean: np.ndarray, variance: Any, noise: Any, interval: str | None, level: float, adjust: str
+    ) -> Any:
+        check_choice("interval", interval, (None, "confidence", "prediction"))
+        check_choice("adjust", adjust, ("none", "bonferroni", "scheffe"))
+        if not (estimable := self._basis.estimable(new.x)).all():
+            warn(
+                f"The prediction is NaN for row {listing(new.index[new.complete][~estimable], 5)}: it is not "
+                "estimable, "
+                f"since it depends on the aliased {listing(self.aliased)}."
+            )
+            mean = np.where(estimable, mean, np.nan)
+        if interval is None:
+            return pd.Series(new.spread(mean), new.index, name="fit")
+        se, count = np.where(estimable, np.sqrt(variance + noise), np.nan), max(len(mean), 1)
+        df = self._uncertainty.df(self._basis.coordinates(new.x))
+        multiplier = t_multiplier(level, df)
+        if adjust == "bonferroni":
+            multiplier = t_multiplier(1 - (1 - level) / count, df)
+        elif adjust == "scheffe":
+            # Each new row's own noise, and each group's effect, is a further dimension to cover.
+            dimensions = self.rank if interval == "confidence" and not self._design.groupings else count
+            multiplier = np.sqrt(dimensions * f_quantile(level, dimensions, df))
+        table = np.column_stack([mean, se, mean - multiplier * se, mean + multiplier * se])
+        return pd.DataFrame(new.spread(table), new.index, ["fit", "se", "lower", "upper"])
+
+    def _residuals(self) -> np.ndarray:
+        return self._design.y - self._design.offset - self._design.x @ self._coef
+
+    def _variance_estimates(self) -> pd.Series:
+        """The parameters other than the coefficients, with sigma last."""
+        return pd.Series({"sigma": self.sigma})
+
+    def _estimates(self) -> pd.Series:
+        """All parameters, as resampling reports them."""
+        return pd.concat([self.coef, self._variance_estimates()])
+
+    def _refit(self, design: Design, reml: bool | None = None) -> "Fit":
+        """The same kind of fit, with the same options, of another design."""
+        raise NotImplementedError
+
+    def _by_column(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(np.where(self._basis.kept, values, np.nan), self._design.fixed.names, name=name)
+
+    def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._design.index, name=name, copy=True)
+
+    def _coefficient_parts(self, heading: str, columns: list[str]) -> list[Part]:
+        parts: list[Part] = [Section(heading, self.table()[columns])]
+        return parts + [f"Aliased, so not estimated: {listing(self.aliased)}"] * bool(self.aliased)
+
+
+def quartiles(heading: str, values: np.ndarray) -> Section:
+    """The five-number summary of residuals."""
+    numbers = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
+    return Section(heading, pd.DataFrame([numbers], columns=["Min", "1Q", "Median", "3Q", "Max"]), labelled=False)
+
+
+def require_fit(fit: object, function: str, *kinds: type) -> None:
+    """Refuse anything but the given kinds of fit (by default, any)."""
+    if not isinstance(fit, kinds or Fit):
+        makers = " or ".join(kind.maker for kind in kinds) or "lm, lmer or gls"  # type: ignore[attr-defined]
+        raise LmxError(f"{function} needs a fit from {makers}, not {getattr(fit, 'maker', type(fit).__name__)}.")

@@ -1,0 +1,171 @@
+"""The linear model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, check_choice, listing
+from ..formula._design import Design, build_design
+from ..formula._evaluate import Functions
+from ..report._render import Part, number
+from ..report._results import TestResult
+from ._basis import Regression, regress
+from ._distributions import f_test
+from ._fit import Fit, quartiles
+from ._uncertainty import Uncertainty
+
+FULL_LEVERAGE = 1 - 1e-10
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LinearFit(Fit):
+    """What `lm` returns."""
+
+    maker: ClassVar[str] = "lm"
+    rss: float
+    cov: str
+    _raw_residuals: np.ndarray
+
+    @property
+    def r_squared(self) -> float:
+        """The share of variation explained: about the mean, or about zero without an intercept."""
+        explained = float(np.sum(self._effects[self._design.formula.fixed.intercept :] ** 2))
+        return explained / (explained + self.rss) if explained + self.rss > 0 else np.nan
+
+    @property
+    def adj_r_squared(self) -> float:
+        """R², adjusted for the count of coefficients."""
+        total_df = self.nobs - self._design.formula.fixed.intercept
+        return 1 - (1 - self.r_squared) * total_df / self.df_resid if self.df_resid else np.nan
+
+    @property
+    def f_test(self) -> TestResult:
+        """The test that all coefficients but the intercept are zero."""
+        tested = slice(int(self._design.formula.fixed.intercept), None)
+        effects, statistic = self._effects[tested], np.nan
+        if len(effects) and self.sigma > 0:
+            statistic = effects @ np.linalg.pinv(self._uncertainty.matrix[tested, tested]) @ effects / len(effects)
+        return f_test("Global test", statistic, len(effects), self.df_resid)
+
+    @property
+    def leverage(self) -> pd.Series:
+        """The diagonal of the hat matrix."""
+        return self._by_row(self._leverage, "leverage")
+
+    @cached_property
+    def _leverage(self) -> np.ndarray:
+        q = self._orthonormal()
+        return np.minimum(np.einsum("ij,ij->i", q, q), 1)
+
+    def _orthonormal(self) -> np.ndarray:
+        """Q of √w X."""
+        q = self._basis.coordinates(self._design.x)
+        q *= np.sqrt(self._design.weights)[:, None]
+        return q
+
+    def _residuals(self) -> np.ndarray:
+        return self._raw_residuals
+
+    def _weighted_residuals(self) -> np.ndarray:
+        return self._raw_residuals * np.sqrt(self._design.weights)
+
+    def _refit(self, design: Design, reml: bool | None = None) -> "LinearFit":
+        return fit_linear(design, self.cov)
+
+    def _parts(self) -> list[Part]:
+        design, robust = self._design, f" ({self.cov} standard errors)" * (self.cov != "classical")
+        parts = [
+            "Linear model fit by least squares",
+            f"Formula: {self.formula}",
+            design.size_text(),
+            quartiles("Weighted residuals" if design.weighted else "Residuals", self._weighted_residuals()),
+            *self._coefficient_parts("Coefficients" + robust, ["estimate", "se", "statistic", "p_value"]),
+            f"Residual standard error: {number(self.sigma)} on {self.df_resid} degrees of freedom",
+            f"R²: {number(self.r_squared)}, adjusted R²: {number(self.adj_r_squared)}, "
+            f"AIC: {self.aic:.1f}, BIC: {self.bic:.1f}",
+        ]
+        if self.df_resid == 0:
+            return [*parts, "No residual degrees of freedom are left, so there are no standard errors or tests."]
+        if self.sigma <= 1e-14 * np.sqrt(np.mean(design.weights * design.y**2)):
+            parts.append("The fit is essentially perfect: the standard errors and tests reflect rounding alone.")
+        return parts + [repr(self.f_test)] * bool(self.f_test.df)
+
+
+def lm(
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    contrasts: Any = None,
+    cov: str = "classical",
+    *,
+    offset: Any = None,
+    functions: Functions | None = None,
+) -> LinearFit:
+    """Fit a linear model by least squares.
+
+    `weights` are precisions. `cov` is "classical", or "HC0" to "HC3" for standard errors that are
+    robust to unequal variances.
+
+    >>> fit = lmx.lm("dist ~ speed", lmx.datasets.load("cars"))
+    >>> fit.coef.round(3).to_dict()
+    {'Intercept': -17.579, 'speed': 3.932}
+    """
+    check_choice("cov", cov, ("classical", "HC0", "HC1", "HC2", "HC3"))
+    design = build_design(formula, data, weights, contrasts, functions, offset)
+    refuse_random_terms(design, "lm")
+    return fit_linear(design, cov)
+
+
+def refuse_random_terms(design: Design, function: str) -> None:
+    """For models without group effects."""
+    if design.formula.random:
+        raise LmxError(f"{function} cannot fit the random term {design.formula.random[0].text()}. Use lmer.")
+
+
+def regress_design(design: Design) -> Regression:
+    """Least squares on a design's fixed part."""
+    return regress(design.x, design.y - design.offset, design.weights, design.formula.fixed.intercept)
+
+
+def gaussian_loglik(rss: Any, weights: np.ndarray) -> Any:
+    """The maximised log-likelihood of a linear model."""
+    with np.errstate(divide="ignore"):
+        return (np.log(weights).sum() - len(weights) * (1 + np.log(2 * np.pi * rss / len(weights)))) / 2
+
+
+def fit_linear(design: Design, cov: str = "classical") -> LinearFit:
+    """Fit a design."""
+    regression = regress_design(design)
+    basis, df = regression.basis, design.n - regression.basis.rank
+    rss = regression.rss if df else 0.0
+    variance = rss / df if df else np.nan
+    matrix = variance * np.eye(basis.rank) if cov == "classical" or not df else _sandwich(design, regression, cov)
+    return LinearFit(
+        _design=design,
+        _basis=basis,
+        _coef=regression.coef,
+        _effects=regression.effects,
+        _uncertainty=Uncertainty(matrix, df),
+        sigma=float(np.sqrt(variance)),
+        loglik=float(gaussian_loglik(rss, design.weights)),
+        rss=rss,
+        cov=cov,
+        _raw_residuals=regression.residuals,
+    )
+
+
+def _sandwich(design: Design, regression: Regression, cov: str) -> np.ndarray:
+    scores = regression.basis.coordinates(design.x)
+    inflation: Any = design.n / (design.n - regression.basis.rank) if cov == "HC1" else 1.0
+    if cov in ("HC2", "HC3"):
+        leverage = design.weights * np.einsum("ij,ij->i", scores, scores)
+        if (exact := leverage > FULL_LEVERAGE).any():
+            raise LmxError(
+                f"{cov} is undefined, as row {listing(design.index[exact], 5)} has leverage 1. Use HC0 or HC1."
+            )
+        inflation = (1 - leverage) ** (-1 if cov == "HC2" else -2)
+    scores *= (design.weights * regression.residuals * np.sqrt(inflation))[:, None]
+    return scores.T @ scores

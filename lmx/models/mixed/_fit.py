@@ -1,0 +1,229 @@
+"""A fitted mixed model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._errors import LmxError, check_choice, listing
+from ...formula._design import Design, NewRows
+from ...formula._syntax import label
+from ...report._render import Part
+from .._fit import Fit
+from .._optimum import Optimum
+from ._henderson import Henderson, effect_columns
+from ._parameters import Parameters
+from ._plan import Plan
+from ._reduce import Reduced, reduce_design
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MixedFit(Fit):
+    """What `lmer` returns."""
+
+    maker: ClassVar[str] = "lmer"
+    reml: bool
+    _plan: Plan
+    _parameters: Parameters
+    _optimum: Optimum
+    _fitter: Callable[[Design, bool], "MixedFit"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the exact gradient and Hessian confirm an optimum."""
+        return self._optimum.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether a covariance is on its boundary: a variance of 0, or a correlation of ±1."""
+        return bool(self._parameters.singular(self._optimum.x).any())
+
+    @property
+    def varcomp(self) -> pd.DataFrame:
+        """Standard deviations, correlations and sigma, with standard errors (NaN on a boundary)."""
+        estimates, parameters = self._variance_estimates(), self._parameters
+        jacobian = np.vstack([parameters.jacobian(self._optimum.x, self.sigma), np.zeros(parameters.size)])
+        per_log_sigma = np.where(np.append(parameters.is_sd, True), estimates, 0)
+        se = self._optimum.standard_errors(jacobian, per_log_sigma, self._uncertainty.scale_df)
+        return pd.DataFrame({"estimate": estimates, "se": np.nan if self._optimum.flat else se})
+
+    @property
+    def ranef_cov(self) -> dict[str, pd.DataFrame]:
+        """The covariance matrix of each factor's effects."""
+        pairs = zip(self._design.groupings, self._roots, strict=True)
+        return {g.name: pd.DataFrame(self.sigma**2 * root @ root.T, g.names, g.names) for g, root in pairs}
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """The conditional modes (BLUPs) of each factor's effects: levels by columns."""
+        return self._by_level(self._modes)
+
+    @property
+    def ranef_se(self) -> dict[str, pd.DataFrame]:
+        """Their conditional standard deviations, given the fixed effects and the covariances."""
+        return self._by_level(self._conditional_sds)
+
+    @property
+    def icc(self) -> float:
+        """The share of the variance about the fixed part that the groups explain, averaged over the rows."""
+        _, groups, residual = self._variance_shares()
+        return groups / (groups + residual)
+
+    @property
+    def marginal_r_squared(self) -> float:
+        """The share of the variance that the fixed effects explain (Nakagawa and Schielzeth)."""
+        shares = self._variance_shares()
+        return shares[0] / sum(shares)
+
+    @property
+    def conditional_r_squared(self) -> float:
+        """The share of the variance that the fixed and group effects explain together."""
+        shares = self._variance_shares()
+        return 1 - shares[2] / sum(shares)
+
+    def predict(
+        self,
+        data: Any = None,
+        interval: str | None = None,
+        level: float = 0.95,
+        weights: Any = None,
+        adjust: str = "none",
+        *,
+        random: bool = True,
+        new_groups: str = "error",
+    ) -> Any:
+        """As for any fit, with the group effects unless `random=False`.
+
+        `new_groups="population"` gives an unseen group the effect zero, and adds its variance to the
+        interval. A prediction interval with `random=False` is for a new row in new groups.
+        """
+        check_choice("new_groups", new_groups, ("error", "population"))
+        if not random and interval != "prediction":
+            return super().predict(data, interval, level, weights, adjust)
+        new = self._encode(data, random)
+        z, codes = self._locate(new, data, random, new_groups)
+        mean = new.x @ self._coef + new.offset + self._group_part(z, codes)
+        variance: Any = None
+        if interval:
+            unseen = sum(
+                np.sum((zi @ root) ** 2, 1) * (at < 0) for zi, at, root in zip(z, codes, self._roots, strict=True)
+            )
+            variance = self.sigma**2 * (self._henderson.quadratic(self._columns(z, codes, new.x)) + unseen)
+        noise = self._noise(new, data, weights) if interval == "prediction" else 0.0
+        return self._prediction(new, mean, variance, noise, interval, level, adjust)
+
+    def _locate(
+        self, new: NewRows, data: Any, random: bool, new_groups: str
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The effects' columns and the groups of new rows."""
+        groupings, rows = self._design.groupings, len(new.x)
+        if not rows:
+            return [g.z[:0] for g in groupings], [g.codes[:0] for g in groupings]
+        if not random:
+            slopes = self._design.encode_effects(data, new)
+            return [g.effects(slopes, rows) for g in groupings], [np.full(rows, -1) for _ in groupings]
+        codes = [g.locate(new.values) for g in groupings]
+        for grouping, found in zip(groupings, codes, strict=True):
+            if new_groups == "error" and (found < 0).any():
+                cells = zip(*(np.asarray(new.values[node])[found < 0] for node in grouping.variables), strict=True)
+                raise LmxError(
+                    f"'{':'.join(map(label, grouping.variables))}' has the level "
+                    f"{listing(dict.fromkeys(':'.join(map(str, cell)) for cell in cells))}, which the fit has not "
+                    "seen. "
+                    'Pass new_groups="population" to admit it, or random=False.'
+                )
+        return [g.effects(new.values, rows) for g in groupings], codes
+
+    @cached_property
+    def _roots(self) -> list[np.ndarray]:
+        return self._parameters.roots(self._optimum.x)
+
+    def _own_rows(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        return [g.z for g in self._design.groupings], [g.codes for g in self._design.groupings]
+
+    def _columns(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray], x: np.ndarray) -> sparse.csr_array:
+        """Rows of [ZΛ X], as Henderson's equations order and scale them."""
+        return mixed_columns(self._plan, self._parameters.counts, self._roots, z, codes, self._basis.coordinates(x))
+
+    def _weighted_columns(self) -> sparse.csr_array:
+        return sparse.diags_array(np.sqrt(self._design.weights)) @ self._columns(*self._own_rows(), self._design.x)
+
+    @cached_property
+    def _henderson(self) -> Henderson:
+        shapes = [(g.count, g.z.shape[1]) for g in self._design.groupings]
+        return Henderson(self._weighted_columns(), self.rank, self._plan, shapes)
+
+    def _per_factor(self, stacked: np.ndarray) -> list[np.ndarray]:
+        """Split a vector in Henderson's order into `[groups, k]` arrays, in the formula's order."""
+        pieces, start = {}, 0
+        for factor in self._plan.order:
+            groups, k = self._parameters.counts[factor], len(self._roots[factor])
+            pieces[factor] = stacked[start : (start := start + groups * k)].reshape(groups, k)
+        return [pieces[factor] for factor in sorted(pieces)]
+
+    @cached_property
+    def _modes(self) -> list[np.ndarray]:
+        marginal = np.sqrt(self._design.weights) * super()._residuals()
+        spherical = self._per_factor(self._henderson.solve(self._weighted_columns().T @ marginal))
+        return [u @ root.T for u, root in zip(spherical, self._roots, strict=True)]
+
+    @cached_property
+    def _conditional_sds(self) -> list[np.ndarray]:
+        blocks = [sparse.kron(sparse.eye_array(self._parameters.counts[f]), self._roots[f]) for f in self._plan.order]
+        rows = sparse.block_diag([*blocks, sparse.csr_array((0, self.rank))], format="csr")
+        return self._per_factor(self.sigma * np.sqrt(self._henderson.quadratic(rows, given_fixed=True)))
+
+    def _group_part(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
+        parts = [np.einsum("ij,ij->i", zi, b[at]) * (at >= 0) for zi, at, b in zip(z, codes, self._modes, strict=True)]
+        return np.sum(parts, axis=0)
+
+    def _residuals(self) -> np.ndarray:
+        return super()._residuals() - self._group_part(*self._own_rows())
+
+    def _by_level(self, values: Sequence[np.ndarray]) -> dict[str, pd.DataFrame]:
+        pairs = zip(self._design.groupings, values, strict=True)
+        return {g.name: pd.DataFrame(value, g.levels, g.names, copy=True) for g, value in pairs}
+
+    def _variance_shares(self) -> tuple[float, float, float]:
+        design = self._design
+        groups = (
+            sum(np.sum((g.z @ root) ** 2) for g, root in zip(design.groupings, self._roots, strict=True)) / design.n
+        )
+        fixed = np.var(design.x @ self._coef, ddof=1)
+        return float(fixed), float(self.sigma**2 * groups), float(self.sigma**2 * np.mean(1 / design.weights))
+
+    def _variance_estimates(self) -> pd.Series:
+        values = self._parameters.components(self._optimum.x, np.array(self.sigma))
+        return pd.Series([*values, self.sigma], [*self._parameters.names(self._design.groupings), "sigma"])
+
+    def _reduced(self, reml: bool | None = None) -> Reduced:
+        """The design at its exact sizes, for batches."""
+        design = self._design
+        fixed = self._basis.coordinates(design.x) * np.sqrt(design.weights)[:, None]
+        reml = self.reml if reml is None else reml
+        return reduce_design(design.groupings, fixed, design.weights, self._plan, self._parameters, reml)
+
+    def _refit(self, design: Design, reml: bool | None = None) -> "MixedFit":
+        return self._fitter(design, self.reml if reml is None else reml)
+
+    def _parts(self) -> list[Part]:
+        from ._summary import summary
+
+        return summary(self)
+
+
+def mixed_columns(
+    plan: Plan,
+    counts: Sequence[int],
+    roots: Sequence[np.ndarray],
+    z: Sequence[np.ndarray],
+    codes: Sequence[np.ndarray],
+    fixed: np.ndarray,
+) -> sparse.csr_array:
+    """Rows of [ZΛ X], with the factors in the plan's order."""
+    blocks = [effect_columns(z[factor] @ roots[factor], codes[factor], counts[factor]) for factor in plan.order]
+    return sparse.hstack([*blocks, sparse.csr_array(fixed)], format="csr")

@@ -1,0 +1,145 @@
+"""Fit a linear mixed model."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from ..._errors import LmxError, check_choice, listing, warn
+from ...formula._design import Design, build_design
+from ...formula._evaluate import Functions
+from ...formula._groups import nested_in
+from ...formula._syntax import label
+from ...kernels._rows import reduce_response
+from .._basis import Basis, Regression
+from .._lm import regress_design
+from ._fit import MixedFit
+from ._parameters import Parameters, parametrise
+from ._plan import plan_elimination
+from ._reduce import reduce_design
+from ._solve import solve_mixed
+
+
+def lmer(
+    formula: str,
+    data: Any,
+    reml: bool = True,
+    weights: Any = None,
+    contrasts: Any = None,
+    *,
+    offset: Any = None,
+    functions: Functions | None = None,
+) -> MixedFit:
+    """Fit a linear mixed model by REML, or by maximum likelihood with `reml=False`.
+
+    >>> fit = lmx.lmer("Reaction ~ Days + (Days | Subject)", lmx.datasets.load("sleepstudy"))
+    >>> fit.varcomp.estimate.round(2).tolist()
+    [24.74, 5.92, 0.07, 25.59]
+    """
+    check_choice("reml", reml.item() if isinstance(reml, np.bool_) else reml, (True, False))
+    return fit_mixed(build_design(formula, data, weights, contrasts, functions, offset), bool(reml))
+
+
+def fit_mixed(design: Design, reml: bool) -> MixedFit:
+    """Fit a design."""
+    check_groupings(design)
+    groupings, root_weights = design.groupings, np.sqrt(design.weights)
+    regression = regress_design(design)
+    require_residuals(design, regression)
+    basis = regression.basis
+    plan, parameters = plan_elimination(groupings, basis.rank), parametrise(groupings, design.weights)
+    fixed = basis.coordinates(design.x) * root_weights[:, None]
+    reduced = reduce_design(groupings, fixed, design.weights, plan, parameters, reml, reusable=True)
+    y = regression.residuals * root_weights
+    response, correction, (scale,) = reduce_response(y[:, None], reduced.projection, reduced.k)
+
+    within_df = design.n - reduced.present.sum()
+    if within_df and response.squares[0] < 1e-22 * design.n:
+        raise LmxError(
+            f"The response '{label(design.formula.response)}' has no residual variation within the groups of "
+            f"'{groupings[plan.chain[0]].name}'. Average it by group and use lm."
+        )
+    start = _moment_start(design, parameters, y / scale, response.squares[0] / within_df if within_df else 0.5)
+    parameters, optimum = solve_mixed(reduced.design, response, plan, parameters, start)
+    if not np.isfinite(optimum.value):
+        raise LmxError(f"The likelihood of '{design.text}' has no finite optimum: the model fits the response exactly.")
+
+    df = float(reduced.design.scoring.df)
+    change = (correction[:, 0] + scale * optimum.estimates.beta)[: basis.rank]
+    fit = MixedFit(
+        _design=design,
+        _basis=basis,
+        _coef=regression.coef + basis.to_coef @ change,
+        _effects=regression.effects + change,
+        _uncertainty=optimum.uncertainty(basis.rank, scale, df),
+        sigma=float(scale * np.sqrt(optimum.estimates.rss / df)),
+        loglik=float(restore_loglik(optimum.value, scale, basis, design.weights, reml)),
+        reml=reml,
+        _plan=plan,
+        _parameters=parameters,
+        _optimum=optimum,
+        _fitter=fit_mixed,
+    )
+    if not fit.converged:
+        warn(f"'{design.text}' did not converge. The model may fit the response exactly; simplify its random terms.")
+    elif optimum.flat:
+        _report_flat(design)
+    return fit
+
+
+def restore_loglik(criterion: Any, scale: Any, basis: Basis, weights: np.ndarray, reml: bool) -> Any:
+    """The log-likelihood in the data's units, from the criterion of the weighted, rescaled problem."""
+    constant = reml * basis.logdet - np.log(weights).sum()
+    return -(criterion + constant) / 2 - (len(weights) - reml * basis.rank) * np.log(scale)
+
+
+def require_residuals(design: Design, regression: Regression) -> None:
+    """Refuse a response that the fixed effects alone reproduce."""
+    if regression.basis.rank >= design.n or regression.rss <= 1e-29 * (design.weights @ design.y**2):
+        raise LmxError(
+            f"The fixed effects fit the response '{label(design.formula.response)}' exactly (is it constant?), "
+            "so no variance is left to model."
+        )
+
+
+def check_groupings(design: Design) -> None:
+    """Refuse grouping factors whose variances no data could determine."""
+    if not design.groupings:
+        raise LmxError(f"The formula '{design.text}' has no random term such as (1 | group). Add one, or use lm.")
+    for grouping in design.groupings:
+        if grouping.count < 2:
+            raise LmxError(f"The grouping factor '{grouping.name}' has only one level. It needs at least two.")
+        if grouping.count >= design.n:
+            raise LmxError(
+                f"The grouping factor '{grouping.name}' has as many groups as there are rows ({design.n}), so its "
+                "variance cannot be told from the residual's. Remove its term."
+            )
+    for a, b in itertools.combinations(design.groupings, 2):
+        if a.count == b.count and set(a.names) & set(b.names) and nested_in(a.codes, b.codes) is not None:
+            raise LmxError(f"The grouping factors '{a.name}' and '{b.name}' form the same groups. Remove one of them.")
+
+
+def _report_flat(design: Design) -> None:
+    for grouping in design.groupings:
+        if grouping.count * grouping.z.shape[1] >= design.n:
+            raise LmxError(
+                f"'{grouping.name}' has {grouping.count * grouping.z.shape[1]} random effects for {design.n} rows, so "
+                "their variances cannot be told from the residual's. Simplify its term."
+            )
+    warn(
+        f"The data do not determine all variance parameters of {listing(g.name for g in design.groupings)}: other "
+        "values fit equally well. A grouping factor may also be a fixed effect, or a slope constant within groups."
+    )
+
+
+def _moment_start(design: Design, parameters: Parameters, y: np.ndarray, residual_variance: float) -> np.ndarray:
+    """Each effect's standard deviation from its own mean square, as if it were the only one."""
+    sds = []
+    for grouping, whitening in zip(design.groupings, parameters.whitening, strict=True):
+        z, mean_squares = (grouping.z @ whitening).T * np.sqrt(design.weights), []
+        for column in z:
+            information = np.bincount(grouping.codes, column * column)
+            sums = np.bincount(grouping.codes, column * y)[information > 0]
+            mean_squares.append(np.mean(sums**2 / information[information > 0]))
+        sds.append(np.sqrt(np.maximum((np.array(mean_squares) / residual_variance - 1) * np.sqrt(grouping.count), 1)))
+    return parameters.diagonal(sds)

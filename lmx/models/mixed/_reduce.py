@@ -1,0 +1,187 @@
+"""Read the rows once, into the cross-products that the likelihood needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ...formula._groups import Grouping
+from ...kernels._mixed import MixedDesign
+from ...kernels._profiled import Scoring
+from ...kernels._rows import Projection
+from ...kernels._tail import DenseTail, SparseTail
+from ...runtime._sizes import bucket, padded
+from ._parameters import Parameters
+from ._plan import Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """A design as the kernels take it, and the means to reduce responses to match."""
+
+    design: MixedDesign
+    projection: Projection
+    present: np.ndarray  # [k, g]: which of each group's coordinates exist
+
+    @property
+    def k(self) -> int:
+        """The effects of each group of the first factor."""
+        return len(self.present)
+
+
+def work_of(design: MixedDesign) -> float:
+    """About the doubles that one evaluation touches, for one replicate."""
+    k, ancestors, groups = design.ancestors.shape
+    columns = len(design.within)
+    pairs = design.tail.pair_values.size if isinstance(design.tail, SparseTail) else 0
+    nested = ancestors * (ancestors + (columns if not pairs else 0)) * groups
+    return 4.0 * k * k * groups + nested + 4.0 * columns**2 + pairs + 24 * design.patterns[0].shape[-1]
+
+
+def with_patterns(design: MixedDesign, plan: Plan, parameters: Parameters) -> MixedDesign:
+    """The design under another parametrisation of the same covariances."""
+    patterns = parameters.patterns()
+    return replace(design, patterns=tuple(patterns[factor] for factor in plan.order))
+
+
+def _orthonormalise(
+    columns: np.ndarray, codes: np.ndarray, groups: int, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gram-Schmidt within each group: `[k, n]` to Q `[k, n]` and R `[k, k, groups]`.
+
+    A column that adds nothing in a group, measured against its squared `lengths`, gets zeros there.
+    """
+    q, r = np.zeros_like(columns), np.zeros((len(columns), len(columns), groups))
+    for j, column in enumerate(columns):
+        for i in [*range(j)] * 2:
+            overlap = np.bincount(codes, q[i] * column, groups)
+            column = column - overlap[codes] * q[i]
+            r[i, j] += overlap
+        squares = np.bincount(codes, column * column, groups)
+        r[j, j] = np.where(squares > 1e-20 * lengths[j], np.sqrt(squares), 0)
+        q[j] = column * np.divide(1, r[j, j], out=np.zeros(groups), where=r[j, j] > 0)[codes]
+    return q, r
+
+
+def _squared_lengths(columns: np.ndarray, codes: np.ndarray, groups: int) -> np.ndarray:
+    return np.array([np.bincount(codes, column * column, groups) for column in columns])
+
+
+def by_row(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
+    """A sparse matrix with the same count of entries in each row, given as `[entries, n]`."""
+    entries, n = values.shape
+    return sparse.csr_array((values.T.ravel(), columns.T.ravel(), np.arange(n + 1) * entries), shape=(n, width))
+
+
+def reduce_design(
+    groupings: Sequence[Grouping],
+    fixed: np.ndarray,
+    weights: np.ndarray,
+    plan: Plan,
+    parameters: Parameters,
+    reml: bool,
+    reusable: bool = False,
+    width: int = 1,
+) -> Reduced:
+    """Reduce Z and the orthonormal `fixed` columns, which are padded to at least `width`.
+
+    Rows of weight zero take no part. `reusable` pads all sizes up to buckets, so that similar
+    models share a compiled program.
+    """
+    n, rank = fixed.shape
+    z = [
+        np.ascontiguousarray((g.z @ w).T) * np.sqrt(weights)
+        for g, w in zip(groupings, parameters.whitening, strict=True)
+    ]
+    lead, depth = groupings[plan.chain[0]], len(plan.parents)
+    k, groups = len(z[plan.chain[0]]), lead.count
+    small = groups <= 2048
+    levels = [groupings[factor].count for factor in plan.order[1:]]
+    if reusable:
+        levels = [
+            bucket(m, 32) if i < depth and small else bucket(m, 8, 2 if m < 32 else 16 if m > 256 else 4)
+            for i, m in enumerate(levels)
+        ]
+        width = bucket(rank, 8 if small else 4, steps=2)
+    fixed = padded(fixed, (n, max(rank, width)))
+
+    own = z[plan.chain[0]]
+    q, root = _orthonormalise(own, lead.codes, groups, _squared_lengths(own, lead.codes, groups))
+    slot, owner = np.repeat(np.arange(k)[:, None], n, axis=1), np.tile(lead.codes, (k, 1))
+    parents, ancestors = list(plan.parents), np.concatenate([own[:0], *(z[factor] for factor in plan.chain[1:])])
+    if depth:
+        # What the groups leave of their ancestors' columns becomes further groups, with no effects of their own.
+        second = groupings[plan.chain[1]]
+        left = ancestors.copy()
+        for column in left:
+            for basis in q:
+                column -= np.bincount(lead.codes, basis * column, groups)[lead.codes] * basis
+        extra, _ = _orthonormalise(
+            left, second.codes, second.count, _squared_lengths(ancestors, second.codes, second.count)
+        )
+        extra = extra[np.any(extra != 0, axis=1)]
+        position = np.arange(len(extra))[:, None]
+        q, slot = np.concatenate([q, extra]), np.concatenate([slot, np.repeat(position % k, n, axis=1)])
+        owner = np.concatenate([owner, groups + position // k * second.count + second.codes])
+        parents[0] = np.concatenate([parents[0], *[np.arange(second.count, dtype=np.int32)] * -(-len(extra) // k)])
+        groups = len(parents[0])
+    if reusable:
+        groups = bucket(groups, 64, 1 if small else 8)
+    basis = by_row(q, slot * groups + owner, k * groups)
+
+    blocks = [sparse.csr_array((n, 0))]
+    for factor, count in zip(plan.crossed, levels[depth:], strict=True):
+        columns = np.arange(len(z[factor]))[:, None] * count + groupings[factor].codes
+        blocks.append(by_row(z[factor], columns, len(z[factor]) * count))
+    crossed = sparse.hstack(blocks, format="csr")
+    crossed_between, fixed_between = (basis.T @ crossed).tocsr(), basis.T @ fixed
+    fixed_within = fixed - basis @ fixed_between
+    dense_between = None if plan.sparse else crossed_between.toarray()
+    explained = (
+        (crossed_between.T @ crossed_between).toarray() if dense_between is None else dense_between.T @ dense_between
+    )
+    mixed = crossed.T @ fixed_within
+    # A padded column has a 1 on the diagonal and nothing else, so it changes no estimate or determinant.
+    corner = fixed_within.T @ fixed_within + np.diag(np.arange(fixed.shape[1]) >= rank)
+    within = np.block([[(crossed.T @ crossed).toarray() - explained, mixed], [mixed.T, corner]])
+
+    def by_group(matrix: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(matrix.reshape(k, groups, -1).transpose(0, 2, 1))
+
+    if dense_between is None:
+        tail: DenseTail | SparseTail = _sparse_tail(
+            sparse.hstack([crossed_between, fixed_between]), k, groups, reusable
+        )
+    else:
+        tail = DenseTail(by_group(np.hstack([dense_between, fixed_between])))
+    design = MixedDesign(
+        patterns=(),
+        root=padded(root, (k, k, groups)),
+        count=padded(np.ones(lead.count), [groups]),
+        ancestors=by_group(basis.T @ ancestors.T) if depth else np.zeros((k, 0, groups)),
+        parents=tuple(padded(parent, [size]) for parent, size in zip(parents, [groups, *levels], strict=False)),
+        tail=tail,
+        within=within,
+        scoring=Scoring(np.float64(np.count_nonzero(weights) - reml * rank), np.float64(reml)),
+        levels=tuple(levels),
+    )
+    present = np.bincount(basis.indices, basis.data != 0, k * groups).reshape(k, groups) > 0
+    return Reduced(with_patterns(design, plan, parameters), Projection(fixed, basis.T, crossed), present)
+
+
+def _sparse_tail(between: sparse.sparray, k: int, groups: int, reusable: bool) -> SparseTail:
+    entries, columns = sparse.coo_array(between), between.shape[1]
+    cells, position = np.unique((entries.row % groups).astype(np.int64) * columns + entries.col, return_inverse=True)
+    values = np.zeros((k, len(cells)))
+    values[entries.row // groups, position] = entries.data
+    group, column = (part.astype(np.int32) for part in np.divmod(cells, columns))
+    # Each entry pairs with itself and with the later entries of its group.
+    partners = np.searchsorted(group, group, side="right") - np.arange(len(cells))
+    starts = np.cumsum(partners) - partners
+    second = np.arange(partners.sum()) - np.repeat(starts - np.arange(len(cells)), partners)
+    products = np.repeat(values, partners, axis=1)[:, None] * values[None, :, second]
+    products[..., starts] /= 2
+    cell = np.repeat(column.astype(np.int32 if columns < 2**15 else np.int64) * columns, partners) + column[second]
+    tail = SparseTail(group, column, values, np.repeat(group, partners), cell, products)
+    return SparseTail(*(padded(a, (*a.shape[:-1], bucket(a.shape[-1], steps=8))) for a in tail)) if reusable else tail
