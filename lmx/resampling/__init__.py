@@ -1,0 +1,1 @@
+"""Simulation, refitting, the bootstrap and cross-validation. The public names are those of `lmx`."""

@@ -1,0 +1,80 @@
+"""The parametric bootstrap of a likelihood ratio."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, warn
+from ..kernels._replicates import SimulatedRows
+from ..models._fit import Fit, require_fit
+from ..models._nesting import by_maximum_likelihood, is_nested, require_same_rows
+from ..report._results import TestResult
+from ..runtime._batches import Devices
+from ..runtime._seeds import random_key, resolve_seed
+from ._engine import Job, Options, collect, replicate_numbers
+from ._simulate import on_rows, row_sampler
+
+# Both fits reach their optima far more closely than this, so a smaller ratio is a tie at zero.
+_ZERO = 1e-7
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ResampledTest(TestResult):
+    """A test whose null distribution was drawn. `draws` holds the statistics, NaN where a refit failed."""
+
+    draws: pd.Series = field(kw_only=True)
+    seed: int = field(kw_only=True)
+
+
+def bootstrap_lrt(
+    null: Fit,
+    alternative: Fit,
+    n: int = 1000,
+    seed: int | None = None,
+    *,
+    start: int = 0,
+    progress: bool | None = None,
+    devices: Devices = None,
+) -> ResampledTest:
+    """Test `null` against `alternative` by their likelihood ratio, on `n` responses drawn from `null`.
+
+    Both are fitted by maximum likelihood. p = (1 + draws at least as large) / (1 + n), and the draws
+    that are exactly zero count.
+
+    >>> data = lmx.datasets.load("Dyestuff")
+    >>> test = lmx.bootstrap_lrt(lmx.lm("Yield ~ 1", data), lmx.lmer("Yield ~ (1 | Batch)", data), 2000, seed=0)
+    >>> round(test.statistic, 2), test.p_value < 0.02
+    (5.4, True)
+    """
+    for fit in (null, alternative):
+        require_fit(fit, "bootstrap_lrt")
+    require_same_rows([null, alternative])
+    options, numbers, seed = Options(progress, devices), replicate_numbers(n, start), resolve_seed(seed)
+    df = alternative.n_parameters - null.n_parameters
+    if df < 0:
+        raise LmxError(f"The null '{null.formula}' has more parameters than '{alternative.formula}'. Swap the two.")
+    if not is_nested(null, alternative):
+        warn(f"'{null.formula}' is not nested in '{alternative.formula}', so the ratio can be negative.")
+    fits = [by_maximum_likelihood(null), by_maximum_likelihood(alternative)]
+    mean, key = null._design.x @ fits[0]._coef + null._design.offset, random_key(seed)
+    jobs = []
+    for fit in fits:
+        design = fit._design
+        sampler = row_sampler(fits[0], mean - design.offset - design.x @ fit._coef, np.sqrt(design.weights))
+        jobs.append(on_rows(fit, SimulatedRows(key, sampler), options))
+
+    def ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:
+        return np.where(np.abs(large - small) < _ZERO, 0.0, 2 * (large - small))
+
+    def finish(draws: np.ndarray) -> ResampledTest:
+        observed, failed = float(ratio(*(np.array(fit.loglik) for fit in fits))), int(np.isnan(draws).sum())
+        p = (1 + np.sum(draws >= observed)) / (1 + len(draws) - failed)
+        note = f"{len(draws):,} replicates, {np.sum(draws == 0):,} at zero, {failed:,} failed"
+        series = pd.Series(draws, pd.RangeIndex(start, start + len(draws)), name="statistic")
+        return ResampledTest(
+            "Bootstrap likelihood ratio", "LR", observed, df, None, float(p), note, draws=series, seed=seed
+        )
+
+    both = Job(lambda items: ratio(*(job.run(items).loglik for job in jobs)), jobs[1].pace)
+    return collect(both, numbers, n, options, finish, "replicates")

@@ -1,0 +1,102 @@
+"""Refit a mixed model to many responses."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..kernels._mixed_sampling import MixedSampler
+from ..kernels._replicates import DrawnStatistics, ReducedRows, Refits, source_data
+from ..kernels._rows import Projection, SparseMatrix
+from ..models.mixed._fit import MixedFit
+from ..models.mixed._lmer import restore_loglik
+from ..models.mixed._parameters import Parameters
+from ..models.mixed._reduce import work_of
+from ..models.mixed._solve import solve_mixed
+from ..runtime._compile import call
+from ._engine import FAILED, Job, Options, Outcome
+from ._iterative import as_refits, iterative_job, start_at
+from ._pooling import pooled, unpooled
+
+
+def coordinate_form(matrix: Any) -> SparseMatrix:
+    """A SciPy matrix as the kernels take it."""
+    entries = sparse.coo_array(matrix)
+    return SparseMatrix(entries.row, entries.col, entries.data, entries.shape)
+
+
+def first_point(fit: MixedFit) -> tuple[np.ndarray, np.ndarray]:
+    """Where refits start, and the inverse Hessian they assume: the parent's, unless it is near a boundary."""
+    x = fit._parameters.lifted(fit._optimum.x)
+    trusted = np.array_equal(x, fit._optimum.x) and fit.converged and not fit._optimum.flat
+    return x, fit._optimum.inverse_hessian if trusted else fit._parameters.rough_inverse_hessian(x)
+
+
+def mixed_on_rows(fit: MixedFit, rows: Any, options: Options, base: Any = 0.0, total: int | None = None) -> Job:
+    """Refit to weighted responses, from which the effects `base` have been taken out."""
+    reduced = fit._reduced()
+    fixed, groups, crossed = reduced.projection
+    source = ReducedRows(reduced.design, Projection(fixed, coordinate_form(groups), coordinate_form(crossed)), rows)
+    return _job(fit, source, work_of(reduced.design) + fit.nobs / 2, base, 1.0, options, total)
+
+
+def mixed_parametric(fit: MixedFit, key: np.ndarray, held: bool, options: Options) -> Job:
+    """Refit to draws from the fitted model, with the group effects redrawn or held at their modes."""
+    reduced, order = fit._reduced(), fit._plan.order
+    design, present, normal, chi_df = (unpooled if held else pooled)(reduced.design, reduced.present)
+    roots = [np.asarray(pattern) @ fit._optimum.x * (not held) for pattern in design.patterns]
+    means = [np.linalg.solve(fit._parameters.whitening[f], fit._modes[f].T) * held / fit.sigma for f in order]
+    root = np.asarray(design.root)
+    scaled = np.einsum("abg,bc->gac", root, roots[0])
+    spread = np.linalg.cholesky(scaled @ scaled.transpose(0, 2, 1) + np.eye(reduced.k)).transpose(1, 2, 0)
+
+    within_df = fit.nobs - int(reduced.present.sum())
+    real = len(design.within) - (not fit.rank)  # a model with no fixed effects has one padded column
+    values, vectors = np.linalg.eigh(np.asarray(design.within)[:real, :real])
+    kept = np.flatnonzero(values > 1e-13)[::-1][:within_df]
+    within_root = np.zeros((len(kept), len(design.within)))
+    within_root[:, :real] = (vectors[:, kept] * np.sqrt(values[kept])).T
+    mean = np.zeros(present.shape)
+    if held:
+        mean[:, : means[0].shape[1]] = np.einsum("abg,bg->ag", root[..., : means[0].shape[1]], means[0])
+    sampler = MixedSampler(
+        mean=mean,
+        spread=spread * present[:, None],
+        normal=normal,
+        chi=(np.cumsum(chi_df > 0).reshape(chi_df.shape) * (chi_df > 0)).astype(np.int32),
+        df=np.append(float(within_df - len(kept)), chi_df[chi_df > 0]),
+        effect_means=tuple(means[1:]),
+        effect_roots=tuple(roots[1:]),
+        within_root=within_root,
+    )
+    # The estimates are equivariant, so replicates are drawn at β = 0 and σ = 1 and moved afterwards.
+    return _job(fit, DrawnStatistics(design, key, sampler), work_of(design), fit._effects, fit.sigma, options)
+
+
+def _job(
+    fit: MixedFit, source: Any, work: float, base: Any, unit: float, options: Options, total: int | None = None
+) -> Job:
+    basis, df = fit._basis, float(source.design.scoring.df)
+    to_coef = np.where(basis.kept[:, None], basis.to_coef, np.nan)
+    wide = np.pad(basis.to_coef, ((0, 0), (0, int(not fit.rank))))
+    start = start_at(*first_point(fit), df, options)
+    at_unit_scale = restore_loglik(0.0, 1.0, basis, fit._design.weights, fit.reml)
+
+    def outcome(parameters: Parameters, refits: Refits) -> Outcome:
+        scale = unit * refits.scale
+        sigma = scale * np.sqrt(refits.rss / df)
+        coef = np.einsum("br,pr->bp", base + unit * refits.effects[:, : fit.rank], to_coef)
+        values = np.column_stack([coef, parameters.components(parameters.snapped(refits.x), sigma), sigma])
+        status = np.where(refits.done, parameters.singular(refits.x).any(-1), FAILED).astype(np.int8)
+        loglik = at_unit_scale - refits.value / 2 - df * np.log(scale)
+        return Outcome(values, np.sqrt(refits.unscaled) * sigma[:, None], loglik, status)
+
+    def rescue(item: np.ndarray) -> Outcome:
+        (design, response), taken_out, scale = call(source_data, source, item, quick=work < 1e5)
+        parameters, optimum = solve_mixed(design, response, fit._plan, fit._parameters, np.asarray(start.x))
+        return outcome(parameters, as_refits(optimum, taken_out, scale, wide))
+
+    return iterative_job(
+        (source, start, wide), work, options, functools.partial(outcome, fit._parameters), rescue, total
+    )
