@@ -1,0 +1,42 @@
+"""The command line's arguments and help."""
+
+import argparse
+
+_EXAMPLES = """examples:
+  lmx fit sleepstudy "Reaction ~ Days + (Days | Subject)" --bootstrap 10000
+  lmx datasets
+"""
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of all commands."""
+    from .. import __version__
+
+    top = argparse.ArgumentParser(
+        prog="lmx",
+        description="Linear and linear mixed models from R's formulas.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"lmx {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    fit = _model_command(commands, "fit", "fit a linear or mixed model, and bootstrap it")
+    fit.add_argument("--ml", action="store_true", help="fit a mixed model by maximum likelihood, not REML")
+    fit.add_argument("--bootstrap", type=int, metavar="N", help="add intervals from N bootstrap replicates")
+    methods = ["parametric", "residual", "wild", "case"]
+    fit.add_argument("--method", choices=methods, default="parametric", help="how to bootstrap (default: parametric)")
+    fit.add_argument("--level", type=float, default=0.95, help="the intervals' level (default: 0.95)")
+
+    commands.add_parser("datasets", help="list the data sets that ship with lmx")
+    return top
+
+
+def _model_command(commands: argparse._SubParsersAction, name: str, summary: str) -> argparse.ArgumentParser:
+    command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+    command.add_argument("data", metavar="DATA", help="a table's path, or a name from 'lmx datasets'")
+    command.add_argument("formula", metavar="FORMULA", help='an R formula in quotes, such as "y ~ x + (1 | g)"')
+    command.add_argument("--weights", metavar="COLUMN", help="the column of precision weights")
+    command.add_argument("--seed", type=int, default=0, help="the seed of anything random (default: 0)")
+    command.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+    return command

@@ -1,0 +1,58 @@
+"""What each command does."""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+
+from .. import datasets
+from .._errors import LmxError, check_count, check_probability, suggestion, warn
+from ..formula._design import build_design
+from ..models._lm import fit_linear
+from ..models.mixed._lmer import fit_mixed
+from ..runtime._compile import enable_cache
+
+
+def run(options: Namespace) -> None:
+    """Carry out the parsed command."""
+    if options.command == "datasets":
+        print("\n".join(f"{name:<12}{datasets.credit(name)}" for name in datasets.names()))
+        return
+    if not options.no_cache:
+        try:
+            enable_cache()
+        except LmxError as error:
+            warn(f"{error} Running without it.")
+    _fit(options, _load(options))
+
+
+def _load(options: Namespace) -> pd.DataFrame:
+    if Path(options.data).exists():
+        try:
+            return pd.read_csv(options.data)
+        except (OSError, ValueError) as error:
+            raise LmxError(f"{options.data} cannot be read as CSV: {error}") from None
+    if options.data not in datasets.names():
+        raise LmxError(
+            f"'{options.data}' is neither a file nor a data set. {suggestion(options.data, datasets.names())}"
+        )
+    return datasets.load(options.data)
+
+
+def _fit(options: Namespace, data: pd.DataFrame) -> None:
+    check_probability("--level", options.level)
+    if options.bootstrap is not None:
+        check_count("--bootstrap", options.bootstrap)
+    began = time.perf_counter()
+    design = build_design(options.formula, data, options.weights)
+    fit = fit_mixed(design, not options.ml) if design.groupings else fit_linear(design)
+    print(fit, flush=True)
+    times = f"fit {time.perf_counter() - began:.2f} s"
+    if options.bootstrap is not None:
+        from ..resampling._bootstrap import bootstrap
+
+        began = time.perf_counter()
+        print(f"\n{bootstrap(fit, options.bootstrap, options.seed, options.method).table(options.level)}")
+        times += f", bootstrap {time.perf_counter() - began:.2f} s"
+    print(f"\nTime, compilation included: {times}")
