@@ -1,0 +1,1 @@
+"""Measure lmx beside its peers. Run `python -m benchmarks --help`."""

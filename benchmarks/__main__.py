@@ -1,0 +1,36 @@
+"""Run the chosen topics and print their tables as Markdown."""
+
+import argparse
+import importlib
+import platform
+import sys
+from importlib.metadata import version
+
+from .harness import DISAGREEMENTS
+
+TOPICS = ["bootstrap", "startup"]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("topics", nargs="*", metavar="TOPIC", help=f"any of {', '.join(TOPICS)} (default: all)")
+    topics = parser.parse_args().topics or TOPICS
+    if unknown := set(topics) - set(TOPICS):
+        parser.error(f"no such topic: {', '.join(sorted(unknown))}")
+    import jax
+
+    from lmx.runtime._batches import cores
+
+    device = jax.devices()[0].device_kind
+    print(
+        f"{platform.machine()}, {cores()} cores, device {device}, Python {platform.python_version()}, JAX "
+        f"{version('jax')}"
+    )
+    for topic in topics:
+        importlib.import_module(f".{topic}", __package__).run()
+    for line in DISAGREEMENTS:
+        print(f"DISAGREEMENT: {line}")
+    return 1 if DISAGREEMENTS else 0
+
+
+sys.exit(main())
