@@ -103,13 +103,17 @@ def bs(
     """B-splines, which continue as polynomials beyond the boundary knots."""
     degree = _degree(degree)
     _learn_knots(state, x, df, degree + bool(intercept), knots, Boundary_knots)
+    return _b_splines(state, degree)(x)[:, int(not intercept) :]
+
+
+def warn_beyond_knots(state: State, x: np.ndarray) -> None:
+    """B-splines are unreliable there."""
     low, high = state["ends"]
     if outside := int(np.sum((x < low) | (x > high))):
         warn(
             f"bs(): {outside} values lie beyond the boundary knots {low:g} and {high:g}, where it grows as a "
             "polynomial."
         )
-    return _b_splines(state, degree)(x)[:, int(not intercept) :]
 
 
 def ns(

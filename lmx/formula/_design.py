@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,16 +73,8 @@ class Design:
         return f"Number of obs: {self.n:,}" + (f" ({', '.join(dropped)})" if dropped else "")
 
     def column(self, values: Any, argument: str) -> Column:
-        """A further column on the fitted rows: by name, or with a value for each row of the data or the fit."""
-        if not isinstance(values, str) and np.ndim(values) == 1 and len(values) == self.n < len(self.table):
-            column = Table(pd.DataFrame(index=self.index)).aligned(values, argument)
-        else:
-            column = self.table.aligned(values, argument)[self.rows]
-        if pd.isna(column).any():
-            raise LmxError(
-                f"{argument} has missing values in the fitted rows {listing(self.index[pd.isna(column)], 5)}."
-            )
-        return column
+        """A further column, on the fitted rows."""
+        return fitted_column(self.table, self.rows, values, argument)
 
     def encode(self, data: Any, random: bool = False) -> NewRows:
         """New rows, with the stored levels, codings and knots."""
@@ -117,17 +110,21 @@ class Design:
         """The same model on some of the fitted rows."""
         return _assemble(replace(self, rows=self.rows[keep], weights=self.weights[keep]))
 
+    @cached_property
+    def learns(self) -> list[Node]:
+        """The variables whose numbers depend on the other rows, through knots or scales."""
+        return [node for node in self.formula.predictors() if self.evaluator.learns(node)]
+
     def trained_on(self, train: np.ndarray) -> "Design":
         """All fitted rows, encoded with only what the `train` rows teach. Itself, where that changes nothing."""
-        encoders = [self.fixed, *(encoder for grouping in self.groupings for encoder in grouping.encoders)]
-        learning = [node for node in self.formula.predictors() if self.evaluator.learns(node)]
-        if not learning and not self.unseen_levels(train, encoders).any():
+        if not self.learns and not self.unseen_levels(train).any():
             return self
         states = {call: state for call, state in self.evaluator.states.items() if not self.evaluator.learns(call)}
-        evaluator = Evaluator(self.evaluator.functions, states)
-        names = self._columns_of(learning)
-        _evaluate(evaluator, learning, self.table, names, self.rows[train])
-        values = {**self.values, **_evaluate(evaluator, learning, self.table, names, self.rows)}
+        # Held-out rows may lie beyond the training rows' knots, which is no cause for a warning.
+        evaluator = Evaluator(self.evaluator.functions, states, quiet=True)
+        names = self._columns_of(self.learns)
+        _evaluate(evaluator, self.learns, self.table, names, self.rows[train])
+        values = {**self.values, **_evaluate(evaluator, self.learns, self.table, names, self.rows)}
         return replace(
             self,
             x=self.fixed.matrix(values, self.n, train),
@@ -135,14 +132,21 @@ class Design:
             groupings=tuple(replace(g, z=g.effects(values, self.n, train)) for g in self.groupings),
         )
 
-    def unseen_levels(self, train: np.ndarray, encoders: Sequence[Encoder] = ()) -> np.ndarray:
+    @cached_property
+    def _factor_codes(self) -> list[np.ndarray]:
+        encoders = [self.fixed, *(encoder for grouping in self.groupings for encoder in grouping.encoders)]
+        return [factor.codes(self.values[node]) for encoder in encoders for node, factor in encoder.factors.items()]
+
+    def unseen_levels(self, train: np.ndarray) -> np.ndarray:
         """Which rows have a factor level that no `train` row has."""
-        unseen = np.zeros(self.n, bool)
-        for encoder in encoders or [self.fixed]:
-            for node, factor in encoder.factors.items():
-                codes = factor.codes(self.values[node])
-                unseen |= np.bincount(codes[train], minlength=len(factor.levels))[codes] == 0
-        return unseen
+        flags = [np.bincount(codes, train)[codes] == 0 for codes in self._factor_codes]
+        return np.any([np.zeros(self.n, bool), *flags], axis=0)
+
+    def sole_levels(self) -> np.ndarray:
+        """Which rows have a factor level that no other row has."""
+        return np.any(
+            [np.zeros(self.n, bool), *(np.bincount(codes)[codes] == 1 for codes in self._factor_codes)], axis=0
+        )
 
 
 def build_design(
@@ -199,6 +203,18 @@ def build_design(
     )
     _check_contrast_names(design)
     return design
+
+
+def fitted_column(table: Table, rows: np.ndarray, values: Any, argument: str) -> Column:
+    """A column on the fitted `rows`: by name, or with a value for each row of the data or of the fit."""
+    index = table.index[rows]
+    if not isinstance(values, str) and np.ndim(values) == 1 and len(values) == len(rows) < len(table):
+        column = Table(pd.DataFrame(index=index)).aligned(values, argument)
+    else:
+        column = table.aligned(values, argument)[rows]
+    if pd.isna(column).any():
+        raise LmxError(f"{argument} has missing values in the fitted rows {listing(index[pd.isna(column)], 5)}.")
+    return column
 
 
 def checked_weights(table: Table, weights: Any) -> np.ndarray:

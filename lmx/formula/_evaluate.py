@@ -116,6 +116,7 @@ class Evaluator:
 
     functions: Functions
     states: dict[Call, _bases.State] = field(default_factory=dict)
+    quiet: bool = False
 
     def learns(self, node: Node) -> bool:
         """Whether the variable's numbers depend on the other rows."""
@@ -172,7 +173,8 @@ class Evaluator:
     def _call(self, node: Call, columns: Mapping[str, Column]) -> Any:
         name, coding = node.function, _contrast_argument(node)
         own = name in self.functions
-        positional, keywords = [], {}
+        positional: list[Any] = []
+        keywords: dict[str, Any] = {}
         for keyword, argument in node.arguments:
             value = label(argument) if argument is coding else self._value(argument, columns)
             if own:
@@ -192,7 +194,11 @@ class Evaluator:
         if name in _PLAIN and not own:
             return _PLAIN[name](*positional, **keywords)
         if name not in _NUMERIC and not own:
-            return (_BASES | _FACTORS)[name](self.states.setdefault(node, {}), *positional, **keywords)
+            state = self.states.setdefault(node, {})
+            result = (_BASES | _FACTORS)[name](state, *positional, **keywords)
+            if name == "bs" and not self.quiet:
+                _bases.warn_beyond_knots(state, positional[0] if positional else keywords["x"])
+            return result
         function = self.functions[name] if own else _NUMERIC[name]
         # A ufunc's further arguments are outputs, which would overwrite the data.
         if isinstance(function, np.ufunc) and (keywords or len(positional) != function.nin or function.nout != 1):

@@ -1,3 +1,8 @@
+from ._homotopy import lasso_homotopy as lasso_homotopy
+from ._lasso import Penalty as Penalty
+from ._lasso import duality_gap as duality_gap
+from ._lasso import lasso_coordinate as lasso_coordinate
+from ._lasso import lasso_proximal as lasso_proximal
 from ._least_squares import LeastSquares as LeastSquares
 from ._least_squares import hat_matrix as hat_matrix
 from ._least_squares import least_squares as least_squares
@@ -5,6 +10,8 @@ from ._least_squares import leverages as leverages
 from ._mixed import MixedDesign as MixedDesign
 from ._mixed import MixedResponse as MixedResponse
 from ._mixed import mixed_criterion as mixed_criterion
+from ._moments import Gram as Gram
+from ._moments import gram_moments as gram_moments
 from ._optimise import Search as Search
 from ._optimise import minimise as minimise
 from ._profiled import Estimates as Estimates

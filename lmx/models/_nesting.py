@@ -1,6 +1,7 @@
 """Whether fits can be compared, and whether one is a special case of another."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,10 @@ from ..formula._groups import Grouping, nested_in
 from ._fit import Fit
 
 
-def require_same_rows(fits: Sequence[Fit]) -> None:
-    """Refuse fits whose likelihoods are of different data."""
-    first = fits[0]._design
-    for design in (fit._design for fit in fits[1:]):
+def require_same_data(designs: Sequence[Any]) -> None:
+    """Refuse designs (or a path's predictors) whose rows or responses differ."""
+    first = designs[0]
+    for design in designs[1:]:
         if design.n != first.n or not design.index.equals(first.index):
             raise LmxError(
                 f"'{first.text}' and '{design.text}' were fitted to different rows ({first.n} and {design.n}). "

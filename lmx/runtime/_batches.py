@@ -1,7 +1,6 @@
 """Run a kernel over many items, in chunks of one fixed size, on the chosen devices."""
 
 import functools
-import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,15 +11,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import LmxError, check_choice
 from ._compile import jitted, precision
+from ._threads import cores
 
 Devices = Sequence[Any] | int | None
 _AXIS = "items"
 _CACHE_DOUBLES = 2**17  # a core's share of the CPU's caches
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_BATCH_DOUBLES = 2**25
 
 
 def resolve_devices(devices: Devices) -> tuple[Any, ...]:
@@ -85,8 +81,7 @@ class Batched:
         self.chunk = self.lanes * len(chosen)
         self.work_per_chunk = self.lanes * doubles_per_item
         mesh = Mesh(np.array(chosen), (_AXIS,))
-        # Processes must issue their collectives in one order, so they get one thread each.
-        self.workers = 1 if mesh.is_multi_process else max(cores() // len(chosen), 1) if local.platform == "cpu" else 2
+        self.workers = _workers(chosen)
         self._dtype = dtype
         self._split = NamedSharding(mesh, PartitionSpec(_AXIS)) if len(chosen) > 1 else None
         self._kernel = jitted(_sharded(kernel, mesh) if self._split else kernel)
@@ -97,6 +92,8 @@ class Batched:
     def __call__(self, items: Any) -> Any:
         """The results for any number of items."""
         count = len(jax.tree.leaves(items)[0])
+        if count == self.chunk:
+            return jax.tree.map(np.array, self._run(items))
         results = []
         for start in range(0, count, self.chunk):
             # The last chunk is filled up with repeats, which are as well behaved as real items.
@@ -126,3 +123,25 @@ class Batched:
             if isinstance(where, NamedSharding):
                 return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, where, a.__getitem__), arrays)
             return jax.device_put(arrays, where)
+
+
+def across_devices(kernel: Callable[[Any, Any], Any], shared: Any, items: Any, devices: Devices = None) -> Any:
+    """One call of `kernel(shared, items)`, with the items split evenly among the devices."""
+    count = len(jax.tree.leaves(items)[0])
+    return Batched(kernel, shared, 1, devices if count > 1 else jax.local_devices()[:1], total=count)(items)
+
+
+def fold_pace(total: int, doubles_per_item: float, devices: Devices) -> tuple[int, int]:
+    """The size of a batch of large items, such as folds, and the threads that run batches."""
+    chosen = resolve_devices(devices)
+    workers = _workers(chosen)
+    most = int(np.clip(_BATCH_DOUBLES / doubles_per_item, 1, 128)) * len(chosen)
+    batches = workers * -(-total // (most * workers))
+    return -(-total // batches), workers
+
+
+def _workers(devices: Sequence[Any]) -> int:
+    # Processes must issue their collectives in one order, so they get one thread each.
+    if len({device.process_index for device in devices}) > 1:
+        return 1
+    return max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 2

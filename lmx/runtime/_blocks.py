@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+from ._threads import one_blas_thread
+
 T = TypeVar("T")
 
 
@@ -34,7 +36,7 @@ def run_blocks(
     pool = ThreadPoolExecutor(workers, thread_name_prefix="lmx")
     running: deque[tuple[int, Any]] = deque()
     try:
-        with progress_bar(total, progress, unit) as advance:
+        with progress_bar(total, progress, unit) as advance, one_blas_thread():
             while True:
                 while len(running) < 2 * workers and (start := next(starts, None)) is not None:
                     stop = min(start + block, total)

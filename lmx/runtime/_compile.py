@@ -12,9 +12,12 @@ import numpy as np
 
 from .._errors import LmxError
 
-# On the CPU, XLA's older loop emitters compile our small fusions twice as fast, and its library
-# reductions run them up to five times slower than plain loops.
-_CPU_OPTIONS = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_experimental_ynn_fusion_type", ""))
+# On the CPU, XLA's older loop emitters compile our small fusions twice as fast. Its kernel library
+# is the faster for matrix products, but runs our reductions up to five times slower than plain loops.
+_CPU_OPTIONS = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+)
 _QUICK_OPTION = ("xla_backend_optimization_level", 0)
 
 

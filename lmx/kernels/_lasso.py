@@ -1,0 +1,133 @@
+"""The elastic net, ½ β'Gβ − c'β + Σ l1 |β| + Σ l2 β² / 2, for f folds and l penalties at once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from ._moments import Moments
+from ._types import Array
+
+_STEPS_BETWEEN_CHECKS = 10
+
+
+class Penalty(NamedTuple):
+    """λ Σ factor (ratio |β| + (1 − ratio) β² / 2), with positive factors."""
+
+    lambdas: Float[Array, "f l"]
+    factors: Float[Array, " p"]
+    ratio: Float[Array, ""]
+
+    @property
+    def l1(self) -> Float[Array, "f l p"]:
+        return self.lambdas[..., None] * self.factors * self.ratio
+
+    @property
+    def l2(self) -> Float[Array, "f l p"]:
+        return self.lambdas[..., None] * self.factors * (1 - self.ratio)
+
+
+def soft_threshold(value: Array, threshold: Array) -> Array:
+    """The proximal map of |β|. Its zeros are exact."""
+    return value - jnp.clip(value, -threshold, threshold)
+
+
+def duality_gap(moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"]) -> Float[Array, "f l"]:
+    """A bound on how far the objective is above its minimum, as a share of its value at β = 0."""
+    return gap_and_correlation(moments, penalty, beta)[0]
+
+
+def gap_and_correlation(moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"]) -> tuple[Array, Array]:
+    """`duality_gap`, and X' times the residuals."""
+    cross, total, l1, l2 = moments.cross[:, None], moments.total[:, None], penalty.l1, penalty.l2
+    correlation = cross - moments.correlate(moments.combine(beta))
+    # As a lasso with the ridge part among the rows: shrink the residuals until they are dual feasible.
+    pull = correlation - l2 * beta
+    rounding = 1e-11 * jnp.sqrt(moments.diagonal * total)[:, None] + jnp.finfo(beta.dtype).tiny
+    shrink = 1 / jnp.maximum((jnp.abs(pull) / (l1 + rounding)).max(-1), 1)
+    size, aligned = (l1 * jnp.abs(beta)).sum(-1), (beta * pull).sum(-1)
+    rss = jnp.maximum(total - (beta * cross).sum(-1) - aligned, 0)
+    gap = (1 - shrink) ** 2 * rss / 2 + size - shrink * aligned
+
+    def with_ridge() -> Array:
+        """Any residuals are feasible then, which gives the tighter bound when l1 is small."""
+        conjugate = (soft_threshold(correlation, l1) ** 2 / l2 - l2 * beta**2).sum(-1) / 2
+        return jnp.fmin(gap, size - aligned + conjugate)
+
+    gap = lax.cond(penalty.ratio < 1, with_ridge, lambda: gap)
+    return 2 * jnp.maximum(gap, 0) / jnp.where(total > 0, total, 1), correlation
+
+
+def _until_closed(
+    step: Callable[[Any], Any], state: Any, moments: Moments, penalty: Penalty, tolerance: Any, iterations: Any
+) -> tuple[Array, Array]:
+    """Repeat `step` on a state that begins with β. A solution is kept as it was when its gap first closed."""
+
+    def unfinished(carry: Any) -> Array:
+        return (carry[0] < iterations) & (carry[3] > tolerance).any()
+
+    def advance(carry: Any) -> Any:
+        count, state, beta, gap = carry
+        steps = jnp.minimum(_STEPS_BETWEEN_CHECKS, iterations - count)
+        state = lax.fori_loop(0, steps, lambda _, state: step(state), state)
+        open_gap = gap > tolerance
+        beta = jnp.where(open_gap[..., None], state[0], beta)
+        return count + steps, state, beta, jnp.where(open_gap, duality_gap(moments, penalty, state[0]), gap)
+
+    start = jnp.zeros_like(iterations), state, state[0], duality_gap(moments, penalty, state[0])
+    return lax.while_loop(unfinished, advance, start)[2:]
+
+
+def lasso_coordinate(
+    moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"], tolerance: Any = 1e-9, iterations: Any = 100_000
+) -> tuple[Array, Array]:
+    """Cyclic coordinate descent from `beta`; gives β and its gap. Best with few, badly scaled columns."""
+
+    def update(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        beta, images = state
+        at = jnp.full(len(beta), j)
+        image, own, level = moments.image(at), moments.diagonal[:, j, None], penalty.lambdas * penalty.factors[j]
+        target = moments.cross[:, j, None] - moments.inner(images, image, at) + own * beta[..., j]
+        new = jnp.where(own > 0, soft_threshold(target, level * penalty.ratio) / (own + level * (1 - penalty.ratio)), 0)
+        return beta.at[..., j].set(new), images + (new - beta[..., j])[..., None] * image[:, None]
+
+    def sweep(state: tuple[Array]) -> tuple[Array]:
+        return lax.fori_loop(0, beta.shape[-1], update, (state[0], moments.combine(state[0])))[:1]
+
+    return _until_closed(sweep, (beta,), moments, penalty, tolerance, iterations)
+
+
+def lasso_proximal(
+    moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"], tolerance: Any = 1e-9, iterations: Any = 100_000
+) -> tuple[Array, Array]:
+    """Accelerated proximal gradient (FISTA) with restarts, from `beta`; gives β and its gap.
+
+    Each step is one matrix product for all folds and penalties, which suits many columns and GPUs.
+    """
+    rate = _step_sizes(moments)[:, None]
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        beta, ahead, age = state
+        descent = moments.cross[:, None] - moments.correlate(moments.combine(ahead))
+        new = soft_threshold(ahead + rate * descent, rate * penalty.l1) / (1 + rate * penalty.l2)
+        uphill = ((ahead - new) * (new - beta) * moments.diagonal[:, None]).sum(-1, keepdims=True) > 0
+        age = jnp.where(uphill, 0, age + 1)
+        return new, new + age / (age + 3) * (new - beta), age
+
+    return _until_closed(step, (beta, beta, jnp.zeros_like(beta[..., :1])), moments, penalty, tolerance, iterations)
+
+
+def _step_sizes(moments: Moments) -> Float[Array, "f p"]:
+    """One over each column's squared length and over the top eigenvalue of their correlations."""
+    unit = jnp.where(moments.diagonal > 0, lax.rsqrt(moments.diagonal), 0)[:, None]
+
+    def power(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        product = unit * moments.correlate(moments.combine(unit * state[0]))
+        length = jnp.linalg.norm(product, axis=-1, keepdims=True)
+        return product / jnp.maximum(length, jnp.finfo(unit.dtype).tiny), length
+
+    generic = jnp.sin(jnp.arange(1, unit.shape[-1] + 1, dtype=unit.dtype) ** 2) + jnp.zeros_like(unit)
+    top = lax.fori_loop(0, 40, power, (generic, jnp.ones_like(unit[..., :1])))[1]
+    return (unit**2 / (1.1 * jnp.maximum(top, 1)))[:, 0]

@@ -1,0 +1,48 @@
+"""Ridge and principal components regression: both reweight the spectrum of X."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from ._moments import Gram, Moments
+from ._types import Array
+
+
+def thin_svd(x: Float[Array, "n p"]) -> tuple[Array, Array, Array]:
+    """U, d and V', with each row of V' signed so that its largest entry is positive."""
+    u, d, vt = jnp.linalg.svd(x, full_matrices=False)
+    sign = jnp.sign(jnp.take_along_axis(vt, jnp.abs(vt).argmax(1)[:, None], axis=1))
+    return u * sign.T, d, vt * sign
+
+
+def spectral_gain(eigenvalues: Any, ridge: Any, components: Any) -> Any:
+    """`[l, r]`: 1 / (eigenvalue + ridge) for the leading components, and zero for the rest.
+
+    `eigenvalues` fall, and are zero where X has no spread. Runs on NumPy arrays too.
+    """
+    xp = eigenvalues.__array_namespace__()
+    used = (eigenvalues > 0) & (xp.arange(len(eigenvalues)) < components[:, None])
+    return used / xp.where(used, eigenvalues + ridge[:, None], 1)
+
+
+def spectral_paths(moments: Moments, ridge: Float[Array, "f l"], components: Array) -> Float[Array, "f l p"]:
+    """The coefficients of each fold, from the smaller of its two cross-product matrices."""
+
+    def solve(matrix: Array, right: Array, ridge: Array) -> Array:
+        values, vectors = jnp.linalg.eigh(matrix)
+        values, vectors = values[::-1], vectors[:, ::-1]
+        values = jnp.where(values > 4 * len(values) * jnp.finfo(values.dtype).eps * values[0], values, 0)
+        return (spectral_gain(values, ridge, components) * (right @ vectors)) @ vectors.T
+
+    if isinstance(moments, Gram):
+        return jax.vmap(solve)(moments.gram, moments.cross, ridge)
+
+    def outer(fold: Any) -> Array:
+        (images,) = jax.tree.map(lambda leaf: leaf[None], fold)._replace(x=moments.x).images()
+        return images.T @ images
+
+    # A fold at a time, so that only one transformed X exists at once.
+    kernels = jax.lax.map(outer, moments._replace(x=None))
+    return moments.correlate(jax.vmap(solve)(kernels, moments.y, ridge))

@@ -1,0 +1,1 @@
+"""Shrinkage paths: the lasso, ridge and principal components. Internal."""

@@ -1,0 +1,163 @@
+"""The lasso and the elastic net."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import LmxError, check_choice, check_count, check_probability, suggestion, warn
+from ...formula._evaluate import Functions
+from ...runtime._batches import Devices
+from ...runtime._threads import one_blas_thread
+from ._path import Path, tuning_values
+from ._predictors import Predictors, predictors_of
+from ._solvers import LassoSolver
+from ._standardise import Standardised, standardise
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LassoPath(Path):
+    """What `lasso` returns."""
+
+    maker: ClassVar[str] = "lasso"
+    _solver: LassoSolver
+    _problem: Standardised
+    _lambdas: np.ndarray
+    _gap: np.ndarray
+
+    @property
+    def lambdas(self) -> np.ndarray:
+        """The penalties; with `bounds`, those that solve the same problems."""
+        return self._lambdas.copy()
+
+    @property
+    def l1_ratio(self) -> float:
+        """The lasso's share of the penalty."""
+        return self._solver.ratio
+
+    @property
+    def gap(self) -> pd.Series:
+        """The duality gaps, as shares of the objective with all penalised coefficients at zero."""
+        return self._by_value(self._gap, "gap")
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether each gap is within the tolerance."""
+        return self._by_value(self._gap <= self._solver.tolerance, "converged")
+
+    @property
+    def nonzero(self) -> pd.Series:
+        """The count of coefficients that are not zero, the intercept aside."""
+        return self._by_value(np.count_nonzero(self._coef[:, 1:], axis=1), "nonzero")
+
+    def _resolved(self, values: Any) -> "LassoPath":
+        index = pd.Index(tuning_values(str(self._values.name), values), name=self._values.name)
+        return _fit(self._predictors, self.standardize, self._solver, self._problem, index)
+
+    def _free(self) -> np.ndarray:
+        return self._problem.free
+
+    def _solve_folds(self, problems: Standardised, devices: Devices) -> tuple[np.ndarray, np.ndarray]:
+        _, coef, gap = _solve(replace(self._solver, devices=devices), problems, self._values)
+        return coef, ~(gap <= self._solver.tolerance)
+
+    def _title(self) -> str:
+        return "Lasso" if self.l1_ratio == 1 else f"Elastic net (l1_ratio {self.l1_ratio:g})"
+
+    def _summary(self) -> dict[str, np.ndarray]:
+        return {"nonzero": self.nonzero.to_numpy(), "gap": self._gap}
+
+
+@one_blas_thread()
+def lasso(
+    formula: Any,
+    data: Any,
+    lambdas: Any = None,
+    l1_ratio: float = 1.0,
+    solver: str = "auto",
+    *,
+    bounds: Any = None,
+    weights: Any = None,
+    penalty_factor: Any = None,
+    standardize: bool = True,
+    contrasts: Any = None,
+    functions: Functions | None = None,
+    tol: float = 1e-9,
+    max_iter: int = 100_000,
+) -> LassoPath:
+    """Minimise RSS / 2n + λ (a ‖β‖₁ + (1 − a) ‖β‖² / 2), where a is `l1_ratio`. Also `lasso(X, y)`.
+
+    `lambdas` defaults to 100 penalties, from the smallest that zeroes everything. `bounds` instead
+    solves ‖β‖₁ ≤ t. Both act on the standardised coefficients. `penalty_factor` multiplies each
+    column's penalty (a list, or a dict by column or term); zero leaves a column free. `solver` is
+    "auto", "coordinate" or "proximal"; each stops when the duality gap is below `tol`.
+
+    >>> path = lmx.lasso("mpg ~ .", lmx.datasets.load("mtcars"), lambdas=[1.0])
+    >>> [name for name, value in path.at(1.0).coef.items() if value]
+    ['Intercept', 'cyl', 'hp', 'wt']
+    """
+    check_choice("solver", solver, ("auto", "coordinate", "proximal"))
+    check_probability("tol", tol)
+    if not isinstance(l1_ratio, numbers.Real) or not 0 <= float(l1_ratio) <= 1:
+        raise LmxError(
+            f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}. To compare several, cross-validate a list."
+        )
+    if bounds is not None and (lambdas is not None or l1_ratio != 1):
+        raise LmxError("bounds replaces lambdas, and needs l1_ratio=1. Give one or the other.")
+    predictors = predictors_of(formula, data, weights, contrasts, functions, "lasso")
+    factors = _penalty_factors(penalty_factor, predictors)
+    driver = LassoSolver(float(l1_ratio), factors[factors > 0], solver, tol, check_count("max_iter", max_iter))
+    problem = standardise(
+        predictors.x, predictors.y - predictors.offset, predictors.weights[None], factors == 0, standardize
+    )
+    if bounds is not None:
+        values = pd.Index(tuning_values("bounds", bounds), name="bound")
+    elif lambdas is not None:
+        values = pd.Index(tuning_values("lambdas (the penalties)", lambdas), name="lambda")
+    elif (largest := driver.largest_penalty(problem.moments)[0]) > 0:
+        values = pd.Index(largest * np.geomspace(1, 1e-4 if predictors.n > len(factors) else 1e-2, 100), name="lambda")
+    else:
+        raise LmxError("No penalised column is correlated with the response, so there is no path. Is either constant?")
+    return _fit(predictors, standardize, driver, problem, values)
+
+
+def _penalty_factors(given: Any, predictors: Predictors) -> np.ndarray:
+    names = predictors.names
+    factors = np.ones(len(names))
+    if isinstance(given, Mapping | pd.Series):
+        terms = predictors.design.fixed.slices if predictors.design else {}
+        places = {name: slice(j + 1, j + 2) for j, name in enumerate(names)} | terms
+        for key, value in given.items():
+            if key not in places:
+                raise LmxError(f"penalty_factor names '{key}', which is no column or term. {suggestion(key, places)}")
+            factors[places[key].start - 1 : places[key].stop - 1] = tuning_values("penalty_factor", value)[0]
+    elif given is not None:
+        factors = tuning_values("penalty_factor", given)
+    if len(factors) != len(names) or not factors.any():
+        raise LmxError(
+            f"penalty_factor needs a value for each of the {len(names)} columns, at least one of them positive."
+        )
+    return factors
+
+
+def _solve(solver: LassoSolver, problems: Standardised, values: pd.Index) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    lambdas = np.tile(values.to_numpy(), (len(problems.weight), 1))
+    if values.name == "bound":
+        lambdas = solver.penalties_for(problems.moments, values.to_numpy())
+    beta, gap = solver.solve(problems.moments, lambdas)
+    return lambdas, problems.coefficients(beta), gap
+
+
+def _fit(
+    predictors: Predictors, standardize: bool, solver: LassoSolver, problem: Standardised, values: pd.Index
+) -> LassoPath:
+    (lambdas,), (coef,), (gap,) = _solve(solver, problem, values)
+    if short := int(np.sum(~(gap <= solver.tolerance))):
+        warn(
+            f"The solver stopped short at {short} of {len(gap)} penalties: the largest duality gap is {gap.max():.1e}, "
+            f"against tol={solver.tolerance:g}. Raise max_iter, or leave out the smallest penalties."
+        )
+    return LassoPath(standardize, predictors, values, coef, solver, problem, lambdas, gap)

@@ -1,0 +1,140 @@
+"""What every path offers, and one point of a path."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import LmxError
+from ...report._render import Part, Printable, Section, number
+from ...runtime._batches import Devices
+from ._predictors import Predictors
+from ._standardise import Standardised
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Path(Printable):
+    """Fits at many values of a tuning parameter."""
+
+    maker: ClassVar[str]
+    standardize: bool
+    _predictors: Predictors
+    _values: pd.Index
+    _coef: np.ndarray  # [values, 1 + p]
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._predictors.text
+
+    @property
+    def nobs(self) -> int:
+        """The count of rows fitted."""
+        return self._predictors.n
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """A row for each value, in the data's units, with the intercept first."""
+        return pd.DataFrame(self._coef, self._values, ["Intercept", *self._predictors.names], copy=True)
+
+    def predict(self, data: Any = None) -> pd.DataFrame:
+        """A column for each value; NaN at a gap. By default, for the fitted rows."""
+        new = self._predictors.encode(data)
+        return pd.DataFrame(new.spread(predictions(new.x, new.offset, self._coef)), new.index, self._values)
+
+    def at(self, value: float) -> "PathPoint":
+        """The fit at one value, solved exactly there."""
+        if np.ndim(value):
+            raise LmxError(f"at takes one {self._values.name}, not several.")
+        return PathPoint(self._resolved([value]))
+
+    def _resolved(self, values: Any) -> "Path":
+        """The same model at other values."""
+        raise NotImplementedError
+
+    def _free(self) -> np.ndarray:
+        """Which columns carry no penalty."""
+        return np.zeros(len(self._predictors.names), bool)
+
+    def _solve_folds(self, problems: Standardised, devices: Devices) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients `[f, values, 1 + p]` on other rows, and which of them stopped short."""
+        raise NotImplementedError
+
+    def _complexity(self) -> np.ndarray:
+        """Larger where the model is freer."""
+        return -self._values.to_numpy() if self._values.name == "lambda" else self._values.to_numpy()
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _summary(self) -> dict[str, np.ndarray]:
+        """The printed columns, with an entry for each value."""
+        raise NotImplementedError
+
+    def _parts(self) -> list[Part]:
+        title, table = self._title(), pd.DataFrame(self._summary(), self._values)
+        shown = np.unique(np.linspace(0, len(table) - 1, 12).round().astype(int))
+        heading = "Path" if len(shown) == len(table) else f"{len(shown)} of the path's {len(table)} values"
+        return [title, f"Formula: {self.formula}", self._predictors.size_text(), Section(heading, table.iloc[shown])]
+
+    def _by_value(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._values, name=name, copy=True)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PathPoint(Printable):
+    """One fit of a path. `path` is the path of this one value."""
+
+    path: Path
+
+    @property
+    def value(self) -> float:
+        """The penalty, bound or count of components."""
+        return self.path._values.tolist()[0]
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, with the intercept first."""
+        return self.path.coef.iloc[0].rename("estimate")
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The fitted values."""
+        return self.predict().rename("fitted")
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The response less the fitted values."""
+        return (self.path._predictors.y - self.predict()).rename("residuals")
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """One value for each row; NaN at a gap."""
+        return self.path.predict(data).iloc[:, 0].rename("fit")
+
+    def _parts(self) -> list[Part]:
+        title, coef = f"{self.path._title()} at {self.path._values.name} = {number(self.value)}", self.coef
+        zeros = [f"{np.sum(coef == 0):,} more are exactly zero."] * bool(np.any(coef == 0))
+        return [title, f"Formula: {self.path.formula}", Section("Coefficients", coef[coef != 0].to_frame()), *zeros]
+
+
+def predictions(x: np.ndarray, offset: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    """`[rows, values]`."""
+    result = x @ coef[:, 1:].T
+    result += coef[:, 0]
+    if offset.any():
+        result += offset[:, None]
+    return result
+
+
+def tuning_values(argument: str, values: Any) -> np.ndarray:
+    """One or more finite numbers, none negative."""
+    try:
+        array = np.atleast_1d(np.array(values, float))
+    except (TypeError, ValueError):
+        raise LmxError(f"{argument} must be numbers, not {values!r}.") from None
+    if array.ndim != 1 or not array.size:
+        raise LmxError(f"{argument} must be one number or a list of them.")
+    if (bad := ~(np.isfinite(array) & (array >= 0))).any():
+        raise LmxError(f"{argument} must be finite and not negative, but it holds {array[bad][0]:g}.")
+    return array

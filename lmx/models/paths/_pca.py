@@ -1,0 +1,136 @@
+"""Principal components: one singular value decomposition, which ridge and PCR share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import LmxError, check_choice, check_count, check_probability
+from ...formula._encoder import require_finite
+from ...kernels._spectral import thin_svd
+from ...report._render import Part, Printable, Section
+from ...runtime._compile import call
+from ...runtime._seeds import resolve_seed
+from ._predictors import Predictors, numeric_matrix
+from ._standardise import inverse_scales
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Components(Printable):
+    """What `pca` returns. Only components with some variance are kept."""
+
+    standardize: bool
+    _predictors: Predictors
+    _mean: np.ndarray
+    _inverse_scale: np.ndarray
+    _u: np.ndarray  # √(w / Σw) times the standardised X is u diag(d) vt
+    _d: np.ndarray
+    _vt: np.ndarray
+
+    @property
+    def _labels(self) -> list[str]:
+        return [f"PC{i + 1}" for i in range(len(self._d))]
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Columns by components, orthonormal, each signed so that its largest entry is positive."""
+        return pd.DataFrame(self._vt.T, self._predictors.names, self._labels, copy=True)
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Rows by components."""
+        return self.transform()
+
+    @property
+    def variances(self) -> pd.Series:
+        """The eigenvalues: the variance of each component, with the divisor n."""
+        return pd.Series(self._d**2, self._labels, name="variance")
+
+    @property
+    def explained(self) -> pd.Series:
+        """Each component's share of the total variance."""
+        return (self.variances / self.variances.sum()).rename("explained")
+
+    def transform(self, data: Any = None) -> pd.DataFrame:
+        """The scores of new rows; NaN at a gap."""
+        new = self._predictors.encode(data)
+        return pd.DataFrame(new.spread(self._standardised(new.x) @ self._vt.T), new.index, self._labels)
+
+    def mahalanobis(self, data: Any = None, components: int | None = None) -> pd.Series:
+        """Squared distances from the mean, under the sample covariance (divisor n − 1), as R gives them."""
+        count = len(self._d) if components is None else check_count("components", components)
+        whitened = (self.transform(data) / self._d).iloc[:, :count]
+        return ((whitened**2).sum(axis=1, skipna=False) * (1 - 1 / self._predictors.n)).rename("mahalanobis")
+
+    def keep(self, rule: str = "cumulative", share: float = 0.9, folds: int = 10, seed: int | None = 0) -> int:
+        """How many components to keep.
+
+        "cumulative": the fewest that explain `share`. "mean": those above the mean eigenvalue. "cv": the
+        count that best predicts each held-out value from the other columns of its row.
+        """
+        check_choice("rule", rule, ("cumulative", "mean", "cv"))
+        if rule == "cumulative":
+            check_probability("share", share)
+            return int(np.sum(self.explained.cumsum() < share - 1e-12)) + 1
+        if rule == "mean":
+            return int(np.sum(self.explained > 1 / np.count_nonzero(self._inverse_scale)))
+        x, weights = self._predictors.x, self._predictors.weights
+        if check_count("folds", folds, 2) > len(x):
+            raise LmxError(f"folds is {folds}, more than the {len(x)} rows.")
+        labels, errors = np.random.default_rng(resolve_seed(seed)).permutation(len(x)) % folds, []
+        for held in labels == np.arange(folds)[:, None]:
+            trained = decompose(self._predictors, self.standardize, weights * ~held)
+            errors.append(_column_errors(trained._standardised(x[held]) * np.sqrt(weights[held, None]), trained._vt))
+        return int(np.argmin(sum(error[: min(map(len, errors))] for error in errors)))
+
+    def _standardised(self, x: np.ndarray) -> np.ndarray:
+        return (x - self._mean) * self._inverse_scale
+
+    def _parts(self) -> list[Part]:
+        table = pd.DataFrame(
+            {"variance": self.variances, "explained": self.explained, "cumulative": self.explained.cumsum()}
+        )
+        title = f"Principal components of the {'correlations' if self.standardize else 'covariances'}"
+        return [title, self._predictors.size_text(), Section("Components", table)]
+
+
+def _column_errors(rows: np.ndarray, vt: np.ndarray) -> np.ndarray:
+    """For 0, 1, ... components, the squared error of predicting each value from the rest of its row."""
+    errors, room = [np.sum(rows**2)], np.ones(vt.shape[1])
+    for direction in vt:
+        rows, room = rows - np.outer(rows @ direction, direction), room - direction**2
+        if room.min() < 1e-10:
+            break
+        errors.append(np.sum((rows / room) ** 2))
+    return np.array(errors)
+
+
+def decompose(predictors: Predictors, standardize: bool, weights: np.ndarray | None = None) -> Components:
+    """The components of the predictors, under their own weights or others."""
+    weights = predictors.weights if weights is None else weights
+    shares = weights / weights.sum()
+    mean = shares @ predictors.x
+    centred = (predictors.x - mean) * np.sqrt(shares)[:, None]
+    inverse_scale = inverse_scales(np.einsum("ij,ij->j", centred, centred), mean**2, standardize)
+    centred *= inverse_scale
+    u, d, vt = call(thin_svd, centred)
+    if not (rank := int(np.sum(d > 1e-10 * d[0]))):
+        raise LmxError("Every predictor is constant, so there are no components.")
+    rank = min(rank, int(np.count_nonzero(weights)) - 1)
+    return Components(standardize, predictors, mean, inverse_scale, u[:, :rank], d[:rank], vt[:rank])
+
+
+def pca(data: Any, columns: list[str] | None = None, *, standardize: bool = True) -> Components:
+    """The principal components of a numeric table's `columns` (by default all), or of a matrix.
+
+    >>> lmx.pca(lmx.datasets.load("swiss")).keep("mean")
+    2
+    """
+    x, names, table = numeric_matrix(data, None if columns is None else list(columns))
+    rows = np.flatnonzero(~np.isnan(x).any(1))
+    if len(rows) < 2 or not names:
+        raise LmxError(f"pca needs a column and two complete rows; it has {len(names)} and {len(rows)}.")
+    require_finite(x[rows], "data", table.index[rows])
+    zeros = np.zeros(len(rows))
+    return decompose(Predictors(x[rows], zeros, zeros, zeros + 1, names, table, rows, None), standardize)

@@ -1,0 +1,122 @@
+"""The predictors of a path, from a formula or from arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import LmxError
+from ...formula._design import Design, NewRows, build_design, checked_weights
+from ...formula._encoder import require_finite
+from ...formula._evaluate import Functions
+from ...formula._table import Table, as_numbers
+from .._lm import refuse_random_terms
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """The fitted rows. `x` has no column for the intercept."""
+
+    x: np.ndarray
+    y: np.ndarray
+    offset: np.ndarray
+    weights: np.ndarray
+    names: list[str]
+    table: Table  # all rows of the input
+    rows: np.ndarray
+    design: Design | None
+
+    @property
+    def n(self) -> int:
+        """The count of fitted rows."""
+        return len(self.rows)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the fitted rows."""
+        return self.table.index[self.rows]
+
+    @property
+    def text(self) -> str:
+        """The formula, or a stand-in."""
+        return self.design.text if self.design else "y ~ X"
+
+    def size_text(self) -> str:
+        """The count of rows used, and of those dropped."""
+        dropped = len(self.table) - self.n
+        return (
+            f"Number of obs: {self.n:,}" + f" ({dropped:,} dropped)" * bool(dropped) + f", columns: {len(self.names):,}"
+        )
+
+    def trained_on(self, train: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`x` and the offset, encoded with only what the `train` rows teach. `x` itself, where that changes nothing."""
+        design = self.design and self.design.trained_on(train)
+        return (self.x, self.offset) if design is None or design is self.design else (design.x[:, 1:], design.offset)
+
+    def encode(self, data: Any) -> NewRows:
+        """New rows; by default the fitted ones."""
+        if data is None:
+            return NewRows(self.index, np.ones(self.n, bool), {}, self.x, self.offset)
+        if self.design:
+            new = self.design.encode(data)
+            return new._replace(x=new.x[:, 1:])
+        x, _, table = numeric_matrix(data, self.names if self.table.names else None)
+        if x.shape[1] != len(self.names):
+            raise LmxError(f"X has {x.shape[1]} columns, but the fit has {len(self.names)}.")
+        complete = ~np.isnan(x).any(1)
+        require_finite(x[complete], "X", table.index[complete])
+        return NewRows(table.index, complete, {}, x[complete], np.zeros(complete.sum()))
+
+
+def numeric_matrix(data: Any, columns: list[str] | None = None) -> tuple[np.ndarray, list[str], Table]:
+    """A copy of a matrix, or of a table's columns, with their names and the rows' labels."""
+    if hasattr(data, "toarray"):
+        raise LmxError("X is a sparse matrix. Convert it with X.toarray().")
+    if isinstance(data, dict) or hasattr(data, "columns"):
+        table = Table(data)
+        if isinstance(data, pd.DataFrame) and columns is None and all(dtype.kind == "f" for dtype in data.dtypes):
+            return data.to_numpy(float, copy=True, na_value=np.nan), table.names, table
+        names = columns or table.names
+        return np.reshape([as_numbers(table[name], name) for name in names], (len(names), len(table))).T, names, table
+    try:
+        x = np.array(data, float)
+    except (TypeError, ValueError):
+        raise LmxError("X must be a matrix of numbers. For factors, use a formula.") from None
+    if x.ndim != 2:
+        raise LmxError(f"X must be a matrix of rows by columns, not an array of shape {x.shape}.")
+    return x, [f"x{j + 1}" for j in range(x.shape[1])], Table(pd.DataFrame(index=range(len(x))))
+
+
+def predictors_of(
+    first: Any, second: Any, weights: Any, contrasts: Any, functions: Functions | None, function: str
+) -> Predictors:
+    """From `(formula, data)` or from `(X, y)`."""
+    if isinstance(first, str):
+        design = build_design(first, second, weights, contrasts, functions)
+        refuse_random_terms(design, function)
+        if not design.formula.fixed.intercept:
+            raise LmxError(f"{function} always fits a free intercept. Remove the 0 or -1 from '{first}'.")
+        x, names = design.x[:, 1:], design.fixed.names[1:]
+        result = Predictors(x, design.y, design.offset, design.weights, names, design.table, design.rows, design)
+    else:
+        result = _from_arrays(first, second, weights)
+    if not result.names or result.n < 2:
+        raise LmxError(
+            f"{function} needs a predictor and two complete rows; it has {len(result.names)} and {result.n}."
+        )
+    return result
+
+
+def _from_arrays(first: Any, second: Any, weights: Any) -> Predictors:
+    x, names, table = numeric_matrix(first)
+    y = as_numbers(table.aligned(np.ravel(second) if np.shape(second)[1:] == (1,) else second, "y"), "y")
+    all_weights = np.ones(len(y)) if weights is None else checked_weights(table, weights)
+    with np.errstate(all="ignore"):
+        lengths = np.einsum("ij,ij->i", x, x)  # NaN just where a row has a gap
+    rows = np.flatnonzero(~np.isnan(lengths) & ~np.isnan(y) & (all_weights > 0))
+    require_finite(np.sqrt(lengths[rows]), "X", table.index[rows])
+    require_finite(y[rows], "y", table.index[rows])
+    return Predictors(
+        x if len(rows) == len(x) else x[rows], y[rows], np.zeros(len(rows)), all_weights[rows], names, table, rows, None
+    )

@@ -1,0 +1,130 @@
+"""Drive the lasso kernels: choose by shape, warm-start along the path, and certify by the duality gap."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...kernels._homotopy import lasso_homotopy
+from ...kernels._lasso import Penalty, duality_gap, gap_and_correlation, lasso_coordinate, lasso_proximal
+from ...kernels._moments import Moments, Rows
+from ...runtime._batches import Devices, across_devices
+from ...runtime._sizes import bucket
+
+# The homotopy keeps an inverse of this many columns squared; beyond, matrix products win.
+_MOST_SLOTS = 1200
+_PENALTIES_AT_ONCE = 20
+_SOLVERS = {"coordinate": lasso_coordinate, "proximal": lasso_proximal}
+
+
+def _homotopy(moments: Moments, penalty: Penalty) -> tuple[Any, Any]:
+    return lasso_homotopy(moments, penalty, _slots(moments))
+
+
+def _slots(moments: Moments) -> int:
+    return min(moments.x.shape) if isinstance(moments, Rows) else moments.cross.shape[1]
+
+
+@functools.cache
+def _over_folds(kernel: Callable[..., Any]) -> Callable[[Any, Any], Any]:
+    """The kernel with what all folds share set apart from what each has."""
+
+    def split(shared: Any, items: Any) -> Any:
+        (x, factors, ratio, limits), (moments, lambdas, arrays) = shared, items
+        return kernel(moments._replace(x=x), Penalty(lambdas, factors, ratio), *arrays, *limits)
+
+    return split
+
+
+@dataclass(frozen=True, eq=False)
+class LassoSolver:
+    """How to solve. `factors` are those of the penalised columns."""
+
+    ratio: float
+    factors: np.ndarray
+    name: str
+    tolerance: float
+    iterations: int
+    devices: Devices = None
+
+    def largest_penalty(self, moments: Moments) -> np.ndarray:
+        """For each fold, the smallest penalty that zeroes everything. Pure ridge has none, and borrows 0.001's."""
+        return (np.abs(moments.cross) / self.factors).max(1) / max(self.ratio, 1e-3) * (1 + 1e-12)
+
+    def _run(self, kernel: Any, moments: Moments, lambdas: np.ndarray, *arrays: Any, factors: Any = None) -> Any:
+        limits = (np.float64(self.tolerance), np.int64(self.iterations)) if kernel in _SOLVERS.values() else ()
+        shared = moments.x, self.factors if factors is None else factors, np.float64(self.ratio), limits
+        return across_devices(_over_folds(kernel), shared, (moments._replace(x=None), lambdas, arrays), self.devices)
+
+    def solve(self, moments: Moments, lambdas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """β `[f, l, p]` and its gaps, for penalties `[f, l]` in any order."""
+        order = np.argsort(-lambdas, axis=1, kind="stable")
+        falling, (folds, count) = np.take_along_axis(lambdas, order, axis=1), lambdas.shape
+        beta, gap = np.zeros((folds, count, len(self.factors))), np.full((folds, count), np.inf)
+        exact = self.name == "auto" and self.ratio == 1 and _slots(moments) <= _MOST_SLOTS
+        if exact:
+            columns, values = self._run(_homotopy, moments, falling)
+            fold, row, slot = np.nonzero(values)
+            beta[fold, row, columns[fold, row, slot]] = values[fold, row, slot]
+        width = min(count, _PENALTIES_AT_ONCE)
+        if exact and beta.size < 2**22:
+            gap = self._run(duality_gap, moments, falling, beta)
+        for first in range(0, count, width):
+            block = slice(min(first, count - width), first + width)
+            if not np.all(gap[:, block] <= self.tolerance):
+                if first and not exact:
+                    beta[:, first : first + width] = beta[:, first - 1, None]
+                beta[:, block], gap[:, block] = self._iterate(moments, falling[:, block], beta[:, block])
+        if np.array_equal(falling, lambdas):
+            return beta, gap
+        each, back = np.arange(folds)[:, None], np.argsort(order, axis=1)
+        return beta[each, back], gap[each, back]
+
+    def _iterate(self, moments: Moments, lambdas: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        kernel = _SOLVERS.get(self.name, lasso_coordinate if beta.shape[-1] <= 16 else lasso_proximal)
+        if not isinstance(moments, Rows):
+            return self._run(kernel, moments, lambdas, beta)
+        # With many columns, solve on a working set and grow it until no column outside wants in.
+        working, size = np.zeros(beta.shape[-1], bool), 0
+        while True:
+            gap, correlation = self._run(gap_and_correlation, moments, lambdas, beta)
+            urge = (np.abs(correlation) / np.maximum(lambdas * self.ratio, 1e-100)[..., None]).max(
+                (0, 1)
+            ) / self.factors
+            if np.all(gap <= self.tolerance) or (size and not np.any(urge[~working] > 1)):
+                return beta, gap
+            working |= beta.any((0, 1))
+            size = min(bucket(max(5 * int(working.sum()) // 4, size + 1), 64, steps=2), len(working))
+            chosen = np.sort(np.argsort(-np.where(working, np.inf, urge), kind="stable")[:size])
+            working[chosen] = True
+            narrow = {name: getattr(moments, name)[:, chosen] for name in ("inverse_scale", "cross", "diagonal")}
+            subset = moments._replace(x=moments.x[:, chosen], **narrow)
+            beta[..., chosen] = self._run(kernel, subset, lambdas, beta[..., chosen], factors=self.factors[chosen])[0]
+
+    def penalties_for(self, moments: Moments, bounds: np.ndarray) -> np.ndarray:
+        """The penalties `[f, l]` at which Σ factor |β| equals each bound; zero where the bound does not bind.
+
+        The norm is piecewise linear in λ, so false position (the Illinois kind) soon lands on the root.
+        """
+        high = self.largest_penalty(moments)[:, None] + np.zeros(len(bounds))
+        low = np.zeros_like(high)
+
+        def excess(lambdas: np.ndarray) -> np.ndarray:
+            return np.abs(self.solve(moments, lambdas)[0]) @ self.factors - bounds
+
+        # With more columns than rows, λ = 0 has many solutions: the path's limit is the one of least norm.
+        above, below, last = excess(low + 1e-7 * high * isinstance(moments, Rows)), -bounds + low, np.zeros_like(low)
+        lambdas, settled = np.where(above <= 0, low, high), (above <= 0) | (bounds == 0)
+        for _ in range(100):
+            if settled.all():
+                break
+            lambdas = np.where(settled, lambdas, low + (high - low) * above / np.where(settled, 1, above - below))
+            miss = excess(lambdas)
+            settled |= (np.abs(miss) <= 1e-10 * bounds) | (high - low <= 1e-12 * high)
+            side, again = miss > 0, np.sign(miss) == last
+            low, above = np.where(side, lambdas, low), np.where(side, miss, above / (1 + again))
+            high, below = np.where(side, high, lambdas), np.where(side, below / (1 + again), miss)
+            last = np.sign(miss)
+        return lambdas

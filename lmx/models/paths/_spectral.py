@@ -1,0 +1,186 @@
+"""Ridge and principal components regression."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import LmxError
+from ...formula._evaluate import Functions
+from ...kernels._spectral import spectral_gain, spectral_paths
+from ...runtime._batches import Devices, across_devices
+from ._path import Path, predictions, tuning_values
+from ._pca import Components, decompose
+from ._predictors import predictors_of
+from ._standardise import Standardised
+
+
+def _over_folds(shared: Any, items: Any) -> Any:
+    (x, components), (moments, ridge) = shared, items
+    return spectral_paths(moments._replace(x=x), ridge, components)
+
+
+def _filter(values: pd.Index, weight: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The ridge on the eigenvalues, and the count of components, for each value."""
+    numbers = values.to_numpy(float)
+    if values.name == "lambda":
+        return numbers / weight, np.full(len(numbers), np.inf)
+    return np.zeros(len(numbers)) / weight, numbers
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _SpectralPath(Path):
+    pca: Components
+
+    @classmethod
+    def _fit(cls, pca: Components, values: pd.Index) -> Any:
+        data = pca._predictors
+        shares, y = data.weights / data.weights.sum(), data.y - data.offset
+        gain = spectral_gain(pca._d**2, *_filter(values, data.weights.sum()))
+        slopes = (gain * pca._d * (np.sqrt(shares) * (y - shares @ y) @ pca._u)) @ pca._vt * pca._inverse_scale
+        return cls(pca.standardize, data, values, np.column_stack([shares @ y - slopes @ pca._mean, slopes]), pca)
+
+    def _solve_folds(self, problems: Standardised, devices: Devices) -> tuple[np.ndarray, np.ndarray]:
+        (ridge, components), moments = _filter(self._values, problems.weight[:, None]), problems.moments
+        beta = across_devices(_over_folds, (moments.x, components), (moments._replace(x=None), ridge), devices)
+        return problems.coefficients(beta), np.zeros(beta.shape[:2], bool)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RidgePath(_SpectralPath):
+    """What `ridge` returns."""
+
+    maker: ClassVar[str] = "ridge"
+
+    @property
+    def lambdas(self) -> np.ndarray:
+        """The penalties."""
+        return self._values.to_numpy(copy=True)
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective df of the slopes, Σ d² / (d² + λ). The intercept adds one more."""
+        return self._by_value(self._shrinkage.sum(1), "edf")
+
+    @property
+    def gcv(self) -> pd.Series:
+        """Generalised cross-validation: the mean squared residual over (1 − (edf + 1) / n)²."""
+        room = 1 - (self._shrinkage.sum(1) + 1) / self.nobs
+        return self._by_value(self._mean_square(self._residuals()) / np.where(room > 1e-12, room, np.nan) ** 2, "gcv")
+
+    @property
+    def loo(self) -> pd.Series:
+        """The exact leave-one-out mean squared error, with the columns' scales held as they are."""
+        return self._by_value(self._mean_square(self._loo_residuals()[0]), "loo")
+
+    @cached_property
+    def _shrinkage(self) -> np.ndarray:
+        return self.pca._d**2 * spectral_gain(self.pca._d**2, *_filter(self._values, self._predictors.weights.sum()))
+
+    def _residuals(self) -> np.ndarray:
+        data = self._predictors
+        return data.y[:, None] - predictions(data.x, data.offset, self._coef)
+
+    def _loo_residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals of each row when it is left out, and one less its leverage."""
+        weights = self._predictors.weights
+        room = 1 - weights[:, None] / weights.sum() - self.pca._u**2 @ self._shrinkage.T
+        return self._residuals() / np.where(room > 1e-12, room, np.nan), room
+
+    def _mean_square(self, residuals: np.ndarray) -> np.ndarray:
+        return np.average(residuals**2, axis=0, weights=self._predictors.weights)
+
+    def _resolved(self, values: Any) -> "RidgePath":
+        return self._fit(self.pca, pd.Index(tuning_values("lambdas (the penalties)", values), name="lambda"))
+
+    def _title(self) -> str:
+        return "Ridge regression"
+
+    def _summary(self) -> dict[str, np.ndarray]:
+        return {series.name: series.to_numpy() for series in (self.edf, self.gcv, self.loo)}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ComponentsPath(_SpectralPath):
+    """What `pcr` returns. `pca` holds all components of the predictors."""
+
+    maker: ClassVar[str] = "pcr"
+
+    @property
+    def components(self) -> np.ndarray:
+        """The counts of components."""
+        return self._values.to_numpy(copy=True)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Columns by components."""
+        return self.pca.loadings
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Rows by components."""
+        return self.pca.scores
+
+    @property
+    def explained(self) -> pd.Series:
+        """Each component's share of the predictors' variance."""
+        return self.pca.explained
+
+    def _resolved(self, values: Any) -> "ComponentsPath":
+        return self._fit(self.pca, _component_counts(values, self.pca))
+
+    def _title(self) -> str:
+        return "Principal components regression"
+
+    def _summary(self) -> dict[str, np.ndarray]:
+        return {"explained": np.append(0, self.explained.cumsum())[self.components]}
+
+
+def _component_counts(values: Any, pca: Components) -> pd.Index:
+    counts = tuning_values("components", values)
+    if np.any(counts % 1) or counts.max() > len(pca._d):
+        raise LmxError(f"components must be whole numbers from 0 to {len(pca._d)}, the rank of the predictors.")
+    return pd.Index(counts.astype(int), name="components")
+
+
+def ridge(
+    formula: Any,
+    data: Any,
+    lambdas: Any = None,
+    *,
+    weights: Any = None,
+    standardize: bool = True,
+    contrasts: Any = None,
+    functions: Functions | None = None,
+) -> RidgePath:
+    """Minimise RSS + λ ‖β‖² for each penalty, from one decomposition. Also `ridge(X, y)`.
+
+    `lambdas` defaults to 100 penalties that span the spectrum of the predictors.
+
+    >>> round(float(lmx.ridge("mpg ~ .", lmx.datasets.load("mtcars"), [10]).edf.iloc[0]), 1)
+    4.2
+    """
+    predictors = predictors_of(formula, data, weights, contrasts, functions, "ridge")
+    pca = decompose(predictors, standardize)
+    if lambdas is None:
+        lambdas = predictors.weights.sum() * np.geomspace(1e3 * pca._d[0] ** 2, 1e-3 * pca._d[-1] ** 2, 100)
+    return RidgePath._fit(pca, pd.Index(tuning_values("lambdas (the penalties)", lambdas), name="lambda"))
+
+
+def pcr(
+    formula: Any,
+    data: Any,
+    components: Any = None,
+    *,
+    weights: Any = None,
+    standardize: bool = True,
+    contrasts: Any = None,
+    functions: Functions | None = None,
+) -> ComponentsPath:
+    """Regress on the leading principal components, for each count given (by default all). Also `pcr(X, y)`."""
+    pca = decompose(predictors_of(formula, data, weights, contrasts, functions, "pcr"), standardize)
+    return ComponentsPath._fit(
+        pca, _component_counts(range(1, len(pca._d) + 1) if components is None else components, pca)
+    )

@@ -1,0 +1,154 @@
+"""Centre and scale within each fold, take out the unpenalised columns, and undo both afterwards."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels._moments import Gram, Moments, Rows
+from ...runtime._threads import on_all_cores
+
+_BLOCK_DOUBLES = 2**16
+
+
+class Scatter(NamedTuple):
+    """Weighted moments of [X y] over some rows."""
+
+    weight: float
+    mean: np.ndarray
+    products: np.ndarray  # about the mean
+
+
+def merged(parts: Sequence[Scatter]) -> Scatter:
+    """The moments of all the parts' rows. Nothing is subtracted, so an extreme value in one part harms no other."""
+    if len(parts) == 1:
+        return parts[0]
+    weights, means = np.array([part.weight for part in parts]), np.array([part.mean for part in parts])
+    mean = means[0] + weights @ (means - means[0]) / weights.sum()
+    apart = (means - mean) * np.sqrt(weights)[:, None]
+    return Scatter(weights.sum(), mean, sum((part.products for part in parts), apart.T @ apart))
+
+
+def scatter(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Scatter:
+    """The moments of the rows with positive weight, read in blocks that stay in the cache."""
+    rows, step = np.flatnonzero(weights), max(_BLOCK_DOUBLES // x.shape[1], 4 * x.shape[1])
+
+    def read(starts: np.ndarray) -> Scatter:
+        parts: list[Scatter] = []
+        for start in starts:
+            chosen = rows[start : start + step]
+            block, response, w = x[chosen], y[chosen], weights[chosen]
+            mean = np.append(w @ block, w @ response) / w.sum()
+            block -= mean[:-1]
+            if np.any(w != 1):
+                block *= np.sqrt(w)[:, None]
+            response = (response - mean[-1]) * np.sqrt(w)
+            products = np.empty((len(mean), len(mean)))
+            products[:-1, :-1] = block.T @ block
+            products[-1] = products[:, -1] = np.append(response @ block, response @ response)
+            parts = [merged([*parts, Scatter(w.sum(), mean, products)])]
+        return parts[0]
+
+    starts = np.arange(0, len(rows), step)
+    return merged(on_all_cores(read, np.array_split(starts, min(len(starts), 8))))
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """The problems of f folds, in the penalised columns alone."""
+
+    moments: Moments
+    weight: np.ndarray  # [f]: the total weight
+    mean: np.ndarray  # [f, p + 1], the response's last
+    inverse_scale: np.ndarray  # [f, p], zero for a constant column
+    free: np.ndarray  # [p]: which columns have no penalty
+    on_free: np.ndarray  # [f, free, penalised + 1]: the regression of the others, and of y, on the free columns
+
+    def coefficients(self, beta: np.ndarray) -> np.ndarray:
+        """`[f, l, penalised]` to `[f, l, 1 + p]`, in the data's units with the intercept first."""
+        coef = np.empty((*beta.shape[:2], 1 + len(self.free)))
+        if self.free.any():
+            slopes = beta * self.inverse_scale[:, None, ~self.free]
+            coef[..., 1:][..., ~self.free] = slopes
+            coef[..., 1:][..., self.free] = self.on_free[:, None, :, -1] - slopes @ self.on_free[..., :-1].mT
+        else:
+            np.multiply(beta, self.inverse_scale[:, None], out=coef[..., 1:])
+        coef[..., 0] = self.mean[:, -1:] - (coef[..., 1:] @ self.mean[:, :-1, None])[..., 0]
+        return coef
+
+
+def inverse_scales(variance: np.ndarray, size: np.ndarray, standardize: bool) -> np.ndarray:
+    """Zero for a column whose variance is only the rounding of numbers of this squared `size`."""
+    varies = variance > 1e-27 * size
+    return varies / np.sqrt(np.where(varies & standardize, variance, 1))
+
+
+def from_scatters(scatters: Sequence[Scatter], free: np.ndarray, standardize: bool) -> Standardised:
+    """Gram matrices, one for each fold's training moments."""
+    weight, mean = np.array([part.weight for part in scatters]), np.array([part.mean for part in scatters])
+    covariance = np.array([part.products / part.weight for part in scatters])
+    variance = np.einsum("fjj->fj", covariance)
+    unit = inverse_scales(variance, mean**2, True)
+    inverse_scale = (unit if standardize else 1.0 * (unit > 0))[:, :-1]
+    loose, rest = np.append(free, False), np.append(~free, True)
+    on_free = np.zeros((len(weight), 0, rest.sum()))
+    if free.any():
+        units = unit[:, loose, None] * unit[:, None, loose]
+        border = covariance[:, loose][..., rest]
+        on_free = np.linalg.pinv(covariance[:, loose][..., loose] * units, 1e-13, hermitian=True) * units @ border
+        covariance = covariance[:, rest][..., rest] - border.mT @ on_free
+    left = np.einsum("fjj->fj", covariance) > 1e-13 * variance[:, rest]
+    scale = np.column_stack([inverse_scale[:, ~free], unit[:, -1] > 0]) * left
+    covariance *= scale[:, :, None] * scale[:, None]
+    gram = covariance[:, :-1, :-1]
+    moments = Gram(gram, covariance[:, :-1, -1], covariance[:, -1, -1], np.einsum("fjj->fj", gram))
+    return Standardised(moments, weight, mean, inverse_scale, free, on_free)
+
+
+def from_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, free: np.ndarray, standardize: bool) -> Standardised:
+    """One shared X, and each fold's row weights `[f, n]`."""
+    weight, data = weights.sum(1), np.column_stack([x, y])
+    # A typical value, unlike the mean, stays near the bulk of a column that has one extreme entry.
+    typical = np.sort(data[np.linspace(0, len(data) - 1, 7).astype(int)], axis=0)[3]
+    data -= typical
+    shares = weights / weight[:, None]
+    mean, squares = shares @ data, shares @ data**2
+    variance = squares - mean**2
+    unit = inverse_scales(variance, 1e14 * squares + typical**2, True)
+    inverse_scale = (unit if standardize else 1.0 * (unit > 0))[:, :-1]
+    loose, rest, root = np.append(free, False), np.append(~free, True), np.sqrt(shares)
+    others = data[:, rest] if free.any() else data
+
+    u, d, vt = np.linalg.svd(root[..., None] * (data[:, loose] - mean[:, None, loose]) * unit[:, None, loose], False)
+    u *= (d > 1e-7)[:, None]
+    loadings = (u * root[..., None]).mT @ others
+    on_free = unit[:, loose, None] * (vt.mT / np.where(d > 1e-7, d, np.inf)[:, None]) @ loadings
+    left = variance[:, rest] - np.sum(loadings**2, axis=1)
+    scale = np.column_stack([inverse_scale[:, ~free], unit[:, -1] > 0]) * (left > 1e-13 * variance[:, rest])
+    basis = np.concatenate([root[..., None], u], axis=2)
+    response = root * data[:, -1] * scale[:, -1:]
+    response -= (basis @ (basis.mT @ response[..., None]))[..., 0]
+    moments = Rows(
+        root_weights=root,
+        free=basis,
+        inverse_scale=scale[:, :-1],
+        y=response,
+        cross=((root * response) @ others * scale)[:, :-1],
+        total=np.sum(response**2, axis=1),
+        diagonal=(left * scale**2)[:, :-1],
+        x=np.ascontiguousarray(others[:, :-1]),
+    )
+    return Standardised(moments, weight, mean + typical, inverse_scale, free, on_free)
+
+
+def is_wide(x: np.ndarray) -> bool:
+    """Whether rows are cheaper to keep than Gram matrices."""
+    return x.shape[1] > x.shape[0]
+
+
+def standardise(x: np.ndarray, y: np.ndarray, weights: np.ndarray, free: np.ndarray, standardize: bool) -> Standardised:
+    """The problems for row weights `[f, n]`, in the form that suits the shape."""
+    if is_wide(x):
+        return from_rows(x, y, weights, free, standardize)
+    return from_scatters([scatter(x, y, w) for w in weights], free, standardize)
