@@ -1,7 +1,16 @@
 """Linear and linear mixed models from R's formulas, on JAX."""
 
+import importlib
+
 import lazy_loader
 
 # The public names are listed in __init__.pyi and load on first use, so `import lmx` is instant.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    # Kept out of __all__, so that `from lmx import *` needs no optional library.
+    return importlib.import_module(f".{name}", __name__) if name in ("plots", "sklearn") else _load(name)
+
+
 __version__ = "0.1.0"

@@ -4,6 +4,7 @@ import argparse
 
 _EXAMPLES = """examples:
   lmx fit sleepstudy "Reaction ~ Days + (Days | Subject)" --bootstrap 10000
+  lmx cv mtcars "mpg ~ ." --model lasso
   lmx datasets
 """
 
@@ -27,6 +28,14 @@ def parser() -> argparse.ArgumentParser:
     methods = ["parametric", "residual", "wild", "case"]
     fit.add_argument("--method", choices=methods, default="parametric", help="how to bootstrap (default: parametric)")
     fit.add_argument("--level", type=float, default=0.95, help="the intervals' level (default: 0.95)")
+
+    cv = _model_command(commands, "cv", "cross-validate a shrinkage path or a model")
+    models = ["lasso", "ridge", "pcr", "lm", "lmer"]
+    cv.add_argument("--model", choices=models, default="lasso", help="what to cross-validate (default: lasso)")
+    cv.add_argument("--folds", default="10", metavar="K", help="a count, 'loo', or a column of labels (default: 10)")
+    cv.add_argument("--repeats", type=int, default=1, metavar="R", help="how often to draw the folds (default: 1)")
+    cv.add_argument("--groups", metavar="COLUMN", help="keep the rows of each group in one fold")
+    cv.add_argument("--l1-ratio", type=float, metavar="A", help="the lasso's share of an elastic net (default: 1)")
 
     commands.add_parser("datasets", help="list the data sets that ship with lmx")
     return top

@@ -24,7 +24,7 @@ def run(options: Namespace) -> None:
             enable_cache()
         except LmxError as error:
             warn(f"{error} Running without it.")
-    _fit(options, _load(options))
+    {"fit": _fit, "cv": _cross_validate}[options.command](options, _load(options))
 
 
 def _load(options: Namespace) -> pd.DataFrame:
@@ -56,3 +56,16 @@ def _fit(options: Namespace, data: pd.DataFrame) -> None:
         print(f"\n{bootstrap(fit, options.bootstrap, options.seed, options.method).table(options.level)}")
         times += f", bootstrap {time.perf_counter() - began:.2f} s"
     print(f"\nTime, compilation included: {times}")
+
+
+def _cross_validate(options: Namespace, data: pd.DataFrame) -> None:
+    import lmx
+
+    if options.l1_ratio is not None and options.model != "lasso":
+        raise LmxError("--l1-ratio needs --model lasso.")
+    began = time.perf_counter()
+    ratio = {} if options.l1_ratio is None else {"l1_ratio": options.l1_ratio}
+    fit = getattr(lmx, options.model)(options.formula, data, weights=options.weights, **ratio)
+    folds = int(options.folds) if options.folds.lstrip("-").isdecimal() else options.folds
+    result = lmx.cross_validate(fit, folds, options.groups, options.repeats, options.seed)
+    print(f"{result}\n\n{result.model}\n\nTime, compilation included: {time.perf_counter() - began:.2f} s")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import check_choice
+from .._errors import LmxError, check_choice
 from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
 from ..models.mixed._fit import MixedFit
@@ -25,7 +25,7 @@ def bootstrap(
     fit: Any,
     n: int = 1000,
     seed: int | None = None,
-    method: str = "parametric",
+    method: str | None = None,
     statistic: Callable[[Any], Any] | None = None,
     start: int = 0,
     *,
@@ -33,11 +33,14 @@ def bootstrap(
     progress: bool | None = None,
     devices: Devices = None,
     dtype: str = "float64",
-) -> Bootstrap:
+) -> Any:
     """Refit a model to `n` replicates of its data.
 
-    `method` is "parametric"; `lm` also takes "residual", "wild" and "case". `effects="hold"` keeps a
-    mixed model's group effects at their conditional modes. `statistic` is a JAX function of one
+    `method` is "parametric" by default; `lm` also takes "residual", "wild" and "case". A path is
+    resampled by case, and gives selection frequencies. `effects="hold"` keeps a mixed model's group
+    effects at their conditional modes.
+
+    `statistic` is a JAX function of one
     replicate's estimates, by name or position; what it returns (a number, array or dict) joins `draws`.
     Replicate i depends on `seed` and i alone, so `start` resumes or splits a run.
 
@@ -47,7 +50,9 @@ def bootstrap(
     ['Intercept', 'sd(Intercept|Batch)', 'sigma', 'ratio']
     """
     options, numbers, seed = Options(progress, devices, dtype), replicate_numbers(n, start), resolve_seed(seed)
-    require_fit(fit, "bootstrap")
+    if not isinstance(fit, Fit):
+        return _of_path(fit, method, statistic, numbers(0, int(n)), seed, options)
+    method = "parametric" if method is None else method
     estimate = fit._estimates()
     require_memory(4.0 * n * len(estimate), f"Keeping {n:,} replicates", "Run them in parts with start=.")
     names = estimate.index
@@ -66,6 +71,18 @@ def bootstrap(
         return Bootstrap(draws, loglik, status, estimate, method, seed, se, outcome.se)
 
     return collect(job, numbers, n, options, finish)
+
+
+def _of_path(fit: Any, method: str | None, statistic: Any, numbers: np.ndarray, seed: int, options: Options) -> Any:
+    from ..models.paths._path import Path, PathPoint
+    from ._path_bootstrap import bootstrap_path
+
+    path = fit.path if isinstance(fit, PathPoint) else fit
+    if not isinstance(path, Path):
+        require_fit(path, "bootstrap")
+    if method not in (None, "case") or statistic is not None or options.dtype != "float64":
+        raise LmxError("A path is bootstrapped by method='case' only, with no statistic and in float64.")
+    return bootstrap_path(path, numbers, seed, options)
 
 
 def _job(fit: Fit, key: np.ndarray, method: str, held: bool, options: Options) -> Job:

@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import LmxError, warn
 from ..kernels._replicates import SimulatedRows
 from ..models._fit import Fit, require_fit
-from ..models._nesting import by_maximum_likelihood, is_nested, require_same_rows
+from ..models._nesting import by_maximum_likelihood, is_nested, require_same_data
 from ..report._results import TestResult
 from ..runtime._batches import Devices
 from ..runtime._seeds import random_key, resolve_seed
@@ -49,7 +49,7 @@ def bootstrap_lrt(
     """
     for fit in (null, alternative):
         require_fit(fit, "bootstrap_lrt")
-    require_same_rows([null, alternative])
+    require_same_data([null._design, alternative._design])
     options, numbers, seed = Options(progress, devices), replicate_numbers(n, start), resolve_seed(seed)
     df = alternative.n_parameters - null.n_parameters
     if df < 0:
