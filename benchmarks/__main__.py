@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from .harness import DISAGREEMENTS
 
-TOPICS = ["bootstrap", "startup"]
+TOPICS = ["bootstrap", "startup", "lasso"]
 
 
 def main() -> int:
@@ -19,7 +19,7 @@ def main() -> int:
         parser.error(f"no such topic: {', '.join(sorted(unknown))}")
     import jax
 
-    from lmx.runtime._batches import cores
+    from lmx.runtime._threads import cores
 
     device = jax.devices()[0].device_kind
     print(

@@ -51,3 +51,10 @@ def test_every_data_set_loads_and_has_its_credit(capsys):
     assert main(["datasets"]) == 0
     assert capsys.readouterr().out.count("Licence") == len(lmx.datasets.names())
     assert all(len(lmx.datasets.load(name)) >= 10 for name in lmx.datasets.names())
+
+
+@pytest.mark.parametrize("model", ["lasso", "ridge", "pcr", "lm"])
+def test_cross_validation_prints_the_librarys_result(run, model):
+    expected = lmx.cross_validate(getattr(lmx, model)("mpg ~ .", lmx.datasets.load("mtcars")), 4, seed=0)
+    status, out, _ = run("cv", "mtcars", "mpg ~ .", "--model", model, "--folds", 4)
+    assert status == 0 and repr(expected) in out and "Coefficients" in out
