@@ -85,8 +85,11 @@ class Fit(Printable):
     @property
     def vcov(self) -> pd.DataFrame:
         """The coefficients' covariance matrix."""
+        return self._vcov(self._uncertainty)
+
+    def _vcov(self, uncertainty: Uncertainty) -> pd.DataFrame:
         to_coef, names = np.where(self._basis.kept[:, None], self._basis.to_coef, np.nan), self._design.fixed.names
-        return pd.DataFrame(to_coef @ self._uncertainty.matrix @ to_coef.T, names, names)
+        return pd.DataFrame(to_coef @ uncertainty.matrix @ to_coef.T, names, names)
 
     @property
     def fitted(self) -> pd.Series:
@@ -98,10 +101,11 @@ class Fit(Printable):
         """The response less the fitted values."""
         return self._by_row(self._residuals(), "residuals")
 
-    def table(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients with their t tests and confidence intervals."""
-        df = self._uncertainty.df(self._basis.to_coef)
-        return t_table(self.coef.to_numpy(), self.se.to_numpy(), df, level, self._design.fixed.names)
+    def table(self, level: float = 0.95, ddf: str = "satterthwaite") -> pd.DataFrame:
+        """The coefficients with their t tests and confidence intervals. `ddf` may be "kenward-roger"."""
+        uncertainty, rows = self._uncertainty_by(ddf), self._basis.to_coef
+        se = np.where(self._basis.kept, np.sqrt(uncertainty.variance(rows)), np.nan)
+        return t_table(self.coef.to_numpy(), se, uncertainty.df(rows), level, self._design.fixed.names)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients' confidence intervals."""
@@ -125,6 +129,15 @@ class Fit(Printable):
         variance = self._uncertainty.variance(self._basis.coordinates(new.x)) if interval else None
         noise = self._noise(new, data, weights) if interval == "prediction" else 0.0
         return self._prediction(new, new.x @ self._coef + new.offset, variance, noise, interval, level, adjust)
+
+    def _uncertainty_by(self, ddf: str) -> Uncertainty:
+        method = ddf.lower().replace("_", "-") if isinstance(ddf, str) else ddf
+        check_choice("ddf", method, ("satterthwaite", "kenward-roger"))
+        return self._kenward_roger() if method == "kenward-roger" else self._uncertainty
+
+    def _kenward_roger(self) -> Uncertainty:
+        """With sigma the only variance parameter, the usual tests are exact and the method changes nothing."""
+        return self._uncertainty
 
     def _encode(self, data: Any, random: bool) -> NewRows:
         design = self._design

@@ -15,7 +15,9 @@ from ...formula._syntax import label
 from ...report._render import Part
 from .._fit import Fit
 from .._optimum import Optimum
+from .._uncertainty import Uncertainty
 from ._henderson import Henderson, effect_columns
+from ._kenward_roger import kenward_roger
 from ._parameters import Parameters
 from ._plan import Plan
 from ._reduce import Reduced, reduce_design
@@ -50,6 +52,11 @@ class MixedFit(Fit):
         per_log_sigma = np.where(np.append(parameters.is_sd, True), estimates, 0)
         se = self._optimum.standard_errors(jacobian, per_log_sigma, self._uncertainty.scale_df)
         return pd.DataFrame({"estimate": estimates, "se": np.nan if self._optimum.flat else se})
+
+    @property
+    def vcov_kenward_roger(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix, inflated for the uncertainty of the variances."""
+        return self._vcov(self._kenward_roger())
 
     @property
     def ranef_cov(self) -> dict[str, pd.DataFrame]:
@@ -200,12 +207,21 @@ class MixedFit(Fit):
         values = self._parameters.components(self._optimum.x, np.array(self.sigma))
         return pd.Series([*values, self.sigma], [*self._parameters.names(self._design.groupings), "sigma"])
 
-    def _reduced(self, reml: bool | None = None) -> Reduced:
-        """The design at its exact sizes, for batches."""
+    def _kenward_roger(self) -> Uncertainty:
+        if not self.reml:
+            raise LmxError("Kenward and Roger's method needs a fit by REML. Refit with reml=True.")
+        return self._adjusted
+
+    @cached_property
+    def _adjusted(self) -> Uncertainty:
+        design = self._reduced(reusable=True).design
+        return kenward_roger(design, self._plan, self._parameters, self._optimum, self.rank, self.sigma)
+
+    def _reduced(self, reusable: bool = False) -> Reduced:
+        """The design as the kernels take it; by default at its exact sizes, for batches."""
         design = self._design
         fixed = self._basis.coordinates(design.x) * np.sqrt(design.weights)[:, None]
-        reml = self.reml if reml is None else reml
-        return reduce_design(design.groupings, fixed, design.weights, self._plan, self._parameters, reml)
+        return reduce_design(design.groupings, fixed, design.weights, self._plan, self._parameters, self.reml, reusable)
 
     def _refit(self, design: Design, reml: bool | None = None) -> "MixedFit":
         return self._fitter(design, self.reml if reml is None else reml)

@@ -10,12 +10,14 @@ from ._plan import Plan
 from ._reduce import with_patterns, work_of
 
 
+def single_work(design: MixedDesign) -> float:
+    """About the arithmetic of one evaluation that shares nothing with other lanes."""
+    return work_of(design) + design.root.size * len(design.within) + len(design.within) ** 3
+
+
 def mixed_problem(design: MixedDesign, response: MixedResponse) -> Problem:
     """The criterion on one response."""
-    k, _, groups = design.root.shape
-    columns = len(design.within)
-    work = work_of(design) + k * k * groups * columns + columns**3
-    return Problem(mixed_criterion, (design, response), float(design.scoring.df), work)
+    return Problem(mixed_criterion, (design, response), float(design.scoring.df), single_work(design))
 
 
 def solve_mixed(

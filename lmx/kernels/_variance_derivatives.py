@@ -1,0 +1,25 @@
+"""Second derivatives with respect to variances and covariances: all that Kenward and Roger's method needs."""
+
+import jax
+import jax.numpy as jnp
+
+from ._covariance import Covariance
+from ._mixed import MixedDesign, MixedResponse, eliminate
+from ._types import Array
+
+
+def variance_derivatives(at: Array, first: Array, second: Array, design: MixedDesign) -> tuple[Array, Array, Array]:
+    """Along `first`, the slope of Φ = (X'V⁻¹X)⁻¹; along both, the curvature of Φ and of log det V + log det Φ⁻¹.
+
+    V is linear in the parameters: `design.patterns` takes them to each factor's covariance, and the
+    last is the residual variance. The response plays no part.
+    """
+    zero = MixedResponse(jnp.zeros((*design.root.shape[1:], 1)), jnp.zeros((len(design.within), 1)), jnp.ones(1))
+
+    def evaluate(point: Array) -> tuple[Array, Array]:
+        factors = [Covariance((pattern @ point[:-1] / point[-1])[..., None]) for pattern in design.patterns]
+        estimates = eliminate(factors, design, zero)[1]
+        return point[-1] * estimates.unscaled[..., 0], estimates.logdet[0] + design.scoring.df * jnp.log(point[-1])
+
+    (slope, _), (curvature, logdet) = jax.jvp(lambda p: jax.jvp(evaluate, (p,), (first,))[1], (at,), (second,))
+    return slope, curvature, logdet
