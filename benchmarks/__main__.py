@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from .harness import DISAGREEMENTS
 
-TOPICS = ["bootstrap", "startup", "lasso"]
+TOPICS = ["bootstrap", "startup", "lasso", "inference"]
 
 
 def main() -> int:

@@ -58,3 +58,8 @@ def test_cross_validation_prints_the_librarys_result(run, model):
     expected = lmx.cross_validate(getattr(lmx, model)("mpg ~ .", lmx.datasets.load("mtcars")), 4, seed=0)
     status, out, _ = run("cv", "mtcars", "mpg ~ .", "--model", model, "--folds", 4)
     assert status == 0 and repr(expected) in out and "Coefficients" in out
+
+
+def test_anova_and_means(run):
+    status, out, _ = run("fit", "detergent", "plates ~ detergent + (1 | block)", "--anova", "--means", "detergent")
+    assert status == 0 and "220.6" in out and "A - B" in out and "Tukey" in out

@@ -24,6 +24,12 @@ def parser() -> argparse.ArgumentParser:
 
     fit = _model_command(commands, "fit", "fit a linear or mixed model, and bootstrap it")
     fit.add_argument("--ml", action="store_true", help="fit a mixed model by maximum likelihood, not REML")
+    anova = "add an analysis of variance of TYPE 1, 2 or 3 (default: 1 for a linear model, else 3)"
+    fit.add_argument("--anova", nargs="?", type=int, const=0, choices=[1, 2, 3], metavar="TYPE", help=anova)
+    means = "add the marginal means of FACTOR (a:b for cell means) and their pairwise differences"
+    fit.add_argument("--means", action="append", default=[], metavar="FACTOR", help=means)
+    ddf = "the denominator df of a mixed model's --anova and --means (default: satterthwaite)"
+    fit.add_argument("--ddf", choices=["satterthwaite", "kenward-roger"], default="satterthwaite", help=ddf)
     fit.add_argument("--bootstrap", type=int, metavar="N", help="add intervals from N bootstrap replicates")
     methods = ["parametric", "residual", "wild", "case"]
     fit.add_argument("--method", choices=methods, default="parametric", help="how to bootstrap (default: parametric)")

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
+import lmx
+
 from .. import datasets
 from .._errors import LmxError, check_count, check_probability, suggestion, warn
 from ..formula._design import build_design
@@ -47,20 +49,22 @@ def _fit(options: Namespace, data: pd.DataFrame) -> None:
     began = time.perf_counter()
     design = build_design(options.formula, data, options.weights)
     fit = fit_mixed(design, not options.ml) if design.groupings else fit_linear(design)
-    print(fit, flush=True)
+    results: list[object] = [fit]
+    if options.anova is not None:
+        results.append(lmx.anova(fit, options.anova or None, options.ddf))
+    for factor in options.means:
+        means = lmx.emmeans(fit, factor, ddf=options.ddf, level=options.level)
+        results += [means.table, means.pairs()]
+    print(*map(repr, results), sep="\n\n", flush=True)
     times = f"fit {time.perf_counter() - began:.2f} s"
     if options.bootstrap is not None:
-        from ..resampling._bootstrap import bootstrap
-
         began = time.perf_counter()
-        print(f"\n{bootstrap(fit, options.bootstrap, options.seed, options.method).table(options.level)}")
+        print(f"\n{lmx.bootstrap(fit, options.bootstrap, options.seed, options.method).table(options.level)}")
         times += f", bootstrap {time.perf_counter() - began:.2f} s"
     print(f"\nTime, compilation included: {times}")
 
 
 def _cross_validate(options: Namespace, data: pd.DataFrame) -> None:
-    import lmx
-
     if options.l1_ratio is not None and options.model != "lasso":
         raise LmxError("--l1-ratio needs --model lasso.")
     began = time.perf_counter()

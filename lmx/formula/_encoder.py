@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -128,10 +128,6 @@ class Encoder:
         if node in self.factors:
             return self.factors[node].coding(reduced).suffixes
         return [f"[{i + 1}]" for i in range(self.widths[node])] if self.widths[node] > 1 else [""]
-
-    def recoded(self, contrast: str) -> "Encoder":
-        """The same terms with every factor under one coding."""
-        return replace(self, factors={node: replace(f, contrast=contrast) for node, f in self.factors.items()})
 
     def matrix(self, values: Values, rows: int, seen: np.ndarray | None = None) -> np.ndarray:
         """The columns for these values. Levels absent from the `seen` rows get those rows' mean coding."""

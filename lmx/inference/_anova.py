@@ -1,0 +1,179 @@
+"""Analysis of variance. Each term's hypothesis is what its columns add to certain others."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, check_choice, listing, suggestion
+from ..formula._groups import cell_codes
+from ..formula._structure import centred_columns, empty_cells, factor_codes, is_margin
+from ..formula._syntax import label
+from ..formula._terms import term_label
+from ..models._distributions import f_p_value, f_test
+from ..models._fit import Fit, require_fit
+from ..models._lm import LinearFit
+from ..models.mixed._fit import MixedFit
+from ..report._results import NotedTable, noted
+from ._hypothesis import wald
+from ._spans import echelon, orthonormal
+
+COLUMNS = ["df", "sum_sq", "mean_sq", "statistic", "den_df", "p_value"]
+_TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
+
+
+class _Hypothesis(NamedTuple):
+    rows: np.ndarray  # functions of the effects that are zero under it
+    df: int  # more than the rows where only a part can be tested
+
+
+def _resolve_type(fit: Fit, given: int | str | None) -> int:
+    check_choice("type", given, (None, *_TYPES))
+    return _TYPES[given] if given else 1 if isinstance(fit, LinearFit) else 3
+
+
+def _metric(fit: Fit, kind: int) -> np.ndarray:
+    """Lower-order terms are adjusted for under the fit's covariance, as in car and nlme; lmerTest uses X'X."""
+    if isinstance(fit, MixedFit) or (isinstance(fit, LinearFit) and (kind == 1 or fit.cov == "classical")):
+        return np.eye(fit.rank)
+    values, vectors = np.linalg.eigh(fit._uncertainty.matrix)
+    return (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T
+
+
+def _added(columns: np.ndarray, own: slice, given: list[slice], intercept: bool) -> np.ndarray:
+    """An orthonormal basis, in rows, of what the `own` columns add to the `given` ones and the intercept."""
+    base = orthonormal(columns[:, : int(intercept)])
+    columns = columns - base @ (base.T @ columns)
+    others = orthonormal(np.hstack([columns[:, :0], *(columns[:, part] for part in given)]), base)
+    return orthonormal(columns[:, own], np.hstack([base, others])).T
+
+
+def _hypotheses(fit: Fit, kind: int) -> dict[str, _Hypothesis]:
+    design, basis = fit._design, fit._basis
+    terms, slices, intercept = design.formula.fixed.terms, design.fixed.slices, design.formula.fixed.intercept
+    metric, result = _metric(fit, kind), {}
+    if kind == 1:
+        sequential = np.linalg.qr(metric).R
+        position = np.append(0, np.cumsum(basis.kept))
+        found = {name: sequential[position[part.start] : position[part.stop]] for name, part in slices.items()}
+        return {name: _Hypothesis(rows, len(rows)) for name, rows in found.items() if len(rows)}
+    columns = metric @ _without_constants(basis.r, intercept)
+    centred, centred_slices = _centred_in_basis(fit) if kind == 3 else (columns, slices)
+    for term in terms:
+        name = term_label(term)
+        given = [slices[term_label(other)] for other in terms if other != term and not is_margin(term, other)]
+        rows = _added(columns, slices[name], given, intercept) @ metric
+        df = len(rows)
+        if kind == 3:
+            given = [part for other, part in centred_slices.items() if other != name]
+            rows = _added(centred, centred_slices[name], given, intercept)
+        if df:
+            result[name] = _Hypothesis(rows, max(df, len(rows)))
+    return result
+
+
+def _without_constants(columns: np.ndarray, intercept: bool) -> np.ndarray:
+    """Take the intercept out of the other columns, and zero those of which only rounding is left."""
+    result = columns.copy()
+    if intercept:
+        result[0, 1:] = 0
+        result[:, np.linalg.norm(result, axis=0) <= 1e-13 * np.linalg.norm(columns, axis=0)] = 0
+    return result
+
+
+def _centred_in_basis(fit: Fit) -> tuple[np.ndarray, dict[str, slice]]:
+    design = fit._design
+    if not design.fixed.factors:
+        return _without_constants(fit._basis.r, design.formula.fixed.intercept), design.fixed.slices
+    x, slices = centred_columns(design)
+    columns = (fit._basis.coordinates(design.x) * design.weights[:, None]).T @ x
+    if not np.allclose(np.sum(columns**2, axis=0), np.einsum("i,ij,ij->j", design.weights, x, x), rtol=1e-6):
+        raise LmxError(
+            "This model changes with the coding of its factors, so it has no type 3 table. Add the missing margins."
+        )
+    return _without_constants(columns, design.formula.fixed.intercept), slices
+
+
+def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite") -> NotedTable:
+    """An F test for each term.
+
+    Type 1 (the default for `lm`) adds terms in order. Type 2 adjusts each for all that do not contain
+    it. Type 3 (the default otherwise) compares unweighted marginal means, whatever the coding, with
+    covariates at zero. `ddf` is "satterthwaite" or "kenward-roger". The table's `notes` say what could
+    not be tested.
+
+    >>> fit = lmx.lmer("plates ~ detergent + (1 | block)", lmx.datasets.load("detergent"))
+    >>> lmx.anova(fit).statistic.round(2).tolist()
+    [220.57]
+    """
+    require_fit(fit, "anova")
+    kind, uncertainty = _resolve_type(fit, type), fit._uncertainty_by(ddf)
+    hypotheses, table, notes = _hypotheses(fit, kind), {}, []
+    for name, (rows, df) in hypotheses.items():
+        statistic, den_df, _ = wald(uncertainty, rows, rows @ fit._effects) if len(rows) else (np.nan, np.nan, 1)
+        if len(rows) < df:
+            cause = (
+                f"the empty cell {cells}"
+                if (cells := empty_cells(fit._design))
+                else f"the aliased {listing(fit.aliased)}"
+            )
+            notes.append(f"The type 3 hypothesis of {name} is untestable because of {cause}. Type 2 can be tested.")
+            notes += [repr(f_test("  Its testable part", statistic, len(rows), den_df))] * bool(len(rows))
+            table[name] = [df, *[np.nan] * 5]
+            continue
+        if isinstance(fit, LinearFit):
+            sum_sq = np.sum((np.linalg.qr(rows.T).Q.T @ fit._effects) ** 2)
+        else:
+            sum_sq = statistic * df * fit.sigma**2
+        table[name] = [df, sum_sq, sum_sq / df, statistic, den_df, f_p_value(statistic, df, den_df)]
+    if absent := [name for name in fit._design.fixed.slices if name not in hypotheses]:
+        notes.append(f"No degrees of freedom are left for {listing(absent)}, which other terms account for.")
+    if isinstance(fit, LinearFit):
+        table["Residual"] = [fit.df_resid, fit.rss, fit.sigma**2, np.nan, np.nan, np.nan]
+        method = f", Wald tests with {fit.cov} covariance" * (fit.cov != "classical")
+    else:
+        method = f", {'Satterthwaite' if uncertainty is fit._uncertainty else 'Kenward-Roger'} df"
+    return noted(
+        pd.DataFrame(list(table.values()), list(table), COLUMNS, float),
+        f"Type {kind} analysis of variance{method}",
+        notes,
+    )
+
+
+def anova_hypothesis(fit: Fit, term: str, type: int | str | None = None, cells: bool = False) -> pd.DataFrame:
+    """The matrix L of the hypothesis Lβ = 0 that a row of `anova` tests (its testable part), in echelon form.
+
+    With `cells=True`, the same as contrasts among the means of the cells that have data.
+
+    >>> fit = lmx.lm("loss ~ time * temp", lmx.datasets.load("storage"))
+    >>> lmx.anova_hypothesis(fit, "time", type=3, cells=True).round(6).to_numpy().tolist()
+    [[1.0, 1.0, -1.0, -1.0]]
+    """
+    require_fit(fit, "anova_hypothesis")
+    hypotheses = _hypotheses(fit, _resolve_type(fit, type))
+    if term not in hypotheses:
+        raise LmxError(f"'{term}' is not a row of the table. {suggestion(term, hypotheses)}")
+    if not len(rows := hypotheses[term].rows):
+        raise LmxError(f"No part of the hypothesis of {term} can be tested.")
+    if cells:
+        return _in_cell_means(fit, term, rows)
+    return pd.DataFrame(echelon(rows @ fit._basis.r, fit._basis.scales), columns=fit._design.fixed.names)
+
+
+def _in_cell_means(fit: Fit, term: str, rows: np.ndarray) -> pd.DataFrame:
+    design, codes = fit._design, factor_codes(fit._design)
+    if not codes:
+        raise LmxError("The model has no factors, so it has no cells.")
+    cells = cell_codes(list(codes.values()))
+    first, sizes = np.unique(cells, return_index=True)[1], np.bincount(cells, design.weights)
+    values = {node: value[first] for node, value in design.values.items()}
+    for node in design.fixed.widths:
+        values[node] = np.broadcast_to(np.mean(design.values[node], axis=0), values[node].shape)
+    means = fit._basis.coordinates(design.fixed.matrix(values, len(first)))
+    contrasts = np.linalg.lstsq(means.T * np.sqrt(sizes), rows.T, rcond=1e-10)[0].T * np.sqrt(sizes)
+    if not np.allclose(contrasts @ means, rows, atol=1e-7 * np.abs(rows).max()):
+        raise LmxError(f"The hypothesis of {term} involves slopes, so it is not one about cell means. Use cells=False.")
+    labels = pd.MultiIndex.from_arrays(
+        [np.asarray(values[node]) for node in codes], names=[label(node) for node in codes]
+    )
+    return pd.DataFrame(echelon(contrasts, np.ones(len(first))), columns=labels)

@@ -1,0 +1,119 @@
+"""Average a fit over its reference grid."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, check_choice, check_probability, listing
+from ..models._fit import Fit, require_fit
+from ..report._render import number
+from ._grid import Grid, column_behind, reference_grid
+from ._means import Means
+
+
+def emmeans(
+    fit: Fit,
+    factor: Any,
+    by: Any = None,
+    at: Mapping[str, Any] | None = None,
+    ddf: str = "satterthwaite",
+    *,
+    weights: str = "equal",
+    level: float = 0.95,
+) -> Means:
+    """The predicted mean at each level of `factor`, averaged over the other factors.
+
+    `factor` and `by` are names, or lists of them; several factors give cell means. Covariates stay at
+    their mean unless `at` gives values. `weights` is "equal" or "proportional" (to the counts).
+
+    >>> fit = lmx.lm("yield ~ variety + block", lmx.datasets.load("oatvar"))
+    >>> lmx.emmeans(fit, "variety").table.estimate.round(1).tolist()[:3]
+    [334.4, 376.6, 362.6]
+    """
+    grid = _grid(fit, at, "emmeans")
+    return _average(fit, grid, grid.rows(), factor, by, at, ddf, weights, level, "Marginal means")
+
+
+def emtrends(
+    fit: Fit,
+    factor: Any,
+    covariate: str,
+    by: Any = None,
+    at: Mapping[str, Any] | None = None,
+    ddf: str = "satterthwaite",
+    *,
+    weights: str = "equal",
+    level: float = 0.95,
+) -> Means:
+    """The slope along `covariate` at each level of `factor`. Otherwise as `emmeans`."""
+    grid, name = _grid(fit, at, "emtrends"), column_behind(fit._design, covariate)
+    if name in grid.observed:
+        raise LmxError(f"'{name}' is a factor, so it has no slope.")
+    step = 2.0 ** round(float(np.log2(1e-5 * (np.ptp(fit._design.table[name][fit._design.rows]) or 1))))
+    rows = (grid.rows({name: step}) - grid.rows({name: -step})) / (2 * step)
+    return _average(fit, grid, rows, factor, by, at, ddf, weights, level, f"Slopes along {covariate}")
+
+
+def _grid(fit: Fit, at: Any, function: str) -> Grid:
+    require_fit(fit, function)
+    if not isinstance(at, Mapping | None):
+        raise LmxError("at must be a dict from predictors to their values.")
+    return reference_grid(fit._design, at or {})
+
+
+def _columns(grid: Grid, names: Any) -> list[str]:
+    if isinstance(names, str) and names not in grid.values:
+        names = [part.strip() for part in re.split("[:*]", names)]
+    return [
+        column_behind(grid.design, name)
+        for name in ([] if names is None else [names] if np.ndim(names) == 0 else names)
+    ]
+
+
+def _average(
+    fit: Fit,
+    grid: Grid,
+    rows: np.ndarray,
+    factor: Any,
+    by: Any,
+    at: Any,
+    ddf: str,
+    weights: str,
+    level: float,
+    what: str,
+) -> Means:
+    check_choice("weights", weights, ("equal", "proportional"))
+    check_probability("level", level)
+    factors, by = _columns(grid, factor), _columns(grid, by)
+    shown, given = [*by, *factors], [column_behind(grid.design, name) for name in at or ()]
+    if not factors or len(set(shown)) < len(shown):
+        raise LmxError("factor must name one or more predictors, and by may name only others.")
+    for name in shown:
+        if name not in grid.observed and name not in given:
+            raise LmxError(
+                f"'{name}' is a covariate, so it has no levels. Give values with at=, or fit factor({name})."
+            )
+    # As in R, the first factor varies fastest and `by` slowest.
+    order = [*reversed(by), *reversed(factors)]
+    distinct, cell = np.unique(grid.codes[order].to_numpy(), axis=0, return_inverse=True)
+    shares, averaged = grid.weights(weights, shown), np.zeros((len(distinct), rows.shape[1]))
+    np.add.at(averaged, cell, rows * (shares / np.bincount(cell, shares)[cell])[:, None])
+    cells = pd.DataFrame({name: grid.values[name][distinct[:, order.index(name)]] for name in shown})
+
+    hidden = {name: values for name, values in grid.values.items() if name not in shown}
+    over = [name for name, values in hidden.items() if len(values) > 1]
+    held = [
+        f"{name} = {values[0] if name in grid.observed else number(values[0])}"
+        for name, values in hidden.items()
+        if len(values) == 1
+    ]
+    notes = [f"Averaged over {listing(over)}, with {weights} weights."] * bool(over) + [f"At {listing(held)}."] * bool(
+        held
+    )
+    heading = f"{what} by {':'.join(factors)}"
+    return Means(
+        tuple(factors), tuple(by), level, fit, fit._uncertainty_by(ddf), cells, averaged, heading, tuple(notes)
+    )

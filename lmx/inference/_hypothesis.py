@@ -1,0 +1,143 @@
+"""Linear hypotheses, estimability and confidence ellipsoids."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, listing
+from ..models._distributions import f_p_value, f_quantile, t_table
+from ..models._fit import Fit, require_fit
+from ..models._uncertainty import Uncertainty
+from ..report._render import Part, Printable, Section, number
+from ..report._results import TestResult
+from ._linear_text import Rows, as_rows
+from ._spans import echelon, independent_rows
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HypothesisTest(TestResult):
+    """A joint F test. `table` tests each row alone; `scale` is Kenward and Roger's factor on F, else 1."""
+
+    table: pd.DataFrame = field(kw_only=True)
+    scale: float = field(kw_only=True)
+
+
+def wald(uncertainty: Uncertainty, rows: np.ndarray, departures: np.ndarray) -> tuple[float, float, float]:
+    """F, its denominator df and the scale in it, for independent functions of the effects."""
+    q, r = np.linalg.qr(rows.T)
+    covariance, rotated = q.T @ uncertainty.matrix @ q, np.linalg.solve(r.T, departures)
+    if not np.all(np.diag(covariance) > 0) or np.linalg.cond(covariance) > 1e15:
+        return np.nan, float(uncertainty.df(rows)[0]), 1.0
+    scale, den_df = uncertainty.joint(rows)
+    return float(scale * rotated @ np.linalg.solve(covariance, rotated) / len(rows)), den_df, scale
+
+
+def _estimable_rows(fit: Fit, given: Any) -> tuple[Rows, np.ndarray, list[int]]:
+    """The rows, their coordinates, and which of them are independent."""
+    rows = as_rows(given, fit._design.fixed.names)
+    if not (possible := fit._basis.estimable(rows.matrix)).all():
+        raise LmxError(
+            f"{listing(repr(name) for name, ok in zip(rows.labels, possible, strict=True) if not ok)} is not "
+            "estimable, "
+            f"as the fit aliases {listing(fit.aliased)}. estimable_functions(fit) lists what is."
+        )
+    kept = independent_rows(rows.matrix / fit._basis.scales)
+    if not kept:
+        raise LmxError("C is all zeros, so it says nothing about the coefficients.")
+    return rows, fit._basis.coordinates(rows.matrix), kept
+
+
+def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level: float = 0.95) -> HypothesisTest:
+    """Test Cβ = rhs. Redundant rows are allowed.
+
+    `C` has a column for each coefficient, aliased ones included; or it is labelled by their names; or
+    it is text such as "x1 = x2, 2 * x3 = 1".
+
+    >>> fit = lmx.lm("log(Volume) ~ log(Girth) + log(Height)", lmx.datasets.load("trees"))
+    >>> lmx.hypothesis(fit, "log(Girth) = 2, log(Height) = 1")
+    Linear hypothesis: F(2, 28) = 0.1678, p = 0.846
+    """
+    require_fit(fit, "hypothesis")
+    uncertainty, (rows, coordinates, kept) = fit._uncertainty_by(ddf), _estimable_rows(fit, C)
+    try:
+        null = rows.constants + np.broadcast_to(np.ravel(np.array(rhs, float)), len(rows.matrix))
+    except (TypeError, ValueError):
+        raise LmxError(f"rhs must be one number, or one for each of the {len(rows.matrix)} rows of C.") from None
+    scaled = rows.matrix / fit._basis.scales
+    lengths = np.linalg.norm(scaled[kept], axis=1)
+    implied = np.linalg.lstsq(scaled[kept].T / lengths, scaled.T)[0].T @ (null[kept] / lengths)
+    if not np.allclose(implied, null, rtol=1e-7, atol=1e-9 * np.abs(null).max()):
+        raise LmxError("The rows of the hypothesis contradict each other: no coefficients satisfy them all. Check rhs.")
+    estimate = rows.matrix @ fit._coef
+    statistic, den_df, scale = wald(uncertainty, coordinates[kept], (estimate - null)[kept])
+    table = t_table(
+        estimate, np.sqrt(uncertainty.variance(coordinates)), uncertainty.df(coordinates), level, rows.labels, null
+    )
+    p, note = float(f_p_value(statistic, len(kept), den_df)), "Kenward-Roger" * (uncertainty is not fit._uncertainty)
+    return HypothesisTest("Linear hypothesis", "F", statistic, len(kept), den_df, p, note, table=table, scale=scale)
+
+
+def estimable(fit: Fit, C: Any) -> pd.Series:
+    """For each row of `C`, given as for `hypothesis`, whether the data determine it."""
+    require_fit(fit, "estimable")
+    rows = as_rows(C, fit._design.fixed.names)
+    return pd.Series(fit._basis.estimable(rows.matrix), name="estimable")
+
+
+def estimable_functions(fit: Fit) -> pd.DataFrame:
+    """A basis of the estimable functions: what each reported coefficient really estimates."""
+    require_fit(fit, "estimable_functions")
+    return pd.DataFrame(echelon(fit._basis.r, fit._basis.scales), fit.coef.dropna().index, fit.coef.index)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Ellipsoid(Printable):
+    """The points θ with (θ − center)' shape⁻¹ (θ − center) ≤ radius²."""
+
+    center: pd.Series
+    shape: pd.DataFrame
+    radius: float
+    level: float
+
+    def contains(self, point: Any) -> bool:
+        """Whether the joint test would accept these values."""
+        if np.shape(point) != self.center.shape:
+            raise LmxError(f"The point needs {len(self.center)} values: {listing(self.center.index)}.")
+        apart = np.asarray(point, float) - self.center.to_numpy()
+        return bool(apart @ np.linalg.solve(self.shape, apart) <= self.radius**2)
+
+    @property
+    def axes(self) -> pd.DataFrame:
+        """The semi-axes, one in each row, longest first."""
+        values, vectors = np.linalg.eigh(self.shape)
+        return pd.DataFrame((vectors * np.sqrt(values) * self.radius).T[::-1], columns=self.center.index)
+
+    def boundary(self, points: int = 200) -> pd.DataFrame:
+        """The outline of a two-dimensional region."""
+        if len(self.center) != 2:
+            raise LmxError(f"boundary needs a region in two dimensions, not {len(self.center)}.")
+        angles = np.linspace(0, 2 * np.pi, points)
+        return np.column_stack([np.cos(angles), np.sin(angles)]) @ self.axes + self.center
+
+    def _parts(self) -> list[Part]:
+        reach = self.radius * np.sqrt(np.diag(self.shape))
+        table = pd.DataFrame({"center": self.center, "lower": self.center - reach, "upper": self.center + reach})
+        return [
+            Section(
+                f"{100 * self.level:g}% confidence ellipsoid of radius {number(self.radius)}, and its shadows", table
+            )
+        ]
+
+
+def confidence_ellipsoid(fit: Fit, C: Any, level: float = 0.95, ddf: str = "satterthwaite") -> Ellipsoid:
+    """The joint confidence region of Cβ. `C` is as for `hypothesis`; a list of names picks coefficients."""
+    require_fit(fit, "confidence_ellipsoid")
+    uncertainty, (rows, coordinates, kept) = fit._uncertainty_by(ddf), _estimable_rows(fit, C)
+    if len(kept) < len(coordinates):
+        raise LmxError("The rows of C depend on each other, so the ellipsoid would be flat. Remove the redundant ones.")
+    scale, den_df = uncertainty.joint(coordinates)
+    radius = np.sqrt(len(kept) * f_quantile(level, len(kept), den_df) / scale)
+    shape = pd.DataFrame(coordinates @ uncertainty.matrix @ coordinates.T, rows.labels, rows.labels)
+    return Ellipsoid(pd.Series(rows.matrix @ fit._coef - rows.constants, rows.labels), shape, float(radius), level)

@@ -1,0 +1,230 @@
+"""Estimated marginal means, and what can be asked of them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, check_count, listing
+from ..formula._structure import empty_cells
+from ..formula._syntax import Call, label
+from ..models._distributions import f_p_value, t_table
+from ..models._fit import Fit
+from ..models._uncertainty import Uncertainty
+from ..report._render import Part, Printable
+from ..report._results import NotedTable, noted
+from . import _families
+from ._adjust import adjusted
+from ._anova import COLUMNS
+from ._hypothesis import wald
+from ._linear_text import as_rows
+from ._spans import independent_rows, orthonormal
+
+# For each logarithm: the natural logarithm of its base, and what it adds to its argument.
+_LOGS = {"log": (1.0, 0), "np.log": (1.0, 0), "log1p": (1.0, 1), "np.log1p": (1.0, 1)}
+_LOGS |= {prefix + f"log{base}": (float(np.log(base)), 0) for base in (2, 10) for prefix in ("", "np.")}
+_Weights = Callable[[pd.DataFrame], pd.DataFrame]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Means(Printable):
+    """What `emmeans` and `emtrends` return. Contrasts, and their adjustments, are within each level of `by`."""
+
+    factors: tuple[str, ...]
+    by: tuple[str, ...]
+    level: float
+    _fit: Fit
+    _uncertainty: Uncertainty
+    _cells: pd.DataFrame  # the labels of each mean
+    _rows: np.ndarray  # its function of the coefficients, then its offset
+    _heading: str
+    _notes: tuple[str, ...]
+    _log: tuple[float, int] | None = None
+
+    @property
+    def table(self) -> NotedTable:
+        """The means, with their tests against zero and their intervals; NaN where not estimable."""
+        return self.intervals("none")
+
+    def intervals(self, adjust: str = "bonferroni") -> NotedTable:
+        """The table with intervals that hold simultaneously."""
+        table = self._tabulate(lambda cells: pd.DataFrame(np.eye(len(cells))), adjust, ratios=False)
+        table.index = _index(self._cells)
+        return table
+
+    def pairs(self, adjust: str = "tukey") -> NotedTable:
+        """Each level minus each later one. `adjust`: "none" (the LSD), "bonferroni", "holm", "tukey", "scheffe"."""
+        return self.contrast("pairwise", adjust)
+
+    def versus(self, control: Any = None, adjust: str = "holm") -> NotedTable:
+        """Each level minus the control, by default the first."""
+        return self._tabulate(lambda cells: _families.against(_labels(cells), control), adjust)
+
+    def polynomial(self, degree: int | None = None, scores: Any = None, adjust: str = "none") -> NotedTable:
+        """Orthogonal trends over the levels, which are equally spaced unless they are numbers or have `scores`."""
+
+        def weights(cells: pd.DataFrame) -> pd.DataFrame:
+            numeric = cells.shape[1] == 1 and cells.dtypes.iloc[0].kind in "fiu"
+            points = np.asarray(
+                scores if scores is not None else cells.iloc[:, 0] if numeric else range(len(cells)), float
+            )
+            most = min(len(cells) - 1, 6) if degree is None else check_count("degree", degree)
+            if points.shape != (len(cells),) or not 0 < most < len(np.unique(points)):
+                raise LmxError(f"Trends among {len(cells)} means need that many distinct scores, and a lower degree.")
+            return _families.polynomials(points, most)
+
+        return self._tabulate(weights, adjust)
+
+    def interaction(self, kinds: str | Sequence[str] = "pairwise", adjust: str = "none") -> NotedTable:
+        """Contrasts of contrasts. `kinds` is one family, as for `contrast`, or one for each factor."""
+        each = [kinds] * len(self.factors) if isinstance(kinds, str) else list(kinds)
+        if len(self.factors) < 2 or len(each) != len(self.factors):
+            raise LmxError("interaction needs the means of two or more factors, and one kind of contrast for each.")
+        return self._tabulate(lambda cells: _products(cells, each), adjust)
+
+    def contrast(self, weights: Any, adjust: str = "none") -> NotedTable:
+        """Contrasts: rows of weights, a dict of named rows, or "pairwise", "control", "consecutive" or "poly"."""
+        return self._tabulate(lambda cells: _given(weights, cells), adjust)
+
+    def joint_test(self, weights: Any = "consecutive") -> NotedTable:
+        """One F test that all these contrasts are zero: by default, that the means are equal.
+
+        With `by`, these are the simple effects. Where some are not estimable, the rest are tested.
+        """
+        rows, notes = [], []
+        for _, cells, functions in self._groups():
+            contrasts = _given(weights, cells).to_numpy() @ functions
+            contrasts = contrasts[independent_rows(contrasts[:, :-1] / self._fit._basis.scales)]
+            if not self._fit._basis.estimable(contrasts[:, :-1]).all():
+                null = self._fit._basis.null_space
+                size = np.abs(contrasts[:, :-1]) @ np.abs(null)
+                leaks = contrasts[:, :-1] @ null
+                contrasts = (
+                    orthonormal(np.eye(len(leaks)), orthonormal(leaks * (np.abs(leaks) > 1e-7 * size.max(0)))).T
+                    @ contrasts
+                )
+                notes = ["Only the estimable contrasts are tested, so some df are reduced."]
+            rows.append(self._f_row(contrasts))
+        index = _index(self._cells[list(self.by)].drop_duplicates()) if self.by else [":".join(self.factors)]
+        return noted(pd.DataFrame(rows, index, COLUMNS, float), f"Joint tests of {':'.join(self.factors)}", notes)
+
+    def orthogonal(self, weights: Any) -> bool:
+        """Whether the contrasts' estimates are uncorrelated, so that their sums of squares add up."""
+        for _, cells, functions in self._groups():
+            rows = self._fit._basis.coordinates(_given(weights, cells).to_numpy() @ functions[:, :-1])
+            covariance = rows @ self._uncertainty.matrix @ rows.T
+            size = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+            if np.any(np.abs(np.triu(covariance, 1)) > 1e-7 * size):
+                return False
+        return True
+
+    def sums_of_squares(self, weights: Any) -> NotedTable:
+        """The one-df sum of squares and F test of each contrast, with a note on whether they are orthogonal."""
+        rows, labels = [], []
+        for key, cells, functions in self._groups():
+            given = _given(weights, cells)
+            rows += [self._f_row(row[None]) for row in given.to_numpy() @ functions]
+            labels += [(*key, name) for name in given.index]
+        note = "orthogonal, so their sums of squares add up" if self.orthogonal(weights) else "not orthogonal"
+        index = _index(pd.DataFrame(labels, columns=[*self.by, "contrast"]))
+        return noted(
+            pd.DataFrame(rows, index, COLUMNS, float), "Contrasts' sums of squares", [f"The contrasts are {note}."]
+        )
+
+    def back_transform(self) -> "Means":
+        """For a logged response: means become geometric means and differences ratios. Tests stay on the log scale."""
+        response = self._fit._design.formula.response
+        if not isinstance(response, Call) or response.function not in _LOGS or len(response.arguments) != 1:
+            raise LmxError(f"back_transform needs a response such as log(y), not '{label(response)}'.")
+        if not self._heading.startswith("Marginal means"):
+            raise LmxError("Slopes cannot be back-transformed.")
+        return replace(self, _log=_LOGS[response.function])
+
+    def _groups(self) -> Iterator[tuple[tuple[Any, ...], pd.DataFrame, np.ndarray]]:
+        groups = self._cells.groupby(list(self.by), sort=False) if self.by else [((), self._cells)]
+        for key, cells in groups:
+            yield key, cells[list(self.factors)], self._rows[cells.index]
+
+    def _estimates(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fit, functions = self._fit, rows[:, :-1]
+        estimate = np.where(fit._basis.estimable(functions), functions @ fit._coef + rows[:, -1], np.nan)
+        return estimate, fit._basis.coordinates(functions)
+
+    def _f_row(self, rows: np.ndarray) -> list[float]:
+        estimate, coordinates = self._estimates(rows)
+        if not len(rows) or np.isnan(estimate).any():
+            return [len(rows), *[np.nan] * 5]
+        (statistic, den_df, _), df = wald(self._uncertainty, coordinates, estimate), len(rows)
+        mean_sq = statistic * self._fit.sigma**2
+        return [df, mean_sq * df, mean_sq, statistic, den_df, f_p_value(statistic, df, den_df)]
+
+    def _tabulate(self, weights_of: _Weights, adjust: str, ratios: bool = True) -> NotedTable:
+        tables, labels = [], []
+        for key, cells, functions in self._groups():
+            weights = weights_of(cells)
+            rows = weights.to_numpy() @ functions
+            # What cancels between means must be exactly zero, or a null contrast would be tested on rounding.
+            rows[np.abs(rows) <= 1e-13 * (np.abs(weights.to_numpy()) @ np.abs(functions))] = 0
+            estimate, coordinates = self._estimates(rows)
+            se = np.where(np.isnan(estimate), np.nan, np.sqrt(self._uncertainty.variance(coordinates)))
+            table = t_table(estimate, se, self._uncertainty.df(coordinates), self.level, None)
+            tables.append(adjusted(table, weights.to_numpy(), adjust, self.level))
+            labels += [(*key, str(name).replace(" - ", " / ") if self._log else name) for name in weights.index]
+        table = pd.concat(tables).set_axis(_index(pd.DataFrame(labels, columns=[*self.by, "contrast"])))
+        notes = [
+            *self._notes,
+            *[f"P-values and intervals are adjusted by the {adjust.capitalize()} method."] * (adjust != "none"),
+        ]
+        if self._log:
+            (unit, added), ends = self._log, ["estimate", "lower", "upper"]
+            table["se"] *= unit * np.exp(unit * table["estimate"])
+            table[ends] = np.exp(unit * table[ends]) - added * (not ratios)
+            notes.append("Back-transformed from the log scale, on which the tests are made.")
+        if table["estimate"].isna().any():
+            empty = empty_cells(self._fit._design)
+            notes.append(
+                "NaN: not estimable, because of the "
+                f"{f'empty cell {empty}' if empty else f'aliased {listing(self._fit.aliased)}'}."
+            )
+        return noted(
+            table,
+            f"{'Contrasts of ' + self._heading[0].lower() + self._heading[1:] if ratios else self._heading}, with "
+            f"{100 * self.level:g}% intervals",
+            notes,
+        )
+
+    def _parts(self) -> list[Part]:
+        return self.table._parts()
+
+
+def _index(cells: pd.DataFrame) -> pd.Index:
+    return pd.MultiIndex.from_frame(cells) if cells.shape[1] > 1 else pd.Index(cells.iloc[:, 0])
+
+
+def _labels(cells: pd.DataFrame) -> list[Any]:
+    return (
+        cells.iloc[:, 0].tolist()
+        if cells.shape[1] == 1
+        else [":".join(map(str, row)) for row in cells.itertuples(index=False)]
+    )
+
+
+def _given(weights: Any, cells: pd.DataFrame) -> pd.DataFrame:
+    if isinstance(weights, str):
+        return _families.family(weights, _labels(cells))
+    rows = as_rows(weights, _labels(cells), "weights")
+    return pd.DataFrame(rows.matrix, rows.labels)
+
+
+def _products(cells: pd.DataFrame, kinds: Sequence[str]) -> pd.DataFrame:
+    weights, names = np.ones((1, len(cells))), [""]
+    if np.prod(cells.nunique()) != len(cells):
+        raise LmxError("interaction needs crossed factors, and these are nested.")
+    for (_, column), kind in zip(cells.items(), kinds, strict=True):
+        codes, levels = pd.factorize(column)
+        own = _families.family(kind, list(levels))
+        weights = (weights[None] * own.to_numpy()[:, None, codes]).reshape(-1, len(cells))
+        names = [f"{before} × " * bool(before) + f"({name})" for name in own.index for before in names]
+    return pd.DataFrame(weights, names)
