@@ -68,3 +68,10 @@ def check_probability(argument: str, value: Any) -> None:
     """Refuse a value outside the open unit interval."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise LmxError(f"{argument} must lie strictly between 0 and 1, not {value!r}.")
+
+
+def check_flag(argument: str, value: Any) -> bool:
+    """True or False. Anything else is more likely a misplaced argument than a truth value."""
+    if getattr(value, "ndim", 0) or value not in (True, False):
+        raise LmxError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)

@@ -13,7 +13,7 @@ from ._contrasts import contrast_name
 from ._encoder import Encoder, Values, learn_factor, require_finite
 from ._evaluate import Evaluator, Functions, callable_names, columns_of
 from ._groups import Grouping, learn_groupings
-from ._syntax import Call, Name, Node, label
+from ._syntax import Call, Name, Node, deparse, label
 from ._table import Column, Table, as_numbers, as_table
 from ._terms import Formula, Terms, expand
 
@@ -100,6 +100,18 @@ class Design:
 
     def _columns_of(self, nodes: Iterable[Node]) -> list[str]:
         return list(dict.fromkeys(name for node in nodes for name in self.reads[node]))
+
+    def parse_side(self, text: str) -> Terms:
+        """The fixed terms of a right-hand side, in which `.` is every column but the response's."""
+        source = f"{deparse(self.formula.response)} ~ {text.split('~')[-1]}" if isinstance(text, str) else text
+        formula, mentioned = expand(source, self.table.names, callable_names(self.evaluator.functions))
+        for node in mentioned:
+            columns_of(node, self.table)
+        return formula.fixed
+
+    def further_columns(self, text: str) -> np.ndarray:
+        """The columns of another right-hand side, on the fitted rows."""
+        return self.with_formula(Formula(self.formula.response, self.parse_side(text), (), ())).x
 
     def with_formula(self, formula: Formula) -> "Design":
         """Another formula on the same rows, weights, codings and knots."""

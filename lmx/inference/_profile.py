@@ -15,9 +15,11 @@ from ..kernels._pinned import Pins, pinned_deviance
 from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
 from ..models._nesting import by_maximum_likelihood
+from ..models.gls._gls import GlsFit
 from ..models.mixed._fit import MixedFit
 from ..report._render import Part, Printable, Section
 from ..runtime._batches import Batched
+from ._gls_pins import GlsPins
 from ._mixed_pins import MixedPins
 
 _Rise = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -83,8 +85,8 @@ class Profile(Printable):
         if isinstance(fit, LinearFit):
             rise: _Rise = functools.partial(_linear_rise, fit, sigma)
         else:
-            assert isinstance(fit, MixedFit)
-            model = MixedPins(fit)
+            assert isinstance(fit, MixedFit | GlsFit)
+            model = MixedPins(fit) if isinstance(fit, MixedFit) else GlsPins(fit)
             rise, errors = _numerical_rise(fit, model, self.estimate.index), fit.varcomp["se"].to_numpy()
             for component, se in enumerate(errors[:-1]):
                 low, high, step = model.limits(component)

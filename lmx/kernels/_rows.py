@@ -37,17 +37,21 @@ class Projection(NamedTuple):
     crossed: Any  # sparse [n, t - p]
 
 
-def reduce_response(y: Any, projection: Projection, k: int) -> tuple[MixedResponse, Any, Any]:
-    """The statistics of weighted responses `[n, b]`, their least-squares fit, and their scale.
+def unit_residuals(y: Any, fixed: Any) -> tuple[Any, Any, Any]:
+    """Responses `[n, b]` less their fit on orthonormal columns, at unit size; that fit; and that size.
 
-    The fit is taken out and the rest scaled to unit size, so units and offsets cost no digits.
-    Runs under `jit`, and on NumPy and SciPy arrays.
+    Units and offsets then cost no digits. Like `reduce_response`, it also runs on NumPy and SciPy arrays.
     """
+    fit = fixed.T @ y
+    y = y - fixed @ fit
+    scale = y.__array_namespace__().sqrt((y * y).mean(0))
+    return y / scale, fit, scale
+
+
+def reduce_response(y: Any, projection: Projection, k: int) -> tuple[MixedResponse, Any, Any]:
+    """The statistics of the `unit_residuals` of weighted responses, with their fit and scale."""
     xp = y.__array_namespace__()
-    fit = projection.fixed.T @ y
-    y = y - projection.fixed @ fit
-    scale = xp.sqrt((y * y).mean(0))
-    y = y / scale
+    y, fit, scale = unit_residuals(y, projection.fixed)
     between = projection.groups @ y
     rest = y - projection.groups.T @ between
     within = xp.concatenate([projection.crossed.T @ rest, projection.fixed.T @ rest])

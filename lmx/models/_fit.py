@@ -1,6 +1,6 @@
 """What every fit offers. Tests, means and diagnostics are written against this class alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Fit(Printable):
     _uncertainty: Uncertainty
     sigma: float
     loglik: float
+    steps: pd.DataFrame | None = field(default=None, kw_only=True)  # the moves that led here, if `step` chose this fit
 
     @property
     def formula(self) -> str:
@@ -71,6 +72,11 @@ class Fit(Printable):
     def model_matrix(self) -> pd.DataFrame:
         """X."""
         return pd.DataFrame(self._design.x, self._design.index, self._design.fixed.names, copy=True)
+
+    @property
+    def weights(self) -> pd.Series:
+        """The precision weights; ones if none were given."""
+        return self._by_row(self._design.weights, "weights")
 
     @property
     def coef(self) -> pd.Series:
@@ -180,6 +186,12 @@ class Fit(Printable):
         table = np.column_stack([mean, se, mean - multiplier * se, mean + multiplier * se])
         return pd.DataFrame(new.spread(table), new.index, ["fit", "se", "lower", "upper"])
 
+    def _orthonormal(self) -> np.ndarray:
+        """Q of √w X."""
+        q = self._basis.coordinates(self._design.x)
+        q *= np.sqrt(self._design.weights)[:, None]
+        return q
+
     def _residuals(self) -> np.ndarray:
         return self._design.y - self._design.offset - self._design.x @ self._coef
 
@@ -203,6 +215,7 @@ class Fit(Printable):
 
     def _coefficient_parts(self, heading: str, columns: list[str]) -> list[Part]:
         parts: list[Part] = [Section(heading, self.table()[columns])]
+        parts += [Section("Steps", self.steps, labelled=False)] if self.steps is not None else []
         return parts + [f"Aliased, so not estimated: {listing(self.aliased)}"] * bool(self.aliased)
 
 

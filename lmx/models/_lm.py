@@ -57,14 +57,9 @@ class LinearFit(Fit):
 
     @cached_property
     def _leverage(self) -> np.ndarray:
-        q = self._orthonormal()
-        return np.minimum(np.einsum("ij,ij->i", q, q), 1)
-
-    def _orthonormal(self) -> np.ndarray:
-        """Q of √w X."""
-        q = self._basis.coordinates(self._design.x)
-        q *= np.sqrt(self._design.weights)[:, None]
-        return q
+        blocks = np.array_split(self._design.x, self.nobs // 4096 + 1)
+        squares = [np.einsum("ij,ij->i", q, q) for q in map(self._basis.coordinates, blocks)]
+        return np.minimum(np.concatenate(squares) * self._design.weights, 1)
 
     def _residuals(self) -> np.ndarray:
         return self._raw_residuals

@@ -42,9 +42,15 @@ def is_nested(small: Fit, large: Fit) -> bool:
     ratio = inner.weights / outer.weights
     return (
         bool(np.allclose(ratio, ratio[0]))
+        and _errors_within(getattr(small, "_errors", None), getattr(large, "_errors", None))
         and within_span(np.column_stack([inner.x, inner.offset - outer.offset]), outer.x)
         and all(_block_within(g, g.z[:, block], outer.groupings) for g in inner.groupings for block in g.blocks)
     )
+
+
+def _errors_within(inner: Any, outer: Any) -> bool:
+    """For the error models of `gls` fits; None stands for σ²I."""
+    return inner.within(outer) if inner else outer is None or outer.request.v is None
 
 
 def _block_within(grouping: Grouping, effects: np.ndarray, others: Sequence[Grouping]) -> bool:

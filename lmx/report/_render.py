@@ -50,6 +50,7 @@ def _column(values: Sequence[float], digits: int = 4) -> list[str]:
 
 def _text(value: object) -> str:
     """Labels come from users' files: keep their control characters out of the terminal."""
+    value = ", ".join(map(str, value)) if isinstance(value, tuple) else value
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(value))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_choice
+from ..kernels._replicates import SimulatedRows
 from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
 from ..models.mixed._fit import MixedFit
@@ -17,7 +18,7 @@ from ._engine import FAILED, Job, Options, Outcome, collect, replicate_numbers
 from ._linear import linear_bootstrap
 from ._mixed import mixed_parametric
 from ._replicates import Bootstrap, labelled
-from ._simulate import holds_effects
+from ._simulate import holds_effects, on_rows, row_sampler
 from ._statistic import evaluate_statistic
 
 
@@ -90,5 +91,7 @@ def _job(fit: Fit, key: np.ndarray, method: str, held: bool, options: Options) -
         check_choice("method", method, ("parametric", "residual", "wild", "case"))
         return linear_bootstrap(fit, key, method, options)
     check_choice("For a fit with correlated rows, method", method, ("parametric",))
-    assert isinstance(fit, MixedFit)
-    return mixed_parametric(fit, key, held, options)
+    if isinstance(fit, MixedFit):
+        return mixed_parametric(fit, key, held, options)
+    noise = row_sampler(fit, np.zeros(fit.nobs), np.sqrt(fit._design.weights))
+    return on_rows(fit, SimulatedRows(key, noise), options, fit._effects)

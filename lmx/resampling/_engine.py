@@ -35,9 +35,9 @@ class Options:
     devices: Devices = None
     dtype: str = "float64"
 
-    def batched(self, kernel: Callable[..., Any], shared: Any, work: float, total: int | None = None) -> Batched:
+    def batched(self, kernel: Callable[..., Any], shared: Any, work: float) -> Batched:
         """A kernel bound to its data on the chosen devices."""
-        return Batched(kernel, shared, work, self.devices, self.dtype, total)
+        return Batched(kernel, shared, work, self.devices, self.dtype)
 
 
 class Job(NamedTuple):

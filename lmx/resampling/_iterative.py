@@ -6,13 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..kernels._replicates import Refits, Start, refit_iteratively
-from ..models._optimum import Optimum
+from ..kernels._replicates import Refits, Start, refit_iteratively, source_data
+from ..models._likelihood import LikelihoodFit, restore_loglik
+from ..models._optimum import LIGHT_WORK, Optimum
 from ..runtime._batches import Batched
+from ..runtime._compile import call
 from ._engine import FAILED, Job, Options, Outcome
 
 _ITERATIONS = 60
 _STRAGGLER_SHARE = 8
+Components = Callable[[Refits, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def start_at(x: np.ndarray, inverse_hessian: np.ndarray, size: float, options: Options) -> Start:
@@ -40,7 +43,7 @@ def overwrite(results: Any, positions: Any, replacements: Any) -> None:
         whole[positions] = part
 
 
-def as_refits(optimum: Optimum, fit: Any, scale: np.ndarray, to_coef: np.ndarray) -> Refits:
+def _as_refits(optimum: Optimum, fit: Any, scale: np.ndarray, to_coef: np.ndarray) -> Refits:
     """One optimum as a batch of one."""
     beta, unscaled, rss, _ = optimum.estimates
     fields = np.ravel(fit) + scale * beta, np.einsum("pi,ij,pj->p", to_coef, unscaled, to_coef), rss, scale[0]
@@ -48,21 +51,50 @@ def as_refits(optimum: Optimum, fit: Any, scale: np.ndarray, to_coef: np.ndarray
 
 
 def iterative_job(
-    shared: tuple[Any, Start, np.ndarray],
+    fit: LikelihoodFit,
+    source: Any,
+    start: Start,
+    components: Components,
+    solve: Callable[..., tuple[Components, Optimum]],
     work: float,
     options: Options,
-    outcome: Callable[[Refits], Outcome],
-    rescue: Callable[[np.ndarray], Outcome],
-    total: int | None = None,
+    base: Any,
+    unit: float = 1.0,
 ) -> Job:
-    """`outcome` puts refits in the data's units. `rescue` refits one item with the sturdy optimiser."""
-    batched = options.batched(refit_iteratively, shared, work, total)
+    """Refit to the source's responses, which are in units of `unit` and lack the effects `base`.
+
+    `components` gives the variance parameters of refits, and which are singular. `solve` is the sturdy
+    optimiser, on one item's data.
+    """
+    basis, df = fit._basis, fit._likelihood_df
+    to_coef = np.where(basis.kept[:, None], basis.to_coef, np.nan)
+    wide = np.pad(basis.to_coef, ((0, 0), (0, int(not fit.rank))))  # with no fixed effects, one column is padding
+    at_unit_scale = restore_loglik(0.0, 1.0, basis, fit._design.weights, fit.reml)
+    batched = options.batched(refit_iteratively, (source, start, wide), work)
+
+    def outcome(components: Components, refits: Refits) -> Outcome:
+        scale = unit * refits.scale
+        sigma = scale * np.sqrt(refits.rss / df)
+        coef = np.einsum("br,pr->bp", base + unit * refits.effects[:, : fit.rank], to_coef)
+        variances, singular = components(refits, sigma)
+        se = np.sqrt(refits.unscaled * (df / fit._uncertainty.scale_df)) * sigma[:, None]
+        status = np.where(refits.done, singular, FAILED).astype(np.int8)
+        return Outcome(
+            np.column_stack([coef, variances, sigma]), se, at_unit_scale - refits.value / 2 - df * np.log(scale), status
+        )
+
+    def rescue(item: np.ndarray) -> Outcome:
+        data, taken_out, scale = call(source_data, source, item, quick=work < LIGHT_WORK)
+        own_components, optimum = solve(*data)
+        return outcome(own_components, _as_refits(optimum, taken_out, scale, wide))
 
     def run(items: np.ndarray) -> Outcome:
         refits = in_two_passes(batched, items)
+        refits = jax.tree.map(lambda a: a.astype(float, copy=False) if a.dtype.kind == "f" else a, refits)
         with np.errstate(all="ignore"):
-            result = outcome(jax.tree.map(lambda a: a.astype(float, copy=False) if a.dtype.kind == "f" else a, refits))
-            for position in np.flatnonzero(~refits.done)[:, None]:
+            result = outcome(components, refits)
+            # A response that the fixed effects fit exactly has no optimum to look for.
+            for position in np.flatnonzero(~refits.done & (refits.scale > 0))[:, None]:
                 overwrite(result, position, rescue(items[position]))
         for field in (result.values, result.se, result.loglik):
             field[result.status == FAILED] = np.nan

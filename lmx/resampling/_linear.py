@@ -10,9 +10,9 @@ from ..models._lm import FULL_LEVERAGE, LinearFit, gaussian_loglik
 from ._engine import Job, Options, Outcome
 
 
-def linear_on_rows(fit: LinearFit, rows: Any, options: Options, base: Any = 0.0, total: int | None = None) -> Job:
+def linear_on_rows(fit: LinearFit, rows: Any, options: Options, base: Any = 0.0) -> Job:
     """Refit to weighted responses, from which the effects `base` have been taken out."""
-    batched = options.batched(refit_linear, (rows, fit._orthonormal()), fit.nobs / 2, total)
+    batched = options.batched(refit_linear, (rows, fit._orthonormal()), fit.nobs / 2)
     return Job(lambda items: _outcome(fit, base, *batched(items)), batched)
 
 

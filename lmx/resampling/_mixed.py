@@ -7,16 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels._mixed_sampling import MixedSampler
-from ..kernels._replicates import DrawnStatistics, ReducedRows, Refits, source_data
+from ..kernels._replicates import DrawnStatistics, ReducedRows, Refits
 from ..kernels._rows import Projection, SparseMatrix
 from ..models.mixed._fit import MixedFit
-from ..models.mixed._lmer import restore_loglik
 from ..models.mixed._parameters import Parameters
 from ..models.mixed._reduce import work_of
 from ..models.mixed._solve import solve_mixed
-from ..runtime._compile import call
-from ._engine import FAILED, Job, Options, Outcome
-from ._iterative import as_refits, iterative_job, start_at
+from ._engine import Job, Options
+from ._iterative import iterative_job, start_at
 from ._pooling import pooled, unpooled
 
 
@@ -33,12 +31,12 @@ def first_point(fit: MixedFit) -> tuple[np.ndarray, np.ndarray]:
     return x, fit._optimum.inverse_hessian if trusted else fit._parameters.rough_inverse_hessian(x)
 
 
-def mixed_on_rows(fit: MixedFit, rows: Any, options: Options, base: Any = 0.0, total: int | None = None) -> Job:
+def mixed_on_rows(fit: MixedFit, rows: Any, options: Options, base: Any = 0.0) -> Job:
     """Refit to weighted responses, from which the effects `base` have been taken out."""
     reduced = fit._reduced()
     fixed, groups, crossed = reduced.projection
     source = ReducedRows(reduced.design, Projection(fixed, coordinate_form(groups), coordinate_form(crossed)), rows)
-    return _job(fit, source, work_of(reduced.design) + fit.nobs / 2, base, 1.0, options, total)
+    return _job(fit, source, work_of(reduced.design) + fit.nobs / 2, base, 1.0, options)
 
 
 def mixed_parametric(fit: MixedFit, key: np.ndarray, held: bool, options: Options) -> Job:
@@ -74,29 +72,16 @@ def mixed_parametric(fit: MixedFit, key: np.ndarray, held: bool, options: Option
     return _job(fit, DrawnStatistics(design, key, sampler), work_of(design), fit._effects, fit.sigma, options)
 
 
-def _job(
-    fit: MixedFit, source: Any, work: float, base: Any, unit: float, options: Options, total: int | None = None
-) -> Job:
-    basis, df = fit._basis, float(source.design.scoring.df)
-    to_coef = np.where(basis.kept[:, None], basis.to_coef, np.nan)
-    wide = np.pad(basis.to_coef, ((0, 0), (0, int(not fit.rank))))
-    start = start_at(*first_point(fit), df, options)
-    at_unit_scale = restore_loglik(0.0, 1.0, basis, fit._design.weights, fit.reml)
+def _components(parameters: Parameters, refits: Refits, sigma: np.ndarray) -> tuple[np.ndarray, Any]:
+    return parameters.components(parameters.snapped(refits.x), sigma), parameters.singular(refits.x).any(-1)
 
-    def outcome(parameters: Parameters, refits: Refits) -> Outcome:
-        scale = unit * refits.scale
-        sigma = scale * np.sqrt(refits.rss / df)
-        coef = np.einsum("br,pr->bp", base + unit * refits.effects[:, : fit.rank], to_coef)
-        values = np.column_stack([coef, parameters.components(parameters.snapped(refits.x), sigma), sigma])
-        status = np.where(refits.done, parameters.singular(refits.x).any(-1), FAILED).astype(np.int8)
-        loglik = at_unit_scale - refits.value / 2 - df * np.log(scale)
-        return Outcome(values, np.sqrt(refits.unscaled) * sigma[:, None], loglik, status)
 
-    def rescue(item: np.ndarray) -> Outcome:
-        (design, response), taken_out, scale = call(source_data, source, item, quick=work < 1e5)
-        parameters, optimum = solve_mixed(design, response, fit._plan, fit._parameters, np.asarray(start.x))
-        return outcome(parameters, as_refits(optimum, taken_out, scale, wide))
+def _job(fit: MixedFit, source: Any, work: float, base: Any, unit: float, options: Options) -> Job:
+    start = start_at(*first_point(fit), fit.nobs, options)
 
-    return iterative_job(
-        (source, start, wide), work, options, functools.partial(outcome, fit._parameters), rescue, total
-    )
+    def solve(design: Any, response: Any) -> tuple[Any, Any]:
+        parameters, optimum = solve_mixed(design, response, fit._plan, fit._parameters, start.x)
+        return functools.partial(_components, parameters), optimum
+
+    components = functools.partial(_components, fit._parameters)
+    return iterative_job(fit, source, start, components, solve, work, options, base, unit)

@@ -1,4 +1,4 @@
-"""Refit a mixed model without some of its rows, for a batch of such subsets at once."""
+"""Refit variants of a mixed model, on fewer rows or with other fixed columns, a batch at once."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from ..formula._design import Design
 from ..kernels._mixed import mixed_criterion
 from ..kernels._rows import reduce_response
 from ..models._basis import Regression, regress
+from ..models._likelihood import restore_loglik
 from ..models.mixed._fit import MixedFit, mixed_columns
 from ..models.mixed._henderson import Henderson
 from ..models.mixed._parameters import Parameters
@@ -26,7 +27,7 @@ from ._iterative import start_at
 from ._mixed import first_point
 
 
-class SubsetFit(NamedTuple):
+class VariantFit(NamedTuple):
     """A fit in which the rows left out have weight zero."""
 
     design: Design
@@ -36,6 +37,7 @@ class SubsetFit(NamedTuple):
     x: np.ndarray
     coef: np.ndarray
     sigma: float
+    loglik: float
     converged: bool
 
 
@@ -48,25 +50,35 @@ def _each_design(x: Any, design: Any, response: Any) -> Any:
 
 def _optimise(start: Any, items: Any) -> Any:
     search, estimates = start.search(_each_design, len(items[1].squares), 0, *items)
-    return search.x.T, estimates.beta.T, estimates.rss, search.done
+    return search.x.T, estimates.beta.T, estimates.rss, search.value, search.done
 
 
-def refit_subsets(
-    fit: MixedFit, folds: Folds, relearn: bool, use: Callable[[SubsetFit], Any], options: Options
+def refit_variants(
+    fit: MixedFit,
+    count: int,
+    variant: Callable[[int], tuple[Design, np.ndarray]],
+    use: Callable[[VariantFit], Any],
+    options: Options,
+    width: int = 0,
 ) -> list[Any]:
-    """`use` of the fit without each split's rows. `relearn` takes knots and scales from the remaining rows."""
+    """`use` of the fit to each variant: a design, and the rows it keeps. `width` bounds their ranks, if those grow."""
     start = start_at(*first_point(fit), fit.nobs, options)
 
-    def prepare(split: int) -> tuple[Any, ...]:
-        kept = ~folds.held_out(split)
-        design = fit._design.trained_on(kept) if relearn else fit._design
+    def prepare(number: int) -> tuple[Any, ...]:
+        design, kept = variant(number)
         weights = design.weights * kept
         regression = regress(design.x, design.y - design.offset, weights, design.formula.fixed.intercept)
         if regression.basis.rank >= kept.sum():
             raise LmxError(f"With {np.sum(~kept)} rows left out, the other {kept.sum()} cannot fit '{design.text}'.")
         fixed = regression.basis.coordinates(design.x) * np.sqrt(weights)[:, None]
         reduced = reduce_design(
-            design.groupings, fixed, weights, fit._plan, fit._parameters, fit.reml, width=max(design.x.shape[1], 1)
+            design.groupings,
+            fixed,
+            weights,
+            fit._plan,
+            fit._parameters,
+            fit.reml,
+            width=width or max(design.x.shape[1], 1),
         )
         response, correction, scale = reduce_response(
             (regression.residuals * np.sqrt(weights))[:, None], reduced.projection, reduced.k
@@ -76,29 +88,34 @@ def refit_subsets(
     def solve(splits: np.ndarray) -> list[Any]:
         prepared, results = [prepare(split) for split in splits], []
         found = across_devices(_optimise, start, stack_padded([item[0] for item in prepared]), options.devices)
-        for (data, design, kept, regression, correction, scale), x, beta, rss, done in zip(
+        for (data, design, kept, regression, correction, scale), x, beta, rss, value, done in zip(
             prepared, *found, strict=True
         ):
             parameters, basis = fit._parameters, regression.basis
             if not done:
                 parameters, optimum = solve_mixed(data[0], data[1], fit._plan, parameters, start.x)
-                x, beta, rss, done = optimum.x, optimum.estimates.beta, optimum.estimates.rss, optimum.converged
+                x, (beta, _, rss, _), value, done = optimum.x, optimum.estimates, optimum.value, optimum.converged
             coef = regression.coef + basis.to_coef @ (correction + scale * beta)[: basis.rank]
             sigma = scale * np.sqrt(rss / data[0].scoring.df)
+            loglik = float(restore_loglik(value, scale, basis, design.weights[kept], fit.reml))
             results.append(
-                use(SubsetFit(design, kept, regression, parameters, parameters.snapped(x), coef, sigma, bool(done)))
+                use(
+                    VariantFit(
+                        design, kept, regression, parameters, parameters.snapped(x), coef, sigma, loglik, bool(done)
+                    )
+                )
             )
         return results
 
     doubles = 4 * work_of(fit._reduced().design) + 4.0 * fit.nobs * (fit.rank + 2)
-    return in_batches(solve, np.arange(folds.splits), doubles, options)
+    return in_batches(solve, np.arange(count), doubles, options)
 
 
 def mixed_held_out(fit: MixedFit, folds: Folds, options: Options) -> list[HeldOut]:
     """The out-of-fold predictions, with the group effects that the training rows give."""
     shapes = [(grouping.count, grouping.z.shape[1]) for grouping in fit._design.groupings]
 
-    def predict(subset: SubsetFit) -> HeldOut:
+    def predict(subset: VariantFit) -> HeldOut:
         design, kept, basis = subset.design, subset.kept, subset.regression.basis
         z, codes = [g.z for g in design.groupings], [g.codes for g in design.groupings]
         roots = subset.parameters.roots(subset.x)
@@ -111,4 +128,8 @@ def mixed_held_out(fit: MixedFit, folds: Folds, options: Options) -> list[HeldOu
         touched = fit._design.unseen_levels(kept) | ~basis.estimable(design.x)
         return HeldOut((marginal + columns @ effects)[~kept, None], int(touched[~kept].sum()), not subset.converged)
 
-    return refit_subsets(fit, folds, True, predict, options)
+    def training(split: int) -> tuple[Design, np.ndarray]:
+        kept = ~folds.held_out(split)
+        return fit._design.trained_on(kept), kept
+
+    return refit_variants(fit, folds.splits, training, predict, options)

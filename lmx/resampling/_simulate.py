@@ -9,15 +9,18 @@ from scipy import sparse
 from .._errors import LmxError, check_choice
 from ..formula._encoder import require_finite
 from ..formula._table import Table, as_numbers
+from ..kernels._gls import GlsSampler
 from ..kernels._replicates import GivenRows, SimulatedRows, simulate_rows
 from ..kernels._rows import RowSampler
 from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
+from ..models.gls._gls import GlsFit
 from ..models.mixed._fit import MixedFit
 from ..runtime._batches import Devices
 from ..runtime._seeds import random_key, resolve_seed
 from ..runtime._sizes import require_memory
 from ._engine import Job, Options, collect, replicate_numbers
+from ._gls import gls_on_rows
 from ._linear import linear_on_rows
 from ._mixed import coordinate_form, mixed_on_rows
 from ._replicates import Refitted, labelled
@@ -33,6 +36,10 @@ def row_sampler(fit: Fit, mean: np.ndarray, row_scale: np.ndarray, held: bool = 
     """The fit's noise and group effects about `mean`, with each row then multiplied by its scale."""
     if not np.isfinite(fit.sigma):
         raise LmxError("The fit has no residual degrees of freedom, so there is no noise to simulate.")
+    if isinstance(fit, GlsFit):
+        return GlsSampler(
+            mean * row_scale, fit._row_sd() * row_scale, fit._errors.correlation.kernel, fit._optimum.x[:1]
+        )
     effects = sparse.csr_array((fit.nobs, 0))
     if isinstance(fit, MixedFit) and not held:
         columns = fit._columns(*fit._own_rows(), fit._design.x)
@@ -40,12 +47,14 @@ def row_sampler(fit: Fit, mean: np.ndarray, row_scale: np.ndarray, held: bool = 
     return RowSampler(mean * row_scale, fit.sigma * row_scale / np.sqrt(fit._design.weights), coordinate_form(effects))
 
 
-def on_rows(fit: Fit, rows: Any, options: Options, base: Any = 0.0, total: int | None = None) -> Job:
+def on_rows(fit: Fit, rows: Any, options: Options, base: Any = 0.0) -> Job:
     """Refit to weighted responses, from which the offset and the effects `base` have been taken out."""
     if isinstance(fit, MixedFit):
-        return mixed_on_rows(fit, rows, options, base, total)
+        return mixed_on_rows(fit, rows, options, base)
+    if isinstance(fit, GlsFit):
+        return gls_on_rows(fit, rows, options, base)
     assert isinstance(fit, LinearFit)
-    return linear_on_rows(fit, rows, options, base, total)
+    return linear_on_rows(fit, rows, options, base)
 
 
 def simulate(

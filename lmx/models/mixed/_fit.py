@@ -13,8 +13,7 @@ from ..._errors import LmxError, check_choice, listing
 from ...formula._design import Design, NewRows
 from ...formula._syntax import label
 from ...report._render import Part
-from .._fit import Fit
-from .._optimum import Optimum
+from .._likelihood import LikelihoodFit
 from .._uncertainty import Uncertainty
 from ._henderson import Henderson, effect_columns
 from ._kenward_roger import kenward_roger
@@ -24,20 +23,13 @@ from ._reduce import Reduced, reduce_design
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MixedFit(Fit):
+class MixedFit(LikelihoodFit):
     """What `lmer` returns."""
 
     maker: ClassVar[str] = "lmer"
-    reml: bool
     _plan: Plan
     _parameters: Parameters
-    _optimum: Optimum
     _fitter: Callable[[Design, bool], "MixedFit"]
-
-    @property
-    def converged(self) -> bool:
-        """Whether the exact gradient and Hessian confirm an optimum."""
-        return self._optimum.converged
 
     @property
     def singular(self) -> bool:
@@ -47,11 +39,7 @@ class MixedFit(Fit):
     @property
     def varcomp(self) -> pd.DataFrame:
         """Standard deviations, correlations and sigma, with standard errors (NaN on a boundary)."""
-        estimates, parameters = self._variance_estimates(), self._parameters
-        jacobian = np.vstack([parameters.jacobian(self._optimum.x, self.sigma), np.zeros(parameters.size)])
-        per_log_sigma = np.where(np.append(parameters.is_sd, True), estimates, 0)
-        se = self._optimum.standard_errors(jacobian, per_log_sigma, self._uncertainty.scale_df)
-        return pd.DataFrame({"estimate": estimates, "se": np.nan if self._optimum.flat else se})
+        return self._varcomp(self._parameters.jacobian(self._optimum.x, self.sigma), self._parameters.is_sd)
 
     @property
     def vcov_kenward_roger(self) -> pd.DataFrame:
@@ -164,6 +152,10 @@ class MixedFit(Fit):
         shapes = [(g.count, g.z.shape[1]) for g in self._design.groupings]
         return Henderson(self._weighted_columns(), self.rank, self._plan, shapes)
 
+    @cached_property
+    def _leverage(self) -> np.ndarray:
+        return self._henderson.quadratic(self._weighted_columns())
+
     def _per_factor(self, stacked: np.ndarray) -> list[np.ndarray]:
         """Split a vector in Henderson's order into `[groups, k]` arrays, in the formula's order."""
         pieces, start = {}, 0
@@ -220,8 +212,9 @@ class MixedFit(Fit):
     def _reduced(self, reusable: bool = False) -> Reduced:
         """The design as the kernels take it; by default at its exact sizes, for batches."""
         design = self._design
-        fixed = self._basis.coordinates(design.x) * np.sqrt(design.weights)[:, None]
-        return reduce_design(design.groupings, fixed, design.weights, self._plan, self._parameters, self.reml, reusable)
+        return reduce_design(
+            design.groupings, self._orthonormal(), design.weights, self._plan, self._parameters, self.reml, reusable
+        )
 
     def _refit(self, design: Design, reml: bool | None = None) -> "MixedFit":
         return self._fitter(design, self.reml if reml is None else reml)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import LmxError, check_choice, listing, warn
+from ..._errors import LmxError, check_flag, listing, warn
 from ...formula._design import Design, build_design
 from ...formula._evaluate import Functions
 from ...formula._groups import nested_in
 from ...formula._syntax import label
 from ...kernels._rows import reduce_response
-from .._basis import Basis, Regression
+from .._likelihood import estimates_at, require_residuals
 from .._lm import regress_design
 from ._fit import MixedFit
 from ._parameters import Parameters, parametrise
@@ -36,8 +36,7 @@ def lmer(
     >>> fit.varcomp.estimate.round(2).tolist()
     [24.74, 5.92, 0.07, 25.59]
     """
-    check_choice("reml", reml.item() if isinstance(reml, np.bool_) else reml, (True, False))
-    return fit_mixed(build_design(formula, data, weights, contrasts, functions, offset), bool(reml))
+    return fit_mixed(build_design(formula, data, weights, contrasts, functions, offset), check_flag("reml", reml))
 
 
 def fit_mixed(design: Design, reml: bool) -> MixedFit:
@@ -61,45 +60,13 @@ def fit_mixed(design: Design, reml: bool) -> MixedFit:
         )
     start = _moment_start(design, parameters, y / scale, response.squares[0] / within_df if within_df else 0.5)
     parameters, optimum = solve_mixed(reduced.design, response, plan, parameters, start)
-    if not np.isfinite(optimum.value):
-        raise LmxError(f"The likelihood of '{design.text}' has no finite optimum: the model fits the response exactly.")
-
-    df = float(reduced.design.scoring.df)
-    change = (correction[:, 0] + scale * optimum.estimates.beta)[: basis.rank]
-    fit = MixedFit(
-        _design=design,
-        _basis=basis,
-        _coef=regression.coef + basis.to_coef @ change,
-        _effects=regression.effects + change,
-        _uncertainty=optimum.uncertainty(basis.rank, scale, df),
-        sigma=float(scale * np.sqrt(optimum.estimates.rss / df)),
-        loglik=float(restore_loglik(optimum.value, scale, basis, design.weights, reml)),
-        reml=reml,
-        _plan=plan,
-        _parameters=parameters,
-        _optimum=optimum,
-        _fitter=fit_mixed,
-    )
+    estimates = estimates_at(design, regression, optimum, correction, scale, reml, design.n - reml * basis.rank)
+    fit = MixedFit(**estimates, _plan=plan, _parameters=parameters, _fitter=fit_mixed)
     if not fit.converged:
         warn(f"'{design.text}' did not converge. The model may fit the response exactly; simplify its random terms.")
     elif optimum.flat:
         _report_flat(design)
     return fit
-
-
-def restore_loglik(criterion: Any, scale: Any, basis: Basis, weights: np.ndarray, reml: bool) -> Any:
-    """The log-likelihood in the data's units, from the criterion of the weighted, rescaled problem."""
-    constant = reml * basis.logdet - np.log(weights).sum()
-    return -(criterion + constant) / 2 - (len(weights) - reml * basis.rank) * np.log(scale)
-
-
-def require_residuals(design: Design, regression: Regression) -> None:
-    """Refuse a response that the fixed effects alone reproduce."""
-    if regression.basis.rank >= design.n or regression.rss <= 1e-29 * (design.weights @ design.y**2):
-        raise LmxError(
-            f"The fixed effects fit the response '{label(design.formula.response)}' exactly (is it constant?), "
-            "so no variance is left to model."
-        )
 
 
 def check_groupings(design: Design) -> None:

@@ -42,17 +42,12 @@ def summary(fit: "MixedFit") -> list[Part]:
     design = fit._design
     groups = "; ".join(f"{grouping.name}, {grouping.count:,}" for grouping in design.groupings)
     parts = [
-        f"Linear mixed model fit by {'REML' if fit.reml else 'maximum likelihood'}",
-        f"Formula: {fit.formula}",
-        f"{'REML criterion' if fit.reml else 'Deviance'}: {-2 * fit.loglik:.1f}, AIC: {fit.aic:.1f}, BIC: "
-        f"{fit.bic:.1f}",
+        *fit._opening("Linear mixed model"),
         quartiles("Scaled residuals", fit._residuals() * np.sqrt(design.weights) / fit.sigma),
         Section("Random effects", _random_effects(fit), labelled=False),
         f"{design.size_text()}, groups: {groups}",
-        *fit._coefficient_parts("Fixed effects (Satterthwaite's df)", ["estimate", "se", "df", "statistic", "p_value"]),
+        *fit._closing("Fixed effects"),
     ]
     if fit.singular:
         parts.append(f"Singular fit: a variance of 0 or a correlation of ±1 in {listing(singular_terms(fit))}.")
-    if fit._optimum.flat:
-        parts.append("The data do not determine all variance parameters: other values fit equally well.")
-    return parts + ["The fit did NOT converge: do not rely on these estimates."] * (not fit.converged)
+    return parts

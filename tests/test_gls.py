@@ -1,0 +1,116 @@
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import close, reference
+from scipy import stats
+
+import lmx
+
+OVARY = lmx.datasets.load("Ovary").assign(visit=lambda d: d.groupby("Mare").cumcount()).drop([2, 3, 39, 99])
+GROWTH = lmx.datasets.load("Orthodont").drop([1, 49])
+CYCLE, LINE = "follicles ~ Time + I(Time^2)", "distance ~ age + Sex"
+MODELS = {
+    "ar1_gaps": (CYCLE, OVARY, {"correlation": lmx.AR1("Mare", "visit")}),
+    "continuous": (CYCLE, OVARY, {"correlation": lmx.AR1("Mare", "Time"), "reml": False}),
+    "ar1_power": (LINE, GROWTH, {"correlation": lmx.AR1("Subject", "age"), "variance": lmx.VarPower("age")}),
+    "symmetric": (LINE, GROWTH, {"correlation": lmx.CompoundSymmetry("Subject"), "variance": lmx.VarPower("age")}),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_matches_nlme_in_any_row_order(name):
+    (formula, data, options), r = MODELS[name], reference("checking")[name]
+    fit = lmx.gls(formula, data.sample(frac=1, random_state=0), **options)
+    close(fit.loglik, r["likelihood"][0], 0, 1e-6)
+    close([fit.aic, fit.sigma], r["likelihood"][1:], 1e-4)
+    close(fit.table()[["estimate", "se"]], r["table"], 1e-4)
+    close(fit.varcomp.estimate[:-1], r["errors"], 1e-4, 1e-5)
+    close(lmx.anova(fit, 1).statistic, r["sequential"], 1e-3)
+    if name != "symmetric":  # nlme takes another root of that matrix
+        close(fit.normalized_residuals.sort_index()[:6], r["normalized"], 1e-3)
+
+
+def test_compound_symmetry_is_the_random_intercept_model():
+    fit, mixed = (
+        lmx.gls(LINE, GROWTH, correlation=lmx.CompoundSymmetry("Subject")),
+        lmx.lmer(LINE + " + (1 | Subject)", GROWTH),
+    )
+    close([fit.loglik, fit.varcomp.estimate["rho"]], [mixed.loglik, mixed.icc], 1e-7)
+    close(fit.table(), mixed.table(), 1e-5)
+    close(lmx.profile(fit).confint()[:3], lmx.profile(mixed).confint()[:3], 1e-5)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_separate_variances_give_each_mean_49_df_and_welchs_test(order):
+    y = np.random.default_rng(0).normal(size=(3, 50)) * [[1], [5], [0.01]]
+    data = pd.DataFrame({"y": y.ravel(), "g": np.repeat(list("abc"), 50)})[::order]
+    fit = lmx.gls("y ~ g", data, variance=lmx.VarByGroup("g"))
+    means, sd = lmx.emmeans(fit, "g"), y.std(1, ddof=1)
+    close(means.table.df, [49, 49, 49], 1e-6)
+    close(means.pairs("none").p_value.iloc[0], stats.ttest_ind(y[0], y[1], equal_var=False).pvalue, 1e-6)
+    close(fit.varcomp, np.c_[[*sd[1:] / sd[0], sd[0]], [*sd[1:] / sd[0] / 7, sd[0] / 98**0.5]], 1e-6)
+    close(fit.predict({"g": ["b"]}, interval="prediction").se, sd[1] * np.sqrt(51 / 50), 1e-6)
+    close(
+        lmx.compare(lmx.lm("y ~ g", data), fit).statistic.iloc[1], 150 * np.log(np.mean(sd**2)) - 100 * np.log(sd).sum()
+    )
+
+
+def test_a_known_matrix_gives_aitkens_estimator():
+    data, rng = lmx.datasets.load("cars").astype(float), np.random.default_rng(1)
+    data.loc[7, "dist"] = np.nan
+    v = np.cov(rng.normal(size=(50, 200)))
+    fit, kept = lmx.gls("dist ~ speed", data, v=v, reml=False), data.dist.notna()
+    white = np.linalg.solve(np.linalg.cholesky(v[kept][:, kept]), data[kept].assign(one=1))
+    close(fit.table(), lmx.lm("y ~ 0 + one + x", dict(zip(["x", "y", "one"], white.T, strict=True))).table())
+    close(fit.loglik, stats.multivariate_normal(fit.fitted, fit.sigma**2 * v[kept][:, kept]).logpdf(data.dist[kept]))
+    close(lmx.bootstrap(fit, 4000, seed=0).draws.std()[:2], fit.se * np.sqrt(47 / 49), 0.05)
+
+
+@pytest.mark.parametrize("name", ["ar1_power", "symmetric"])
+def test_simulation_refits_and_the_bootstrap(name):
+    formula, data, options = MODELS[name]
+    fit = lmx.gls(formula, data, **options)
+    correlation, power, sigma = fit.varcomp.estimate
+    age, same = data.age.to_numpy(), data.Subject.to_numpy()[:, None] == data.Subject.to_numpy()
+    c = same * correlation ** (np.abs(age[:, None] - age) if name == "ar1_power" else 1 - np.eye(len(age)))
+    y = lmx.simulate(fit, 20_000, seed=0)
+    close(np.cov(y / (sigma * age**power)[:, None]), c, atol=0.05)
+    batch = lmx.refit(fit, y.iloc[:, :3])
+    for column in range(3):
+        single = lmx.gls(formula, data.assign(distance=y[column]), **options)
+        close([batch.loglik[column], *batch.draws.loc[column]], [single.loglik, *single._estimates()], 1e-4, 1e-5)
+    boot = lmx.bootstrap(fit, 2000, seed=1)
+    assert (boot.status == "ok").all()
+    close(boot.draws.std()[:5], [*fit.se, *fit.varcomp.se[:2]], 0.12)
+
+
+def test_the_profile_of_phi_is_a_likelihood_ratio_test():
+    data = OVARY[:60]
+    fit = lmx.gls(CYCLE, data, correlation=lmx.AR1(), reml=False)
+    for phi in lmx.profile(fit).confint().loc["phi"]:
+        held = lmx.gls(CYCLE, data, v=phi ** np.abs(np.arange(60)[:, None] - np.arange(60)), reml=False)
+        close(2 * (fit.loglik - held.loglik), stats.chi2.ppf(0.95, 1), 1e-5)
+
+
+def test_negative_correlations():
+    noise = np.random.default_rng(2).normal(size=2001)
+    data = {"y": noise[1:] - noise[:-1], "pair": np.arange(2000) // 2}
+    for structure in (lmx.AR1(), lmx.CompoundSymmetry("pair")):
+        close(lmx.gls("y ~ 1", data, correlation=structure).varcomp.estimate.iloc[0], -0.5, atol=0.05)
+
+
+def test_bad_requests_are_refused():
+    n = len(GROWTH)
+    cases = {
+        "wrong size": {"v": np.eye(5)},
+        "not symmetric": {"v": np.tri(n)},
+        "not positive definite": {"v": np.ones((n, n))},
+        "age = 8 is repeated": {"correlation": lmx.AR1("Sex", "age")},
+        "no column 'Subjct'": {"correlation": lmx.AR1("Subjct")},
+        "correlation must be": {"correlation": "AR1"},
+        "never zero": {"variance": lmx.VarPower("zero")},
+        "without correlation": {"v": np.eye(n), "correlation": lmx.AR1()},
+    }
+    for message, options in cases.items():
+        with pytest.raises(lmx.LmxError, match=message):
+            lmx.gls(LINE, GROWTH.assign(zero=GROWTH.age - 8), **options)
