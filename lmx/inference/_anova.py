@@ -86,7 +86,7 @@ def _centred_in_basis(fit: Fit) -> tuple[np.ndarray, dict[str, slice]]:
     if not design.fixed.factors:
         return _without_constants(fit._basis.r, design.formula.fixed.intercept), design.fixed.slices
     x, slices = centred_columns(design)
-    columns = (fit._basis.coordinates(design.x) * design.weights[:, None]).T @ x
+    columns = (fit._orthonormal() * np.sqrt(design.weights)[:, None]).T @ x
     if not np.allclose(np.sum(columns**2, axis=0), np.einsum("i,ij,ij->j", design.weights, x, x), rtol=1e-6):
         raise LmxError(
             "This model changes with the coding of its factors, so it has no type 3 table. Add the missing margins."

@@ -12,10 +12,10 @@ from ..formula._structure import outermost, with_terms
 from ..formula._terms import Formula, Terms, term_label
 from ..models._distributions import chi_square_test, f_test
 from ..models._fit import Fit, require_fit
+from ..models._likelihood import restore_loglik
 from ..models._lm import LinearFit, fit_linear
 from ..models._nesting import by_maximum_likelihood, is_nested, require_same_data
 from ..models.mixed._fit import MixedFit
-from ..models.mixed._lmer import restore_loglik
 from ..report._results import NotedTable, TestResult, noted
 
 _BOUNDARY = (

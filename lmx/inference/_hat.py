@@ -17,7 +17,6 @@ def hat_matrix(fit: Fit) -> pd.DataFrame:
         columns = fit._weighted_columns()
         symmetric = columns @ fit._henderson.solve(columns.T.toarray())
     else:
-        assert isinstance(fit, LinearFit)
         q = fit._orthonormal()
         symmetric = q @ q.T
     root_weights, index = np.sqrt(fit._design.weights), fit._design.index

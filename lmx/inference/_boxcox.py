@@ -1,0 +1,131 @@
+"""The Box-Cox family of transformations of the response."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._errors import LmxError, check_probability, warn
+from ..formula._syntax import label
+from ..models._fit import Fit, require_fit
+from ..models._nesting import by_maximum_likelihood, within_span
+from ..report._render import Part, Printable, number
+from ..resampling._simulate import refit
+
+_ROUND = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 2, 3])
+_FURTHEST = 16
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BoxCox(Printable):
+    """What `boxcox` returns. Likelihoods include the Jacobian, so they are of the original response."""
+
+    best: float
+    interval: tuple[float, float]
+    level: float
+    shift: float
+    profile: pd.Series
+    loglik: float
+    _fit: Fit
+
+    @property
+    def rounded(self) -> float:
+        """The nearest round power: a whole number, or ±0.5."""
+        return float(_ROUND[np.argmin(np.abs(_ROUND - self.best))]) if abs(self.best) < 3 else float(round(self.best))
+
+    @property
+    def aic(self) -> float:
+        """The AIC at the best λ, which counts as a parameter. It compares with the plain fit's by ML."""
+        return -2 * self.loglik + 2 * (self._fit.n_parameters + 1)
+
+    def aic_at(self, power: float) -> float:
+        """The AIC, on the original scale, of a power chosen beforehand: 0 for the logarithm."""
+        return float(-2 * _loglik(self._fit, self.shift, np.array([power], float))[0] + 2 * self._fit.n_parameters)
+
+    def transform(self, power: float | None = None) -> pd.Series:
+        """((y + shift)^λ − 1) / λ, by default at the best λ."""
+        return self._fit._by_row(
+            special.boxcox(self._fit._design.y + self.shift, self.best if power is None else power), "y"
+        )
+
+    def _parts(self) -> list[Part]:
+        (low, high), response = self.interval, label(self._fit._design.formula.response)
+        where = "inside" if low <= self.rounded <= high else "outside"
+        return [
+            f"Box-Cox transformation of {response}" + f" + {self.shift:g}" * bool(self.shift),
+            f"λ = {number(self.best, 3)}, {100 * self.level:g}% interval {number(low, 3)} to {number(high, 3)}",
+            f"Nearest round λ: {self.rounded:g} ({where} the interval)",
+            f"AIC on the original scale: {self.aic:.1f}, against {self._fit.aic:.1f} untransformed",
+        ]
+
+
+def _loglik(fit: Fit, shift: float, powers: np.ndarray) -> np.ndarray:
+    """Dividing by the geometric mean to the λ − 1 makes the Jacobian one."""
+    logs = np.log(fit._design.y + shift)[:, None]
+    centre, x = logs.mean(), fit._design.x
+    # A constant in the model absorbs the origin, and measuring from the geometric mean keeps the digits.
+    origin = centre if fit._design.formula.fixed.intercept or within_span(np.ones_like(logs), x) else 0.0
+    results = []
+    for block in np.array_split(powers, max(len(powers) * len(logs) // 2**24, 1)):
+        transformed = (
+            (logs - origin) * special.exprel(block * (logs - origin)) * np.exp(centre + block * (origin - centre))
+        )
+        results.append(refit(fit, np.clip(transformed, -1e140, 1e140), progress=False).loglik.to_numpy())
+    return np.concatenate(results)
+
+
+def boxcox(fit: Fit, lambdas: Any = None, level: float = 0.95, shift: float = 0.0) -> BoxCox:
+    """The profile likelihood of the power λ in ((y + shift)^λ − 1) / λ, each grid of λ as one batch.
+
+    `lambdas` (by default −2 to 2) only sets the points of `profile`: the maximum and the interval are solved.
+
+    >>> result = lmx.boxcox(lmx.lm("Volume ~ Girth + Height", lmx.datasets.load("trees")))
+    >>> round(result.best, 3), result.rounded
+    (0.307, 0.5)
+    """
+    from scipy.optimize.elementwise import find_minimum, find_root
+
+    require_fit(fit, "boxcox")
+    check_probability("level", level)
+    fit, design = by_maximum_likelihood(fit), fit._design
+    if design.formula.offsets or not fit.sigma > 0:
+        raise LmxError("boxcox needs a fit with residual variation and no offset, whose scale would change with λ.")
+    if not isinstance(shift, numbers.Real) or not np.all(design.y + shift > 0):
+        raise LmxError(
+            f"boxcox needs a positive response, but '{label(design.formula.response)}' goes down to "
+            f"{design.y.min():g}. "
+            f"Add a constant with shift=, such as {1 - design.y.min():g}."
+        )
+
+    def height(powers: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(_loglik(fit, shift, np.ravel(powers)), nan=-1e300).reshape(np.shape(powers))
+
+    outer = np.geomspace(2.5, _FURTHEST, 8)
+    grid = np.concatenate([-outer[::-1], np.linspace(-2, 2, 81), outer])
+    heights = height(grid)
+    top = int(np.argmax(heights))
+    best, peak = float(grid[top]), float(heights[top])
+    if 0 < top < len(grid) - 1:
+        found = find_minimum(
+            lambda power: -height(power), tuple(grid[top - 1 : top + 2]), tolerances={"xatol": 1e-7, "frtol": 0}
+        )
+        best, peak = float(found.x), float(-found.f_x)
+    else:
+        warn(f"The likelihood still rises at λ = {best:g}: the response varies too little for a power to matter.")
+    floor, ends = peak - special.chdtri(1, 1 - level) / 2, []
+    for side in (-1, 1):
+        beyond = grid[(side * (grid - best) > 0) & (heights < floor)][::side]
+        bracket = sorted([best, *beyond[:1]])
+        ends.append(
+            float(find_root(lambda p: height(p) - floor, bracket, tolerances={"xatol": 1e-7}).x)
+            if len(beyond)
+            else side * np.inf
+        )
+    shown = grid[8:-8] if lambdas is None else np.ravel(np.array(lambdas, float))
+    profile = pd.Series(
+        heights[8:-8] if lambdas is None else height(shown), pd.Index(shown, name="lambda"), name="loglik"
+    )
+    return BoxCox(best, (ends[0], ends[1]), level, float(shift), profile, peak, fit)

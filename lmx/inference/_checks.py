@@ -1,0 +1,123 @@
+"""Collinearity, criteria of fit, the data of diagnostic plots, and a report that flags rows."""
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, listing, suggestion, warn
+from ..models._fit import Fit, require_fit
+from ..models._lm import LinearFit
+from ..models.mixed._fit import MixedFit
+from ..report._render import number
+from ..report._results import NotedTable, noted
+from ._influence import deletion, dfbetas, influence
+
+
+def _refuse_aliased(fit: Fit, function: str) -> None:
+    require_fit(fit, function)
+    if fit.aliased:
+        raise LmxError(
+            f"{function} is infinite, as {listing(fit.aliased)} depends exactly on earlier columns. Remove it first."
+        )
+
+
+def vif(fit: Fit) -> pd.DataFrame:
+    """Each term's variance inflation; generalised (Fox and Monette) for a term of several columns.
+
+    `adjusted` is vif^(1 / 2df), the inflation of a standard error, which compares across terms.
+    """
+    _refuse_aliased(fit, "vif")
+    first = int(fit._design.formula.fixed.intercept)
+    if not first:
+        warn("The model has no intercept, so these inflation factors are about zero and not about the means.")
+    root = fit._basis.to_coef[first:]
+    if not isinstance(fit, LinearFit):
+        root = root @ np.linalg.cholesky(fit._uncertainty.matrix)
+    # The covariance of the slopes is L L', and its inverse K K'.
+    lower = np.linalg.qr((root / np.linalg.norm(root, axis=1, keepdims=True)).T).R.T
+    inverse, rows = np.linalg.inv(lower).T, {}
+    for name, part in fit._design.fixed.slices.items():
+        own, df = slice(part.start - first, part.stop - first), part.stop - part.start
+        value = np.exp(sum(2 * np.log(np.linalg.svdvals(matrix[own])).sum() for matrix in (lower, inverse)))
+        rows[name] = value, df, value ** (0.5 / df)
+    return pd.DataFrame(list(rows.values()), list(rows), ["vif", "df", "adjusted"], float)
+
+
+def condition_indices(fit: Fit) -> pd.DataFrame:
+    """Belsley's condition indices of the scaled, uncentred columns, with each coefficient's variance shares.
+
+    An index above 30 with two or more large shares marks a near dependence among those columns.
+    """
+    _refuse_aliased(fit, "The largest condition index")
+    _, values, vt = np.linalg.svd(fit._basis.r / fit._basis.scales)
+    shares = (vt / values[:, None]) ** 2
+    return pd.DataFrame(
+        np.column_stack([values[:1] / values, shares / shares.sum(0)]), columns=["condition_index", *fit.coef.index]
+    )
+
+
+def criteria(fit: Fit) -> pd.Series:
+    """AIC, BIC, adjusted R², PRESS and GCV, weighted where the fit is; NaN where a kind of fit has none."""
+    require_fit(fit, "criteria")
+    press = gcv = np.nan
+    if isinstance(fit, LinearFit | MixedFit):
+        rows = deletion(fit, "criteria")
+        press, room = np.sum((rows.residuals / rows.room) ** 2), 1 - rows.leverage.mean()
+        gcv = np.mean(rows.residuals**2) / room**2 if room > 1e-10 else np.nan
+    adjusted = fit.adj_r_squared if isinstance(fit, LinearFit) else np.nan
+    return pd.Series(
+        {"aic": fit.aic, "bic": fit.bic, "adj_r_squared": adjusted, "press": press, "gcv": gcv}, name="criteria"
+    )
+
+
+def added_variable(fit: LinearFit, column: str) -> pd.DataFrame:
+    """A column (`x`) and the response (`y`), each less its regression on the other columns.
+
+    The slope of `y` on `x` is the column's coefficient.
+    """
+    require_fit(fit, "added_variable", LinearFit)
+    coef = fit.coef.dropna()
+    if column not in coef:
+        raise LmxError(f"'{column}' is not an estimated coefficient. {suggestion(column, coef.index)}")
+    direction = fit._basis.to_coef[fit._design.fixed.names.index(column)]
+    x = fit._basis.coordinates(fit._design.x) @ direction / (direction @ direction)
+    return pd.DataFrame({"x": x, "y": fit._residuals() + coef[column] * x}, fit._design.index)
+
+
+def partial_residuals(fit: Fit, term: str) -> pd.DataFrame:
+    """A term's centred contribution (`component`), that plus the residual (`partial`), and its predictor (`x`)."""
+    require_fit(fit, "partial_residuals")
+    design, slices = fit._design, fit._design.fixed.slices
+    if term not in slices:
+        raise LmxError(f"'{term}' is not a term of the model. {suggestion(term, slices)}")
+    component = design.x[:, slices[term]] @ fit._coef[slices[term]]
+    component -= component.mean() * design.formula.fixed.intercept
+    nodes = design.formula.fixed.terms[list(slices).index(term)]
+    columns = {column for node in nodes for column in design.reads[node]}
+    if len(nodes) == 1 and np.ndim(design.values[nodes[0]]) == 1:
+        x = design.values[nodes[0]]
+    else:
+        x = design.column(columns.pop(), "x") if len(columns) == 1 else component
+    return pd.DataFrame({"x": x, "component": component, "partial": component + fit._residuals()}, design.index)
+
+
+def diagnose(fit: Fit) -> NotedTable:
+    """The rows that pass one of the usual cut-offs, most influential first, with the reasons in `flags`."""
+    rows, n, p = influence(fit), fit.nobs, fit.rank
+    table = pd.DataFrame(rows[["leverage", "studentized", "cooks_distance", "dffits"]])
+    table["dfbetas"] = dfbetas(fit).abs().max(axis=1).to_numpy()
+    rules = {
+        "leverage": ("2p/n", 2 * table["leverage"].mean()),
+        "studentized": ("3", 3.0),
+        "cooks_distance": ("4/(n − p)", 4 / max(n - p, 1)),
+        "dffits": ("2√(p/n)", 2 * np.sqrt(table["leverage"].mean())),
+        "dfbetas": ("2/√n", 2 / np.sqrt(n)),
+    }
+    beyond = table.abs().to_numpy() > [limit for _, limit in rules.values()]
+    flags = [", ".join(np.array(list(rules))[row]) for row in beyond[beyond.any(1)]]
+    flagged = (
+        table[beyond.any(1)].assign(flags=flags).sort_values("cooks_distance", ascending=False, na_position="first")
+    )
+    cutoffs = "; ".join(
+        f"{name} {rule}" + f" = {number(limit, 3)}" * (rule != "3") for name, (rule, limit) in rules.items()
+    )
+    return noted(flagged, f"{len(flagged):,} of {n:,} rows are flagged", [f"Cut-offs: {cutoffs}.", *rows.notes])
