@@ -137,3 +137,9 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> N
         "\n".join("| " + " | ".join(str(cell).replace("|", "\\|") for cell in line) + " |" for line in lines),
         flush=True,
     )
+
+
+def versus(name: str, seconds: float, compiling: float, peer: str, theirs: list[float] | None) -> list[str]:
+    """A table's row. A peer's results begin with its time."""
+    other = theirs[0] if theirs else None
+    return [name, duration(seconds), duration(compiling), f"{peer}: {duration(other)}", ratio(seconds, other)]

@@ -5,7 +5,7 @@ import pandas as pd
 
 import lmx
 
-from .harness import agree, best, compiled, duration, in_r, peak_gigabytes, ratio, table
+from .harness import agree, best, compiled, duration, in_r, peak_gigabytes, table, versus
 
 
 def grouped(rows: int, groups: int, levels: int) -> pd.DataFrame:
@@ -13,11 +13,6 @@ def grouped(rows: int, groups: int, levels: int) -> pd.DataFrame:
     g, x = rng.integers(groups, size=rows), rng.normal(size=rows)
     y = x + rng.normal(size=groups)[g] + 0.5 * x * rng.normal(size=groups)[g] + rng.normal(size=rows)
     return pd.DataFrame({"y": y, "x": x, "g": g, "f": [f"level {i}" for i in rng.integers(levels, size=rows)]})
-
-
-def row(name: str, seconds: float, compiling: float, peer: str, theirs: list[float] | None) -> list[str]:
-    other = theirs[0] if theirs else None
-    return [name, duration(seconds), duration(compiling), f"{peer}: {duration(other)}", ratio(seconds, other)]
 
 
 def kenward_roger() -> list[str]:
@@ -28,7 +23,7 @@ def kenward_roger() -> list[str]:
         report(a$seconds, a$value$DenDF)"""
     if theirs := in_r("lmerTest", code, data):
         agree("Kenward-Roger df on Exam", ours.den_df, theirs[1:], 1e-3)
-    return row("Kenward-Roger table, Exam", seconds, compiling, "lmerTest", theirs)
+    return versus("Kenward-Roger table, Exam", seconds, compiling, "lmerTest", theirs)
 
 
 def profile() -> list[str]:
@@ -39,7 +34,7 @@ def profile() -> list[str]:
         report(a$seconds, a$value[c(5, 6, 1, 3, 2, 4), ])"""
     if theirs := in_r("lme4", code, data):
         agree("Profile intervals on sleepstudy", ours.to_numpy().T.ravel(), theirs[1:], 1e-3)
-    return row("profile intervals, sleepstudy", seconds, compiling, "lme4", theirs)
+    return versus("profile intervals, sleepstudy", seconds, compiling, "lme4", theirs)
 
 
 def tukey() -> list[str]:
@@ -51,7 +46,7 @@ def tukey() -> list[str]:
         report(a$seconds, a$value$upper.CL)"""
     if theirs := in_r("emmeans", code, data):
         agree("Tukey's intervals", ours.upper, theirs[1:], 0, 1e-4)
-    return row("all pairs of 30 levels by Tukey, mixed model", seconds, first, "emmeans", theirs)
+    return versus("all pairs of 30 levels by Tukey, mixed model", seconds, first, "emmeans", theirs)
 
 
 def large_table() -> float:

@@ -5,6 +5,14 @@ from ._errors import LmxError as LmxError
 from ._errors import LmxWarning as LmxWarning
 from .inference._anova import anova as anova
 from .inference._anova import anova_hypothesis as anova_hypothesis
+from .inference._boxcox import BoxCox as BoxCox
+from .inference._boxcox import boxcox as boxcox
+from .inference._checks import added_variable as added_variable
+from .inference._checks import condition_indices as condition_indices
+from .inference._checks import criteria as criteria
+from .inference._checks import diagnose as diagnose
+from .inference._checks import partial_residuals as partial_residuals
+from .inference._checks import vif as vif
 from .inference._compare import compare as compare
 from .inference._compare import drop1 as drop1
 from .inference._emmeans import emmeans as emmeans
@@ -16,12 +24,27 @@ from .inference._hypothesis import confidence_ellipsoid as confidence_ellipsoid
 from .inference._hypothesis import estimable as estimable
 from .inference._hypothesis import estimable_functions as estimable_functions
 from .inference._hypothesis import hypothesis as hypothesis
+from .inference._influence import dfbetas as dfbetas
+from .inference._influence import influence as influence
 from .inference._means import Means as Means
 from .inference._profile import Profile as Profile
 from .inference._profile import profile as profile
+from .inference._residual_tests import OutlierTest as OutlierTest
+from .inference._residual_tests import breusch_pagan as breusch_pagan
+from .inference._residual_tests import durbin_watson as durbin_watson
+from .inference._residual_tests import lack_of_fit as lack_of_fit
+from .inference._residual_tests import levene as levene
+from .inference._residual_tests import outlier_test as outlier_test
 from .models._fit import Fit as Fit
 from .models._lm import LinearFit as LinearFit
 from .models._lm import lm as lm
+from .models._reweight import reweight as reweight
+from .models.gls._gls import GlsFit as GlsFit
+from .models.gls._gls import gls as gls
+from .models.gls._structures import AR1 as AR1
+from .models.gls._structures import CompoundSymmetry as CompoundSymmetry
+from .models.gls._structures import VarByGroup as VarByGroup
+from .models.gls._structures import VarPower as VarPower
 from .models.mixed._fit import MixedFit as MixedFit
 from .models.mixed._lmer import lmer as lmer
 from .models.paths._lasso import LassoPath as LassoPath
@@ -47,5 +70,7 @@ from .resampling._replicates import Refitted as Refitted
 from .resampling._simulate import refit as refit
 from .resampling._simulate import simulate as simulate
 from .runtime._compile import enable_cache as enable_cache
+from .selection._best_subsets import best_subsets as best_subsets
+from .selection._step import step as step
 
 __version__: str

@@ -1,0 +1,1 @@
+"""Searches over models. The public names are those of `lmx`."""

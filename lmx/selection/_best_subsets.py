@@ -1,0 +1,95 @@
+"""The best subset of terms of each size."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, listing
+from ..formula._structure import is_margin
+from ..formula._terms import term_label
+from ..models._fit import require_fit
+from ..models._lm import FULL_LEVERAGE, LinearFit, gaussian_loglik
+from ..report._results import NotedTable, noted
+from ._branch_and_bound import by_importance, search
+from ._scope import among, named_terms
+
+MAX_FREE_TERMS = 40
+
+
+def best_subsets(fit: LinearFit, forced: Any = None) -> NotedTable:
+    """For each count of whole terms, the subset with the least RSS, found exactly, and its criteria.
+
+    `forced` terms are in every subset, and count towards its size. An interaction only appears with its
+    margins. At most 40 terms may be free.
+
+    >>> table = lmx.best_subsets(lmx.lm("mpg ~ .", lmx.datasets.load("mtcars")))
+    >>> table.terms[table.bic.idxmin()]
+    ('wt', 'qsec', 'am')
+    """
+    require_fit(fit, "best_subsets", LinearFit)
+    design, terms = fit._design, fit._design.formula.fixed.terms
+    kept = named_terms(design, forced, "forced")
+    if strangers := [term_label(term) for term in kept if not among(term, terms)]:
+        raise LmxError(f"forced names {listing(strangers)}, which the fit does not have.")
+    free = [i for i, term in enumerate(terms) if not any(set(term) <= set(other) for other in kept)]
+    if len(free) > MAX_FREE_TERMS:
+        raise LmxError(
+            f"best_subsets searches at most {MAX_FREE_TERMS} free terms, not {len(free)}. Force some, or use step "
+            "or lasso."
+        )
+    if fit.aliased or not fit.sigma > 0:
+        raise LmxError(
+            "best_subsets needs residual variation and no aliased "
+            f"columns{': remove ' * bool(fit.aliased)}{listing(fit.aliased)}."
+        )
+    if design.fixed.factors and not design.formula.fixed.intercept:
+        raise LmxError("best_subsets needs an intercept in a model with factors, or their columns would change.")
+    columns = [np.arange(part.start, part.stop) for part in design.fixed.slices.values()]
+    free = [free[i] for i in by_importance(*_problem(fit, [columns[i] for i in free]))]
+    needs = [sum(1 << bit for bit, j in enumerate(free) if is_margin(terms[j], terms[i])) for i in free]
+    subsets = search(*_problem(fit, [columns[i] for i in free]), needs)
+
+    q, residuals, labels, rows = fit._orthonormal(), fit._weighted_residuals(), list(design.fixed.slices), []
+    n, intercept, total = fit.nobs, design.formula.fixed.intercept, fit.rss / (1 - fit.r_squared)
+    for bits in subsets:
+        out = [i for bit, i in enumerate(free) if not bits >> bit & 1]
+        # The rows of R⁻¹ for the dropped columns span what they add to the others.
+        lost = np.linalg.qr(fit._basis.root[np.concatenate([np.zeros(0, int), *(columns[i] for i in out)])].T).Q
+        directions, effects, p = q @ lost, fit._effects @ lost, fit.rank - lost.shape[1]
+        leverage, rss = fit._leverage - np.einsum("ij,ij->i", directions, directions), fit.rss + effects @ effects
+        press = np.sum(
+            ((residuals + directions @ effects) / np.where(leverage < FULL_LEVERAGE, 1 - leverage, np.nan)) ** 2
+        )
+        deviance, chosen = (
+            -2 * gaussian_loglik(rss, design.weights),
+            tuple(name for i, name in enumerate(labels) if i not in out),
+        )
+        adjusted = 1 - rss / (n - p) / (total / (n - intercept))
+        rows.append(
+            [
+                chosen,
+                rss,
+                rss / fit.sigma**2 + 2 * p - n,
+                deviance + 2 * (p + 1),
+                deviance + np.log(n) * (p + 1),
+                adjusted,
+                press,
+            ]
+        )
+    sizes = pd.Index([len(row[0]) for row in rows], name="size")
+    return noted(
+        pd.DataFrame(rows, sizes, ["terms", "rss", "cp", "aic", "bic", "adj_r_squared", "press"]), "Best subsets"
+    )
+
+
+def _problem(fit: LinearFit, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """These terms' block of (X'X)⁻¹ and their coefficients, scaled to a unit diagonal."""
+    chosen = np.concatenate([np.zeros(0, int), *columns])
+    lengths = np.linalg.norm(fit._basis.root[chosen], axis=1)
+    root = fit._basis.root[chosen] / lengths[:, None]
+    if len(chosen) and np.linalg.cond(root) > 1e6:
+        raise LmxError(
+            "The columns are too nearly dependent for an exact search. Use poly(), or drop a redundant term."
+        )
+    return root @ root.T, fit._coef[chosen] / lengths, [len(part) for part in columns]
