@@ -1,6 +1,7 @@
 """The exceptions and warnings of lmx, and the argument checks that raise them."""
 
 import difflib
+import math
 import numbers
 import os
 import sys
@@ -75,3 +76,10 @@ def check_flag(argument: str, value: Any) -> bool:
     if getattr(value, "ndim", 0) or value not in (True, False):
         raise LmxError(f"{argument} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def check_positive(argument: str, value: Any) -> float:
+    """A finite number above zero."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise LmxError(f"{argument} must be a positive number, not {value!r}.")
+    return float(value)

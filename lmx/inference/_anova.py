@@ -48,7 +48,8 @@ def _added(columns: np.ndarray, own: slice, given: list[slice], intercept: bool)
     return orthonormal(columns[:, own], np.hstack([base, others])).T
 
 
-def _hypotheses(fit: Fit, kind: int) -> dict[str, _Hypothesis]:
+def term_hypotheses(fit: Fit, kind: int) -> dict[str, _Hypothesis]:
+    """The hypothesis of each term that has any df."""
     design, basis = fit._design, fit._basis
     terms, slices, intercept = design.formula.fixed.terms, design.fixed.slices, design.formula.fixed.intercept
     metric, result = _metric(fit, kind), {}
@@ -108,7 +109,7 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite") -
     """
     require_fit(fit, "anova")
     kind, uncertainty = _resolve_type(fit, type), fit._uncertainty_by(ddf)
-    hypotheses, table, notes = _hypotheses(fit, kind), {}, []
+    hypotheses, table, notes = term_hypotheses(fit, kind), {}, []
     for name, (rows, df) in hypotheses.items():
         statistic, den_df, _ = wald(uncertainty, rows, rows @ fit._effects) if len(rows) else (np.nan, np.nan, 1)
         if len(rows) < df:
@@ -150,7 +151,7 @@ def anova_hypothesis(fit: Fit, term: str, type: int | str | None = None, cells: 
     [[1.0, 1.0, -1.0, -1.0]]
     """
     require_fit(fit, "anova_hypothesis")
-    hypotheses = _hypotheses(fit, _resolve_type(fit, type))
+    hypotheses = term_hypotheses(fit, _resolve_type(fit, type))
     if term not in hypotheses:
         raise LmxError(f"'{term}' is not a row of the table. {suggestion(term, hypotheses)}")
     if not len(rows := hypotheses[term].rows):

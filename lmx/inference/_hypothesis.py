@@ -49,6 +49,25 @@ def _estimable_rows(fit: Fit, given: Any) -> tuple[Rows, np.ndarray, list[int]]:
     return rows, fit._basis.coordinates(rows.matrix), kept
 
 
+def _null_values(fit: Fit, rows: Rows, kept: list[int], rhs: Any) -> np.ndarray:
+    try:
+        null = rows.constants + np.broadcast_to(np.ravel(np.array(rhs, float)), len(rows.matrix))
+    except (TypeError, ValueError):
+        raise LmxError(f"rhs must be one number, or one for each of the {len(rows.matrix)} rows of C.") from None
+    scaled = rows.matrix / fit._basis.scales
+    lengths = np.linalg.norm(scaled[kept], axis=1)
+    implied = np.linalg.lstsq(scaled[kept].T / lengths, scaled.T)[0].T @ (null[kept] / lengths)
+    if not np.allclose(implied, null, rtol=1e-7, atol=1e-9 * np.abs(null).max()):
+        raise LmxError("The rows of the hypothesis contradict each other: no coefficients satisfy them all. Check rhs.")
+    return null
+
+
+def independent_hypothesis(fit: Fit, given: Any, rhs: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Independent functions of the effects that say the same, and how far the fit is from satisfying them."""
+    rows, coordinates, kept = _estimable_rows(fit, given)
+    return coordinates[kept], (rows.matrix @ fit._coef - _null_values(fit, rows, kept, rhs))[kept]
+
+
 def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level: float = 0.95) -> HypothesisTest:
     """Test Cβ = rhs. Redundant rows are allowed.
 
@@ -61,15 +80,7 @@ def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level
     """
     require_fit(fit, "hypothesis")
     uncertainty, (rows, coordinates, kept) = fit._uncertainty_by(ddf), _estimable_rows(fit, C)
-    try:
-        null = rows.constants + np.broadcast_to(np.ravel(np.array(rhs, float)), len(rows.matrix))
-    except (TypeError, ValueError):
-        raise LmxError(f"rhs must be one number, or one for each of the {len(rows.matrix)} rows of C.") from None
-    scaled = rows.matrix / fit._basis.scales
-    lengths = np.linalg.norm(scaled[kept], axis=1)
-    implied = np.linalg.lstsq(scaled[kept].T / lengths, scaled.T)[0].T @ (null[kept] / lengths)
-    if not np.allclose(implied, null, rtol=1e-7, atol=1e-9 * np.abs(null).max()):
-        raise LmxError("The rows of the hypothesis contradict each other: no coefficients satisfy them all. Check rhs.")
+    null = _null_values(fit, rows, kept, rhs)
     estimate = rows.matrix @ fit._coef
     statistic, den_df, scale = wald(uncertainty, coordinates[kept], (estimate - null)[kept])
     table = t_table(

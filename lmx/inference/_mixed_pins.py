@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..kernels._mixed import mixed_criterion
-from ..kernels._rows import reduce_response
 from ..models.mixed._fit import MixedFit
 from ..models.mixed._parameters import Block, Parameters
 from ..models.mixed._reduce import work_of
@@ -29,14 +28,12 @@ class MixedPins:
     criterion, relative = staticmethod(mixed_criterion), 1.0
 
     def __init__(self, fit: MixedFit) -> None:
-        self.fit, self.parameters, reduced = fit, fit._parameters, fit._reduced()
-        marginal = (fit._design.y - fit._design.offset - fit._design.x @ fit._coef) * np.sqrt(fit._design.weights)
-        response, taken_out, (self.scale,) = reduce_response(marginal[:, None], reduced.projection, reduced.k)
+        self.fit, self.parameters = fit, fit._parameters
+        reduced, response, self.origin, self.scale = fit._statistics()
         sizes = [len(matrix) for matrix in self.parameters.whitening]
         entries = np.split(np.eye(sum(k * k for k in sizes)), np.cumsum([k * k for k in sizes])[:-1])
         patterns = tuple(entries[f].reshape(sizes[f], sizes[f], -1) for f in fit._plan.order)
         self.data: tuple[Any, ...] = replace(reduced.design, patterns=patterns), response
-        self.origin = fit._effects + taken_out[: fit.rank, 0]  # the effects at which the criterion's are zero
         self.work = work_of(reduced.design)
         self.components = [
             (block, held)

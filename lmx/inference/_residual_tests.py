@@ -1,6 +1,5 @@
 """Tests of a linear model's assumptions."""
 
-import numbers
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import LmxError, check_choice
+from .._errors import LmxError, check_choice, check_positive
 from ..formula._groups import cell_codes
 from ..formula._structure import factor_codes
 from ..formula._table import as_factor
@@ -57,8 +56,7 @@ def lack_of_fit(fit: LinearFit, sigma: float | None = None) -> TestResult:
     """Test the model's form against the pure error among rows with equal predictors, or against a known `sigma`."""
     residuals, design = _residuals(fit, "lack_of_fit", LinearFit), fit._design
     if sigma is not None:
-        if not isinstance(sigma, numbers.Real) or not 0 < float(sigma) < np.inf:
-            raise LmxError(f"sigma must be a positive number, not {sigma!r}.")
+        check_positive("sigma", sigma)
         return chi_square_test("Lack of fit", fit.rss / sigma**2, fit.df_resid, f"against sigma = {sigma:g}")
     names = design._columns_of(node for term in design.formula.fixed.terms for node in term)
     cells = cell_codes([np.zeros(design.n, int), *(as_factor(design.column(name, name), name).codes for name in names)])

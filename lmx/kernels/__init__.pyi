@@ -1,3 +1,15 @@
+from ._algebra import ChiSquare as ChiSquare
+from ._algebra import Cochran as Cochran
+from ._algebra import balanced_projection as balanced_projection
+from ._algebra import centering_matrix as centering_matrix
+from ._algebra import chi_square_form as chi_square_form
+from ._algebra import cochran as cochran
+from ._algebra import conditional_normal as conditional_normal
+from ._algebra import generalized_inverse as generalized_inverse
+from ._algebra import kronecker as kronecker
+from ._algebra import mean_matrix as mean_matrix
+from ._algebra import projection as projection
+from ._algebra import quadratic_form_moments as quadratic_form_moments
 from ._homotopy import lasso_homotopy as lasso_homotopy
 from ._lasso import Penalty as Penalty
 from ._lasso import duality_gap as duality_gap

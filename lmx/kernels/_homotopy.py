@@ -1,7 +1,9 @@
 """The exact lasso path: follow its straight pieces from one change of the active set to the next."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
@@ -33,6 +35,7 @@ class _Walk(NamedTuple):
     path_beta: Array
 
 
+@functools.partial(jax.jit, static_argnames="slots")
 def lasso_homotopy(moments: Moments, penalty: Penalty, slots: int) -> tuple[Array, Array]:
     """The lasso (ratio 1) at falling penalties, as column numbers and their coefficients, each `[f, l, slots]`.
 

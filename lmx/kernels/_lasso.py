@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
@@ -80,6 +81,7 @@ def _until_closed(
     return lax.while_loop(unfinished, advance, start)[2:]
 
 
+@jax.jit
 def lasso_coordinate(
     moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"], tolerance: Any = 1e-9, iterations: Any = 100_000
 ) -> tuple[Array, Array]:
@@ -99,6 +101,7 @@ def lasso_coordinate(
     return _until_closed(sweep, (beta,), moments, penalty, tolerance, iterations)
 
 
+@jax.jit
 def lasso_proximal(
     moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"], tolerance: Any = 1e-9, iterations: Any = 100_000
 ) -> tuple[Array, Array]:

@@ -35,6 +35,7 @@ def rank_floor(x: Float[Array, "n p"]) -> Float[Array, " p"]:
 
 def ordered_basis(x: Float[Array, "n p"], floor: Float[Array, " p"]) -> Float[Array, "n p"]:
     """Gram-Schmidt in column order. A column that adds less than its `floor` comes back as zeros."""
+    x, floor = jnp.asarray(x), jnp.asarray(floor)
 
     def add(j: Array, basis: Array) -> Array:
         rest = x[:, j] - (basis @ x[:, j]) @ basis

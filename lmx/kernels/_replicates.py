@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from ._mixed import MixedDesign, MixedResponse, mixed_criterion
 from ._mixed_sampling import MixedSampler, draw_response
-from ._optimise import Criterion, minimise
+from ._optimise import Criterion, minimise, with_curvature
 from ._random import CHI_SQUARE_SLOTS, to_chi_square, to_normal, uniforms
 from ._rows import Projection, reduce_response
 from ._types import Array
@@ -172,3 +172,17 @@ def refit_cases(shared: tuple[Array, Array, Array, Array, Array], items: Array) 
         return effects, ((y - x @ effects) ** 2).sum(), unscaled, kept.sum(), log_weights[rows].sum()
 
     return jax.vmap(one, in_axes=1)(_random_rows(key, items, len(q), len(q)))
+
+
+def refit_with_curvature(shared: tuple[Any, Start], items: Array) -> tuple[Any, ...]:
+    """Optimise each item's criterion, then take the derivatives that Satterthwaite's df need."""
+    source, start = shared
+    data = source.data(items)[0]
+    search, estimates = start.search(source.criterion, len(items), 0, *data)
+
+    def along(direction: Array) -> tuple[Array, Any]:
+        return with_curvature(source.criterion, search.x, direction[:, None] + jnp.zeros_like(search.x), *data)[1][1:]
+
+    hessian, slopes = jax.lax.map(along, jnp.eye(len(start.x), dtype=start.x.dtype))
+    fields = search.done, search.x, search.value, search.gradient, hessian, estimates, slopes
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), fields)

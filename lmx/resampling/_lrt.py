@@ -25,6 +25,7 @@ class ResampledTest(TestResult):
 
     draws: pd.Series = field(kw_only=True)
     seed: int = field(kw_only=True)
+    exact: bool = field(default=False, kw_only=True)  # whether `draws` lists every possibility
 
 
 def bootstrap_lrt(

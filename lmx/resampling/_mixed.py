@@ -11,7 +11,7 @@ from ..kernels._replicates import DrawnStatistics, ReducedRows, Refits
 from ..kernels._rows import Projection, SparseMatrix
 from ..models.mixed._fit import MixedFit
 from ..models.mixed._parameters import Parameters
-from ..models.mixed._reduce import work_of
+from ..models.mixed._reduce import Reduced, work_of
 from ..models.mixed._solve import solve_mixed
 from ._engine import Job, Options
 from ._iterative import iterative_job, start_at
@@ -41,16 +41,29 @@ def mixed_on_rows(fit: MixedFit, rows: Any, options: Options, base: Any = 0.0) -
 
 def mixed_parametric(fit: MixedFit, key: np.ndarray, held: bool, options: Options) -> Job:
     """Refit to draws from the fitted model, with the group effects redrawn or held at their modes."""
-    reduced, order = fit._reduced(), fit._plan.order
+    whitening = fit._parameters.whitening
+    modes = [np.linalg.solve(whitening[f], fit._modes[f].T) / fit.sigma for f in fit._plan.order] if held else None
+    source = drawn_statistics(fit._reduced(), fit._optimum.x, key, modes)
+    # The estimates are equivariant, so replicates are drawn at β = 0 and σ = 1 and moved afterwards.
+    return _job(fit, source, work_of(source.design), fit._effects, fit.sigma, options)
+
+
+def drawn_statistics(
+    reduced: Reduced, x: np.ndarray, key: np.ndarray, modes: list[np.ndarray] | None = None
+) -> DrawnStatistics:
+    """Draws at the parameters `x`; or, with the whitened effects `[k, groups]` of each factor, given those."""
+    held = modes is not None
     design, present, normal, chi_df = (unpooled if held else pooled)(reduced.design, reduced.present)
-    roots = [np.asarray(pattern) @ fit._optimum.x * (not held) for pattern in design.patterns]
-    means = [np.linalg.solve(fit._parameters.whitening[f], fit._modes[f].T) * held / fit.sigma for f in order]
+    roots = [np.asarray(pattern) @ x * (not held) for pattern in design.patterns]
+    means = modes or [np.zeros((len(root), count)) for root, count in zip(roots, (0, *design.levels), strict=True)]
     root = np.asarray(design.root)
     scaled = np.einsum("abg,bc->gac", root, roots[0])
     spread = np.linalg.cholesky(scaled @ scaled.transpose(0, 2, 1) + np.eye(reduced.k)).transpose(1, 2, 0)
 
-    within_df = fit.nobs - int(reduced.present.sum())
-    real = len(design.within) - (not fit.rank)  # a model with no fixed effects has one padded column
+    within_df = len(reduced.projection.fixed) - int(reduced.present.sum())
+    real = len(design.within) - (
+        not reduced.projection.fixed.any()
+    )  # a model with no fixed effects has one padded column
     values, vectors = np.linalg.eigh(np.asarray(design.within)[:real, :real])
     kept = np.flatnonzero(values > 1e-13)[::-1][:within_df]
     within_root = np.zeros((len(kept), len(design.within)))
@@ -68,8 +81,7 @@ def mixed_parametric(fit: MixedFit, key: np.ndarray, held: bool, options: Option
         effect_roots=tuple(roots[1:]),
         within_root=within_root,
     )
-    # The estimates are equivariant, so replicates are drawn at β = 0 and σ = 1 and moved afterwards.
-    return _job(fit, DrawnStatistics(design, key, sampler), work_of(design), fit._effects, fit.sigma, options)
+    return DrawnStatistics(design, key, sampler)
 
 
 def _components(parameters: Parameters, refits: Refits, sigma: np.ndarray) -> tuple[np.ndarray, Any]:

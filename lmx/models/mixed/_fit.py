@@ -12,8 +12,10 @@ from scipy import sparse
 from ..._errors import LmxError, check_choice, listing
 from ...formula._design import Design, NewRows
 from ...formula._syntax import label
+from ...kernels._mixed import MixedDesign, MixedResponse
+from ...kernels._rows import reduce_response
 from ...report._render import Part
-from .._likelihood import LikelihoodFit
+from .._likelihood import LikelihoodFit, restore_loglik
 from .._uncertainty import Uncertainty
 from ._henderson import Henderson, effect_columns
 from ._kenward_roger import kenward_roger
@@ -110,6 +112,18 @@ class MixedFit(LikelihoodFit):
             variance = self.sigma**2 * (self._henderson.quadratic(self._columns(z, codes, new.x)) + unseen)
         noise = self._noise(new, data, weights) if interval == "prediction" else 0.0
         return self._prediction(new, mean, variance, noise, interval, level, adjust)
+
+    def kernel_arguments(self) -> tuple[np.ndarray, MixedDesign, MixedResponse, float]:
+        """θ, the design and the response for `lmx.kernels.mixed_criterion`, and what to add to get −2 loglik."""
+        reduced, response, _, scale = self._statistics()
+        constant = -2 * restore_loglik(0.0, scale, self._basis, self._design.weights, self.reml)
+        return self._optimum.x.copy(), reduced.design, response, float(constant)
+
+    def _statistics(self) -> tuple[Reduced, MixedResponse, np.ndarray, float]:
+        """The design and response as the kernels take them, the effects taken out of the response, and its scale."""
+        reduced, marginal = self._reduced(), super()._residuals() * np.sqrt(self._design.weights)
+        response, taken_out, (scale,) = reduce_response(marginal[:, None], reduced.projection, reduced.k)
+        return reduced, response, self._effects + taken_out[: self.rank, 0], scale
 
     def _locate(
         self, new: NewRows, data: Any, random: bool, new_groups: str

@@ -1,0 +1,90 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import close
+
+import lmx
+from lmx import kernels
+
+
+@pytest.fixture(autouse=True)
+def doubles():
+    with jax.enable_x64():
+        yield
+
+
+def test_least_squares_under_jit_vmap_and_grad():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(12, 3)), rng.normal(size=(5, 12))
+    aliased = np.c_[x[:, :2], x[:, 0] - x[:, 1], x[:, 2]]
+    fits = jax.jit(jax.vmap(kernels.least_squares, in_axes=(None, 0)))(aliased, y)
+    close(fits.coef[:, [0, 1, 3]], np.linalg.lstsq(x, y.T)[0].T)
+    assert not fits.kept[:, 2].any()
+    hat = x @ np.linalg.pinv(x)
+    close(jax.grad(lambda y: kernels.least_squares(x, y).rss)(y[0]), 2 * (y[0] - hat @ y[0]))
+    close(kernels.projection(aliased), hat)
+    close(kernels.leverages(aliased), np.diag(hat))
+    close(aliased @ kernels.generalized_inverse(aliased), hat)
+
+
+def test_the_mixed_criterion_is_a_users_to_optimise(slopes):
+    import optax
+
+    theta, design, response, constant = slopes.kernel_arguments()
+
+    def criterion(theta):
+        return kernels.mixed_criterion(theta[:, None], design, response)[0][0]
+
+    close(criterion(theta) + constant, -2 * slopes.loglik)
+    solver, x = optax.lbfgs(), jnp.array([2.0, 0.5, 2.0])
+
+    @jax.jit
+    def step(x, state):
+        value, gradient = jax.value_and_grad(criterion)(x)
+        updates, state = solver.update(gradient, state, x, value=value, grad=gradient, value_fn=criterion)
+        return x + updates, state
+
+    state = solver.init(x)
+    for _ in range(25):
+        x, state = step(x, state)
+    close(criterion(x), criterion(theta))
+
+
+def test_the_lasso_kernels_soft_threshold_an_orthogonal_design():
+    x, y = np.eye(4) * 2, np.array([6.0, -1, 0.5, -4])
+    moments, penalty = kernels.gram_moments(x, y), kernels.Penalty(np.array([[1.0]]), np.ones(4), 1.0)
+    for solver in (kernels.lasso_coordinate, kernels.lasso_proximal):
+        beta, gap = jax.jit(solver)(moments, penalty, jnp.zeros((1, 1, 4)))
+        close(beta, [2, 0, 0, -1], 1e-6)
+        assert gap < 1e-9
+
+
+def test_cochrans_theorem_for_a_balanced_layout():
+    data = lmx.datasets.load("Machines").sort_values(["Worker", "Machine"])
+    terms = [{}, {"crossed": [0]}, {"crossed": [1]}, {"crossed": [0, 1]}, {"crossed": [2], "within": [0, 1]}]
+    forms, y = [kernels.balanced_projection([6, 3, 3], **term) for term in terms], data.score.to_numpy()
+    table, check = lmx.anova(lmx.lm("score ~ Worker * Machine", data)), jax.jit(kernels.cochran)(forms, y)
+    assert check.holds and not kernels.cochran(forms[1:]).holds
+    close(np.c_[check.forms.df, check.forms.noncentrality][1:], table[["df", "sum_sq"]])
+    assert not kernels.cochran([forms[1], forms[1] + forms[2]]).independent
+
+    cov = np.eye(54) + 2 * kernels.kronecker(np.eye(6), 9 * kernels.mean_matrix(9))
+    assert [bool(kernels.chi_square_form(forms[1] / scale, y, cov).holds) for scale in (1, 19)] == [False, True]
+    singular = kernels.centering_matrix(3)
+    assert [bool(kernels.chi_square_form(np.eye(3), jnp.full(3, m), singular).holds) for m in (0.0, 1.0)] == [
+        True,
+        False,
+    ]
+
+
+def test_moments_and_conditionals_match_simulation_and_regression():
+    rng = np.random.default_rng(1)
+    a, root, mean = rng.normal(size=(4, 4)), rng.normal(size=(4, 4)), rng.normal(size=4)
+    y, cov = mean + rng.normal(size=(400_000, 4)) @ root.T, root @ root.T
+    values = np.einsum("bi,ij,bj->b", y, a, y)
+    close(kernels.quadratic_form_moments(a, mean, cov), [values.mean(), values.var()], 0.03)
+    given, precision = np.array([1.0, -2]), np.linalg.inv(cov)
+    centre, spread = kernels.conditional_normal(mean, cov, [3, 0], given)
+    close(spread, np.linalg.inv(precision[1:3, 1:3]))
+    close(centre, mean[1:3] - spread @ precision[1:3][:, [3, 0]] @ (given - mean[[3, 0]]))
