@@ -1,8 +1,15 @@
 from . import datasets as datasets
+from . import designs as designs
 from . import kernels as kernels
+from . import power as power
 from ._errors import Interrupted as Interrupted
 from ._errors import LmxError as LmxError
 from ._errors import LmxWarning as LmxWarning
+from .experiments._block_analyses import incomplete_blocks as incomplete_blocks
+from .experiments._block_analyses import tukey_additivity as tukey_additivity
+from .experiments._ems import ems_anova as ems_anova
+from .experiments._ems_result import ExpectedMeanSquares as ExpectedMeanSquares
+from .experiments._permutation import permutation_test as permutation_test
 from .inference._anova import anova as anova
 from .inference._anova import anova_hypothesis as anova_hypothesis
 from .inference._boxcox import BoxCox as BoxCox

@@ -1,0 +1,156 @@
+"""Exact power and sample size, from the noncentral t and F."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._errors import LmxError, check_choice, check_count, check_positive, check_probability
+from ..models._distributions import f_quantile
+from ..models._lm import refuse_random_terms
+from ..report._render import Part, Printable, number
+from ._scenario import scenario
+
+
+@dataclass(frozen=True, repr=False)
+class Power(Printable):
+    """An exact power. `n` is the size it holds for, in the `unit` named.
+
+    For F, the noncentrality is λ = SSH / σ², with SSH computed from the true means: R's `ncp`, and twice
+    the λ of texts that halve it. For t it is δ, with δ² = λ.
+    """
+
+    power: float
+    n: int | None
+    unit: str
+    df: float | None  # None for t
+    den_df: float
+    noncentrality: float
+    alpha: float
+
+    def _parts(self) -> list[Part]:
+        test = f"t({number(self.den_df)})" if self.df is None else f"F({number(self.df)}, {number(self.den_df)})"
+        size, symbol = f" with {self.n:,} {self.unit}" if self.n else "", "δ" if self.df is None else "λ = SSH/σ²"
+        return [
+            f"Power {self.power:.4f}{size}: {test} at level {self.alpha:g}, noncentrality {symbol} = "
+            f"{number(self.noncentrality)}"
+        ]
+
+
+def _sized(at: Callable[[int], Power], n: Any, power: float | None, least: int, argument: str = "n") -> Power:
+    """The power at `n`, or the smallest size that reaches `power`."""
+    if (n is None) == (power is None):
+        raise LmxError(f"Give either {argument} (to get the power) or power (to get the size).")
+    if power is None:
+        return at(check_count(argument, n, least))
+    check_probability("power", power)
+    low, high = least - 1, least
+    while not at(high).power >= power:
+        if high > 1e10:
+            raise LmxError(f"No size reaches a power of {power:g}: the effect is zero, or against the alternative.")
+        low, high = high, 2 * high
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if at(middle).power >= power else (middle, high)
+    return at(high)
+
+
+def f_test(df: float, den_df: float, noncentrality: float, alpha: float = 0.05) -> Power:
+    """The power of an F test whose noncentrality is λ = SSH / σ²."""
+    check_probability("alpha", alpha)
+    check_positive("df", df)
+    check_positive("den_df", den_df)
+    if not isinstance(noncentrality, numbers.Real) or not 0 <= float(noncentrality) < np.inf:
+        raise LmxError(f"noncentrality must be a number that is not negative, not {noncentrality!r}.")
+    # SciPy gives NaN where the chance of missing the effect underflows.
+    missed = np.nan_to_num(special.ncfdtr(df, den_df, noncentrality, f_quantile(1 - alpha, df, den_df)))
+    return Power(float(1 - missed), None, "", df, den_df, float(noncentrality), alpha)
+
+
+def t_test(
+    difference: float,
+    sd: float = 1.0,
+    n: int | None = None,
+    power: float | None = None,
+    alpha: float = 0.05,
+    kind: str = "two-sample",
+    alternative: str = "two-sided",
+) -> Power:
+    """Power for `n` in each group, or the `n` for a `power`. For "paired", `sd` is that of the differences.
+
+    >>> lmx.power.t_test(difference=1, sd=1, power=0.9).n
+    23
+    """
+    check_choice("kind", kind, ("two-sample", "one-sample", "paired"))
+    check_choice("alternative", alternative, ("two-sided", "greater", "less"))
+    check_probability("alpha", alpha)
+    if not isinstance(difference, numbers.Real) or not np.isfinite(float(difference)):
+        raise LmxError(f"difference must be a finite number, not {difference!r}.")
+    groups, effect = 2 if kind == "two-sample" else 1, float(difference) / check_positive("sd", sd)
+
+    def at(size: int) -> Power:
+        df, delta = groups * (size - 1), effect * np.sqrt(size / groups)
+        if alternative == "two-sided":
+            chance = f_test(1, df, delta**2, alpha).power
+        else:
+            toward = delta if alternative == "greater" else -delta
+            chance = float(np.nan_to_num(special.nctdtr(df, -toward, special.stdtrit(df, alpha)), nan=toward > 0))
+        return Power(
+            chance,
+            size,
+            {"two-sample": "in each group", "paired": "pairs"}.get(kind, "observations"),
+            None,
+            df,
+            float(delta),
+            alpha,
+        )
+
+    return _sized(at, n, power, 2)
+
+
+def anova(means: Any, sd: float = 1.0, n: int | None = None, power: float | None = None, alpha: float = 0.05) -> Power:
+    """For the one-way F test with `n` in each group, whose true means are `means`."""
+    values = np.asarray(means)
+    if values.ndim != 1 or len(values) < 2 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
+        raise LmxError("means must be two or more finite numbers, one for each group.")
+    groups, spread = len(values), np.sum((values - values.mean()) ** 2) / check_positive("sd", sd) ** 2
+
+    def at(size: int) -> Power:
+        return replace(f_test(groups - 1, groups * (size - 1), size * spread, alpha), n=size, unit="in each group")
+
+    return _sized(at, n, power, 2)
+
+
+def linear(
+    formula: str,
+    design: Any,
+    test: Any,
+    coef: Any = None,
+    sigma: float = 1.0,
+    *,
+    mean: Any = None,
+    rhs: Any = 0,
+    copies: int | None = None,
+    power: float | None = None,
+    alpha: float = 0.05,
+    contrasts: Any = None,
+) -> Power:
+    """For any hypothesis of a linear model on `design`, a table with no response yet.
+
+    `test` is a term (its type 3 test) or a C as for `hypothesis`. The truth is `coef` (by name; the rest
+    are zero) or each row's `mean`. The size is in `copies` of the whole design: 1, unless `power` asks for it.
+    """
+    truth = scenario(formula, design, test, coef, mean, rhs, contrasts)
+    refuse_random_terms(truth.design, "Exact power")
+    rows, rank = truth.design.n, truth.basis.rank
+    each = float(truth.departures @ truth.departures) / check_positive("sigma", sigma) ** 2
+
+    def at(count: int) -> Power:
+        return replace(
+            f_test(len(truth.rows), count * rows - rank, count * each, alpha), n=count, unit=f"× {rows:,} rows"
+        )
+
+    return _sized(at, 1 if copies is None and power is None else copies, power, rank // rows + 1, "copies")

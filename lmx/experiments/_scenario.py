@@ -1,0 +1,54 @@
+"""A model, a truth and a hypothesis, before any data exist."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import LmxError
+from ..formula._design import Design, build_design
+from ..formula._table import Table, as_numbers
+from ..inference._anova import term_hypotheses
+from ..inference._hypothesis import independent_hypothesis
+from ..inference._linear_text import as_rows
+from ..models._basis import Basis
+from ..models._lm import fit_linear
+
+
+class Scenario(NamedTuple):
+    """`rows` are orthonormal functions of the effects; the truth puts them `departures` from the hypothesis."""
+
+    design: Design
+    basis: Basis
+    rows: np.ndarray
+    departures: np.ndarray
+
+
+def scenario(formula: str, data: Any, test: Any, coef: Any, mean: Any, rhs: Any, contrasts: Any) -> Scenario:
+    """Whatever response the formula names is ignored."""
+    if (coef is None) == (mean is None):
+        raise LmxError("Give the assumed truth either as coef or as mean.")
+    if not isinstance(formula, str):
+        raise LmxError(f"The formula must be text such as 'y ~ x', not {type(formula).__name__}.")
+    table = Table(data)
+    response = table.attach(
+        "mean", np.zeros(len(table)) if mean is None else as_numbers(table.aligned(mean, "mean"), "mean")
+    )
+    design = build_design(f"`{response}` ~ {formula.split('~')[-1]}", table, contrasts=contrasts)
+    if mean is None:
+        given = as_rows(coef, design.fixed.names, "coef").matrix
+        if len(given) != 1:
+            raise LmxError("coef must hold one number for each coefficient.")
+        design = replace(design, y=design.x @ given[0] + design.offset)
+    fit = fit_linear(design := replace(design, text=formula))
+    if np.abs(fit._residuals()).max() > 1e-8 * np.abs(design.y).max():
+        raise LmxError(f"The fixed part of '{formula}' cannot produce these means. Add the terms that they need.")
+    if isinstance(test, str) and test in design.fixed.slices and np.all(np.asarray(rhs) == 0):
+        found = term_hypotheses(fit, 3).get(test)
+        if found is None or len(found.rows) < found.df:
+            raise LmxError(f"This design cannot test '{test}': it has empty cells, or aliases the term.")
+        rows, departures = found.rows, found.rows @ fit._effects
+    else:
+        rows, departures = independent_hypothesis(fit, test, rhs)
+    q, r = np.linalg.qr(rows.T)
+    return Scenario(design, fit._basis, q.T, np.linalg.solve(r.T, departures))
