@@ -34,7 +34,10 @@ class Root(NamedTuple):
     @staticmethod
     def absorb_crossed(factors: Sequence[tuple["Root", int]], a: Array, border: Array) -> tuple[Array, Array]:
         """border' (Σ⁻¹ + A)⁻¹ border and log det(I + AΣ), for Σ over all levels of all `factors`."""
-        inner = _scale_rows(factors, transpose(_scale_rows(factors, a)))
+        if all(factor.size == 1 for factor, _ in factors):  # the same, with no transposed copy
+            inner = _scale_rows(factors, a * _scale_rows(factors, jnp.ones_like(a[:, :1]))[None, :, 0])
+        else:
+            inner = _scale_rows(factors, transpose(_scale_rows(factors, a)))
         return schur(inner + identity_like(inner), _scale_rows(factors, border))
 
 

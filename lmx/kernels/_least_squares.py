@@ -1,4 +1,7 @@
-"""Least squares by QR, with aliased columns decided in the order given, as R decides them."""
+"""Least squares by QR, with aliased columns decided in the order given, as R decides them.
+
+`triangle` and `solve_kept` also run on NumPy arrays, which spares a small model their compilation.
+"""
 
 from typing import NamedTuple
 
@@ -24,8 +27,8 @@ class LeastSquares(NamedTuple):
 
 def triangle(rows: Float[Array, "n m"]) -> Float[Array, "m m"]:
     """The square R of `rows` = QR. Stacking an earlier R above new rows updates it."""
-    n, m = rows.shape
-    return jnp.linalg.qr(jnp.pad(rows, ((0, max(m - n, 0)), (0, 0))), mode="r")
+    (n, m), xp = rows.shape, rows.__array_namespace__()
+    return xp.linalg.qr(xp.pad(rows, ((0, max(m - n, 0)), (0, 0))), mode="r")
 
 
 def rank_floor(x: Float[Array, "n p"]) -> Float[Array, " p"]:
@@ -48,11 +51,11 @@ def ordered_basis(x: Float[Array, "n p"], floor: Float[Array, " p"]) -> Float[Ar
 
 def solve_kept(r: Float[Array, "m p+1"], kept: Bool[Array, " p"]) -> LeastSquares:
     """Regress the last column of `r` on the `kept` others, which must be independent."""
-    p = len(kept)
-    placeholders = jnp.eye(p, p + 1, dtype=r.dtype) * ~kept[:, None]
-    reduced = triangle(jnp.concatenate([r * jnp.append(kept, True), placeholders]))
-    right = jnp.concatenate([jnp.eye(p, dtype=r.dtype), reduced[:p, p:]], axis=1)
-    solved = lax.linalg.triangular_solve(reduced[:p, :p], right, left_side=True) * kept[:, None]
+    p, xp = len(kept), r.__array_namespace__()
+    placeholders = xp.eye(p, p + 1, dtype=r.dtype) * ~kept[:, None]
+    reduced = triangle(xp.concatenate([r * xp.append(kept, True), placeholders]))
+    right = xp.concatenate([xp.eye(p, dtype=r.dtype), reduced[:p, p:]], axis=1)
+    solved = xp.linalg.solve(reduced[:p, :p], right) * kept[:, None]
     return LeastSquares(solved[:, p], solved[:, :p] * kept, reduced[p, p] ** 2, kept)
 
 

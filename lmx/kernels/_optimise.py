@@ -65,8 +65,8 @@ def advance(search: Search, value: Any, gradient: Any, tolerance: Any, noise: An
     pulled = (inverse * change[None]).sum(1)
     half = rho * ((1 + rho * (change * pulled).sum(0)) / 2 * step - pulled)
     # Where the criterion bends downwards there is no secant to learn from: lengthen the steps instead.
-    growth = xp.where(moved & (curvature < 0), 3.0, 1.0)
-    inverse = growth * inverse + half[:, None] * step[None] + step[:, None] * half[None]
+    inverse = xp.where(moved & (curvature < 0), 3 * inverse, inverse)
+    inverse = inverse + half[:, None] * step[None] + step[:, None] * half[None]
 
     x = xp.where(moved, x + step, x)
     gradient = xp.where(moved, gradient, old_gradient)

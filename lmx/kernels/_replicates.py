@@ -184,5 +184,5 @@ def refit_with_curvature(shared: tuple[Any, Start], items: Array) -> tuple[Any, 
         return with_curvature(source.criterion, search.x, direction[:, None] + jnp.zeros_like(search.x), *data)[1][1:]
 
     hessian, slopes = jax.lax.map(along, jnp.eye(len(start.x), dtype=start.x.dtype))
-    fields = search.done, search.x, search.value, search.gradient, hessian, estimates, slopes
+    fields = search.done, search.x, search.value, search.gradient, estimates, (hessian, slopes)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), fields)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ._types import Array
 
 _LARGEST_SWEPT = 32
+_LARGEST_LEAF = 160
 _Pair = tuple[Array, Array]
 
 
@@ -76,11 +77,32 @@ def _invert_by_sweeps(a: Array) -> _Pair:
 
 
 def _invert_by_cholesky(a: Array) -> _Pair:
-    lower = lax.linalg.cholesky(jnp.moveaxis(a, (0, 1), (-2, -1)), symmetrize_input=False)
-    eye = jnp.broadcast_to(jnp.eye(a.shape[0], dtype=a.dtype), lower.shape)
-    root = lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
-    logdet = 2 * jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
-    return jnp.einsum("...ki,...kj->ij...", root, root), logdet
+    root, logdet = _inverse_root(jnp.moveaxis(a, (0, 1), (-2, -1)))
+    return jnp.moveaxis(_root_squared(root), (-2, -1), (0, 1)), logdet
+
+
+def _inverse_root(a: Array) -> _Pair:
+    """L⁻¹ for a = LL', and log det a. Halving turns most of the work into matrix products, which run fastest."""
+    if a.shape[-1] <= _LARGEST_LEAF:
+        lower = lax.linalg.cholesky(a, symmetrize_input=False)
+        eye = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
+        logdet = 2 * jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
+        return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True), logdet
+    half = a.shape[-1] // 2
+    first, logdet = _inverse_root(a[..., :half, :half])
+    upper = first @ a[..., :half, half:]
+    second, rest = _inverse_root(a[..., half:, half:] - upper.mT @ upper)
+    return jnp.block([[first, jnp.zeros_like(upper)], [-second @ (upper.mT @ first), second]]), logdet + rest
+
+
+def _root_squared(root: Array) -> Array:
+    """root' root, skipping the zeros and the symmetric half."""
+    if root.shape[-1] <= 2 * _LARGEST_LEAF:
+        return root.mT @ root
+    half = root.shape[-1] // 2
+    first, below, second = root[..., :half, :half], root[..., half:, :half], root[..., half:, half:]
+    corner = second.mT @ below
+    return jnp.block([[_root_squared(first) + below.mT @ below, corner.mT], [corner, _root_squared(second)]])
 
 
 @jax.custom_jvp

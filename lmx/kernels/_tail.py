@@ -44,14 +44,17 @@ class SparseTail(NamedTuple):
     group: Int[Array, " entries"]
     column: Int[Array, " entries"]
     values: Float[Array, "k entries"]
-    pair_group: Int[Array, " pairs"]
-    pair_cell: Int[Array, " pairs"]  # flat position in the upper triangle
-    pair_values: Float[Array, "k k pairs"]  # halved on the diagonal
+    # Each group's pairs of entries, in runs of one length, so that a run looks its weight up once.
+    run_group: Int[Array, " runs"]
+    pair_cell: Int[Array, "runs length"]  # flat position in the upper triangle
+    pair_values: Float[Array, "k k runs length"]  # halved on the diagonal
 
     def gram(self, weight: Float[Array, "k k g b"], columns: int) -> Float[Array, "t t b"]:
         """Σ U' weight U over the groups."""
-        products = (weight[:, :, self.pair_group] * self.pair_values[..., None]).sum((0, 1))
-        upper = jax.ops.segment_sum(products, self.pair_cell, columns**2).reshape(columns, columns, -1)
+        products = (weight[:, :, self.run_group, None] * self.pair_values[..., None]).sum((0, 1))
+        upper = jnp.zeros((columns**2, products.shape[-1]), products.dtype)
+        upper = upper.at[self.pair_cell].add(products, mode="promise_in_bounds", wrap_negative_indices=False)
+        upper = upper.reshape(columns, columns, -1)
         return upper + jnp.swapaxes(upper, 0, 1)
 
     def times(self, coefficients: Float[Array, "t b"], groups: int) -> Float[Array, "k g b"]:

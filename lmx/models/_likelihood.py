@@ -24,7 +24,7 @@ class LikelihoodFit(Fit):
 
     @property
     def converged(self) -> bool:
-        """Whether the exact gradient and Hessian confirm an optimum."""
+        """Whether the search reached an optimum, which the exact Hessian confirms in all but very large models."""
         return self._optimum.converged
 
     @property

@@ -1,8 +1,10 @@
 """The sturdy optimiser: BFGS steps driven from the host, then checked against the exact Hessian."""
 
+import contextlib
+import copy
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,24 +12,49 @@ import numpy as np
 from ..kernels._optimise import Criterion, advance, begin, with_curvature, with_gradient
 from ..kernels._profiled import Estimates
 from ..runtime._compile import call, on_device
+from ..runtime._threads import one_blas_thread
 from ._uncertainty import Uncertainty
 
 # Up to this much arithmetic an evaluation, compiling costs more than running ever will.
 LIGHT_WORK = 1e5
+# Beyond this, the Hessian would take as long as the search, and waits until something needs it.
+_HUGE_WORK = 2e8
 _FLAT = 1e-7
 _ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """A point, with the criterion's first and second derivatives there."""
+    """A point, with the criterion's first and second derivatives there.
+
+    `second` holds the Hessian and the slopes of the estimates. For a very large model whose search
+    ended cleanly it holds the problem instead, and they are computed when first asked for.
+    """
 
     x: np.ndarray
     value: float
     gradient: np.ndarray
-    hessian: np.ndarray
     estimates: Estimates
-    slopes: Estimates  # the derivatives of the estimates, one parameter along the first axis
+    second: "tuple[np.ndarray, Estimates] | Problem"
+
+    @property
+    def deferred(self) -> bool:
+        """Whether the second derivatives were left for later."""
+        return isinstance(self.second, Problem)
+
+    @functools.cached_property
+    def _second(self) -> Any:
+        return copy.copy(self.second).examine(self.x).second if isinstance(self.second, Problem) else self.second
+
+    @property
+    def hessian(self) -> np.ndarray:
+        """The criterion's second derivatives."""
+        return self._second[0]
+
+    @property
+    def slopes(self) -> Estimates:
+        """The derivatives of the estimates, one parameter along the first axis."""
+        return self._second[1]
 
     @functools.cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +86,7 @@ class Optimum:
     @property
     def converged(self) -> bool:
         """Whether this is a minimum."""
-        return self.shortfall < 1e-6
+        return self.deferred or self.shortfall < 1e-6
 
     @property
     def spread(self) -> np.ndarray:
@@ -74,10 +101,12 @@ class Optimum:
 
     def uncertainty(self, rank: int, scale: float, df: float) -> Uncertainty:
         """The covariance of the first `rank` effects, for a response that was divided by `scale`."""
-        at, slopes, unit = self.estimates, self.slopes, scale**2 / df
-        changes = slopes.rss[:, None, None] * at.unscaled + at.rss * slopes.unscaled
-        along = np.einsum("dij,de->eij", changes[:, :rank, :rank], self.spread)
-        return Uncertainty(unit * at.rss * at.unscaled[:rank, :rank], df, unit * along)
+        unit, at = scale**2 / df, self.estimates
+        return Uncertainty(unit * at.rss * at.unscaled[:rank, :rank], df, functools.partial(self._wobble, rank, unit))
+
+    def _wobble(self, rank: int, unit: float) -> np.ndarray:
+        changes = self.slopes.rss[:, None, None] * self.estimates.unscaled + self.estimates.rss * self.slopes.unscaled
+        return unit * np.einsum("dij,de->eij", changes[:, :rank, :rank], self.spread)
 
     def standard_errors(self, jacobian: np.ndarray, per_log_sigma: np.ndarray, df: float) -> np.ndarray:
         """By the delta method, for functions of the parameters and of log sigma, which moves with them."""
@@ -85,38 +114,57 @@ class Optimum:
         return np.sqrt(np.sum((total @ self.spread) ** 2, axis=1) + per_log_sigma**2 / (2 * df))
 
 
+class Descent(NamedTuple):
+    """Where a search ended, and whether by its own stopping test."""
+
+    point: Optimum
+    done: bool
+
+
 class Problem:
     """One criterion on one set of data. `size` is about the count of rows, and `work` the cost of an evaluation."""
 
     def __init__(self, criterion: Criterion, data: tuple[Any, ...], size: float, work: float) -> None:
-        self.criterion, self.data, self.light = criterion, on_device(data), work < LIGHT_WORK
-        self.noise, self.tolerance = 1e-13 * (size + 100), 1e-15 if self.light else 1e-9
+        self.criterion, self.arrays, self.light, self.huge = criterion, data, work < LIGHT_WORK, work > _HUGE_WORK
+        self.noise, self.tolerance = 1e-13 * (size + 100), 1e-15 if self.light else 1e-7 if self.huge else 1e-9
+
+    @functools.cached_property
+    def data(self) -> tuple[Any, ...]:
+        """The arrays, on the device."""
+        return on_device(self.arrays)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "data"}
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         if self.light:  # one small program then serves both needs
             return self._along(x, np.zeros_like(x))[0]
-        return call(with_gradient, self.criterion, x, *self.data, static=(0,))
+        return call(with_gradient, self.criterion, x, *self.data, static=1)
 
     def _along(self, x: np.ndarray, direction: np.ndarray) -> tuple[Any, Any]:
-        return call(with_curvature, self.criterion, x, direction, *self.data, static=(0,), quick=self.light)
+        return call(with_curvature, self.criterion, x, direction, *self.data, static=1, quick=self.light)
 
-    def descend(self, x: np.ndarray, inverse_hessian: np.ndarray, tolerance: float = 0) -> tuple[np.ndarray, float]:
-        """Run BFGS from `x`; gives the point reached and the criterion there."""
-        search = begin(x[:, None], inverse_hessian[..., None])
-        for _ in range(100 + 20 * len(x)):
-            value, gradient, _ = self._evaluate(search.x + search.step)
-            with np.errstate(all="ignore"):
-                search, _ = advance(search, value, gradient, tolerance or self.tolerance, self.noise)
-            if search.done[0] or not np.abs(search.step).max() > 1e-13:
-                break
-        return search.x[:, 0], float(search.value[0])
+    def descend(self, x: np.ndarray, inverse_hessian: np.ndarray, tolerance: float = 0) -> Descent:
+        """Run BFGS from `x`."""
+        search, reached = begin(x[:, None], inverse_hessian[..., None]), None
+        with contextlib.nullcontext() if self.light else one_blas_thread():
+            for _ in range(100 + 20 * len(x)):
+                value, gradient, estimates = self._evaluate(search.x + search.step)
+                with np.errstate(all="ignore"):
+                    search, moved = advance(search, value, gradient, max(tolerance, self.tolerance), self.noise)
+                reached = estimates if moved[0] else reached
+                if search.done[0] or not np.abs(search.step).max() > 1e-13:
+                    break
+        x, value, gradient, reached = jax.tree.map(lambda leaf: leaf[..., 0], (*search[:3], reached))
+        return Descent(Optimum(x, float(value), gradient, reached, copy.copy(self)), bool(search.done[0]))
 
     def examine(self, x: np.ndarray) -> Optimum:
         """The exact Hessian at `x`, a column at a time."""
-        columns = [self._along(x[:, None], direction[:, None]) for direction in np.eye(len(x))]
+        with contextlib.nullcontext() if self.light else one_blas_thread():
+            columns = [self._along(x[:, None], direction[:, None]) for direction in np.eye(len(x))]
         value, gradient, estimates = jax.tree.map(lambda leaf: leaf[..., 0], columns[0][0])
         _, hessian, slopes = jax.tree.map(lambda *leaves: np.stack(leaves)[..., 0], *(change for _, change in columns))
-        return Optimum(x, float(value), gradient, (hessian + hessian.T) / 2, estimates, slopes)
+        return Optimum(x, float(value), gradient, estimates, ((hessian + hessian.T) / 2, slopes))
 
     def settle(self, x: np.ndarray) -> Optimum:
         """Restart from the exact Hessian, off any saddle, until it confirms a minimum."""
@@ -124,5 +172,5 @@ class Problem:
         for _ in range(_ROUNDS):
             if optimum.shortfall < 100 * self.tolerance or not np.isfinite(optimum.hessian).all():
                 break
-            optimum = self.examine(self.descend(optimum.x + optimum.way_down(), optimum.inverse_hessian)[0])
+            optimum = self.examine(self.descend(optimum.x + optimum.way_down(), optimum.inverse_hessian).point.x)
         return optimum

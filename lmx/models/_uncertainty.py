@@ -1,6 +1,9 @@
 """The covariance of a fit's effects, and how well that covariance is itself known."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +15,12 @@ class Uncertainty:
     matrix: np.ndarray  # [rank, rank]
     scale_df: float  # the df of the residual variance, were the other parameters known
     # Derivatives of `matrix` along independent directions of the other parameters, one standard error each.
-    slopes: np.ndarray | None = None
+    make_slopes: Callable[[], np.ndarray] | None = None
+
+    @cached_property
+    def slopes(self) -> Any:
+        """`[directions, rank, rank]`, or None where sigma is the only other parameter."""
+        return self.make_slopes() if self.make_slopes else None
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         """The variance of each function."""

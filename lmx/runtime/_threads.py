@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +20,8 @@ def cores() -> int:
 
 
 @functools.cache
-def _controller() -> Any:
+def _controller(scipy_loaded: bool) -> Any:
+    """It only knows the libraries loaded when it was made, and SciPy brings a BLAS of its own."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -29,7 +31,7 @@ def _controller() -> Any:
 def one_blas_thread() -> Iterator[None]:
     """Idle BLAS threads spin for a while after each call, on the cores that our own threads need."""
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        _limits.append(None if _limits else _controller("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"))
     try:
         yield
     finally:

@@ -130,7 +130,7 @@ def gls(
 def solve_gls(errors: ErrorModel, design: GlsDesign, y: np.ndarray, start: np.ndarray) -> Optimum:
     """The optimum for one response."""
     problem = Problem(gls_criterion, (design, y), len(y), 10.0 * design.fixed.size)
-    return problem.settle(problem.descend(start, errors.rough_inverse_hessian())[0])
+    return problem.settle(problem.descend(start, errors.rough_inverse_hessian()).point.x)
 
 
 def fit_gls(design: Design, request: Request, reml: bool) -> GlsFit:

@@ -1,5 +1,6 @@
 """Kenward and Roger's (1997) covariance, scale and df, from cross-products alone."""
 
+import functools
 import itertools
 from dataclasses import dataclass, field, replace
 
@@ -66,6 +67,8 @@ def kenward_roger(
     values, vectors = np.linalg.eigh(information * np.outer(unit, unit))
     spread = unit[:, None] * vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])
     unscaled = optimum.estimates.unscaled[:rank, :rank]
-    plain = Uncertainty(sigma**2 * unscaled, np.inf, sigma**2 * np.einsum("dij,de->eij", slopes, spread))
+    plain = Uncertainty(
+        sigma**2 * unscaled, np.inf, functools.partial(np.einsum, "dij,de->eij", sigma**2 * slopes, spread)
+    )
     adjusted = unscaled - np.einsum("ab,abij->ij", spread @ spread.T, curvatures)
     return KenwardRoger(sigma**2 * adjusted, np.inf, plain=plain)

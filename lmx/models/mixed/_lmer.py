@@ -64,7 +64,7 @@ def fit_mixed(design: Design, reml: bool) -> MixedFit:
     fit = MixedFit(**estimates, _plan=plan, _parameters=parameters, _fitter=fit_mixed)
     if not fit.converged:
         warn(f"'{design.text}' did not converge. The model may fit the response exactly; simplify its random terms.")
-    elif optimum.flat:
+    elif not optimum.deferred and optimum.flat:
         _report_flat(design)
     return fit
 

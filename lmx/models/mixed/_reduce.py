@@ -177,11 +177,22 @@ def _sparse_tail(between: sparse.sparray, k: int, groups: int, reusable: bool) -
     values[entries.row // groups, position] = entries.data
     group, column = (part.astype(np.int32) for part in np.divmod(cells, columns))
     # Each entry pairs with itself and with the later entries of its group.
-    partners = np.searchsorted(group, group, side="right") - np.arange(len(cells))
-    starts = np.cumsum(partners) - partners
-    second = np.arange(partners.sum()) - np.repeat(starts - np.arange(len(cells)), partners)
-    products = np.repeat(values, partners, axis=1)[:, None] * values[None, :, second]
-    products[..., starts] /= 2
-    cell = np.repeat(column.astype(np.int32 if columns < 2**15 else np.int64) * columns, partners) + column[second]
-    tail = SparseTail(group, column, values, np.repeat(group, partners), cell, products)
-    return SparseTail(*(padded(a, (*a.shape[:-1], bucket(a.shape[-1], steps=8))) for a in tail)) if reusable else tail
+    ends = np.searchsorted(group, group, side="right")
+    partners, counts = ends - np.arange(len(cells)), np.bincount(group, minlength=groups)
+    pairs = counts * (counts + 1) // 2
+    length = int(np.clip(bucket(int(pairs.mean())) // 16, 1, 64))
+    runs, starts = -(-pairs // length), np.cumsum(partners) - partners
+    total = bucket(int(runs.sum()), steps=16) if reusable else int(runs.sum())
+    second = np.arange(pairs.sum()) - np.repeat(starts - np.arange(len(cells)), partners)
+    place = np.arange(len(second)) + np.repeat(np.cumsum(length * runs - pairs) - (length * runs - pairs), pairs)
+    products, cell = (
+        np.zeros((k, k, total * length)),
+        np.zeros(total * length, np.int32 if columns < 2**15 else np.int64),
+    )
+    products[..., place] = np.repeat(values, partners, axis=1)[:, None] * values[None, :, second]
+    products[..., place[starts]] /= 2
+    cell[place] = np.repeat(column.astype(cell.dtype) * columns, partners) + column[second]
+    size = bucket(len(cells), steps=8) if reusable else len(cells)
+    run_group = padded(np.repeat(np.arange(groups, dtype=np.int32), runs), [total])
+    by_entry = padded(group, [size]), padded(column, [size]), padded(values, (k, size))
+    return SparseTail(*by_entry, run_group, cell.reshape(total, length), products.reshape(k, k, total, length))

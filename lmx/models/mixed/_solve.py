@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...kernels._mixed import MixedDesign, MixedResponse, mixed_criterion
-from ...runtime._compile import on_device
 from .._optimum import Optimum, Problem
 from ._parameters import Parameters
 from ._plan import Plan
@@ -23,14 +22,16 @@ def mixed_problem(design: MixedDesign, response: MixedResponse) -> Problem:
 def solve_mixed(
     design: MixedDesign, response: MixedResponse, plan: Plan, parameters: Parameters, start: np.ndarray
 ) -> tuple[Parameters, Optimum]:
-    """The optimum, along the principal axes of its covariances. `design` is under `parameters`."""
-    design, response = on_device((design, response))
+    """The optimum, and the parametrisation that it is in. `design` is under `parameters`."""
     problem = mixed_problem(design, response)
     # Small, unbalanced designs can have a second optimum, and there further starts cost little.
     starts = [start, 0.3 * np.sign(start), 6 * start] if problem.light else [start]
     ends = [problem.descend(x, parameters.rough_inverse_hessian(x), tolerance=1e-9) for x in starts]
-    lowest = min(value for _, value in ends)
-    x = next(x for x, value in ends if value <= lowest + 1e-6)
+    lowest = min(end.point.value for end in ends)
+    point, done = next(end for end in ends if end.point.value <= lowest + 1e-6)
+    if problem.huge and done and not parameters.singular(point.x).any():
+        return parameters, point
+    x = point.x
     for _ in range(3):
         parameters, x = parameters.aligned(x)
         optimum = mixed_problem(with_patterns(design, plan, parameters), response).settle(parameters.snapped(x))
