@@ -13,7 +13,7 @@ from .._errors import LmxError, check_count, check_probability, suggestion, warn
 from ..formula._design import build_design
 from ..models._lm import fit_linear
 from ..models.mixed._lmer import fit_mixed
-from ..runtime._compile import enable_cache
+from ..runtime._disk_cache import enable_cache
 
 
 def run(options: Namespace) -> None:

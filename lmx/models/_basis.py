@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels._least_squares import RANK_TOLERANCE, solve_triangle, triangle
+from ..kernels._least_squares import RANK_TOLERANCE, ordered_basis, solve_kept, triangle
 from ..runtime._compile import call
 from ..runtime._sizes import bucket, padded, require_memory
 
 _BLOCK_ROWS = 4096
+_WORTH_COMPILING = 1e8  # multiplications
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,8 @@ class Regression(NamedTuple):
 def shifted_triangle(x: np.ndarray, y: np.ndarray, weights: np.ndarray, shift: np.ndarray, width: int) -> np.ndarray:
     """R of √w ([x y] − shift), with y in the last of `width + 1` columns. Rows are read once, in blocks."""
     n, p = x.shape
-    step = min(bucket(n, 256), max(_BLOCK_ROWS, bucket(4 * width)))
+    small = n * width**2 < _WORTH_COMPILING
+    step = min(n if small else bucket(n), max(_BLOCK_ROWS, bucket(4 * width)))
     r = np.zeros((width + 1, width + 1))
     for start in range(0, n, step):
         rows = slice(start, min(start + step, n))
@@ -88,7 +90,7 @@ def shifted_triangle(x: np.ndarray, y: np.ndarray, weights: np.ndarray, shift: n
         new = block[width + 1 : width + 1 + rows.stop - start]
         new[:, :p], new[:, -1] = x[rows] - shift[:p], y[rows] - shift[p]
         new *= np.sqrt(weights[rows, None])
-        r = call(triangle, block, quick=width < 32)
+        r = triangle(block) if small else call(triangle, block)
     return r
 
 
@@ -104,9 +106,12 @@ def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, intercept: bool) 
     lengths = np.linalg.norm(r[:, :p], axis=0)
     # What is left of a column must also stand clear of the rounding in its uncentred values.
     floor = np.maximum(RANK_TOLERANCE * lengths, 1e-14 * np.abs(shift[:p]) * np.sqrt(weights.sum()))
-    solution = call(solve_triangle, r, padded(floor, [width]), quick=width < 32)
-    kept, coef = solution.kept[:p], solution.coef[:p].copy()
-    root = solution.root[:p, :p][:, kept]
+    kept = np.abs(np.diag(r)[:p]) > floor
+    if not kept.all():  # past an aliased column, the diagonal no longer shows what each column adds
+        kept = call(ordered_basis, r[:, :-1], padded(floor, [width]), quick=width < 32).any(0)[:p]
+    solution = solve_kept(r[:, np.r_[:p, -1]], kept)
+    coef = solution.coef
+    root = solution.root[:, kept]
     if kept.all():
         # The same Householder signs as the solver's, which re-triangularised r.
         reduced = (r[:p, :p].T * np.sign(np.diag(r)[:p] * np.diag(root))).T

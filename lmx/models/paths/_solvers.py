@@ -47,7 +47,7 @@ class LassoSolver:
     name: str
     tolerance: float
     iterations: int
-    devices: Devices = None
+    devices: Devices = "local"
 
     def largest_penalty(self, moments: Moments) -> np.ndarray:
         """For each fold, the smallest penalty that zeroes everything. Pure ridge has none, and borrows 0.001's."""
