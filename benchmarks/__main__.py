@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from .harness import DISAGREEMENTS
 
-TOPICS = ["bootstrap", "startup", "lasso", "inference", "revision", "experiments"]
+TOPICS = ["bootstrap", "startup", "lasso", "inference", "revision", "experiments", "large", "device"]
 
 
 def main() -> int:

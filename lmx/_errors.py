@@ -21,8 +21,9 @@ class LmxWarning(UserWarning):
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a long run. `partial` holds the replicates that were finished."""
 
-    def __init__(self, message: str, partial: Any) -> None:
-        super().__init__(message)
+    def __init__(self, done: int, total: int, unit: str, partial: Any) -> None:
+        where = " They are in this exception's .partial (sys.last_value.partial in a notebook)." * bool(done)
+        super().__init__(f"Stopped after {done:,} of {total:,} {unit}.{where}")
         self.partial = partial
 
 

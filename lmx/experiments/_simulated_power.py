@@ -126,9 +126,8 @@ def curve(
     rows = {}
     for size in sizes:
         layout, mean = design(size), options.get("mean")
-        result = simulate(
-            formula, layout, test, *arguments, **options | {"mean": mean(layout) if callable(mean) else mean}
-        )
+        own: dict[str, Any] = {"mean": mean(layout)} if callable(mean) else {}
+        result = simulate(formula, layout, test, *arguments, **options | own)
         rows[size] = result.power, result.se, *result.confint()
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="size"), ["power", "se", "lower", "upper"])
 

@@ -73,7 +73,9 @@ def _loglik(fit: Fit, shift: float, powers: np.ndarray) -> np.ndarray:
         transformed = (
             (logs - origin) * special.exprel(block * (logs - origin)) * np.exp(centre + block * (origin - centre))
         )
-        results.append(refit(fit, np.clip(transformed, -1e140, 1e140), progress=False).loglik.to_numpy())
+        results.append(
+            refit(fit, np.clip(transformed, -1e140, 1e140), progress=False, devices="local").loglik.to_numpy()
+        )
     return np.concatenate(results)
 
 

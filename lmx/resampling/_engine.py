@@ -32,7 +32,7 @@ class Options:
     """How to run."""
 
     progress: bool | None = None
-    devices: Devices = None
+    devices: Devices = "local"
     dtype: str = "float64"
 
     def batched(self, kernel: Callable[..., Any], shared: Any, work: float) -> Batched:
@@ -78,6 +78,5 @@ def collect(
             blocks.append(block)
     except KeyboardInterrupt:
         done = min(len(blocks) * chunks * pace.chunk, total)
-        message = f"Stopped after {done:,} of {total:,} {unit}. The finished ones are in this exception's .partial."
-        raise Interrupted(message, joined() if blocks else None) from None
+        raise Interrupted(done, total, unit, joined() if blocks else None) from None
     return joined()

@@ -25,16 +25,23 @@ def in_batches(
     doubles: float,
     options: Options,
     unit: str = "folds",
+    results: list[Any] | None = None,
 ) -> list[Any]:
-    """`solve` for all the numbers, in equal batches that fit in memory; `doubles` is the need of one."""
+    """`solve` for all the numbers, in equal batches that fit in memory; `doubles` is the need of one.
+
+    `results` is filled as they finish, so that a caller keeps them after Ctrl-C.
+    """
+    results = [] if results is None else results
     if not len(numbers):
-        return []
+        return results
     chunk, workers = fold_pace(len(numbers), doubles, options.devices)
 
     def work(first: int, stop: int) -> Sequence[Any]:
         return solve(np.resize(numbers[first:stop], chunk))[: stop - first]
 
-    return [item for block in run_blocks(work, len(numbers), chunk, workers, options.progress, unit) for item in block]
+    for block in run_blocks(work, len(numbers), chunk, workers, options.progress, unit):
+        results += block
+    return results
 
 
 def complete(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._errors import check_probability, warn
+from .._errors import Interrupted, check_probability, warn
 from ..models.paths._path import Path
 from ..models.paths._standardise import standardise
 from ..report._render import Part, Printable, Section
@@ -79,8 +79,18 @@ def bootstrap_path(path: Path, numbers: np.ndarray, seed: int, options: Options)
         coef, short = path._solve_folds(problems, options.devices)
         return [(sparse.csr_array(one.reshape(1, -1)), stopped.any()) for one, stopped in zip(coef, short, strict=True)]
 
-    draws, failed = zip(*in_batches(solve, numbers, path_doubles(path), options, "paths"), strict=True)
+    results: list[Any] = []
+    try:
+        in_batches(solve, numbers, path_doubles(path), options, "paths", results)
+    except KeyboardInterrupt:
+        partial = _gather(path, results, numbers, seed) if results else None
+        raise Interrupted(len(results), len(numbers), "paths", partial) from None
+    return _gather(path, results, numbers, seed)
+
+
+def _gather(path: Path, results: list[Any], numbers: np.ndarray, seed: int) -> PathBootstrap:
+    draws, failed = zip(*results, strict=True)
     if any(failed):
         warn(f"The solver stopped short in {sum(failed):,} of {len(failed):,} replicates, which are left out.")
-    status = pd.Series(np.where(failed, "failed", "ok"), numbers.astype(int), name="status")
+    status = pd.Series(np.where(failed, "failed", "ok"), numbers[: len(failed)].astype(int), name="status")
     return PathBootstrap(status, seed, path, sparse.vstack(draws, format="csr"))

@@ -1,5 +1,6 @@
 """Run a kernel over many items, in chunks of one fixed size, on the chosen devices."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Sequence
@@ -13,14 +14,16 @@ from .._errors import LmxError, check_choice
 from ._compile import jitted, precision
 from ._threads import cores
 
-Devices = Sequence[Any] | int | None
+Devices = Sequence[Any] | int | str | None
 _AXIS = "items"
 _CACHE_DOUBLES = 2**17  # a core's share of the CPU's caches
 _BATCH_DOUBLES = 2**25
 
 
 def resolve_devices(devices: Devices) -> tuple[Any, ...]:
-    """All devices, the first so many, or those given."""
+    """All devices (None), this process's ("local"), the first so many, or those given."""
+    if isinstance(devices, str) and devices == "local":
+        return tuple(jax.local_devices())
     known = jax.devices()
     if devices is None:
         return tuple(known)
@@ -82,7 +85,7 @@ class Batched:
         self.work_per_chunk = self.lanes * doubles_per_item
         mesh = Mesh(np.array(chosen), (_AXIS,))
         self.workers = _workers(chosen)
-        self._dtype = dtype
+        self._dtype, self._distributed = dtype, mesh.is_multi_process
         self._split = NamedSharding(mesh, PartitionSpec(_AXIS)) if len(chosen) > 1 else None
         self._kernel = jitted(_sharded(kernel, mesh) if self._split else kernel)
         self._shared = self._place(shared, NamedSharding(mesh, PartitionSpec()) if self._split else local)
@@ -104,14 +107,16 @@ class Batched:
 
     def _run(self, items: Any) -> Any:
         items = self._place(items, self._split) if self._split else jax.tree.map(self._cast, items)
-        with precision():
-            if not self._compiled:
-                with self._first_call:
-                    result = self._kernel(self._shared, items)
-                    self._compiled = True
-            else:
+        try:
+            # Threads take turns only until the program is compiled, so that it is compiled once.
+            with precision(), contextlib.nullcontext() if self._compiled else self._first_call:
                 result = self._kernel(self._shared, items)
+                self._compiled = True
             return jax.tree.map(np.asarray, result)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not self._distributed:
+                raise
+            raise LmxError(f"The run across processes failed; one of them may be lost. {str(error)[:300]}") from error
 
     def _cast(self, leaf: Any) -> np.ndarray:
         array = np.asarray(leaf)

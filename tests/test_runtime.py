@@ -1,0 +1,216 @@
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import close
+from dense import structured_data
+
+import lmx
+from lmx.models.mixed import _plan
+from lmx.runtime import _batches, _compile
+
+
+def python(code, *arguments, **environment):
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=200)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_a_familiar_structure_compiles_nothing():
+    def fit_all(rows, side):
+        data = structured_data(rows, rows)
+        for terms in ("(x | a)", "(1 | a) + (1 | b)", "(1 | mid/a)"):
+            repr(lmx.lmer(f"y ~ {side} + {terms}", data))
+        lmx.lm(f"y ~ {side}", data).table()
+        lmx.gls(f"y ~ {side}", data, correlation=lmx.AR1("a")).table()
+
+    compilations = []
+
+    def count(event, seconds, **details):
+        compilations.extend([details] * event.endswith("backend_compile_duration"))
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        fit_all(200, "x")
+        first = len(compilations)
+        fit_all(240, "x + z")
+        fit_all(150, "f + z + w")
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert 0 < first == len(compilations)
+
+
+def test_importing_and_help_load_nothing_heavy():
+    code = """
+import contextlib, sys, lmx.cli
+with contextlib.suppress(SystemExit):
+    lmx.cli.main(["--help"])
+assert not {"jax", "pandas", "numpy"} & set(sys.modules)
+from lmx import *
+assert not {"matplotlib", "sklearn", "polars", "openpyxl", "scipy.stats"} & set(sys.modules)
+"""
+    assert "usage: lmx" in python(code)
+
+
+def test_the_disk_cache_skips_tracing_and_survives_damage(tmp_path):
+    code = """
+import jax, lmx, sys
+traced = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: traced.append(event))
+lmx.enable_cache(sys.argv[1])
+print(lmx.lmer("Reaction ~ Days + (Days | Subject)", lmx.datasets.load("sleepstudy")).loglik, bool(traced))
+"""
+    (first, cold), (second, warm) = (python(code, tmp_path / "c").split() for _ in range(2))
+    for stored in (tmp_path / "c").glob("lmx-*"):
+        stored.write_bytes(stored.read_bytes()[:1000])
+    assert (cold, warm) == ("True", "False")
+    assert first == second == python(code, tmp_path / "c").split()[0] == python(code, tmp_path / "c").split()[0]
+    (tmp_path / "c").chmod(0o777)
+    with pytest.raises(lmx.LmxError, match="Other users can write"):
+        lmx.enable_cache(tmp_path / "c")
+
+
+def test_what_cannot_fit_in_memory_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setenv("LMX_MEMORY_GB", "8")
+    data = pd.DataFrame(np.random.default_rng(0).integers(30_000, size=(90_000, 3)), columns=list("yab"))
+    with pytest.raises(lmx.LmxError, match=r"dense remainder of 28,\d+ columns.*GB, and the limit here is 8 GB"):
+        lmx.lmer("y ~ (1 | a) + (1 | b)", data)
+    with pytest.raises(lmx.LmxError, match="design matrix of 90,000 rows by 28,"):
+        lmx.lm("y ~ factor(a)", data)
+
+
+@pytest.fixture
+def exported(monkeypatch):
+    """Lower each kernel for CUDA in place of its first run here, and keep the program's text."""
+    programs, jitted = {}, _compile.jitted
+
+    def recording(kernel, static=(), quick=False):
+        def run(*arguments):
+            name = (
+                getattr(kernel, "func", kernel).__name__,
+                jax.tree.structure(arguments[len(static) :]),
+                arguments[: len(static)],
+            )
+            if (kernel, *name) not in programs:
+                plain = jax.jit(lambda *arrays: jax.tree.leaves(kernel(*arguments[: len(static)], *arrays)))
+                programs[kernel, *name] = jax.export.export(plain, platforms=["cuda"])(
+                    *arguments[len(static) :]
+                ).mlir_module()
+            return jitted(kernel, static, quick)(*arguments)
+
+        return run
+
+    monkeypatch.setattr(_compile, "jitted", recording)
+    monkeypatch.setattr(_batches, "jitted", recording)
+    return programs
+
+
+def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(exported, monkeypatch):
+    data, wide = structured_data(0), np.random.default_rng(0).normal(size=(20, 90))
+    mixed, linear = lmx.lmer("y ~ x + (x | a) + (1 | mid) + (1 | b)", data), lmx.lm("y ~ x + f + I(2 * x)", data)
+    simple, serial = (
+        lmx.lmer("y ~ x + (1 | a)", data),
+        lmx.gls("y ~ x", data, correlation=lmx.AR1("a"), variance=lmx.VarPower("w")),
+    )
+    for fit in (mixed, linear, serial):
+        lmx.bootstrap(fit, 3)
+    for method in ("residual", "wild", "case"):
+        lmx.bootstrap(linear, 3, method=method)
+    lmx.refit(simple, lmx.simulate(simple, 2))
+    lmx.cross_validate([simple, linear, lmx.lasso("y ~ x + z", data), lmx.ridge("y ~ x + z", data)], 2)
+    for solver in ("auto", "coordinate", "proximal"):
+        lmx.lasso(wide[:, 1:], wide[:, 0], [0.3], solver=solver)
+    lmx.anova(simple, ddf="kenward-roger"), lmx.profile(simple).confint(), lmx.step(linear)
+    lmx.permutation_test(linear, "f", 10), lmx.power.simulate("y ~ x + (1 | a)", data, "x", {"x": 1}, 1, {"a": 1}, 3)
+    lmx.lm("y ~ .", pd.DataFrame(np.random.default_rng(0).normal(size=(30_000, 60))).rename(columns={0: "y"}))
+    monkeypatch.setattr(_plan, "_PAIR_COST", 0)
+    lmx.lmer("y ~ (1 | a) + (1 | b)", structured_data(0, 600).assign(a=np.arange(600) % 101, b=np.arange(600) // 8))
+
+    hot = "with_gradient with_curvature refit_iteratively draw_linear refit_linear refit_cases simulate_rows triangle"
+    hot += " variance_derivatives pinned_deviance shuffled_f refit_with_curvature thin_svd ordered_basis"
+    assert set(hot.split()) <= {key[1] for key in exported}
+    targets = {target for text in exported.values() for target in re.findall(r"custom_call @(\w+)", text)}
+    assert targets and all(target.startswith(("cu", "Sharding")) for target in targets), targets
+
+
+def test_single_precision_is_single_throughout_and_close(exported, slopes):
+    single = lmx.bootstrap(slopes, 3000, seed=0, dtype="float32")
+    assert not any("xf64>" in text for key, text in exported.items() if key[1] == "refit_iteratively")
+    double = lmx.bootstrap(slopes, 3000, seed=0)
+    assert (single.status != "failed").all() and (single.draws.dtypes == "float64").all()
+    close((single.confint() - double.confint()).div(double.draws.std(), axis=0), 0, atol=0.02)
+    close(single.loglik, double.loglik, 0, 0.01)
+
+
+SPREAD = """
+import sys, jax, numpy as np
+if len(sys.argv) > 1:
+    import functools, jaxlib._jax as xla
+    # JAX has no setting for this address, and would take the one behind the host's name.
+    xla.make_gloo_tcp_collectives = functools.partial(xla.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    address = f"127.0.0.1:{sys.argv[1]}"
+    jax.distributed.initialize(
+        address, 2, int(sys.argv[2]), coordinator_bind_address=address,
+        heartbeat_timeout_seconds=10, shutdown_timeout_seconds=10
+    )
+import lmx
+fit = lmx.lmer("Reaction ~ Days + (Days | Subject)", lmx.datasets.load("sleepstudy"))
+"""
+COMPARE = """
+path, responses = lmx.lasso("mpg ~ .", lmx.datasets.load("mtcars")), lmx.simulate(fit, 30, seed=0)
+jobs = [
+    lambda devices: lmx.bootstrap(fit, 9001, seed=1, devices=devices).draws,
+    lambda devices: lmx.refit(fit, responses, devices=devices).draws,
+    lambda devices: lmx.cross_validate(path, 5, seed=2, devices=devices).table,
+    lambda devices: lmx.cross_validate(fit, 3, seed=3, devices=devices).table,
+]
+for job in jobs:
+    np.testing.assert_allclose(job(None), job(jax.local_devices()[-1:]), rtol=1e-7, atol=1e-7)
+print(jax.device_count())
+"""
+
+
+def test_four_devices_give_the_results_of_one():
+    assert python(SPREAD + COMPARE, XLA_FLAGS="--xla_force_host_platform_device_count=4").split() == ["4"]
+
+
+def two_processes(code):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
+    commands = ([sys.executable, "-c", SPREAD + code, str(port), str(rank)] for rank in range(2))
+    processes = [
+        subprocess.Popen(c, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        for c in commands
+    ]
+    try:
+        return [(*process.communicate(timeout=150), process.returncode) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_two_processes_give_the_results_of_one():
+    for out, err, status in two_processes(COMPARE):
+        assert status == 0 and out.split()[-1] == "2", err
+
+
+def test_a_lost_process_ends_the_run_with_an_error():
+    code = """
+import os, threading
+lmx.bootstrap(fit, 10, seed=0)
+if jax.process_index() == 1:
+    threading.Timer(0.5, os._exit, [9]).start()
+lmx.bootstrap(fit, 20_000_000, seed=0)
+"""
+    (_, err, status), _ = two_processes(code)
+    assert status != 0 and "one of them may be lost" in err
