@@ -10,6 +10,7 @@ from .experiments._block_analyses import tukey_additivity as tukey_additivity
 from .experiments._ems import ems_anova as ems_anova
 from .experiments._ems_result import ExpectedMeanSquares as ExpectedMeanSquares
 from .experiments._permutation import permutation_test as permutation_test
+from .files._read import read_table as read_table
 from .inference._anova import anova as anova
 from .inference._anova import anova_hypothesis as anova_hypothesis
 from .inference._boxcox import BoxCox as BoxCox

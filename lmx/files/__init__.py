@@ -1,0 +1,1 @@
+"""Reading tables as people save them. The public name is `lmx.read_table`."""
