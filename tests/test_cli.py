@@ -1,11 +1,16 @@
+import json
+import os
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
+from conftest import close
 
 import lmx
 from lmx.cli import main
 
+pytestmark = pytest.mark.filterwarnings("default::lmx.LmxWarning")
 SLOPES = "Reaction ~ Days + (Days | Subject)"
 
 
@@ -63,3 +68,62 @@ def test_cross_validation_prints_the_librarys_result(run, model):
 def test_anova_and_means(run):
     status, out, _ = run("fit", "detergent", "plates ~ detergent + (1 | block)", "--anova", "--means", "detergent")
     assert status == 0 and "220.6" in out and "A - B" in out and "Tukey" in out
+
+
+def test_output_holds_the_results_as_json_and_as_csv(run, tmp_path, slopes):
+    for name in ("out.json", "out.csv"):
+        assert run("fit", "sleepstudy", SLOPES, "--bootstrap", 50, "--output", tmp_path / name)[0] == 0
+    tables = json.loads((tmp_path / "out.json").read_text(encoding="utf-8"))["tables"]
+    close(pd.DataFrame(tables["coefficients"]).set_index("term"), slopes.table(), 1e-12)
+    rows = pd.read_csv(tmp_path / "out.csv").set_index(["table", "term"])
+    close(rows.loc["bootstrap"][["lower", "upper"]], lmx.bootstrap(slopes, 50, 0).confint(), 1e-12)
+
+
+def test_labels_stay_text_in_a_spreadsheet(run, tmp_path):
+    data = pd.DataFrame({"y": [1, 2, 4, 3, 7, 9], "f": ["=1+1", "@SUM(A1)", "1-2"] * 2})
+    data.to_csv(tmp_path / "in.csv", index=False, sep=";")
+    assert run("fit", tmp_path / "in.csv", "y ~ f", "--means", "f", "--output", tmp_path / "out.csv")[0] == 0
+    assert pd.read_csv(tmp_path / "out.csv").query("table == 'means of f'").term.tolist() == [
+        "'1-2",
+        "'=1+1",
+        "'@SUM(A1)",
+    ]
+
+
+def test_a_failed_write_leaves_what_was_there(run, tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    lmx.datasets.load("cars").to_csv(source := tmp_path / "cars.csv", index=False)
+    (earlier := tmp_path / "out.json").write_text("earlier")
+    for target, message in {
+        source: "overwrite the data",
+        tmp_path / "no" / "a.csv": "folder",
+        tmp_path / "a.txt": ".json",
+    }.items():
+        status, out, err = run("fit", source, "dist ~ speed", "--output", target)
+        assert (status, out) == (1, "") and message in err
+    monkeypatch.setattr(os, "fsync", full)
+    assert "No space left" in run("fit", source, "dist ~ speed", "--output", earlier)[2]
+    assert earlier.read_text() == "earlier" and sorted(tmp_path.iterdir()) == [source, earlier]
+
+
+@pytest.mark.parametrize("arguments", [("fit", "--bootstrap", 50), ("cv",), ("cv", "--model", "lm")])
+def test_plot_and_output_for_each_command(run, tmp_path, arguments):
+    command, *flags = arguments
+    assert (
+        run(command, "mtcars", "mpg ~ wt + hp", *flags, "--plot", tmp_path / "a.png", "--output", tmp_path / "a.json")[
+            0
+        ]
+        == 0
+    )
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG") and "coefficients" in (
+        tmp_path / "a.json"
+    ).read_text()
+
+
+def test_the_flag_that_a_message_names_settles_the_file(run, tmp_path):
+    (path := tmp_path / "a.csv").write_text("y;x\n1,500;1\n2,250;2\n-999;3\n3,500;4\n")
+    assert "--decimal ','" in run("fit", path, "y ~ x")[2]
+    assert "--na='-999'" in run("fit", path, "y ~ x", "--decimal", ",")[2]
+    assert "1 dropped" in run("fit", path, "y ~ x", "--decimal", ",", "--na=-999")[1]

@@ -1,12 +1,38 @@
 """The command line's arguments and help."""
 
 import argparse
+from typing import Any
 
-_EXAMPLES = """examples:
-  lmx fit sleepstudy "Reaction ~ Days + (Days | Subject)" --bootstrap 10000
-  lmx cv mtcars "mpg ~ ." --model lasso
-  lmx datasets
-"""
+_EXAMPLES = [
+    'fit sleepstudy "Reaction ~ Days + (Days | Subject)" --bootstrap 10000',
+    'fit Oats "yield ~ Variety * nitro + (1 | Block/Variety)" --anova --means nitro',
+    'fit trial.xlsx "log(`leaf area`) ~ dose" --output results.csv --plot check.png',
+    'cv mtcars "mpg ~ ." --model lasso',
+    "datasets",
+]
+READING_OPTIONS: dict[str, dict[str, Any]] = {
+    "sep": {"metavar": "CHAR", "help": "what separates the cells: a character, 'tab' or 'space'"},
+    "decimal": {"metavar": "MARK", "choices": [".", ","], "help": "the decimal mark, '.' or ','"},
+    "encoding": {"metavar": "NAME", "help": "the text's encoding, such as cp1250"},
+    "header": {"metavar": "LINE", "type": int, "help": "the line that names the columns; 0 if none does"},
+    "footer": {"metavar": "ROWS", "type": int, "help": "how many last rows are notes or totals"},
+    "skip": {
+        "metavar": "LINE",
+        "type": int,
+        "action": "append",
+        "default": [],
+        "help": "leave out a line (repeatable)",
+    },
+    "sheet": {"metavar": "NAME", "help": "a workbook's sheet, by name or by number from 1"},
+    "na": {"metavar": "TEXT", "action": "append", "default": [], "help": "a further spelling of a gap (repeatable)"},
+    "text": {"metavar": "COLUMN", "action": "append", "default": [], "help": "keep a column as labels (repeatable)"},
+}
+
+
+def _examples(command: str) -> str:
+    return "examples:\n" + "\n".join(
+        f"  lmx {line}".replace('"', "'") for line in _EXAMPLES if line.startswith(command)
+    )
 
 
 def parser() -> argparse.ArgumentParser:
@@ -16,7 +42,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="lmx",
         description="Linear and linear mixed models from R's formulas.",
-        epilog=_EXAMPLES,
+        epilog=_examples(""),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     top.add_argument("--version", action="version", version=f"lmx {__version__}")
@@ -48,10 +74,23 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _model_command(commands: argparse._SubParsersAction, name: str, summary: str) -> argparse.ArgumentParser:
-    command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
-    command.add_argument("data", metavar="DATA", help="a table's path, or a name from 'lmx datasets'")
+    command = commands.add_parser(
+        name,
+        help=summary,
+        description=summary.capitalize() + ".",
+        epilog=_examples(name),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    command.add_argument(
+        "data", metavar="DATA", help="a CSV, text, .xlsx or Parquet file, or a name from 'lmx datasets'"
+    )
     command.add_argument("formula", metavar="FORMULA", help='an R formula in quotes, such as "y ~ x + (1 | g)"')
     command.add_argument("--weights", metavar="COLUMN", help="the column of precision weights")
     command.add_argument("--seed", type=int, default=0, help="the seed of anything random (default: 0)")
+    command.add_argument("--output", metavar="FILE", help="also write the results to a .csv or .json file")
+    command.add_argument("--plot", metavar="FILE", help="also draw them, to a .png, .pdf or .svg file")
     command.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+    reading = command.add_argument_group("reading DATA", "Needed only where the file itself does not settle these.")
+    for flag, settings in READING_OPTIONS.items():
+        reading.add_argument(f"--{flag}", **settings)
     return command

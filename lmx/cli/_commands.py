@@ -3,68 +3,103 @@
 import time
 from argparse import Namespace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 import lmx
 
-from .. import datasets
 from .._errors import LmxError, check_count, check_probability, suggestion, warn
 from ..formula._design import build_design
 from ..models._lm import fit_linear
 from ..models.mixed._lmer import fit_mixed
-from ..runtime._disk_cache import enable_cache
+from . import _figures
+from ._arguments import READING_OPTIONS
+from ._output import check_destination, serialise, write_whole
+
+
+class _Results(NamedTuple):
+    fit: Any
+    resampled: Any
+    tables: dict[str, pd.DataFrame]
+    times: str
 
 
 def run(options: Namespace) -> None:
     """Carry out the parsed command."""
     if options.command == "datasets":
-        print("\n".join(f"{name:<12}{datasets.credit(name)}" for name in datasets.names()))
+        print("\n".join(f"{name:<12}{lmx.datasets.credit(name)}" for name in lmx.datasets.names()))
         return
+    if options.output is not None:
+        check_destination("--output", options.output, (".csv", ".json"), options.data)
+    if options.plot is not None:
+        check_destination("--plot", options.plot, _figures.FORMATS, options.data)
+        _figures.require_matplotlib()
+    check_count("--seed", options.seed, least=0)
     if not options.no_cache:
         try:
-            enable_cache()
+            lmx.enable_cache()
         except LmxError as error:
             warn(f"{error} Running without it.")
-    {"fit": _fit, "cv": _cross_validate}[options.command](options, _load(options))
+    fit, resampled, tables, times = {"fit": _fit, "cv": _cross_validate}[options.command](options, _load(options))
+    print(f"\nTime, compilation included: {times}")
+    if options.output is not None:
+        notes = [note for table in tables.values() for note in getattr(table, "notes", ())]
+        write_whole(options.output, serialise(options.output, options.formula, tables, notes))
+    if options.plot is not None:
+        write_whole(options.plot, _figures.render(options.plot, fit, resampled))
 
 
 def _load(options: Namespace) -> pd.DataFrame:
-    if Path(options.data).exists():
-        try:
-            return pd.read_csv(options.data)
-        except (OSError, ValueError) as error:
-            raise LmxError(f"{options.data} cannot be read as CSV: {error}") from None
-    if options.data not in datasets.names():
-        raise LmxError(
-            f"'{options.data}' is neither a file nor a data set. {suggestion(options.data, datasets.names())}"
-        )
-    return datasets.load(options.data)
+    names, path = lmx.datasets.names(), Path(options.data).expanduser()
+    if options.data in names and not path.is_file():
+        return lmx.datasets.load(options.data)
+    if options.data.isidentifier() and not path.exists():
+        raise LmxError(f"'{options.data}' is neither a file nor a data set. {suggestion(options.data, names)}")
+    return lmx.read_table(path, **{name: getattr(options, name) for name in READING_OPTIONS})
 
 
-def _fit(options: Namespace, data: pd.DataFrame) -> None:
+def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
     check_probability("--level", options.level)
     if options.bootstrap is not None:
         check_count("--bootstrap", options.bootstrap)
     began = time.perf_counter()
     design = build_design(options.formula, data, options.weights)
     fit = fit_mixed(design, not options.ml) if design.groupings else fit_linear(design)
-    results: list[object] = [fit]
+    further: dict[str, pd.DataFrame] = {}
     if options.anova is not None:
-        results.append(lmx.anova(fit, options.anova or None, options.ddf))
+        further["anova"] = lmx.anova(fit, options.anova or None, options.ddf)
     for factor in options.means:
         means = lmx.emmeans(fit, factor, ddf=options.ddf, level=options.level)
-        results += [means.table, means.pairs()]
-    print(*map(repr, results), sep="\n\n", flush=True)
-    times = f"fit {time.perf_counter() - began:.2f} s"
+        further |= {f"means of {factor}": means.table, f"pairs of {factor}": means.pairs()}
+    print(*map(repr, [fit, *further.values()]), sep="\n\n", flush=True)
+    times, boot = f"fit {time.perf_counter() - began:.2f} s", None
     if options.bootstrap is not None:
         began = time.perf_counter()
-        print(f"\n{lmx.bootstrap(fit, options.bootstrap, options.seed, options.method).table(options.level)}")
+        try:
+            boot = lmx.bootstrap(fit, options.bootstrap, options.seed, options.method)
+        except lmx.Interrupted as stop:
+            if stop.partial is not None:
+                print(f"\nInterrupted. From the replicates so far:\n{stop.partial.table(options.level)}")
+            raise
+        further["bootstrap"] = boot.table(options.level)
+        print(f"\n{further['bootstrap']}")
         times += f", bootstrap {time.perf_counter() - began:.2f} s"
-    print(f"\nTime, compilation included: {times}")
+    facts = [
+        name
+        for name in ("nobs", "loglik", "aic", "bic", "sigma", "r_squared", "converged", "singular")
+        if hasattr(fit, name)
+    ]
+    tables = {
+        "fit": pd.DataFrame({"estimate": [getattr(fit, name) for name in facts]}, facts, dtype=float),
+        "coefficients": fit.table(options.level),
+    }
+    return _Results(
+        fit, boot, tables | ({"varcomp": fit.varcomp} if isinstance(fit, lmx.MixedFit) else {}) | further, times
+    )
 
 
-def _cross_validate(options: Namespace, data: pd.DataFrame) -> None:
+def _cross_validate(options: Namespace, data: pd.DataFrame) -> _Results:
     if options.l1_ratio is not None and options.model != "lasso":
         raise LmxError("--l1-ratio needs --model lasso.")
     began = time.perf_counter()
@@ -72,4 +107,12 @@ def _cross_validate(options: Namespace, data: pd.DataFrame) -> None:
     fit = getattr(lmx, options.model)(options.formula, data, weights=options.weights, **ratio)
     folds = int(options.folds) if options.folds.lstrip("-").isdecimal() else options.folds
     result = lmx.cross_validate(fit, folds, options.groups, options.repeats, options.seed)
-    print(f"{result}\n\n{result.model}\n\nTime, compilation included: {time.perf_counter() - began:.2f} s")
+    print(f"{result}\n\n{result.model}")
+    errors = (
+        result.table.reset_index().rename(index=lambda row: f"row {row + 1}")
+        if isinstance(fit, lmx.Path)
+        else result.table
+    )
+    chosen = errors.iloc[[result._best, result._simplest]].set_axis(["best", "best_1se"])
+    tables = {"cross-validation": errors, "choice": chosen, "coefficients": result.model.coef.to_frame()}
+    return _Results(fit, result, tables, f"{time.perf_counter() - began:.2f} s")

@@ -1,0 +1,34 @@
+"""Figures, on matplotlib. Each takes `ax=` and returns the axes it drew on: an array of them, for panels."""
+
+import importlib.util
+
+if importlib.util.find_spec("matplotlib") is None:
+    raise ImportError("lmx.plots needs matplotlib: pip install matplotlib")
+
+from ._checks import added_variable, influence, partial_residuals, residuals
+from ._effects import caterpillar, fitted_curve, interaction, means, pairs, shrinkage
+from ._planning import layout, power
+from ._tuning import cross_validation, path, scree, subsets
+from ._uncertainty import bootstrap, boxcox, profile
+
+__all__ = [
+    "added_variable",
+    "bootstrap",
+    "boxcox",
+    "caterpillar",
+    "cross_validation",
+    "fitted_curve",
+    "influence",
+    "interaction",
+    "layout",
+    "means",
+    "pairs",
+    "partial_residuals",
+    "path",
+    "power",
+    "profile",
+    "residuals",
+    "scree",
+    "shrinkage",
+    "subsets",
+]

@@ -1,0 +1,91 @@
+"""What all figures share: axes, labels that stay text, guides and intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from .._errors import LmxError
+
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 1}
+_MOST_TICKS = 60
+
+
+def text(label: object) -> str:
+    """A label, with its dollar signs kept from starting mathematics."""
+    return (" ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace("$", r"\$")
+
+
+def require(value: object, kind: Any, function: str, source: str) -> None:
+    """Refuse the wrong kind of result."""
+    if not isinstance(value, kind):
+        raise LmxError(f"plots.{function} needs the result of {source}, not {type(value).__name__}.")
+
+
+def panels(ax: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.6, 2.9)) -> np.ndarray:
+    """The given axes, or those of a new figure."""
+    if ax is not None:
+        axes = np.ravel(np.array(ax, object))
+        if len(axes) != count or not all(isinstance(item, Axes) for item in axes):
+            raise LmxError(f"ax must be {count} matplotlib axes for this figure.")
+        return axes
+    from matplotlib import pyplot
+
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, position + 1) for position in range(count)], object)
+
+
+def single(ax: Any, height: float = 4.0) -> Axes:
+    """The given axes, or those of a new figure."""
+    return panels(ax, 1, size=(6.0, height))[0]
+
+
+def titled(ax: Axes, x: object = "", y: object = "", title: object = "") -> Axes:
+    """Name the axes."""
+    ax.set(xlabel=text(x), ylabel=text(y))
+    ax.set_title(text(title), fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], title: object = None, **place: Any) -> None:
+    """Older matplotlib hides a label that starts with an underscore, so such a label gets a space."""
+    shown = [" " * text(label).startswith("_") + text(label) for label in labels]
+    ax.legend(handles, shown, title=title and text(title), fontsize="small", frameon=False, **place)
+
+
+def points(ax: Axes, x: Any, y: Any, **style: Any) -> Any:
+    """A scatter that stays legible, and small on disk, with many rows. Levels are spread along the axis."""
+    if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
+        levels = pd.Categorical(x).remove_unused_categories()
+        ax.set_xticks(range(len(levels.categories)), [text(level) for level in levels.categories])
+        x = levels.codes + 0.15 * np.sin(np.arange(len(levels)) * 2.4)
+    many = len(y) > 1000
+    usual: dict[str, Any] = {"s": 5 if many else 16, "alpha": 0.3 if many else 0.7, "linewidths": 0, "rasterized": many}
+    return ax.scatter(x, y, **usual | style)
+
+
+def name_extremes(ax: Axes, x: Any, y: Any, size: pd.Series, count: int = 3) -> None:
+    """Label the rows that are largest by `size`."""
+    for position in np.argsort(-size.fillna(-np.inf).to_numpy(), kind="stable")[:count]:
+        place = np.asarray(x)[position], np.asarray(y)[position]
+        ax.annotate(text(size.index[position]), place, xytext=(3, 2), textcoords="offset points", fontsize="x-small")
+
+
+def intervals(ax: Axes, estimate: pd.Series, lower: Any, upper: Any) -> None:
+    """One horizontal interval for each row, the first on top."""
+    rows = np.arange(len(estimate))
+    ax.hlines(rows, lower, upper, linewidth=1.5 if len(rows) <= _MOST_TICKS else 0.5)
+    ax.plot(estimate.to_numpy(), rows, "o", markersize=4 if len(rows) <= _MOST_TICKS else 1.5)
+    labels = [text(name) + " (not estimable)" * bool(np.isnan(value)) for name, value in estimate.items()]
+    ax.set_yticks(*((rows, labels) if len(rows) <= _MOST_TICKS else ([],)))
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+
+
+def height_for(rows: int) -> float:
+    """Inches for a list of intervals."""
+    return 1.4 + 0.2 * rows if rows <= _MOST_TICKS else 5.0

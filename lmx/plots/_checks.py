@@ -1,0 +1,91 @@
+"""Figures that check a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy import special
+
+from ..formula._syntax import label
+from ..inference import _checks, _influence
+from ..models._fit import Fit, require_fit
+from ..models._lm import LinearFit
+from ..models.gls._gls import GlsFit
+from ._canvas import GUIDE, name_extremes, panels, points, single, titled
+
+
+def _trend(ax: Axes, x: Any, y: Any) -> None:
+    """A local linear smooth, to guide the eye."""
+    x, y = (np.asarray(values, float)[np.isfinite(x) & np.isfinite(y)] for values in (x, y))
+    if len(np.unique(x.round(10))) < 6:
+        return
+    grid, heights = np.unique(np.quantile(x, np.linspace(0, 1, 40))), []
+    for centre in grid:
+        reach = np.quantile(np.abs(x - centre), 2 / 3) or np.ptp(x)
+        root = np.clip(1 - (np.abs(x - centre) / reach) ** 3, 0, 1) ** 1.5
+        heights.append(np.linalg.lstsq(np.column_stack([root, root * (x - centre) / reach]), root * y)[0][0])
+    ax.plot(grid, heights, color="C1", linewidth=1.4)
+
+
+def residuals(fit: Fit, ax: Any = None) -> np.ndarray:
+    """Four panels: residuals and their spread against the fitted values, a normal plot, and leverage.
+
+    A `gls` fit has no leverages, so its last panel sets each normalised residual against the one before.
+    """
+    require_fit(fit, "plots.residuals")
+    axes, fitted = panels(ax, 4, 2, (4.2, 3.2)), fit.fitted
+    rows = None if isinstance(fit, GlsFit) else _influence.influence(fit)
+    scaled = fit.normalized_residuals if isinstance(fit, GlsFit) else rows["standardized"]  # type: ignore[index]
+    quantiles = special.ndtri((scaled.rank(method="first") - 0.5) / max(scaled.count(), 1))
+    views = [
+        (fitted, fit.residuals, "Fitted value", "Residual", "Residuals against fitted values"),
+        (quantiles, scaled, "Normal quantile", "Standardised residual", "Normal plot"),
+        (fitted, np.sqrt(scaled.abs()), "Fitted value", "√|standardised residual|", "Spread against fitted values"),
+        (scaled.shift(), scaled, "Previous residual", "Standardised residual", "Successive residuals")
+        if rows is None
+        else (rows["leverage"], scaled, "Leverage", "Standardised residual", "Residuals against leverage"),
+    ]
+    for position, (panel, (x, y, *names)) in enumerate(zip(axes, views, strict=True)):
+        points(titled(panel, *names), x, y)
+        name_extremes(panel, x, y, rows["cooks_distance"] if position == 3 and rows is not None else scaled.abs())
+        if position in (0, 2):
+            _trend(panel, x.to_numpy(), y.to_numpy())
+        if position != 2:
+            panel.axline((0, 0), slope=1, **GUIDE) if position == 1 else panel.axhline(0, **GUIDE)
+    return axes
+
+
+def influence(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Studentised residuals against leverage, with each row's area showing Cook's distance."""
+    rows, ax = _influence.influence(fit), single(ax)
+    cook = rows["cooks_distance"].fillna(0)
+    points(ax, rows["leverage"], rows["studentized"], s=8 + 500 * cook / (cook.max() or 1), alpha=0.5)
+    name_extremes(ax, rows["leverage"], rows["studentized"], cook, 5)
+    for height in (-2, 2):
+        ax.axhline(height, **GUIDE)
+    ax.axvline(2 * rows["leverage"].mean(), **GUIDE)
+    ax.margins(0.08)
+    return titled(ax, "Leverage", "Studentised residual", "Influence (area: Cook's distance)")
+
+
+def added_variable(fit: LinearFit, column: str, ax: Axes | None = None) -> Axes:
+    """The response against one column, both adjusted for the others. The line's slope is the coefficient."""
+    data, ax = _checks.added_variable(fit, column), single(ax)
+    points(ax, data["x"], data["y"])
+    name_extremes(ax, data["x"], data["y"], (data["x"] * fit.residuals).abs())
+    ax.axline((0, 0), slope=fit.coef[column], color="C1")
+    return titled(ax, f"{column} | others", f"{label(fit._design.formula.response)} | others", "Added variable")
+
+
+def partial_residuals(fit: Fit, term: str, ax: Axes | None = None) -> Axes:
+    """A term's fitted component (dashed) with the residuals added, and their smooth."""
+    data, ax = _checks.partial_residuals(fit, term), single(ax)
+    points(ax, data["x"], data["partial"])
+    if isinstance(data["x"].dtype, pd.CategoricalDtype):
+        centres = data.groupby("x", observed=True)["component"].mean()
+        ax.hlines(centres, np.arange(len(centres)) - 0.3, np.arange(len(centres)) + 0.3, **GUIDE)
+    else:
+        ax.plot(*data.sort_values("x")[["x", "component"]].to_numpy().T, **GUIDE)
+        _trend(ax, data["x"].to_numpy(), data["partial"].to_numpy())
+    return titled(ax, term, "Component + residual", "Partial residuals")

@@ -1,0 +1,129 @@
+"""Figures of what a fit estimates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy import special
+
+from .._errors import LmxError, check_probability, suggestion
+from ..formula._groups import Grouping
+from ..formula._syntax import label
+from ..inference._emmeans import emmeans
+from ..inference._grid import column_behind
+from ..inference._means import Means
+from ..models._distributions import t_multiplier
+from ..models._fit import Fit, require_fit
+from ..models._lm import LinearFit
+from ..models.mixed._fit import MixedFit
+from ._canvas import GUIDE, height_for, intervals, legend, panels, points, require, single, text, titled
+
+
+def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The data, and the marginal mean along a covariate with its confidence band; one for each level of `by`.
+
+    An unweighted linear model also gets its prediction band.
+    """
+    require_fit(fit, "plots.fitted_curve")
+    design, name = fit._design, column_behind(fit._design, x)
+    values = design.column(name, "x")
+    if isinstance(values, pd.Categorical):
+        raise LmxError(f"'{name}' is a factor. plots.means draws its levels.")
+    table = emmeans(fit, name, by, {name: np.linspace(values.min(), values.max(), 120)}, level=level).table
+    groups = np.zeros(design.n) if by is None else np.asarray(design.column(column_behind(design, by), "by"))
+    ax, handles = single(ax), {}
+    for colour, (key, curve) in enumerate([(0, table)] if by is None else table.groupby(level=0, sort=False)):
+        style: dict[str, Any] = {"color": f"C{colour}"}
+        grid = curve.index.get_level_values(-1)
+        points(ax, values[groups == key], design.y[groups == key], **style)
+        (handles[key],) = ax.plot(grid, curve["estimate"], **style)
+        band = ax.fill_between(grid, curve["lower"], curve["upper"], alpha=0.25, linewidth=0, **style)
+        if isinstance(fit, LinearFit) and not design.weighted and by is None:
+            half = t_multiplier(level, curve["df"]) * np.hypot(curve["se"], fit.sigma)
+            wide = ax.fill_between(
+                grid, curve["estimate"] - half, curve["estimate"] + half, alpha=0.1, linewidth=0, **style
+            )
+            legend(ax, [band, wide], [f"{100 * level:g}% {kind}" for kind in ("confidence", "prediction")])
+    if by is not None:
+        legend(ax, list(handles.values()), list(handles), by)
+    return titled(ax, name, label(design.formula.response))
+
+
+def interaction(fit: Fit, x: str, by: str, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """The marginal means of the factor `x`, with their intervals, as a line for each level of `by`."""
+    table, ax, handles = emmeans(fit, x, by, level=level).table, single(ax), {}
+    levels, lines = table.index.get_level_values(1).unique(), table.groupby(level=0, sort=False)
+    for position, (key, line) in enumerate(lines):
+        places = (
+            levels.get_indexer(line.index.get_level_values(1))
+            + 0.2 * (position - (lines.ngroups - 1) / 2) / lines.ngroups
+        )
+        handles[key] = ax.errorbar(
+            places, line["estimate"], line["upper"] - line["estimate"], marker="o", elinewidth=0.8
+        )
+    ax.set_xticks(range(len(levels)), [text(each) for each in levels])
+    legend(ax, list(handles.values()), list(handles), by)
+    return titled(ax, x, f"Mean of {label(fit._design.formula.response)}")
+
+
+def means(result: Means, ax: Axes | None = None) -> Axes:
+    """Marginal means with their intervals."""
+    require(result, Means, "means", "emmeans")
+    table = result.table
+    intervals(ax := single(ax, height_for(len(table))), table["estimate"], table["lower"], table["upper"])
+    return titled(ax, "Estimate", title=table.heading)
+
+
+def pairs(result: Means | pd.DataFrame, adjust: str = "tukey", ax: Axes | None = None) -> Axes:
+    """Simultaneous intervals for all pairs of marginal means, or those of a table of contrasts."""
+    require(result, Means | pd.DataFrame, "pairs", "emmeans, or of its contrasts")
+    table = result.pairs(adjust) if isinstance(result, Means) else result
+    ratios = any("Back-transformed" in note for note in getattr(table, "notes", ()))
+    intervals(ax := single(ax, height_for(len(table))), table["estimate"], table["lower"], table["upper"])
+    ax.axvline(1 if ratios else 0, **GUIDE)
+    return titled(ax, "Ratio" if ratios else "Difference", title=getattr(table, "heading", ""))
+
+
+def _grouping(fit: MixedFit, group: str | None, function: str) -> Grouping:
+    require_fit(fit, f"plots.{function}", MixedFit)
+    known = {grouping.name: grouping for grouping in fit._design.groupings}
+    if group is not None and group not in known:
+        raise LmxError(f"'{group}' is not a grouping factor of the fit. {suggestion(group, known)}")
+    return known[group or next(iter(known))]
+
+
+def caterpillar(fit: MixedFit, group: str | None = None, level: float = 0.95, ax: Any = None) -> np.ndarray:
+    """Each group's conditional modes with their intervals, in the order of the first effect: a panel an effect."""
+    name = _grouping(fit, group, "caterpillar").name
+    check_probability("level", level)
+    modes = fit.ranef[name].sort_values(fit.ranef[name].columns[0], ascending=False)
+    half = special.ndtri((1 + level) / 2) * fit.ranef_se[name].loc[modes.index]
+    axes = panels(ax, modes.shape[1], 4, (3.6, height_for(len(modes))))
+    for panel, (effect, values) in zip(axes, modes.items(), strict=True):
+        intervals(panel, values, values - half[effect], values + half[effect])
+        titled(panel, effect, name if panel is axes[0] else "").axvline(0, **GUIDE)
+    return axes
+
+
+def shrinkage(fit: MixedFit, group: str | None = None, ax: Axes | None = None) -> Axes:
+    """Arrows from each group's own least-squares estimates to the mixed model's, for its first two effects."""
+    grouping, design = _grouping(fit, group, "shrinkage"), fit._design
+    modes, root_weights = fit.ranef[grouping.name].to_numpy(), np.sqrt(design.weights)
+    own, residuals = np.full_like(modes, np.nan), (design.y - design.offset - design.x @ fit._coef) * root_weights
+    for code, rows in pd.Series(grouping.codes).groupby(grouping.codes).indices.items():
+        alone, _, rank, _ = np.linalg.lstsq(grouping.z[rows] * root_weights[rows, None], residuals[rows])
+        own[code] = alone if rank == modes.shape[1] else np.nan
+    centre, names = fit.coef.reindex(grouping.names).fillna(0).to_numpy(), grouping.names
+    before, after, ax = (own + centre)[:, :2], (modes + centre)[:, :2], single(ax)
+    if len(names) == 1:
+        before, after, centre = np.c_[before, np.ones(len(own))], np.c_[after, np.zeros(len(own))], np.append(centre, 0)
+        ax.set_yticks([])
+    ax.quiver(*before.T, *(after - before).T, angles="xy", scale_units="xy", scale=1, width=0.003, color="0.6")
+    handles = [
+        points(ax, *before.T, color="C1"),
+        points(ax, *after.T, color="C0"),
+        ax.scatter(centre[0], centre[1], marker="+", s=140, color="k"),
+    ]
+    legend(ax, handles, ["each group alone", "partly pooled", "population"])
+    return titled(ax, names[0], names[1] if len(names) > 1 else "", f"Shrinkage of {grouping.name}")

@@ -1,0 +1,85 @@
+"""Figures for choosing among models."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from .._errors import check_choice
+from ..models.paths._path import Path
+from ..models.paths._pca import Components
+from ..models.paths._spectral import ComponentsPath
+from ..resampling._cross_validate import CrossValidation
+from ._canvas import GUIDE, height_for, intervals, legend, require, single, titled
+
+
+def _tuning_axis(ax: Axes, values: pd.Index) -> str:
+    if values.dtype.kind == "i":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    elif values.name != "bound" and values.min() > 0:
+        ax.set_xscale("log")
+    return "λ" if values.name == "lambda" else str(values.name).capitalize()
+
+
+def path(result: Path, named: int = 8, ax: Axes | None = None) -> Axes:
+    """Each coefficient along the path, times its column's standard deviation. The `named` largest get a legend."""
+    require(result, Path, "path", "lasso, ridge or pcr")
+    ax, coef = single(ax), result.coef.iloc[:, 1:].sort_index() * result._predictors.x.std(0)
+    coef = coef.loc[:, coef.any()]
+    order = np.argsort(-coef.abs().sum().to_numpy(), kind="stable")
+    rest = [np.column_stack([coef.index, coef.iloc[:, j]]) for j in order[named:]]
+    ax.add_collection(LineCollection(rest, colors="0.75", linewidths=0.7))
+    handles = [ax.plot(coef.iloc[:, j], marker="." if len(coef) < 20 else "")[0] for j in order[:named]]
+    ax.axhline(0, **GUIDE)
+    legend(ax, handles, coef.columns[order[:named]], loc="upper left", bbox_to_anchor=(1, 1))
+    return titled(ax, _tuning_axis(ax, coef.index), "Standardised coefficient", result._title())
+
+
+def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
+    """The mean squared error ± one standard error, with the best and the one-standard-error choice."""
+    require(result, CrossValidation, "cross_validation", "cross_validate")
+    table = result.table
+    if not all(isinstance(candidate, Path) for candidate in result._candidates):
+        ax = single(ax, height_for(len(table)))
+        intervals(ax, table["mse"], table["mse"] - table["se"], table["mse"] + table["se"])
+        ax.axvline(table.iloc[result._best].sum(), **GUIDE)
+        return titled(ax, "Mean squared error ± se", title="Cross-validation")
+    handles: dict[Any, Any] = {}
+    ax, values = single(ax), table.index.get_level_values(-1)
+    for name, curve in table.groupby(level=0, sort=False) if table.index.nlevels > 1 else [(None, table)]:
+        curve = curve.set_axis(curve.index.get_level_values(-1)).sort_index()
+        (line,) = ax.plot(curve["mse"], marker="." if len(curve) < 20 else "")
+        ax.fill_between(curve.index, curve["mse"] - curve["se"], curve["mse"] + curve["se"], alpha=0.2, linewidth=0)
+        handles |= {} if name is None else {name: line}
+    handles["best"] = ax.axvline(values[result._best], color="k", linewidth=0.9)
+    handles["within one se"] = ax.axvline(values[result._simplest], **GUIDE)
+    legend(ax, list(handles.values()), list(handles))
+    return titled(ax, _tuning_axis(ax, values), "Mean squared error ± se", "Cross-validation")
+
+
+def scree(result: Components | ComponentsPath, ax: Axes | None = None) -> Axes:
+    """Each component's share of the variance, the running total, and the mean share."""
+    require(result, Components | ComponentsPath, "scree", "pca or pcr")
+    shares, ax = result.explained.to_numpy(), single(ax)
+    numbers = pd.RangeIndex(1, len(shares) + 1, name="component")
+    handles = [
+        ax.bar(numbers, shares, alpha=0.7),
+        *ax.plot(numbers, shares.cumsum(), ".-", color="C1"),
+        ax.axhline(shares.mean(), **GUIDE),
+    ]
+    legend(ax, handles, ["each", "cumulative", "mean"])
+    return titled(ax, _tuning_axis(ax, numbers), "Share of the variance", "Scree plot")
+
+
+def subsets(table: Any, criterion: str = "bic", ax: Axes | None = None) -> Axes:
+    """A criterion of `best_subsets` against the size, with the best size marked."""
+    require(table, pd.DataFrame, "subsets", "best_subsets")
+    check_choice("criterion", criterion, [name for name in table.columns if name != "terms"])
+    ax, values = single(ax), table[criterion]
+    best = values.idxmax() if criterion == "adj_r_squared" else values.idxmin()
+    ax.plot(values, "o-", markersize=4)
+    legend(ax, ax.plot(best, values[best], "o", color="C1"), [", ".join(table["terms"][best])[:70] or "no terms"])
+    return titled(ax, _tuning_axis(ax, table.index), criterion, "Best subset of each size")
