@@ -58,7 +58,9 @@ def scale(state: State, x: np.ndarray, center: Any = True, scale: Any = True) ->
     from formulaic.transforms import scale as standardise
 
     if not state:
-        standardise(x[np.isfinite(x).reshape(len(x), -1).all(1)], center, scale, _state=state)
+        if len(finite := x[np.isfinite(x).reshape(len(x), -1).all(1)]) < 2:
+            raise LmxError("it needs at least two finite values.")
+        standardise(finite, center, scale, _state=state)
         if state["scale"] is not None and not np.all(state["scale"] > 0):
             raise LmxError("a constant column cannot be scaled.")
     return np.asarray(standardise(x, center, scale, _state=state))

@@ -147,7 +147,12 @@ class Encoder:
                 if node in codes:
                     piece = _coded_rows(self.factors[node].coding(reduced).matrix, codes[node], seen)
                 else:
-                    piece = as_numbers(values[node], label(node)).reshape(rows, self.widths[node])
+                    piece = as_numbers(values[node], label(node)).reshape(rows, -1)
+                    if piece.shape[1] != self.widths[node]:
+                        raise LmxError(
+                            f"'{label(node)}' gives {piece.shape[1]} columns here, but gave {self.widths[node]} "
+                            "in the fit."
+                        )
                 with np.errstate(over="ignore"):
                     block = piece if block is None else (piece[:, :, None] * block[:, None]).reshape(rows, -1)
             result[:, columns] = block

@@ -165,7 +165,7 @@ class Evaluator:
                     level_codes(as_factor(left, "its left"), as_factor(np.atleast_1d(right), "c()").categories) >= 0
                 )
             elif symbol in _COMPARISONS:
-                left = _truth(_COMPARISONS[symbol](*_comparable(left, right)))
+                left = _compare(symbol, left, right)
             else:
                 left = _operate(symbol, as_numbers(left, label(node.operands[0])), as_numbers(right, label(operand)))
         return left
@@ -177,6 +177,9 @@ class Evaluator:
         keywords: dict[str, Any] = {}
         for keyword, argument in node.arguments:
             value = label(argument) if argument is coding else self._value(argument, columns)
+            is_data = keyword == "x" or (keyword is None and (not positional or name == "poly"))
+            if name in _BASES | _FACTORS and not own and not is_data and argument is not coding:
+                _require_constant(argument, columns)
             if own:
                 value = (
                     np.array(value)
@@ -211,21 +214,35 @@ class Evaluator:
         return as_numbers(result, deparse(node))
 
 
+def _require_constant(argument: Node, columns: Mapping[str, Column]) -> None:
+    """Knots, levels and the like must mean the same for new rows."""
+    if any(isinstance(item, Name) and item.name in columns for item in walk(argument)):
+        raise LmxError(f"'{deparse(argument)}' must be a constant there, such as 3 or c(1, 2), not a column.")
+
+
 class _Located(LmxError):
     """An error that already says where in the formula it arose."""
 
 
 def _truth(values: Any) -> Any:
-    return truth_values(np.asarray(values)) if np.ndim(values) == 1 else values
+    return truth_values(np.ravel(values)) if np.shape(values)[1:] in ((), (1,)) and np.ndim(values) else values
 
 
-def _comparable(left: Any, right: Any) -> tuple[np.ndarray, np.ndarray]:
-    """As in R, a comparison with text is a comparison of text."""
-    sides = np.asarray(left), np.asarray(right)
-    if any(side.dtype.kind in "OU" for side in sides):
-        first, second = (np.asarray(as_factor(np.atleast_1d(side), "it")).astype(str) for side in sides)
-        return first, second
-    return sides
+def _by_rows(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A column meets a matrix row by row, as in R, where NumPy would broadcast across."""
+    if left.ndim and right.ndim and left.ndim != right.ndim:
+        return left.reshape(len(left), -1), right.reshape(len(right), -1)
+    return left, right
+
+
+def _compare(symbol: str, left: Any, right: Any) -> Any:
+    """As in R, a comparison with text is a comparison of text, and one with NaN is undefined."""
+    left, right = _by_rows(np.asarray(left), np.asarray(right))
+    if "f" in (left.dtype.kind, right.dtype.kind) and (np.any(pd.isna(left)) or np.any(pd.isna(right))):
+        raise LmxError("it compares a value that is undefined.")
+    if {left.dtype.kind, right.dtype.kind} & set("OU"):
+        left, right = (np.asarray(as_factor(np.atleast_1d(side), "it")).astype(str) for side in (left, right))
+    return _truth(_COMPARISONS[symbol](left, right))
 
 
 def _operate(symbol: str, left: Any, right: Any) -> Any:
@@ -233,6 +250,5 @@ def _operate(symbol: str, left: Any, right: Any) -> Any:
         return np.arange(left, right + 0.5) if left <= right else np.arange(left, right - 0.5, -1)
     if symbol not in _ARITHMETIC and symbol not in _LOGIC:
         raise LmxError(f"'{symbol}' has no meaning here.")
-    if left.ndim and right.ndim and left.ndim != right.ndim:
-        left, right = left.reshape(len(left), -1), right.reshape(len(right), -1)
+    left, right = _by_rows(left, right)
     return _truth(_LOGIC[symbol](left, right)) if symbol in _LOGIC else _ARITHMETIC[symbol](left, right)

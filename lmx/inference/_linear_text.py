@@ -33,7 +33,7 @@ def as_rows(given: Any, names: Sequence[Any], argument: str = "C") -> Rows:
         given = given.to_frame(given.name or 1).T
     if isinstance(given, pd.DataFrame):
         labels = list(given.index)
-        if not isinstance(given.columns, pd.RangeIndex):
+        if not isinstance(given.columns, pd.RangeIndex) or given.columns.empty:
             for column in given.columns:
                 if column not in list(names):
                     raise LmxError(f"{argument} names '{column}', which is not known. {suggestion(column, names)}")

@@ -51,7 +51,8 @@ def best_subsets(fit: LinearFit, forced: Any = None) -> NotedTable:
     subsets = search(*_problem(fit, [columns[i] for i in free]), needs)
 
     q, residuals, labels, rows = fit._orthonormal(), fit._weighted_residuals(), list(design.fixed.slices), []
-    n, intercept, total = fit.nobs, design.formula.fixed.intercept, fit.rss / (1 - fit.r_squared)
+    n, intercept = fit.nobs, design.formula.fixed.intercept
+    total = fit.rss + np.sum(fit._effects[intercept:] ** 2)
     for bits in subsets:
         out = [i for bit, i in enumerate(free) if not bits >> bit & 1]
         # The rows of R⁻¹ for the dropped columns span what they add to the others.
