@@ -142,4 +142,10 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> N
 def versus(name: str, seconds: float, compiling: float, peer: str, theirs: list[float] | None) -> list[str]:
     """A table's row. A peer's results begin with its time."""
     other = theirs[0] if theirs else None
-    return [name, duration(seconds), duration(compiling), f"{peer}: {duration(other)}", ratio(seconds, other)]
+    return [
+        name,
+        duration(seconds),
+        duration(compiling),
+        f"{peer}: {duration(other)}" if other else "not run",
+        ratio(seconds, other),
+    ]

@@ -9,7 +9,7 @@ import lmx
 
 from .bootstrap import lme4_seconds, lme_python_seconds, mixedlm_seconds, text_groups
 from .harness import agree, compiled, duration, in_r, peak_gigabytes, peer, ratio, table
-from .peers import PATIENCE, fit_apart
+from .peers import fit_apart
 
 INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
 CHEM97 = "score ~ gcsescore + (1 | school) + (1 | lea)"
@@ -44,7 +44,7 @@ def maximal(subjects: int = 56, items: int = 32) -> pd.DataFrame:
 
 
 def peer_fits(fit: lmx.MixedFit, data: pd.DataFrame) -> dict[str, tuple[float, float]]:
-    """Each peer's time and REML criterion; infinite for one that runs out of time."""
+    """Each peer's time and REML criterion; infinite for one that gives no fit."""
     labelled, found = text_groups(data, fit), {}
     if theirs := in_r(
         "lme4", f"a <- best(function() lmer({fit.formula}, d), 1); report(a$seconds, REMLcrit(a$value))", labelled
@@ -60,12 +60,15 @@ def peer_fits(fit: lmx.MixedFit, data: pd.DataFrame) -> dict[str, tuple[float, f
 
 def measure(name: str, formula: str, data: pd.DataFrame) -> list[str]:
     seconds, compiling, fit = compiled(lambda: lmx.lmer(formula, data))
+    if formula != SLOPES:  # the fastest peers of these get their groups as text, so lmx does too
+        data = text_groups(data, fit)
+        seconds = compiled(lambda: lmx.lmer(formula, data))[0]
     printed = compiled(lambda: repr(lmx.lmer(formula, data)), 2)[0]
     peers, criterion, shown = peer_fits(fit, data), -2 * fit.loglik, []
     for other, (time, value) in peers.items():
         agree(f"{name}, criterion above {other}'s", max(criterion - value, 0), 0, 0, 1e-4)
         short = f" ({value - criterion:.2g} short)" * (criterion + 0.01 < value < np.inf)
-        shown.append(f"{other} {duration(time) if time < np.inf else f'no fit in {PATIENCE} s'}{short}")
+        shown.append(f"{other} {duration(time) if time < np.inf else 'no fit'}{short}")
     reached = [time for time, value in peers.values() if value <= criterion + 0.01]
     speed = ratio(seconds, *(reached or (time for time, _ in peers.values() if time < np.inf)))
     return [name, *map(duration, (seconds, printed, compiling)), ", ".join(shown), speed]

@@ -14,13 +14,13 @@ PATIENCE = 45
 
 
 def fit_apart(module: str, formula: str, data: pd.DataFrame) -> tuple[float, float]:
-    """The peer's time and REML criterion; both infinite if it gives no fit in time."""
+    """The peer's time and REML criterion; both infinite if it refuses the model or runs out of time."""
     command, root = [sys.executable, "-m", __spec__.name, module, formula], Path(__file__).parent.parent
     try:
         result = subprocess.run(
             command, input=pickle.dumps(data), cwd=root, capture_output=True, timeout=PATIENCE, check=True
         )
-    except subprocess.TimeoutExpired:
+    except (subprocess.TimeoutExpired, subprocess.CalledProcessError):
         return np.inf, np.inf
     seconds, criterion = map(float, result.stdout.split()[-2:])
     return seconds, criterion

@@ -36,8 +36,8 @@ def influence() -> list[str]:
 
 def autoregressive(groups: int) -> list[str]:
     data = series(groups)
-    *times, fit = compiled(lambda: lmx.gls("y ~ x", data, correlation=lmx.AR1("g")))
-    code = "a <- best(function() gls(y ~ x, d, corAR1(form = ~ 1 | g))); report(a$seconds, logLik(a$value))"
+    *times, fit = compiled(lambda: lmx.gls("y ~ x", data, correlation=lmx.AR1("g")), 5)
+    code = "a <- best(function() gls(y ~ x, d, corAR1(form = ~ 1 | g)), 5); report(a$seconds, logLik(a$value))"
     if theirs := in_r("nlme", code, data) if groups <= 5000 else None:
         agree("AR(1) likelihood", fit.loglik, theirs[1], 0, 1e-4)
     return versus(f"AR(1) gls, {groups:,} groups of 20", *times, "nlme", theirs)

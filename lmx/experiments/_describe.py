@@ -37,7 +37,8 @@ class Description(Printable):
     def _parts(self) -> list[Part]:
         low, high, levels = self.counts.min(), self.counts.max(), self.counts.index.to_frame().nunique()
         parts: list[Part] = [
-            f"{'Balanced' if self.balanced else 'Unbalanced'}: {self.counts.sum():,} rows in {len(self.counts):,} "
+            f"{'Balanced' if self.balanced else 'Incomplete' if self.missing else 'Unbalanced'}: "
+            f"{self.counts.sum():,} rows in {len(self.counts):,} "
             "cells, " + (f"{low} in each" if low == high else f"from {low} to {high} in each"),
             "Levels: " + ", ".join(f"{name} {count}" for name, count in levels.items()),
         ]

@@ -139,7 +139,7 @@ def as_column(series: pd.Series, name: str) -> Column:
         return pd.to_timedelta(series).to_numpy()
     if kind in ("string", "bytes", "period", "interval", "time"):
         codes, levels = pd.factorize(series, sort=True)
-        return pd.Categorical.from_codes(codes, pd.Index(list(levels), dtype=object))
+        return pd.Categorical.from_codes(codes, pd.Index(levels.to_numpy(object), dtype=object))
     if series.hasnans:
         present = series.notna().to_numpy()
         return pd.api.extensions.take(

@@ -80,7 +80,11 @@ class Regression(NamedTuple):
 def shifted_triangle(x: np.ndarray, y: np.ndarray, weights: np.ndarray, shift: np.ndarray, width: int) -> np.ndarray:
     """R of √w ([x y] − shift), with y in the last of `width + 1` columns. Rows are read once, in blocks."""
     n, p = x.shape
-    small = n * width**2 < _WORTH_COMPILING
+    small = n * (p + 1) ** 2 < _WORTH_COMPILING
+    if small and p < width:  # only a compiled program needs the padding
+        r, used = np.zeros((width + 1, width + 1)), np.r_[:p, width]
+        r[np.ix_(used, used)] = shifted_triangle(x, y, weights, shift, p)
+        return r
     step = min(n if small else bucket(n), max(_BLOCK_ROWS, bucket(4 * width)))
     r = np.zeros((width + 1, width + 1))
     for start in range(0, n, step):

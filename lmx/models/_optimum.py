@@ -18,7 +18,7 @@ from ._uncertainty import Uncertainty
 # Up to this much arithmetic an evaluation, compiling costs more than running ever will.
 LIGHT_WORK = 1e5
 # Beyond this, the Hessian would take as long as the search, and waits until something needs it.
-_HUGE_WORK = 2e8
+_HUGE_WORK = 3e7
 _FLAT = 1e-7
 _ROUNDS = 6
 

@@ -54,6 +54,8 @@ def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
         (line,) = ax.plot(curve["mse"], marker="." if len(curve) < 20 else "")
         ax.fill_between(curve.index, curve["mse"] - curve["se"], curve["mse"] + curve["se"], alpha=0.2, linewidth=0)
         handles |= {} if name is None else {name: line}
+    if len(kinds := {candidate._values.name for candidate in result._candidates}) == 1:
+        values = values.rename(kinds.pop())
     handles["best"] = ax.axvline(values[result._best], color="k", linewidth=0.9)
     handles["within one se"] = ax.axvline(values[result._simplest], **GUIDE)
     legend(ax, list(handles.values()), list(handles))

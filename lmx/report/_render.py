@@ -68,6 +68,10 @@ def _cells(section: Section) -> tuple[list[list[str]], list[bool], int]:
             cells = [p_value(value) for value in values]
         else:
             cells = _column(values) if values.dtype.kind == "f" else [_text(value) for value in values]
+        # The residual row of an analysis of variance has no test, which is not the same as an untestable one.
+        cells = [
+            "" if (cell, row) == ("NaN", "Residual") else cell for cell, row in zip(cells, table.index, strict=True)
+        ]
         columns.append([_text(name), *cells])
         left.append(values.dtype.kind not in "fiu")
     return columns, left, len(section.table) - len(table)

@@ -40,6 +40,11 @@ def one_blas_thread() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
+def blas_threads_for(shape: tuple[int, ...]) -> contextlib.AbstractContextManager[None]:
+    """A tall, thin matrix is large enough to wake BLAS's threads, and too thin to gain from them."""
+    return one_blas_thread() if shape[0] > 2000 and shape[1] < 64 else contextlib.nullcontext()
+
+
 def on_all_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """`function` of each item, for NumPy work that releases the interpreter's lock."""
     if len(items) < 2 or threading.current_thread().name.startswith("lmx"):

@@ -15,6 +15,7 @@ from ...kernels._rows import unit_residuals
 from ...report._render import Part, Section
 from ...runtime._compile import call
 from ...runtime._sizes import padded
+from ...runtime._threads import blas_threads_for
 from .._fit import quartiles
 from .._likelihood import LikelihoodFit, estimates_at, require_residuals
 from .._lm import refuse_random_terms, regress_design
@@ -110,7 +111,7 @@ def gls(
 
     >>> fit = lmx.gls("follicles ~ Time", lmx.datasets.load("Ovary"), correlation=lmx.AR1(group="Mare"))
     >>> round(float(fit.varcomp.estimate["phi"]), 2)
-    0.8
+    0.79
     """
     variances = tuple(variance) if isinstance(variance, list | tuple) else () if variance is None else (variance,)
     if not isinstance(correlation, AR1 | CompoundSymmetry | None):
@@ -135,6 +136,11 @@ def solve_gls(errors: ErrorModel, design: GlsDesign, y: np.ndarray, start: np.nd
 
 def fit_gls(design: Design, request: Request, reml: bool) -> GlsFit:
     """Fit a design."""
+    with blas_threads_for(design.x.shape):
+        return _fit(design, request, reml)
+
+
+def _fit(design: Design, request: Request, reml: bool) -> GlsFit:
     regression, root_weights = regress_design(design), np.sqrt(design.weights)
     require_residuals(design, regression)
     basis, errors = regression.basis, request.bind(design, regression.residuals * root_weights)

@@ -11,6 +11,7 @@ from ...formula._evaluate import Functions
 from ...formula._groups import nested_in
 from ...formula._syntax import label
 from ...kernels._rows import reduce_response
+from ...runtime._threads import blas_threads_for
 from .._likelihood import estimates_at, require_residuals
 from .._lm import regress_design
 from ._fit import MixedFit
@@ -41,6 +42,11 @@ def lmer(
 
 def fit_mixed(design: Design, reml: bool) -> MixedFit:
     """Fit a design."""
+    with blas_threads_for(design.x.shape):
+        return _fit(design, reml)
+
+
+def _fit(design: Design, reml: bool) -> MixedFit:
     check_groupings(design)
     groupings, root_weights = design.groupings, np.sqrt(design.weights)
     regression = regress_design(design)
@@ -64,7 +70,7 @@ def fit_mixed(design: Design, reml: bool) -> MixedFit:
     fit = MixedFit(**estimates, _plan=plan, _parameters=parameters, _fitter=fit_mixed)
     if not fit.converged:
         warn(f"'{design.text}' did not converge. The model may fit the response exactly; simplify its random terms.")
-    elif not optimum.deferred and optimum.flat:
+    elif (not optimum.deferred or any(g.count * g.z.shape[1] >= design.n for g in groupings)) and optimum.flat:
         _report_flat(design)
     return fit
 

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Block:
     start: int  # of its parameters, which fill the triangle row by row
     rotation: np.ndarray
 
-    @property
+    @cached_property
     def cells(self) -> tuple[np.ndarray, ...]:
         """The rows and columns of its parameters in the triangle."""
         return np.tril_indices(len(self.columns))

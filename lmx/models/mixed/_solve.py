@@ -11,7 +11,8 @@ from ._reduce import with_patterns, work_of
 
 def single_work(design: MixedDesign) -> float:
     """About the arithmetic of one evaluation that shares nothing with other lanes."""
-    return work_of(design) + design.root.size * len(design.within) + len(design.within) ** 3
+    # Loops over the groups gain most from an optimising compiler, so they count eightfold.
+    return work_of(design) + 8 * design.root.size * (len(design.within) + 4) + len(design.within) ** 3
 
 
 def mixed_problem(design: MixedDesign, response: MixedResponse) -> Problem:

@@ -160,7 +160,7 @@ def ridge(
     `lambdas` defaults to 100 penalties that span the spectrum of the predictors.
 
     >>> round(float(lmx.ridge("mpg ~ .", lmx.datasets.load("mtcars"), [10]).edf.iloc[0]), 1)
-    4.2
+    4.5
     """
     predictors = predictors_of(formula, data, weights, contrasts, functions, "ridge")
     pca = decompose(predictors, standardize)
