@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint notebooks package reference bench
 
 demo: $(VENV)/base.installed
 	$(BIN)/lmx fit sleepstudy "Reaction ~ Days + (Days | Subject)" --bootstrap 10000
@@ -15,6 +15,16 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+notebooks: $(VENV)/notebooks.installed
+	$(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
+
+package: $(VENV)/lint.installed
+	$(BIN)/python -m build --quiet
+	PYTHON=$(PYTHON) bash .ci/check-package
+
+reference: $(VENV)/test.installed
+	$(BIN)/python -X utf8 docs/write_reference.py > docs/reference.md
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(TOPICS)
