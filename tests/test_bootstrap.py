@@ -184,6 +184,17 @@ def test_ctrl_c_gives_back_the_finished_replicates(dyestuff, monkeypatch):
     pd.testing.assert_frame_equal(pd.concat([done, rest]), lmx.bootstrap(dyestuff, len(done) + 10, seed=14).draws)
 
 
+def test_a_statistic_may_use_the_plain_array_or_its_parts(dyestuff):
+    for statistic in (jnp.sum, lambda e: e.coef[0] + e.varcomp[0] + e.sigma):
+        draws = lmx.bootstrap(dyestuff, 1e1, seed=0, statistic=statistic).draws
+        close(draws.statistic, draws.iloc[:, :3].sum(axis=1))
+
+
+def test_a_response_with_no_variation_fails_alone(slopes, sleep):
+    batch = lmx.refit(slopes, np.c_[np.ones(180), sleep.Reaction, slopes.predict(random=False)])
+    assert batch.status.tolist() == ["failed", "ok", "failed"]
+
+
 def test_progress_is_shown_on_request_only(dyestuff, capsys):
     lmx.bootstrap(dyestuff, 100)
     assert capsys.readouterr().err == ""

@@ -7,7 +7,7 @@ import pytest
 from conftest import close
 
 import lmx
-from lmx.formula._design import build_design
+from lmx.formula._build import build_design
 
 ATOMS = [
     "x",

@@ -10,7 +10,7 @@ import pandas as pd
 import lmx
 
 from .._errors import LmxError, check_count, check_probability, suggestion, warn
-from ..formula._design import build_design
+from ..formula._build import build_design
 from ..models._lm import fit_linear
 from ..models.mixed._lmer import fit_mixed
 from . import _figures

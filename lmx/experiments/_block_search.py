@@ -150,6 +150,8 @@ def balanced_blocks(v: int, k: int, b: int | None) -> np.ndarray:
     above = range((b or 0) // unit * unit + unit, _MOST_BLOCKS + 1, unit)
     if b is None:
         b = _first_built(v, k, above) or complete
+        if b > _MOST_BLOCKS:
+            raise LmxError(f"No balanced design of {v} treatments in blocks of {k} was found. Try another block size.")
     if (incidence := _construct(v, k, b)) is None:
         nearest = [
             _first_built(v, k, range((min(b, _MOST_BLOCKS) - 1) // unit * unit, 0, -unit)),

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from .._errors import LmxError, check_flag
-from ..formula._design import Design, build_design
+from ..formula._build import build_design
+from ..formula._design import Design
 from ..formula._evaluate import Functions
 from ..formula._groups import Grouping, cell_codes, nested_in
 from ..models._likelihood import require_residuals

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import LmxError
-from ..formula._design import Design, build_design
+from ..formula._build import build_design
+from ..formula._design import Design
 from ..formula._table import Table, as_numbers
 from ..inference._anova import term_hypotheses
 from ..inference._hypothesis import independent_hypothesis

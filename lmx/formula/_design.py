@@ -1,4 +1,4 @@
-"""A formula applied to a table: one mask of usable rows, and the arrays that models need."""
+"""A design: the arrays that a model needs, and the means to make them again for other rows or terms."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, listing, suggestion
-from ._contrasts import contrast_name
+from .._errors import LmxError, listing
 from ._encoder import Encoder, Values, learn_factor, require_finite
-from ._evaluate import Evaluator, Functions, callable_names, columns_of
+from ._evaluate import Evaluator, callable_names, columns_of
 from ._groups import Grouping, learn_groupings
-from ._syntax import Call, Name, Node, deparse, label
+from ._syntax import Call, Node, deparse, label
 from ._table import Column, Table, as_numbers, as_table
 from ._terms import Formula, Terms, expand
 
@@ -83,7 +82,7 @@ class Design:
         names = self._columns_of(nodes)
         if "(offset)" in names and "(offset)" not in table:
             raise LmxError("The offset was an array, so new rows have none. Fit with offset(column) in the formula.")
-        complete = _complete(table, names)
+        complete = complete_rows(table, names)
         rows = np.flatnonzero(complete)
         if not len(rows):
             return NewRows(table.index, complete, {}, np.zeros((0, self.fixed.width)), np.zeros(0))
@@ -116,11 +115,11 @@ class Design:
     def with_formula(self, formula: Formula) -> "Design":
         """Another formula on the same rows, weights, codings and knots."""
         reads = {node: columns_of(node, self.table) for node in [formula.response, *formula.predictors()]}
-        return _assemble(replace(self, text=formula.text(), formula=formula, reads=reads))
+        return assemble(replace(self, text=formula.text(), formula=formula, reads=reads))
 
     def on_rows(self, keep: np.ndarray) -> "Design":
         """The same model on some of the fitted rows."""
-        return _assemble(replace(self, rows=self.rows[keep], weights=self.weights[keep]))
+        return assemble(replace(self, rows=self.rows[keep], weights=self.weights[keep]))
 
     @cached_property
     def learns(self) -> list[Node]:
@@ -161,62 +160,6 @@ class Design:
         )
 
 
-def build_design(
-    text: str,
-    data: Any,
-    weights: Any = None,
-    contrasts: Any = None,
-    functions: Functions | None = None,
-    offset: Any = None,
-    also: Sequence[str] = (),
-) -> Design:
-    """Apply a formula to data. Gaps in the `also` columns drop rows too."""
-    table, functions = as_table(data), functions or {}
-    formula, mentioned = expand(text, table.names, callable_names(functions))
-    for node in mentioned:
-        columns_of(node, table)  # a misspelt name is refused even where '-' removes it
-    if offset is not None:
-        name = offset if isinstance(offset, str) else table.attach("offset", table.aligned(offset, "offset"))
-        formula = replace(formula, offsets=(*formula.offsets, Call("offset", ((None, Name(name)),))))
-    reads = {node: columns_of(node, table) for node in [formula.response, *formula.predictors()]}
-    names = list(dict.fromkeys([*(name for columns in reads.values() for name in columns), *also]))
-    all_weights = np.ones(len(table)) if weights is None else checked_weights(table, weights)
-    complete = _complete(table, names) & ~np.isnan(all_weights)
-    rows = np.flatnonzero(complete & (all_weights > 0))
-    if not len(rows):
-        raise LmxError(f"No rows are left to fit: {_why_empty(table, names, all_weights)}.")
-
-    evaluator = Evaluator(dict(functions))
-    for node, columns in reads.items() if len(rows) < len(table) else ():
-        if not isinstance(node, Name):
-            # As in R, knots and scales are learned before gaps in other columns drop any rows.
-            own = np.flatnonzero(_complete(table, columns) & (all_weights != 0))
-            evaluator.learn(node, {name: table[name][own] for name in columns}, len(own))
-    empty = np.zeros(0)
-    design = _assemble(
-        Design(
-            text=text,
-            formula=formula,
-            table=table,
-            contrasts=contrasts,
-            evaluator=evaluator,
-            reads=reads,
-            fixed=Encoder(formula.fixed, {}, {}),
-            groupings=(),
-            rows=rows,
-            weightless=int(complete.sum()) - len(rows),
-            values={},
-            y=empty,
-            x=empty,
-            offset=empty,
-            weights=all_weights[rows],
-            weighted=weights is not None,
-        )
-    )
-    _check_contrast_names(design)
-    return design
-
-
 def fitted_column(table: Table, rows: np.ndarray, values: Any, argument: str) -> Column:
     """A column on the fitted `rows`: by name, or with a value for each row of the data or of the fit."""
     index = table.index[rows]
@@ -229,31 +172,12 @@ def fitted_column(table: Table, rows: np.ndarray, values: Any, argument: str) ->
     return column
 
 
-def checked_weights(table: Table, weights: Any) -> np.ndarray:
-    """Weights for all rows of a table, NaN at gaps."""
-    name = f"weights column '{weights}'" if isinstance(weights, str) else "weights"
-    values = as_numbers(table.aligned(weights, "weights"), weights if isinstance(weights, str) else "weights")
-    if (bad := (values < 0) | np.isinf(values)).any():
-        raise LmxError(
-            f"The {name} must be finite and not negative, but row {table.index[bad][0]} has the weight "
-            f"{values[bad][0]:g}."
-        )
-    return values
-
-
-def _complete(table: Table, names: Sequence[str]) -> np.ndarray:
+def complete_rows(table: Table, names: Sequence[str]) -> np.ndarray:
+    """Which rows have no gap in these columns."""
     complete = np.ones(len(table), bool)
     for name in names:
         complete &= ~pd.isna(table[name])
     return complete
-
-
-def _why_empty(table: Table, names: Sequence[str], weights: np.ndarray) -> str:
-    if not len(table):
-        return "the data have no rows"
-    causes = [f"'{name}' is missing in {gaps}" for name in names if (gaps := pd.isna(table[name]).sum())]
-    causes += [f"the weight is zero or missing in {count}"] if (count := np.sum(~(weights > 0))) else []
-    return f"of the {len(table)} rows, {listing(causes)}"
 
 
 def _evaluate(
@@ -285,7 +209,7 @@ def _offset(formula: Formula, values: Values, rows: int) -> np.ndarray:
     return sum((_single_column(node, values, "offset") for node in formula.offsets), np.zeros(rows))
 
 
-def _assemble(design: Design) -> Design:
+def assemble(design: Design) -> Design:
     """Fill in the arrays and encoders for the design's formula and rows."""
     formula, n = design.formula, design.n
     values = _evaluate(
@@ -321,14 +245,3 @@ def _contrast_for(design: Design, node: Node) -> Any:
         keys = [label(node), *design.reads[node]]
         return next((design.contrasts[key] for key in keys if key in design.contrasts), "treatment")
     return "treatment" if design.contrasts is None else design.contrasts
-
-
-def _check_contrast_names(design: Design) -> None:
-    if isinstance(design.contrasts, str):
-        contrast_name(design.contrasts)
-    if isinstance(design.contrasts, Mapping):
-        factors = [node for node, value in design.values.items() if isinstance(value, pd.Categorical)]
-        known = [name for node in factors for name in (label(node), *design.reads[node])]
-        for key in design.contrasts:
-            if key not in known:
-                raise LmxError(f"contrasts names '{key}', which is not a factor of the model. {suggestion(key, known)}")

@@ -1,6 +1,5 @@
 """Evaluate a formula's variables on columns. Only the functions listed here, and the user's, can be called."""
 
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,61 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, listing
+from .._errors import LmxError
 from . import _bases
+from ._factors import coded, factor, relevel
+from ._operators import apply, truth
 from ._syntax import Call, Chain, Literal, Name, Node, Unary, deparse, label, walk
-from ._table import Column, Table, as_column, as_factor, as_numbers, level_codes, truth_values
+from ._table import Column, Table, as_column, as_numbers
 
 Functions = Mapping[str, Callable[..., Any]]
 
 _CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "T": True, "F": False}
-_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "%%": np.mod}
-_ARITHMETIC["%/%"] = np.floor_divide
-_COMPARISONS = {"==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt}
-_COMPARISONS[">="] = operator.ge
-_LOGIC = {"&": np.logical_and, "|": np.logical_or}
 
 
 def _log(x: np.ndarray, base: float = np.e) -> np.ndarray:
     return np.log(x) / np.log(base)
-
-
-def _pick_level(levels: Any, wanted: Any) -> int:
-    """As in R, text names a level and a number counts to one."""
-    if not isinstance(wanted, str | bool) and wanted in range(1, len(levels) + 1):
-        return int(wanted) - 1
-    position = level_codes(as_factor(np.array([wanted]), "the level"), levels)[0]
-    if position < 0:
-        raise LmxError(f"{wanted!r} is not among the levels {listing(levels)}.")
-    return int(position)
-
-
-def _factor(state: _bases.State, x: Column, levels: Any = None, labels: Any = None, ordered: bool = False) -> Column:
-    values = as_factor(x, "its argument")
-    if levels is None and labels is None:
-        return values
-    known: Any = state.setdefault("levels", values.categories)
-    if levels is not None:
-        chosen = as_factor(np.atleast_1d(levels), "levels")
-        known = chosen.categories[chosen.codes]
-    codes = level_codes(values, known)
-    if (codes < 0).any():
-        raise LmxError(f"{listing(pd.unique(values[codes < 0]))} is not among the levels {listing(known)}.")
-    return pd.Categorical.from_codes(codes, known if labels is None else np.atleast_1d(labels))
-
-
-def _relevel(state: _bases.State, x: Column, ref: Any) -> Column:
-    values = as_factor(x, "its argument")
-    if "first" not in state:
-        state["first"] = values.categories[_pick_level(values.categories, ref)]
-    return values.reorder_categories(values.categories[np.argsort(values.categories != state["first"], kind="stable")])
-
-
-def _coded(state: _bases.State, x: Column, contr: Any = None, base: Any = None) -> Column:
-    values = as_factor(x, "its argument")
-    if "contrast" not in state:
-        state["contrast"] = contr if base is None else _pick_level(values.categories, base)
-    return values
 
 
 def _as_is(x: Any) -> Any:
@@ -80,7 +38,7 @@ _NUMERIC: dict[str, Callable[..., Any]] = {
     "offset": np.positive,
 }
 _BASES: dict[str, Callable[..., Any]] = {name: getattr(_bases, name) for name in ("poly", "bs", "ns", "tp", "scale")}
-_FACTORS: dict[str, Callable[..., Any]] = {"factor": _factor, "as.factor": _factor, "relevel": _relevel, "C": _coded}
+_FACTORS: dict[str, Callable[..., Any]] = {"factor": factor, "as.factor": factor, "relevel": relevel, "C": coded}
 _PLAIN: dict[str, Callable[..., Any]] = {"I": _as_is, "c": _combine}
 
 
@@ -145,7 +103,7 @@ class Evaluator:
                 return self._value(operand, columns)
             case Unary(sign, operand):
                 numbers = self._numbers(operand, columns)
-                return _truth(numbers == 0) if sign == "!" else -numbers if sign == "-" else numbers
+                return truth(numbers == 0) if sign == "!" else -numbers if sign == "-" else numbers
         try:
             return self._call(node, columns) if isinstance(node, Call) else self._chain(node, columns)
         except _Located:
@@ -160,14 +118,7 @@ class Evaluator:
         left = self._value(node.operands[0], columns)
         for symbol, operand in zip(node.operators, node.operands[1:], strict=True):
             right = self._value(operand, columns)
-            if symbol == "%in%":
-                left = _truth(
-                    level_codes(as_factor(left, "its left"), as_factor(np.atleast_1d(right), "c()").categories) >= 0
-                )
-            elif symbol in _COMPARISONS:
-                left = _compare(symbol, left, right)
-            else:
-                left = _operate(symbol, as_numbers(left, label(node.operands[0])), as_numbers(right, label(operand)))
+            left = apply(symbol, left, right, label(node.operands[0]), label(operand))
         return left
 
     def _call(self, node: Call, columns: Mapping[str, Column]) -> Any:
@@ -222,33 +173,3 @@ def _require_constant(argument: Node, columns: Mapping[str, Column]) -> None:
 
 class _Located(LmxError):
     """An error that already says where in the formula it arose."""
-
-
-def _truth(values: Any) -> Any:
-    return truth_values(np.ravel(values)) if np.shape(values)[1:] in ((), (1,)) and np.ndim(values) else values
-
-
-def _by_rows(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A column meets a matrix row by row, as in R, where NumPy would broadcast across."""
-    if left.ndim and right.ndim and left.ndim != right.ndim:
-        return left.reshape(len(left), -1), right.reshape(len(right), -1)
-    return left, right
-
-
-def _compare(symbol: str, left: Any, right: Any) -> Any:
-    """As in R, a comparison with text is a comparison of text, and one with NaN is undefined."""
-    left, right = _by_rows(np.asarray(left), np.asarray(right))
-    if "f" in (left.dtype.kind, right.dtype.kind) and (np.any(pd.isna(left)) or np.any(pd.isna(right))):
-        raise LmxError("it compares a value that is undefined.")
-    if {left.dtype.kind, right.dtype.kind} & set("OU"):
-        left, right = (np.asarray(as_factor(np.atleast_1d(side), "it")).astype(str) for side in (left, right))
-    return _truth(_COMPARISONS[symbol](left, right))
-
-
-def _operate(symbol: str, left: Any, right: Any) -> Any:
-    if symbol == ":" and left.ndim == right.ndim == 0 and abs(right - left) < 1e5:
-        return np.arange(left, right + 0.5) if left <= right else np.arange(left, right - 0.5, -1)
-    if symbol not in _ARITHMETIC and symbol not in _LOGIC:
-        raise LmxError(f"'{symbol}' has no meaning here.")
-    left, right = _by_rows(left, right)
-    return _truth(_LOGIC[symbol](left, right)) if symbol in _LOGIC else _ARITHMETIC[symbol](left, right)

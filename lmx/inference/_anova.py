@@ -28,6 +28,8 @@ class _Hypothesis(NamedTuple):
 
 
 def _resolve_type(fit: Fit, given: int | str | None) -> int:
+    if isinstance(given, Fit):
+        raise LmxError("anova takes one fit. To test one fit against another, use compare(small, large).")
     check_choice("type", given, (None, *_TYPES))
     return _TYPES[given] if given else 1 if isinstance(fit, LinearFit) else 3
 

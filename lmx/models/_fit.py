@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_choice, listing, warn
-from ..formula._design import Design, NewRows, checked_weights
+from ..formula._build import checked_weights
+from ..formula._design import Design, NewRows
 from ..formula._table import as_table
 from ..report._render import Part, Printable, Section
 from ._basis import Basis

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_choice, listing
-from ..formula._design import Design, build_design
+from ..formula._build import build_design
+from ..formula._design import Design
 from ..formula._evaluate import Functions
 from ..report._render import Part, number
 from ..report._results import TestResult

@@ -58,7 +58,7 @@ def bootstrap(
     require_memory(4.0 * n * len(estimate), f"Keeping {n:,} replicates", "Run them in parts with start=.")
     names = estimate.index
     if statistic is not None:
-        estimate = pd.concat([estimate, evaluate_statistic(statistic, estimate.to_frame().T).iloc[0]])
+        estimate = pd.concat([estimate, evaluate_statistic(statistic, estimate.to_frame().T, len(fit.coef)).iloc[0]])
     job = _job(fit, random_key(seed), method, holds_effects(fit, effects), options)
     # Replicates of a linear model have classical standard errors, so their pivot needs the parent's too.
     se = fit.sigma * np.linalg.norm(fit._basis.to_coef, axis=1) if isinstance(fit, LinearFit) else fit.se.to_numpy()
@@ -66,7 +66,7 @@ def bootstrap(
     def finish(outcome: Outcome) -> Bootstrap:
         draws, loglik, status = labelled(outcome, pd.RangeIndex(start, start + len(outcome.status)), names)
         if statistic is not None:
-            further = evaluate_statistic(statistic, draws)
+            further = evaluate_statistic(statistic, draws, len(fit.coef))
             further[outcome.status == FAILED] = np.nan
             draws = pd.concat([draws, further], axis=1)
         return Bootstrap(draws, loglik, status, estimate, method, seed, se, outcome.se)

@@ -12,7 +12,7 @@ from ..runtime._batches import Batched, Devices
 from ..runtime._blocks import run_blocks
 
 STATUSES = ("ok", "singular", "failed")
-OK, SINGULAR, FAILED = range(3)
+FAILED = STATUSES.index("failed")
 # Doubles touched an iteration, summed over a block: about a tenth of a second, so Ctrl-C is prompt.
 _BLOCK_WORK = 1e7
 T = TypeVar("T")
@@ -63,7 +63,7 @@ def collect(
     unit: str = "fits",
 ) -> T:
     """`finish` applied to the results of all items. On Ctrl-C the finished ones travel with the exception."""
-    pace = job.pace
+    pace, total = job.pace, int(total)
     chunks = min(int(np.clip(_BLOCK_WORK / pace.work_per_chunk, 1, 64)), -(-total // (pace.chunk * pace.workers)))
     blocks: list[Any] = []
 
@@ -74,7 +74,7 @@ def collect(
         return finish(jax.tree.map(lambda *pieces: np.concatenate(pieces), *blocks))
 
     try:
-        for block in run_blocks(work, int(total), chunks * pace.chunk, pace.workers, options.progress, unit):
+        for block in run_blocks(work, total, chunks * pace.chunk, pace.workers, options.progress, unit):
             blocks.append(block)
     except KeyboardInterrupt:
         done = min(len(blocks) * chunks * pace.chunk, total)

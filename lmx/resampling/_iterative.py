@@ -93,8 +93,11 @@ def iterative_job(
         refits = jax.tree.map(lambda a: a.astype(float, copy=False) if a.dtype.kind == "f" else a, refits)
         with np.errstate(all="ignore"):
             result = outcome(components, refits)
-            # A response that the fixed effects fit exactly has no optimum to look for.
-            for position in np.flatnonzero(~refits.done & (refits.scale > 0))[:, None]:
+            # A response that the fixed effects fit exactly leaves only rounding, and has no optimum to look for.
+            size = np.sqrt(np.einsum("br,br->b", refits.effects, refits.effects) / fit.nobs)
+            exact = refits.scale <= 100 * np.finfo(options.dtype).eps * np.nan_to_num(size)
+            result.status[exact] = FAILED
+            for position in np.flatnonzero(~refits.done & ~exact)[:, None]:
                 overwrite(result, position, rescue(items[position]))
         for field in (result.values, result.se, result.loglik):
             field[result.status == FAILED] = np.nan

@@ -15,10 +15,11 @@ _ROWS = 2**16
 
 
 class _Estimates:
-    """One replicate's estimates, by name (`e["Days"]`) or by position (`e[1]`, `e[:2]`)."""
+    """One replicate's estimates: by name (`e["Days"]`), by position (`e[1]`), or as `coef`, `varcomp` and `sigma`."""
 
-    def __init__(self, values: jax.Array, names: list[str]) -> None:
+    def __init__(self, values: jax.Array, names: list[str], coefficients: int) -> None:
         self.values, self.names = values, names
+        self.coef, self.varcomp, self.sigma = values[:coefficients], values[coefficients:], values[-1]
 
     def __getitem__(self, key: Any) -> jax.Array:
         if not isinstance(key, str):
@@ -34,12 +35,19 @@ class _Estimates:
         return len(self.names)
 
 
-def evaluate_statistic(statistic: Callable[[Any], Any], estimates: pd.DataFrame) -> pd.DataFrame:
+def evaluate_statistic(statistic: Callable[[Any], Any], estimates: pd.DataFrame, coefficients: int) -> pd.DataFrame:
     """The statistic's values for each row. A dict names its columns."""
     names: list[str] = []
 
     def flat(values: jax.Array) -> jax.Array:
-        result = statistic(_Estimates(values, list(estimates.columns)))
+        try:
+            result = statistic(_Estimates(values, list(estimates.columns), coefficients))
+        except TypeError as error:
+            # It may want the plain array, as jnp.sum(e) does.
+            try:
+                result = statistic(values)
+            except TypeError:
+                raise error from None
         named = result if isinstance(result, Mapping) else {"statistic": result}
         arrays = {str(name): jnp.asarray(value, float) for name, value in named.items()}
         names[:] = [name + f"[{i}]" * bool(array.ndim) for name, array in arrays.items() for i in range(array.size)]

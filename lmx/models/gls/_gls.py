@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_flag, warn
-from ...formula._design import Design, NewRows, build_design
+from ...formula._build import build_design
+from ...formula._design import Design, NewRows
 from ...formula._evaluate import Functions
 from ...formula._table import as_table
 from ...kernels._gls import GlsDesign, gls_criterion

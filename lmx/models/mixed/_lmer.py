@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._errors import LmxError, check_flag, listing, warn
-from ...formula._design import Design, build_design
+from ...formula._build import build_design
+from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...formula._groups import nested_in
 from ...formula._syntax import label

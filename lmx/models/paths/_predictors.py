@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError
-from ...formula._design import Design, NewRows, build_design, checked_weights
+from ...formula._build import build_design, checked_weights
+from ...formula._design import Design, NewRows
 from ...formula._encoder import require_finite
 from ...formula._evaluate import Functions
 from ...formula._table import Table, as_numbers

@@ -1,0 +1,104 @@
+"""Apply a formula to a table: check the names, and make the one mask of usable rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, listing, suggestion
+from ._contrasts import contrast_name
+from ._design import Design, assemble, complete_rows
+from ._encoder import Encoder
+from ._evaluate import Evaluator, Functions, callable_names, columns_of
+from ._syntax import Call, Name, label
+from ._table import Table, as_numbers, as_table
+from ._terms import expand
+
+
+def build_design(
+    text: str,
+    data: Any,
+    weights: Any = None,
+    contrasts: Any = None,
+    functions: Functions | None = None,
+    offset: Any = None,
+    also: Sequence[str] = (),
+) -> Design:
+    """Apply a formula to data. Gaps in the `also` columns drop rows too."""
+    table, functions = as_table(data), functions or {}
+    formula, mentioned = expand(text, table.names, callable_names(functions))
+    for node in mentioned:
+        columns_of(node, table)  # a misspelt name is refused even where '-' removes it
+    if offset is not None:
+        name = offset if isinstance(offset, str) else table.attach("offset", table.aligned(offset, "offset"))
+        formula = replace(formula, offsets=(*formula.offsets, Call("offset", ((None, Name(name)),))))
+    reads = {node: columns_of(node, table) for node in [formula.response, *formula.predictors()]}
+    names = list(dict.fromkeys([*(name for columns in reads.values() for name in columns), *also]))
+    all_weights = np.ones(len(table)) if weights is None else checked_weights(table, weights)
+    complete = complete_rows(table, names) & ~np.isnan(all_weights)
+    rows = np.flatnonzero(complete & (all_weights > 0))
+    if not len(rows):
+        raise LmxError(f"No rows are left to fit: {_why_empty(table, names, all_weights)}.")
+
+    evaluator = Evaluator(dict(functions))
+    for node, columns in reads.items() if len(rows) < len(table) else ():
+        if not isinstance(node, Name):
+            # As in R, knots and scales are learned before gaps in other columns drop any rows.
+            own = np.flatnonzero(complete_rows(table, columns) & (all_weights != 0))
+            evaluator.learn(node, {name: table[name][own] for name in columns}, len(own))
+    empty = np.zeros(0)
+    design = assemble(
+        Design(
+            text=text,
+            formula=formula,
+            table=table,
+            contrasts=contrasts,
+            evaluator=evaluator,
+            reads=reads,
+            fixed=Encoder(formula.fixed, {}, {}),
+            groupings=(),
+            rows=rows,
+            weightless=int(complete.sum()) - len(rows),
+            values={},
+            y=empty,
+            x=empty,
+            offset=empty,
+            weights=all_weights[rows],
+            weighted=weights is not None,
+        )
+    )
+    _check_contrast_names(design)
+    return design
+
+
+def checked_weights(table: Table, weights: Any) -> np.ndarray:
+    """Weights for all rows of a table, NaN at gaps."""
+    name = f"weights column '{weights}'" if isinstance(weights, str) else "weights"
+    values = as_numbers(table.aligned(weights, "weights"), weights if isinstance(weights, str) else "weights")
+    if (bad := (values < 0) | np.isinf(values)).any():
+        raise LmxError(
+            f"The {name} must be finite and not negative, but row {table.index[bad][0]} has the weight "
+            f"{values[bad][0]:g}."
+        )
+    return values
+
+
+def _why_empty(table: Table, names: Sequence[str], weights: np.ndarray) -> str:
+    if not len(table):
+        return "the data have no rows"
+    causes = [f"'{name}' is missing in {gaps}" for name in names if (gaps := pd.isna(table[name]).sum())]
+    causes += [f"the weight is zero or missing in {count}"] if (count := np.sum(~(weights > 0))) else []
+    return f"of the {len(table)} rows, {listing(causes)}"
+
+
+def _check_contrast_names(design: Design) -> None:
+    if isinstance(design.contrasts, str):
+        contrast_name(design.contrasts)
+    if isinstance(design.contrasts, Mapping):
+        factors = [node for node, value in design.values.items() if isinstance(value, pd.Categorical)]
+        known = [name for node in factors for name in (label(node), *design.reads[node])]
+        for key in design.contrasts:
+            if key not in known:
+                raise LmxError(f"contrasts names '{key}', which is not a factor of the model. {suggestion(key, known)}")

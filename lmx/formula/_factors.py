@@ -1,0 +1,51 @@
+"""The formula functions that make factors. `state` keeps what they learn."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError, listing
+from ._bases import State
+from ._table import Column, as_factor, level_codes
+
+
+def _pick_level(levels: Any, wanted: Any) -> int:
+    """As in R, text names a level and a number counts to one."""
+    if not isinstance(wanted, str | bool) and wanted in range(1, len(levels) + 1):
+        return int(wanted) - 1
+    position = level_codes(as_factor(np.array([wanted]), "the level"), levels)[0]
+    if position < 0:
+        raise LmxError(f"{wanted!r} is not among the levels {listing(levels)}.")
+    return int(position)
+
+
+def factor(state: State, x: Column, levels: Any = None, labels: Any = None, ordered: bool = False) -> Column:
+    """R's `factor`. `ordered` changes nothing: the coding is chosen by `contrasts`."""
+    values = as_factor(x, "its argument")
+    if levels is None and labels is None:
+        return values
+    known: Any = state.setdefault("levels", values.categories)
+    if levels is not None:
+        chosen = as_factor(np.atleast_1d(levels), "levels")
+        known = chosen.categories[chosen.codes]
+    codes = level_codes(values, known)
+    if (codes < 0).any():
+        raise LmxError(f"{listing(pd.unique(values[codes < 0]))} is not among the levels {listing(known)}.")
+    return pd.Categorical.from_codes(codes, known if labels is None else np.atleast_1d(labels))
+
+
+def relevel(state: State, x: Column, ref: Any) -> Column:
+    """The factor with another first level."""
+    values = as_factor(x, "its argument")
+    if "first" not in state:
+        state["first"] = values.categories[_pick_level(values.categories, ref)]
+    return values.reorder_categories(values.categories[np.argsort(values.categories != state["first"], kind="stable")])
+
+
+def coded(state: State, x: Column, contr: Any = None, base: Any = None) -> Column:
+    """R's `C`. The coding waits in `state` for the encoder."""
+    values = as_factor(x, "its argument")
+    if "contrast" not in state:
+        state["contrast"] = contr if base is None else _pick_level(values.categories, base)
+    return values

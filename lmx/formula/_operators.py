@@ -1,0 +1,58 @@
+"""R's operators, on columns."""
+
+import operator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError
+from ._table import as_factor, as_numbers, level_codes, truth_values
+
+_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "%%": np.mod}
+_ARITHMETIC["%/%"] = np.floor_divide
+_COMPARISONS = {"==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt}
+_COMPARISONS[">="] = operator.ge
+_LOGIC = {"&": np.logical_and, "|": np.logical_or}
+
+
+def apply(symbol: str, left: Any, right: Any, left_name: str, right_name: str) -> Any:
+    """`left symbol right`. The names are for messages."""
+    if symbol == "%in%":
+        return truth(
+            level_codes(as_factor(left, left_name), as_factor(np.atleast_1d(right), right_name).categories) >= 0
+        )
+    if symbol in _COMPARISONS:
+        return _compare(symbol, left, right)
+    return _operate(symbol, as_numbers(left, left_name), as_numbers(right, right_name))
+
+
+def truth(values: Any) -> Any:
+    """One column of truth values as a factor; any other shape as it is."""
+    return truth_values(np.ravel(values)) if np.shape(values)[1:] in ((), (1,)) and np.ndim(values) else values
+
+
+def _by_rows(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A column meets a matrix row by row, as in R, where NumPy would broadcast across."""
+    if left.ndim and right.ndim and left.ndim != right.ndim:
+        return left.reshape(len(left), -1), right.reshape(len(right), -1)
+    return left, right
+
+
+def _compare(symbol: str, left: Any, right: Any) -> Any:
+    """As in R, a comparison with text is a comparison of text, and one with NaN is undefined."""
+    left, right = _by_rows(np.asarray(left), np.asarray(right))
+    if "f" in (left.dtype.kind, right.dtype.kind) and (np.any(pd.isna(left)) or np.any(pd.isna(right))):
+        raise LmxError("it compares a value that is undefined.")
+    if {left.dtype.kind, right.dtype.kind} & set("OU"):
+        left, right = (np.asarray(as_factor(np.atleast_1d(side), "it")).astype(str) for side in (left, right))
+    return truth(_COMPARISONS[symbol](left, right))
+
+
+def _operate(symbol: str, left: Any, right: Any) -> Any:
+    if symbol == ":" and left.ndim == right.ndim == 0 and abs(right - left) < 1e5:
+        return np.arange(left, right + 0.5) if left <= right else np.arange(left, right - 0.5, -1)
+    if symbol not in _ARITHMETIC and symbol not in _LOGIC:
+        raise LmxError(f"'{symbol}' has no meaning here.")
+    left, right = _by_rows(left, right)
+    return truth(_LOGIC[symbol](left, right)) if symbol in _LOGIC else _ARITHMETIC[symbol](left, right)
