@@ -58,7 +58,8 @@ def test_ends_match_a_dense_constrained_fit():
     for name in natural(start):
         for end in limits.loc[name]:
             held = {"type": "eq", "fun": lambda p, name=name, end=end: natural(p)[name] - np.clip(end, -0.9999, None)}
-            rise = optimize.minimize(deviance, start, constraints=held, options={"maxiter": 300}).fun + 2 * fit.loglik
+            found = optimize.minimize(deviance, start, bounds=[(-6, 6)] * 7, constraints=held, options={"maxiter": 300})
+            rise = found.fun + 2 * fit.loglik
             assert rise < RISE if abs(end) == 1 else rise == pytest.approx(RISE, abs=2e-3)
 
 
