@@ -28,7 +28,7 @@ class LeastSquares(NamedTuple):
 def triangle(rows: Float[Array, "n m"]) -> Float[Array, "m m"]:
     """The square R of `rows` = QR. Stacking an earlier R above new rows updates it."""
     (n, m), xp = rows.shape, rows.__array_namespace__()
-    return xp.linalg.qr(xp.pad(rows, ((0, max(m - n, 0)), (0, 0))), mode="r")
+    return xp.linalg.qr(xp.pad(rows, ((0, m - n), (0, 0))) if n < m else rows, mode="r")
 
 
 def rank_floor(x: Float[Array, "n p"]) -> Float[Array, " p"]:

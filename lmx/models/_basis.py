@@ -34,11 +34,12 @@ class Basis:
 
     def coordinates(self, rows: np.ndarray) -> np.ndarray:
         """Linear functions of the coefficients, as functions of the effects Q'y. X itself gives Q / √w."""
-        result = np.empty((len(rows), self.rank))
+        # Column by column, as a design matrix is stored: NumPy is slow along short rows.
+        result = np.empty((self.rank, len(rows)))
         for start in range(0, len(rows), _BLOCK_ROWS):
-            block = rows[start : start + _BLOCK_ROWS]
-            result[start : start + _BLOCK_ROWS] = (block - block[:, :1] * self.shift) @ self.root
-        return result
+            block = rows[start : start + _BLOCK_ROWS].T
+            result[:, start : start + _BLOCK_ROWS] = self.root.T @ (block - self.shift[:, None] * block[:1])
+        return result.T
 
     @property
     def to_coef(self) -> np.ndarray:
@@ -89,7 +90,7 @@ def shifted_triangle(x: np.ndarray, y: np.ndarray, weights: np.ndarray, shift: n
     r = np.zeros((width + 1, width + 1))
     for start in range(0, n, step):
         rows = slice(start, min(start + step, n))
-        block = np.zeros((width + 1 + step, width + 1))
+        block = np.zeros((width + 1 + step, width + 1), order="F" if small else "C")
         block[: width + 1] = r
         new = block[width + 1 : width + 1 + rows.stop - start]
         new[:, :p], new[:, -1] = x[rows] - shift[:p], y[rows] - shift[p]

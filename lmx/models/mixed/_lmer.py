@@ -1,6 +1,7 @@
 """Fit a linear mixed model."""
 
 import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from .._lm import regress_design
 from ._fit import MixedFit
 from ._parameters import Parameters, parametrise
 from ._plan import plan_elimination
-from ._reduce import reduce_design
+from ._reduce import group_sums, reduce_design, whitened
 from ._solve import solve_mixed
 
 
@@ -54,7 +55,8 @@ def _fit(design: Design, reml: bool) -> MixedFit:
     require_residuals(design, regression)
     basis = regression.basis
     plan, parameters = plan_elimination(groupings, basis.rank), parametrise(groupings, design.weights)
-    fixed = basis.coordinates(design.x) * root_weights[:, None]
+    fixed = basis.coordinates(design.x)
+    fixed *= root_weights[:, None]
     reduced = reduce_design(groupings, fixed, design.weights, plan, parameters, reml, reusable=True)
     y = regression.residuals * root_weights
     response, correction, (scale,) = reduce_response(y[:, None], reduced.projection, reduced.k)
@@ -65,7 +67,8 @@ def _fit(design: Design, reml: bool) -> MixedFit:
             f"The response '{label(design.formula.response)}' has no residual variation within the groups of "
             f"'{groupings[plan.chain[0]].name}'. Average it by group and use lm."
         )
-    start = _moment_start(design, parameters, y / scale, response.squares[0] / within_df if within_df else 0.5)
+    moments = _group_moments(design, parameters, y / scale, plan.chain[0], reduced.design.root, response.between)
+    start = _moment_start(parameters, moments, response.squares[0] / within_df if within_df else 0.5)
     parameters, optimum = solve_mixed(reduced.design, response, plan, parameters, start)
     estimates = estimates_at(design, regression, optimum, correction, scale, reml, design.n - reml * basis.rank)
     fit = MixedFit(**estimates, _plan=plan, _parameters=parameters, _fitter=fit_mixed)
@@ -106,14 +109,25 @@ def _report_flat(design: Design) -> None:
     )
 
 
-def _moment_start(design: Design, parameters: Parameters, y: np.ndarray, residual_variance: float) -> np.ndarray:
+def _group_moments(
+    design: Design, parameters: Parameters, y: np.ndarray, first: int, root: Any, between: Any
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each factor, z'z and z'y `[k, groups]`. The first factor's follow from its R and Q'y."""
+    for factor, (grouping, whitening) in enumerate(zip(design.groupings, parameters.whitening, strict=True)):
+        if factor == first:
+            yield np.sum(root**2, axis=0), np.sum(root * between[:, None, :, 0], axis=0)
+        else:
+            z = whitened(grouping, whitening, design.weights)
+            yield group_sums(z * z, grouping), group_sums(z * y, grouping)
+
+
+def _moment_start(
+    parameters: Parameters, moments: Iterable[tuple[np.ndarray, np.ndarray]], residual_variance: float
+) -> np.ndarray:
     """Each effect's standard deviation from its own mean square, as if it were the only one."""
     sds = []
-    for grouping, whitening in zip(design.groupings, parameters.whitening, strict=True):
-        z, mean_squares = (grouping.z @ whitening).T * np.sqrt(design.weights), []
-        for column in z:
-            information = np.bincount(grouping.codes, column * column)
-            sums = np.bincount(grouping.codes, column * y)[information > 0]
-            mean_squares.append(np.mean(sums**2 / information[information > 0]))
-        sds.append(np.sqrt(np.maximum((np.array(mean_squares) / residual_variance - 1) * np.sqrt(grouping.count), 1)))
+    for (information, sums), groups in zip(moments, parameters.counts, strict=True):
+        informed = information > 0
+        mean_squares = np.mean(sums**2 / np.where(informed, information, 1), axis=1, where=informed)
+        sds.append(np.sqrt(np.maximum((mean_squares / residual_variance - 1) * np.sqrt(groups), 1)))
     return parameters.diagonal(sds)

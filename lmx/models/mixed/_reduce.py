@@ -45,33 +45,45 @@ def with_patterns(design: MixedDesign, plan: Plan, parameters: Parameters) -> Mi
     return replace(design, patterns=tuple(patterns[factor] for factor in plan.order))
 
 
+def whitened(grouping: Grouping, whitening: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A factor's weighted columns `[k, n]`, on the scale of the parameters."""
+    columns = whitening.T @ grouping.z.T
+    columns *= np.sqrt(weights)
+    return columns
+
+
 def _orthonormalise(
-    columns: np.ndarray, codes: np.ndarray, groups: int, lengths: np.ndarray
+    columns: np.ndarray, codes: np.ndarray, groups: int, lengths: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gram-Schmidt within each group: `[k, n]` to Q `[k, n]` and R `[k, k, groups]`.
 
-    A column that adds nothing in a group, measured against its squared `lengths`, gets zeros there.
+    A column that adds nothing in a group, against its own squared length or `lengths`, gets zeros there.
     """
-    q, r = np.zeros_like(columns), np.zeros((len(columns), len(columns), groups))
+    q, r = np.empty_like(columns), np.zeros((len(columns), len(columns), groups))
     for j, column in enumerate(columns):
         for i in [*range(j)] * 2:
             overlap = np.bincount(codes, q[i] * column, groups)
             column = column - overlap[codes] * q[i]
             r[i, j] += overlap
         squares = np.bincount(codes, column * column, groups)
-        r[j, j] = np.where(squares > 1e-20 * lengths[j], np.sqrt(squares), 0)
-        q[j] = column * np.divide(1, r[j, j], out=np.zeros(groups), where=r[j, j] > 0)[codes]
+        length = squares + np.sum(r[:j, j] ** 2, axis=0) if lengths is None else lengths[j]
+        r[j, j] = np.where(squares > 1e-20 * length, np.sqrt(squares), 0)
+        np.multiply(column, np.divide(1, r[j, j], out=np.zeros(groups), where=r[j, j] > 0)[codes], out=q[j])
     return q, r
 
 
-def _squared_lengths(columns: np.ndarray, codes: np.ndarray, groups: int) -> np.ndarray:
-    return np.array([np.bincount(codes, column * column, groups) for column in columns])
+def group_sums(columns: np.ndarray, grouping: Grouping) -> np.ndarray:
+    """`[k, n]` to `[k, groups]`."""
+    return np.array([np.bincount(grouping.codes, column, grouping.count) for column in columns])
 
 
 def by_row(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
     """A sparse matrix with the same count of entries in each row, given as `[entries, n]`."""
     entries, n = values.shape
-    return sparse.csr_array((values.T.ravel(), columns.T.ravel(), np.arange(n + 1) * entries), shape=(n, width))
+    index = sparse.get_index_dtype(maxval=max(values.size, width))
+    data, indices = np.stack(list(values), axis=1), np.stack(list(columns), axis=1, dtype=index)
+    starts = np.arange(0, values.size + 1, entries, dtype=index)
+    return sparse.csr_array((data.ravel(), indices.ravel(), starts), shape=(n, width))
 
 
 def reduce_design(
@@ -90,10 +102,7 @@ def reduce_design(
     models share a compiled program.
     """
     n, rank = fixed.shape
-    z = [
-        np.ascontiguousarray((g.z @ w).T) * np.sqrt(weights)
-        for g, w in zip(groupings, parameters.whitening, strict=True)
-    ]
+    z = [whitened(g, w, weights) for g, w in zip(groupings, parameters.whitening, strict=True)]
     lead, depth = groupings[plan.chain[0]], len(plan.parents)
     k, groups = len(z[plan.chain[0]]), lead.count
     small = groups <= 2048
@@ -104,11 +113,11 @@ def reduce_design(
             for i, m in enumerate(levels)
         ]
         width = bucket(rank, 8 if small else 4, steps=2)
-    fixed = padded(fixed, (n, max(rank, width)))
+    width = max(rank, width)
 
     own = z[plan.chain[0]]
-    q, root = _orthonormalise(own, lead.codes, groups, _squared_lengths(own, lead.codes, groups))
-    slot, owner = np.repeat(np.arange(k)[:, None], n, axis=1), np.tile(lead.codes, (k, 1))
+    q, root = _orthonormalise(own, lead.codes, groups)
+    slot, owner = np.arange(k), np.broadcast_to(lead.codes, (k, n))
     parents, ancestors = list(plan.parents), np.concatenate([own[:0], *(z[factor] for factor in plan.chain[1:])])
     if depth:
         # What the groups leave of their ancestors' columns becomes further groups, with no effects of their own.
@@ -117,33 +126,28 @@ def reduce_design(
         for column in left:
             for basis in q:
                 column -= np.bincount(lead.codes, basis * column, groups)[lead.codes] * basis
-        extra, _ = _orthonormalise(
-            left, second.codes, second.count, _squared_lengths(ancestors, second.codes, second.count)
-        )
+        extra, _ = _orthonormalise(left, second.codes, second.count, group_sums(ancestors**2, second))
         extra = extra[np.any(extra != 0, axis=1)]
-        position = np.arange(len(extra))[:, None]
-        q, slot = np.concatenate([q, extra]), np.concatenate([slot, np.repeat(position % k, n, axis=1)])
-        owner = np.concatenate([owner, groups + position // k * second.count + second.codes])
+        position = np.arange(len(extra))
+        q, slot = np.concatenate([q, extra]), np.concatenate([slot, position % k])
+        owner = np.concatenate([owner, groups + position[:, None] // k * second.count + second.codes])
         parents[0] = np.concatenate([parents[0], *[np.arange(second.count, dtype=np.int32)] * -(-len(extra) // k)])
         groups = len(parents[0])
     if reusable:
         groups = bucket(groups, 64, 1 if small else 8)
-    basis = by_row(q, slot * groups + owner, k * groups)
+    basis = by_row(q, slot[:, None] * groups + owner, k * groups)
 
     blocks = [sparse.csr_array((n, 0))]
     for factor, count in zip(plan.crossed, levels[depth:], strict=True):
         columns = np.arange(len(z[factor]))[:, None] * count + groupings[factor].codes
         blocks.append(by_row(z[factor], columns, len(z[factor]) * count))
     crossed = sparse.hstack(blocks, format="csr")
-    crossed_between, fixed_between = (basis.T @ crossed).tocsr(), basis.T @ fixed
-    fixed_within = fixed - basis @ fixed_between
+    crossed_between = (basis.T @ crossed).tocsr() if plan.crossed else sparse.csr_array((k * groups, 0))
+    fixed_between, mixed, corner = _split_fixed(fixed, basis, crossed, width)
     dense_between = None if plan.sparse else crossed_between.toarray()
     explained = (
         (crossed_between.T @ crossed_between).toarray() if dense_between is None else dense_between.T @ dense_between
     )
-    mixed = crossed.T @ fixed_within
-    # A padded column has a 1 on the diagonal and nothing else, so it changes no estimate or determinant.
-    corner = fixed_within.T @ fixed_within + np.diag(np.arange(fixed.shape[1]) >= rank)
     within = np.block([[(crossed.T @ crossed).toarray() - explained, mixed], [mixed.T, corner]])
 
     def by_group(matrix: np.ndarray) -> np.ndarray:
@@ -166,8 +170,27 @@ def reduce_design(
         scoring=Scoring(np.float64(np.count_nonzero(weights) - reml * rank), np.float64(reml)),
         levels=tuple(levels),
     )
-    present = np.bincount(basis.indices, basis.data != 0, k * groups).reshape(k, groups) > 0
-    return Reduced(with_patterns(design, plan, parameters), Projection(fixed, basis.T, crossed), present)
+    present = np.zeros((k, groups), bool)
+    present[:, : lead.count] = np.diagonal(root).T > 0
+    for row in range(k, len(q)):
+        present[slot[row], owner[row, q[row] != 0]] = True
+    projection = Projection(padded(fixed.T, (width, n)).T, basis.T, crossed)
+    return Reduced(with_patterns(design, plan, parameters), projection, present)
+
+
+def _split_fixed(
+    fixed: np.ndarray, basis: sparse.csr_array, crossed: sparse.csr_array, width: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Q'X, and the products of what Q leaves of X with the crossed columns and with itself."""
+    (n, rank), onto_groups, onto_crossed = fixed.shape, basis.T, crossed.T
+    between, mixed, left = np.zeros((width, basis.shape[1])), np.zeros((width, crossed.shape[1])), np.empty((rank, n))
+    for j, column in enumerate(fixed.T):
+        between[j] = onto_groups @ column
+        mixed[j] = onto_crossed @ np.subtract(column, basis @ between[j], out=left[j])
+    # A padded column has a 1 on the diagonal and nothing else, so it changes no estimate or determinant.
+    corner = np.eye(width)
+    corner[:rank, :rank] = left @ left.T
+    return between.T, mixed.T, corner
 
 
 def _sparse_tail(between: sparse.sparray, k: int, groups: int, reusable: bool) -> SparseTail:
