@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/base.installed
 	$(BIN)/lmx fit sleepstudy "Reaction ~ Days + (Days | Subject)" --bootstrap 10000
 
+# The workers fill the cores, so threads in their BLAS would only wait for one another.
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .
