@@ -54,6 +54,7 @@ def gap_and_correlation(moments: Moments, penalty: Penalty, beta: Float[Array, "
 
     def with_ridge() -> Array:
         """Any residuals are feasible then, which gives the tighter bound when l1 is small."""
+        l1, l2 = penalty.l1, penalty.l2  # made again here, or they would be stored whole for this branch
         conjugate = (soft_threshold(correlation, l1) ** 2 / l2 - l2 * beta**2).sum(-1) / 2
         return jnp.fmin(gap, size - aligned + conjugate)
 
