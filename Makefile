@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The workers fill the cores, so threads in their BLAS would only wait for one another.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test lint notebooks package reference bench
+.PHONY: demo test test-slow lint notebooks package reference bench
 
 demo: $(VENV)/base.installed
 	$(BIN)/lmx fit sleepstudy "Reaction ~ Days + (Days | Subject)" --bootstrap 10000
 
-# The workers fill the cores, so threads in their BLAS would only wait for one another.
 test: $(VENV)/test.installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow" --dist loadfile
+
+test-slow: $(VENV)/test.installed
+	$(PYTEST) -m slow --dist worksteal
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .

@@ -194,6 +194,7 @@ def holds_level(p_values):
     return np.all((low <= rejections) & (rejections <= high))
 
 
+@pytest.mark.slow
 def test_f_tests_and_tukeys_family_hold_their_level(oats):
     rng, p_values = np.random.default_rng(0), []
     for _ in range(800):
@@ -202,6 +203,7 @@ def test_f_tests_and_tukeys_family_hold_their_level(oats):
     assert holds_level(p_values)
 
 
+@pytest.mark.slow
 def test_kenward_roger_holds_its_level():
     data, rng = lmx.datasets.load("detergent"), np.random.default_rng(1)
     blocks = pd.factorize(data.block)[0]

@@ -62,6 +62,7 @@ def test_refit_equals_a_loop_of_fits(fitter):
         (None, "y ~ x + (x | a) + (1 | mid) + (1 | b)", "hold"),
     ],
 )
+@pytest.mark.slow
 def test_drawn_statistics_are_distributed_as_those_of_whole_responses(table, formula, effects):
     fit = lmx.lmer(formula, lmx.datasets.load(table)) if table else lmx.lmer(formula, structured_data(2), weights="w")
     direct = lmx.bootstrap(fit, 4000, seed=3, effects=effects)

@@ -113,6 +113,7 @@ def exported(monkeypatch):
     return programs
 
 
+@pytest.mark.slow
 def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(exported, monkeypatch):
     data, wide = structured_data(0), np.random.default_rng(0).normal(size=(20, 90))
     mixed, linear = lmx.lmer("y ~ x + (x | a) + (1 | mid) + (1 | b)", data), lmx.lm("y ~ x + f + I(2 * x)", data)
@@ -178,6 +179,7 @@ print(jax.device_count())
 """
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_results_of_one():
     assert python(SPREAD + COMPARE, XLA_FLAGS="--xla_force_host_platform_device_count=4").split() == ["4"]
 
@@ -199,11 +201,13 @@ def two_processes(code):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one():
     for out, err, status in two_processes(COMPARE):
         assert status == 0 and out.split()[-1] == "2", err
 
 
+@pytest.mark.slow
 def test_a_lost_process_ends_the_run_with_an_error():
     code = """
 import os, threading
