@@ -41,6 +41,12 @@ class Basis:
             result[:, start : start + _BLOCK_ROWS] = self.root.T @ (block - self.shift[:, None] * block[:1])
         return result.T
 
+    def orthonormal(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Q, from the X and the weights that were factorised."""
+        q = self.coordinates(x)
+        q *= np.sqrt(weights)[:, None]
+        return q
+
     @property
     def to_coef(self) -> np.ndarray:
         """The matrix that takes effects to coefficients, with zero rows at the aliased ones."""

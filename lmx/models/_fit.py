@@ -189,9 +189,7 @@ class Fit(Printable):
 
     def _orthonormal(self) -> np.ndarray:
         """Q of √w X."""
-        q = self._basis.coordinates(self._design.x)
-        q *= np.sqrt(self._design.weights)[:, None]
-        return q
+        return self._basis.orthonormal(self._design.x, self._design.weights)
 
     def _residuals(self) -> np.ndarray:
         return self._design.y - self._design.offset - self._design.x @ self._coef

@@ -70,7 +70,7 @@ def refit_variants(
         regression = regress(design.x, design.y - design.offset, weights, design.formula.fixed.intercept)
         if regression.basis.rank >= kept.sum():
             raise LmxError(f"With {np.sum(~kept)} rows left out, the other {kept.sum()} cannot fit '{design.text}'.")
-        fixed = regression.basis.coordinates(design.x) * np.sqrt(weights)[:, None]
+        fixed = regression.basis.orthonormal(design.x, weights)
         reduced = reduce_design(
             design.groupings,
             fixed,

@@ -145,7 +145,7 @@ def _fit(design: Design, request: Request, reml: bool) -> GlsFit:
     regression, root_weights = regress_design(design), np.sqrt(design.weights)
     require_residuals(design, regression)
     basis, errors = regression.basis, request.bind(design, regression.residuals * root_weights)
-    fixed = basis.coordinates(design.x) * root_weights[:, None]
+    fixed = basis.orthonormal(design.x, design.weights)
     y, correction, (scale,) = unit_residuals((regression.residuals * root_weights)[:, None], fixed)
     arrays = errors.kernel_design(fixed, reml, reusable=True)
     start = np.append(errors.correlation.start, np.zeros(errors.log_sd.shape[1]))

@@ -50,15 +50,14 @@ def fit_mixed(design: Design, reml: bool) -> MixedFit:
 
 def _fit(design: Design, reml: bool) -> MixedFit:
     check_groupings(design)
-    groupings, root_weights = design.groupings, np.sqrt(design.weights)
+    groupings = design.groupings
     regression = regress_design(design)
     require_residuals(design, regression)
     basis = regression.basis
     plan, parameters = plan_elimination(groupings, basis.rank), parametrise(groupings, design.weights)
-    fixed = basis.coordinates(design.x)
-    fixed *= root_weights[:, None]
+    fixed = basis.orthonormal(design.x, design.weights)
     reduced = reduce_design(groupings, fixed, design.weights, plan, parameters, reml, reusable=True)
-    y = regression.residuals * root_weights
+    y = regression.residuals * np.sqrt(design.weights)
     response, correction, (scale,) = reduce_response(y[:, None], reduced.projection, reduced.k)
 
     within_df = design.n - reduced.present.sum()
