@@ -8,34 +8,41 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from ._least_squares import hat_matrix
+from ._settings import kernel_settings
 from ._types import Array
 
 
+@kernel_settings()
 def projection(x: Float[Array, "n p"]) -> Float[Array, "n n"]:
     """The orthogonal projection onto the column space of `x`, whatever its rank."""
     return hat_matrix(x)
 
 
+@kernel_settings()
 def generalized_inverse(a: Float[Array, "m n"]) -> Float[Array, "n m"]:
     """The Moore-Penrose inverse: a G with AGA = A, and the one that gives the shortest solutions."""
     return jnp.linalg.pinv(a)
 
 
+@kernel_settings()
 def mean_matrix(n: int) -> Float[Array, "n n"]:
     """J / n, which replaces each value by the mean."""
     return jnp.full((n, n), 1 / n)
 
 
+@kernel_settings()
 def centering_matrix(n: int) -> Float[Array, "n n"]:
     """I − J / n, which subtracts the mean."""
     return jnp.eye(n) - mean_matrix(n)
 
 
+@kernel_settings()
 def kronecker(*matrices: Array) -> Array:
     """The Kronecker product, in which the first matrix's index varies slowest."""
     return functools.reduce(jnp.kron, matrices)
 
 
+@kernel_settings()
 def balanced_projection(sizes: Sequence[int], crossed: Sequence[int] = (), within: Sequence[int] = ()) -> Array:
     """The matrix of a term's sum of squares in a balanced layout, whose first factor varies slowest.
 
@@ -48,6 +55,7 @@ def balanced_projection(sizes: Sequence[int], crossed: Sequence[int] = (), withi
     return kronecker(*(make(size) for make, size in zip(makers, sizes, strict=True)))
 
 
+@kernel_settings()
 def quadratic_form_moments(
     a: Float[Array, "n n"], mean: Float[Array, " n"], cov: Float[Array, "n n"]
 ) -> tuple[Array, Array]:
@@ -69,6 +77,7 @@ def _vanishes(difference: Array, size: Array) -> Array:
     return jnp.abs(difference).max() <= jnp.finfo(difference.dtype).eps ** 0.6 * size
 
 
+@kernel_settings()
 def chi_square_form(a: Float[Array, "n n"], mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> ChiSquare:
     """Whether y'Ay is χ² for y ~ N(mean, cov). `cov` may be singular."""
     a = (a + a.T) / 2
@@ -90,6 +99,7 @@ class Cochran(NamedTuple):
     forms: ChiSquare
 
 
+@kernel_settings()
 def cochran(matrices: Sequence[Array], mean: Array | None = None, cov: Array | None = None) -> Cochran:
     """Check Cochran's conditions for the forms y'Ay; by default, for standard normal y."""
     stack = jnp.asarray(matrices) / 2 + jnp.asarray(matrices).mT / 2
@@ -104,6 +114,7 @@ def cochran(matrices: Sequence[Array], mean: Array | None = None, cov: Array | N
     return Cochran(complete & independent & forms.holds.all(), complete, independent, forms)
 
 
+@kernel_settings()
 def conditional_normal(
     mean: Float[Array, " n"], cov: Float[Array, "n n"], given: Sequence[int], values: Float[Array, " k"]
 ) -> tuple[Array, Array]:

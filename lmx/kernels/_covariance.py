@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from ._lapack import each_matrix
 from ._stacks import identity_like, invert, matmul, schur, transpose
 from ._types import Array
 
@@ -70,8 +71,13 @@ def _solve_shifted(a: Array, right: Array) -> tuple[Array, Array]:
     shifted = a + identity_like(a)
     if len(a) == 1:
         return right / shifted, jnp.log(shifted[0, 0])
-    shifted, right = (jnp.moveaxis(m, (0, 1), (-2, -1)) for m in (shifted, right))
-    return jnp.moveaxis(jnp.linalg.solve(shifted, right), (-2, -1), (0, 1)), jnp.linalg.slogdet(shifted)[1]
+    stacks = (jnp.moveaxis(m.reshape(*m.shape[:2], -1), -1, 0) for m in (shifted, right))
+    solved, logdet = each_matrix(_solve_with_logdet, *stacks)
+    return jnp.moveaxis(solved, 0, -1).reshape(right.shape), logdet.reshape(a.shape[2:])
+
+
+def _solve_with_logdet(a: Float[Array, "k k"], right: Float[Array, "k r"]) -> tuple[Array, Array]:
+    return jnp.linalg.solve(a, right), jnp.linalg.slogdet(a)[1]
 
 
 def _scale_rows(factors: Sequence[tuple[Root | Covariance, int]], a: Float[Array, "q r b"]) -> Array:

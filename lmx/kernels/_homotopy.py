@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from ._lasso import Penalty
 from ._moments import Moments
+from ._settings import kernel_settings
 from ._types import Array
 
 _STEPS_PER_FLUSH = 16
@@ -36,6 +37,7 @@ class _Walk(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="slots")
+@kernel_settings()
 def lasso_homotopy(moments: Moments, penalty: Penalty, slots: int) -> tuple[Array, Array]:
     """The lasso (ratio 1) at falling penalties, as column numbers and their coefficients, each `[f, l, slots]`.
 

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Float
 
 from ._moments import Moments
+from ._settings import kernel_settings
 from ._types import Array
 
 _STEPS_BETWEEN_CHECKS = 10
@@ -35,6 +36,7 @@ def soft_threshold(value: Array, threshold: Array) -> Array:
     return value - jnp.clip(value, -threshold, threshold)
 
 
+@kernel_settings()
 def duality_gap(moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"]) -> Float[Array, "f l"]:
     """A bound on how far the objective is above its minimum, as a share of its value at β = 0."""
     return gap_and_correlation(moments, penalty, beta)[0]
@@ -83,6 +85,7 @@ def _until_closed(
 
 
 @jax.jit
+@kernel_settings()
 def lasso_coordinate(
     moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"], tolerance: Any = 1e-9, iterations: Any = 100_000
 ) -> tuple[Array, Array]:
@@ -103,6 +106,7 @@ def lasso_coordinate(
 
 
 @jax.jit
+@kernel_settings()
 def lasso_proximal(
     moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"], tolerance: Any = 1e-9, iterations: Any = 100_000
 ) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
+from ._settings import kernel_settings
 from ._types import Array
 
 # A column is aliased when earlier ones leave less than this share of its length. R's 1e-7 would drop
@@ -64,6 +65,7 @@ def solve_triangle(r: Float[Array, "m p+1"], floor: Float[Array, " p"]) -> Least
     return solve_kept(r, (ordered_basis(lax.stop_gradient(r[:, :-1]), lax.stop_gradient(floor)) != 0).any(0))
 
 
+@kernel_settings()
 def least_squares(
     x: Float[Array, "n p"], y: Float[Array, " n"], weights: Float[Array, " n"] | None = None
 ) -> LeastSquares:
@@ -78,11 +80,13 @@ def least_squares(
     return solve_triangle(r, rank_floor(r[:, :-1]))
 
 
+@kernel_settings()
 def leverages(x: Float[Array, "n p"]) -> Float[Array, " n"]:
     """The diagonal of the hat matrix, without forming it."""
     return (ordered_basis(x, rank_floor(x)) ** 2).sum(1)
 
 
+@kernel_settings()
 def hat_matrix(x: Float[Array, "n p"]) -> Float[Array, "n n"]:
     """The orthogonal projection onto the columns of `x`, whatever their rank."""
     basis = ordered_basis(x, rank_floor(x))

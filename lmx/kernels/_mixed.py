@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from ._covariance import Covariance, Root
 from ._profiled import Estimates, Scoring, profile_out
+from ._settings import kernel_settings
 from ._stacks import identity_like, invert, matmul, matvec, transpose
 from ._tail import DenseTail, SparseTail, sum_by_parent
 from ._types import Array
@@ -43,6 +44,7 @@ class MixedResponse(NamedTuple):
     squares: Float[Array, " b"]  # the squared length of what Q leaves of y
 
 
+@kernel_settings()
 def mixed_criterion(
     theta: Float[Array, "d b"], design: MixedDesign, response: MixedResponse
 ) -> tuple[Float[Array, " b"], Estimates]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
+from ._settings import kernel_settings
 from ._types import Array
 
 
@@ -78,6 +79,7 @@ class Rows(NamedTuple):
 Moments = Gram | Rows
 
 
+@kernel_settings()
 def gram_moments(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Gram:
     """One fold, from columns and a response that are already centred and scaled as wanted."""
     gram = x.T @ x / len(y)

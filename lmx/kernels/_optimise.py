@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
+from ._settings import kernel_settings
 from ._types import Array
 
 Criterion = Callable[..., tuple[Array, Any]]
@@ -84,6 +85,7 @@ def advance(search: Search, value: Any, gradient: Any, tolerance: Any, noise: An
     return Search(x, xp.where(moved, value, before), gradient, inverse, step, done), moved
 
 
+@kernel_settings()
 def minimise(
     criterion: Criterion,
     x: Float[Array, "d b"],

@@ -22,7 +22,16 @@ class Rearranged(NamedTuple):
 
 def rearranged_f(model: Rearranged, donors: Int[Array, "b n"]) -> Float[Array, " b"]:
     """The term's F, when each row takes its moving columns from its donor."""
-    columns = jnp.where(model.moves[:, None, None], model.columns[:, donors.T], model.columns[..., None])
+    return _term_f(model, model.columns[:, donors.T])
+
+
+def flipped_f(model: Rearranged, signs: Float[Array, "b n"]) -> Float[Array, " b"]:
+    """The term's F, when each row's moving columns are multiplied by its sign."""
+    return _term_f(model, model.columns[..., None] * signs.T)
+
+
+def _term_f(model: Rearranged, moved: Float[Array, "c n b"]) -> Float[Array, " b"]:
+    columns = jnp.where(model.moves[:, None, None], moved, model.columns[..., None])
     along = jnp.einsum("nq,cnb->cqb", model.still, columns)
     products = (columns[:, None] * columns[None]).sum(2) - (along[:, None] * along[None]).sum(2)
 
@@ -62,3 +71,10 @@ class SquareShuffle(NamedTuple):
 def shuffled_f(shared: tuple[Rearranged, Shuffle | SquareShuffle], replicates: Array) -> Float[Array, " b"]:
     """`rearranged_f` for random rearrangements."""
     return rearranged_f(shared[0], shared[1].donors(replicates))
+
+
+def randomly_flipped_f(shared: tuple[Rearranged, Array, Int[Array, " n"], Array], replicates: Array) -> Array:
+    """`flipped_f` for a random sign of each group."""
+    model, key, group, groups = shared
+    signs = jnp.where(uniforms(key, replicates, len(groups), float) < 0.5, -1.0, 1.0)
+    return flipped_f(model, signs[group].T)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from ._lapack import each_matrix
 from ._mixed import MixedDesign, MixedResponse, mixed_criterion
 from ._mixed_sampling import MixedSampler, draw_response
 from ._optimise import Criterion, minimise, with_curvature
@@ -171,7 +172,7 @@ def refit_cases(shared: tuple[Array, Array, Array, Array, Array], items: Array) 
         unscaled = jnp.where(estimable, loadings**2 @ inverse, jnp.nan)
         return effects, ((y - x @ effects) ** 2).sum(), unscaled, kept.sum(), log_weights[rows].sum()
 
-    return jax.vmap(one, in_axes=1)(_random_rows(key, items, len(q), len(q)))
+    return each_matrix(one, _random_rows(key, items, len(q), len(q)).T)
 
 
 def refit_with_curvature(shared: tuple[Any, Start], items: Array) -> tuple[Any, ...]:

@@ -6,14 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from ._lapack import each_matrix
 from ._moments import Gram, Moments
 from ._types import Array
 
 
 def thin_svd(x: Float[Array, "n p"]) -> tuple[Array, Array, Array]:
-    """U, d and V', with each row of V' signed so that its largest entry is positive."""
-    u, d, vt = jnp.linalg.svd(x, full_matrices=False)
-    sign = jnp.sign(jnp.take_along_axis(vt, jnp.abs(vt).argmax(1)[:, None], axis=1))
+    """U, d and V', `signed`. Runs on NumPy arrays too."""
+    return signed(*x.__array_namespace__().linalg.svd(x, full_matrices=False))
+
+
+def signed(u: Array, d: Array, vt: Array) -> tuple[Array, Array, Array]:
+    """A singular value decomposition, with each row of V' signed so that its largest entry is positive."""
+    xp = vt.__array_namespace__()
+    sign = xp.sign(xp.take_along_axis(vt, xp.abs(vt).argmax(1)[:, None], axis=1))
     return u * sign.T, d, vt * sign
 
 
@@ -37,7 +43,7 @@ def spectral_paths(moments: Moments, ridge: Float[Array, "f l"], components: Arr
         return (spectral_gain(values, ridge, components) * (right @ vectors)) @ vectors.T
 
     if isinstance(moments, Gram):
-        return jax.vmap(solve)(moments.gram, moments.cross, ridge)
+        return each_matrix(solve, moments.gram, moments.cross, ridge)
 
     def outer(fold: Any) -> Array:
         (images,) = jax.tree.map(lambda leaf: leaf[None], fold)._replace(x=moments.x).images()
@@ -45,4 +51,4 @@ def spectral_paths(moments: Moments, ridge: Float[Array, "f l"], components: Arr
 
     # A fold at a time, so that only one transformed X exists at once.
     kernels = jax.lax.map(outer, moments._replace(x=None))
-    return moments.correlate(jax.vmap(solve)(kernels, moments.y, ridge))
+    return moments.correlate(each_matrix(solve, kernels, moments.y, ridge))

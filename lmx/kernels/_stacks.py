@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
+from ._lapack import never_batched
+from ._settings import kernel_settings
 from ._types import Array
 
 _LARGEST_SWEPT = 32
@@ -53,6 +55,7 @@ def invert(a: Float[Array, "k k *batch"]) -> _Pair:
 
 
 @invert.defjvp
+@kernel_settings()
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
     inverse, logdet = invert(*primals)
     (da,) = tangents
@@ -77,8 +80,14 @@ def _invert_by_sweeps(a: Array) -> _Pair:
 
 
 def _invert_by_cholesky(a: Array) -> _Pair:
-    root, logdet = _inverse_root(jnp.moveaxis(a, (0, 1), (-2, -1)))
-    return jnp.moveaxis(_root_squared(root), (-2, -1), (0, 1)), logdet
+    inverse, logdet = _invert_matrices(jnp.moveaxis(a, (0, 1), (-2, -1)))
+    return jnp.moveaxis(inverse, (-2, -1), (0, 1)), logdet
+
+
+@never_batched
+def _invert_matrices(a: Float[Array, "k k"]) -> _Pair:
+    root, logdet = _inverse_root(a)
+    return _root_squared(root), logdet
 
 
 def _inverse_root(a: Array) -> _Pair:
@@ -113,6 +122,7 @@ def schur(a: Float[Array, "k k *batch"], b: Float[Array, "k r *batch"]) -> _Pair
 
 
 @schur.defjvp
+@kernel_settings()
 def _schur_jvp(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
     (a, b), (da, db) = primals, tangents
     inverse, logdet = invert(a)

@@ -1,8 +1,6 @@
 """Run a kernel over many items, in chunks of one fixed size, on the chosen devices."""
 
-import contextlib
 import functools
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,30 +9,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import LmxError, check_choice
-from ._compile import jitted, precision
+from ._compile import precision, run_compiled
+from ._devices import Devices, home_device, resolve_devices
+from ._sizes import spare_doubles
 from ._threads import cores
 
-Devices = Sequence[Any] | int | str | None
 _AXIS = "items"
 _CACHE_DOUBLES = 2**17  # a core's share of the CPU's caches
 _BATCH_DOUBLES = 2**25
-
-
-def resolve_devices(devices: Devices) -> tuple[Any, ...]:
-    """All devices (None), this process's ("local"), the first so many, or those given."""
-    if isinstance(devices, str) and devices == "local":
-        return tuple(jax.local_devices())
-    known = jax.devices()
-    if devices is None:
-        return tuple(known)
-    if isinstance(devices, int) and 1 <= devices <= len(known):
-        return tuple(known[:devices])
-    chosen = (devices,) if isinstance(devices, jax.Device) else devices
-    if not isinstance(chosen, Sequence) or not chosen or not all(isinstance(item, jax.Device) for item in chosen):
-        raise LmxError(
-            f"devices must be a list from jax.devices(), or a count from 1 to {len(known)}, not {devices!r}."
-        )
-    return tuple(dict.fromkeys(chosen))
 
 
 def lanes_for(doubles_per_item: float, device: Any) -> int:
@@ -87,10 +69,9 @@ class Batched:
         self.workers = _workers(chosen)
         self._dtype, self._distributed = dtype, mesh.is_multi_process
         self._split = NamedSharding(mesh, PartitionSpec(_AXIS)) if len(chosen) > 1 else None
-        self._kernel = jitted(_sharded(kernel, mesh) if self._split else kernel)
+        self._kernel = _sharded(kernel, mesh) if self._split else kernel
+        self._devices = chosen
         self._shared = self._place(shared, NamedSharding(mesh, PartitionSpec()) if self._split else local)
-        self._first_call = threading.Lock()
-        self._compiled = False
 
     def __call__(self, items: Any) -> Any:
         """The results for any number of items."""
@@ -108,11 +89,7 @@ class Batched:
     def _run(self, items: Any) -> Any:
         items = self._place(items, self._split) if self._split else jax.tree.map(self._cast, items)
         try:
-            # Threads take turns only until the program is compiled, so that it is compiled once.
-            with precision(), contextlib.nullcontext() if self._compiled else self._first_call:
-                result = self._kernel(self._shared, items)
-                self._compiled = True
-            return jax.tree.map(np.asarray, result)
+            return run_compiled((self._kernel,), (self._shared, items), self._devices, quick=False)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not self._distributed:
                 raise
@@ -133,14 +110,17 @@ class Batched:
 def across_devices(kernel: Callable[[Any, Any], Any], shared: Any, items: Any, devices: Devices = None) -> Any:
     """One call of `kernel(shared, items)`, with the items split evenly among the devices."""
     count = len(jax.tree.leaves(items)[0])
-    return Batched(kernel, shared, 1, devices if count > 1 else jax.local_devices()[:1], total=count)(items)
+    return Batched(kernel, shared, 1, devices if count > 1 else [home_device()], total=count)(items)
 
 
 def fold_pace(total: int, doubles_per_item: float, devices: Devices) -> tuple[int, int]:
     """The size of a batch of large items, such as folds, and the threads that run batches."""
     chosen = resolve_devices(devices)
     workers = _workers(chosen)
-    most = int(np.clip(_BATCH_DOUBLES / doubles_per_item, 1, 128)) * len(chosen)
+    room = spare_doubles()
+    workers = int(np.clip(room / (doubles_per_item * len(chosen)), 1, workers))
+    doubles_per_device = min(_BATCH_DOUBLES, room / (workers * len(chosen)))
+    most = int(np.clip(doubles_per_device / doubles_per_item, 1, 128)) * len(chosen)
     batches = workers * -(-total // (most * workers))
     return -(-total // batches), workers
 

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+from .._errors import check_flag
+from ._devices import with_callers_device
 from ._threads import one_blas_thread
 
 T = TypeVar("T")
@@ -19,7 +21,7 @@ def _watched() -> bool:
 @contextlib.contextmanager
 def progress_bar(total: int, progress: bool | None, unit: str) -> Iterator[Callable[[int], Any]]:
     """A function to call with each count of finished items. By default a bar shows after a second."""
-    if not (progress or (progress is None and _watched())):
+    if not (_watched() if progress is None else check_flag("progress", progress)):
         yield lambda count: None
         return
     from tqdm import tqdm
@@ -32,6 +34,7 @@ def run_blocks(
     work: Callable[[int, int], T], total: int, block: int, workers: int, progress: bool | None, unit: str
 ) -> Iterator[T]:
     """Yield `work(start, stop)` for consecutive blocks of `total` items."""
+    work = with_callers_device(work)
     starts = iter(range(0, total, block))
     pool = ThreadPoolExecutor(workers, thread_name_prefix="lmx")
     running: deque[tuple[int, Any]] = deque()

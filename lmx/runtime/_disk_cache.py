@@ -58,7 +58,7 @@ def _installation() -> str:
 
 
 def stored_program(
-    jit: Callable[[Any], Any], functions: Sequence[Any], arguments: Sequence[Any]
+    lower: Callable[[Any], Any], functions: Sequence[Any], arguments: Sequence[Any]
 ) -> Callable[..., Any] | None:
     """The executable of `functions[0](*functions[1:], *arguments)`, from the cache; None where there is none.
 
@@ -81,7 +81,7 @@ def stored_program(
             named: Any = functools.partial(functions[0], *functions[1:])
             # An executable that came out of JAX's cache cannot be stored again, so this one has a name of its own.
             named.__name__ = f"lmx_{key}"
-            lowered = jit(named).lower(*arguments)
+            lowered = lower(named)
             program = lowered.compile()
             # LAPACK's routines are only registered by lowering, so a program that calls them cannot skip it.
             if "custom_call" not in lowered.as_text():

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 import sys
 import threading
@@ -9,14 +10,22 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from ._container import cpu_quota
+
 T = TypeVar("T")
 _lock = threading.Lock()
 _limits: list[Any] = []  # one entry for each open `one_blas_thread`; the first can restore the setting
 
 
+@functools.cache
+def _quota() -> float:
+    return cpu_quota()
+
+
 def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use: those it may run on, within its container's quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, _quota()))
 
 
 @functools.cache
@@ -27,11 +36,15 @@ def _controller(scipy_loaded: bool) -> Any:
     return ThreadpoolController()
 
 
+def _blas() -> Any:
+    return _controller("scipy.linalg" in sys.modules)
+
+
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Idle BLAS threads spin for a while after each call, on the cores that our own threads need."""
     with _lock:
-        _limits.append(None if _limits else _controller("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"))
+        _limits.append(None if _limits else _blas().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
@@ -41,8 +54,14 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def blas_threads_for(shape: tuple[int, ...]) -> contextlib.AbstractContextManager[None]:
-    """A tall, thin matrix is large enough to wake BLAS's threads, and too thin to gain from them."""
-    return one_blas_thread() if shape[0] > 2000 and shape[1] < 64 else contextlib.nullcontext()
+    """BLAS's own threads where they help.
+
+    A tall, thin matrix is large enough to wake them, and too thin to gain from them. And BLAS counts
+    the machine's cores, so under a smaller quota its threads would only use that up by spinning.
+    """
+    is_tall_and_thin = shape[0] > 2000 and shape[1] < 64
+    is_over_quota = _quota() < (os.cpu_count() or 1)
+    return one_blas_thread() if is_tall_and_thin or is_over_quota else contextlib.nullcontext()
 
 
 def on_all_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
