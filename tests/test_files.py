@@ -16,15 +16,6 @@ CSV = "site,dose,cost\nZürich,1,1234.5\nNew York,2,\nZürich,3,-20.25\n"
 EUROPEAN = "site;dose;cost\nZürich;1;1.234,5\nNew York;2;\nZürich;3;-20,25\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def from_contents(contents, **options):
-        (tmp_path / "table").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
-        return lmx.read_table(tmp_path / "table", **options)
-
-    return from_contents
-
-
 def workbook(*sheets, change=lambda sheet: None):
     book, result = openpyxl.Workbook(), io.BytesIO()
     for position, rows in enumerate(sheets):

@@ -1,6 +1,7 @@
 """The command line's arguments and help."""
 
 import argparse
+import os
 from typing import Any
 
 _EXAMPLES = [
@@ -29,6 +30,11 @@ READING_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+def _path(text: str) -> str:
+    """Every path is expanded here, once, so that the guards and the readers mean the same file."""
+    return os.path.expanduser(text)
+
+
 def _examples(command: str) -> str:
     return "examples:\n" + "\n".join(
         f"  lmx {line}".replace('"', "'") for line in _EXAMPLES if line.startswith(command)
@@ -54,7 +60,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--anova", nargs="?", type=int, const=0, choices=[1, 2, 3], metavar="TYPE", help=anova)
     means = "add the marginal means of FACTOR (a:b for cell means) and their pairwise differences"
     fit.add_argument("--means", action="append", default=[], metavar="FACTOR", help=means)
-    ddf = "the denominator df of a mixed model's --anova and --means (default: satterthwaite)"
+    ddf = "the denominator df of a mixed model's --anova, --means and --output (default: satterthwaite)"
     fit.add_argument("--ddf", choices=["satterthwaite", "kenward-roger"], default="satterthwaite", help=ddf)
     fit.add_argument("--bootstrap", type=int, metavar="N", help="add intervals from N bootstrap replicates")
     methods = ["parametric", "residual", "wild", "case"]
@@ -82,13 +88,16 @@ def _model_command(commands: argparse._SubParsersAction, name: str, summary: str
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     command.add_argument(
-        "data", metavar="DATA", help="a CSV, text, .xlsx or Parquet file, or a name from 'lmx datasets'"
+        "data",
+        metavar="DATA",
+        type=_path,
+        help="a file of text, Excel, Parquet, SPSS, Stata, SAS or R; or a name from 'lmx datasets'",
     )
     command.add_argument("formula", metavar="FORMULA", help='an R formula in quotes, such as "y ~ x + (1 | g)"')
     command.add_argument("--weights", metavar="COLUMN", help="the column of precision weights")
     command.add_argument("--seed", type=int, default=0, help="the seed of anything random (default: 0)")
-    command.add_argument("--output", metavar="FILE", help="also write the results to a .csv or .json file")
-    command.add_argument("--plot", metavar="FILE", help="also draw them, to a .png, .pdf or .svg file")
+    command.add_argument("--output", metavar="FILE", type=_path, help="also write the results to a .csv or .json file")
+    command.add_argument("--plot", metavar="FILE", type=_path, help="also draw them, to a .png, .pdf or .svg file")
     command.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
     reading = command.add_argument_group("reading DATA", "Needed only where the file itself does not settle these.")
     for flag, settings in READING_OPTIONS.items():

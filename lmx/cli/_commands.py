@@ -9,7 +9,7 @@ import pandas as pd
 
 import lmx
 
-from .._errors import LmxError, check_count, check_probability, suggestion, warn
+from .._errors import LmxError, check_count, check_probability, listing, suggestion, warn
 from ..formula._build import build_design
 from ..models._lm import fit_linear
 from ..models.mixed._lmer import fit_mixed
@@ -51,18 +51,23 @@ def run(options: Namespace) -> None:
 
 
 def _load(options: Namespace) -> pd.DataFrame:
-    names, path = lmx.datasets.names(), Path(options.data).expanduser()
+    names, path = lmx.datasets.names(), Path(options.data)
+    reading = {name: getattr(options, name) for name in READING_OPTIONS}
     if options.data in names and not path.is_file():
+        if unused := [f"--{name}" for name, value in reading.items() if value not in (None, [])]:
+            warn(f"{listing(unused)} is not used, since '{options.data}' is a data set of lmx's.")
         return lmx.datasets.load(options.data)
     if options.data.isidentifier() and not path.exists():
         raise LmxError(f"'{options.data}' is neither a file nor a data set. {suggestion(options.data, names)}")
-    return lmx.read_table(path, **{name: getattr(options, name) for name in READING_OPTIONS})
+    return lmx.read_table(path.absolute() if options.data.startswith("~") else path, **reading)
 
 
 def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
     check_probability("--level", options.level)
     if options.bootstrap is not None:
         check_count("--bootstrap", options.bootstrap)
+    elif options.method != "parametric":
+        warn("--method is not used without --bootstrap.")
     began = time.perf_counter()
     design = build_design(options.formula, data, options.weights)
     fit = fit_mixed(design, not options.ml) if design.groupings else fit_linear(design)
@@ -92,7 +97,7 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
     ]
     tables = {
         "fit": pd.DataFrame({"estimate": [getattr(fit, name) for name in facts]}, facts, dtype=float),
-        "coefficients": fit.table(options.level),
+        "coefficients": fit.table(options.level, options.ddf),
     }
     return _Results(
         fit, boot, tables | ({"varcomp": fit.varcomp} if isinstance(fit, lmx.MixedFit) else {}) | further, times

@@ -21,6 +21,7 @@ def check_destination(flag: str, path: str, suffixes: Collection[str], source: s
     target = Path(path)
     if target.suffix.lower() not in suffixes:
         raise LmxError(f"{flag} needs a file that ends in one of {listing(suffixes)}, not '{path}'.")
+    target = target.resolve()  # a link is followed, as it is when the file is written
     if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
         raise LmxError(f"{flag} cannot write '{path}': it is a folder, or its folder is missing or read-only.")
     if target.exists() and Path(source).exists() and target.samefile(source):

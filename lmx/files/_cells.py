@@ -49,6 +49,11 @@ def is_numeric_gap(cell: Any) -> bool:
     return isinstance(cell, str) and cell.lower() in _NUMERIC_GAPS
 
 
+def is_word(cell: Any) -> bool:
+    """Whether the cell is neither a number nor a gap among numbers."""
+    return not (is_numeric_gap(cell) or read_number(cell).is_number)
+
+
 def _with_point(text: str) -> float | int | None:
     if grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")

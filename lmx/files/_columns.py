@@ -10,9 +10,11 @@ import pandas as pd
 
 from .._errors import LmxError, listing, warn
 from ._cells import GAPS, Reading, is_numeric_gap, read_number, tidy
-from ._grid import option
+from ._grid import Quoted, option
 
 _TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
+_CHOICES = re.compile(r"[1-9]?[0-9](, ?[1-9]?[0-9])*")
+_MAY_MEAN_ZERO = ("none", "nil")
 _CODES = (-99, -999, -9999, -99999)
 
 
@@ -22,7 +24,8 @@ class RawColumn:
     def __init__(
         self, name: str, cells: Sequence[Any], lines: Sequence[int], na: Collection[str], as_text: bool
     ) -> None:
-        self.name, self.lines = name, lines
+        self.name, self.lines, self.as_text = name, lines, as_text
+        self.quoted = np.array([isinstance(cell, Quoted) for cell in cells], bool)
         self.codes, distinct = pd.factorize(
             np.array([str(c).upper() if c is True or c is False else c for c in cells], object)
         )
@@ -40,12 +43,26 @@ class RawColumn:
         needed = {"." if r.comma is None else "," for r in self.readings if r.is_number and None in r}
         return needed if self.numeric else set()
 
+    def has(self, mark: str) -> bool:
+        """Whether any of its numbers is written with this mark."""
+        return self.numeric and any(
+            isinstance(cell, str) and mark in cell and r.is_number
+            for cell, r in zip(self.cells, self.readings, strict=True)
+        )
+
+    def choices(self) -> list[list[int]]:
+        """Its cells as lists of codes, such as "1,3" for two ticked boxes; empty if they cannot all be that."""
+        cells = [str(cell) for cell in self.cells if not is_numeric_gap(cell)]
+        if not self.has(",") or not all(map(_CHOICES.fullmatch, cells)):
+            return []
+        return [[int(code) for code in cell.split(",")] for cell in cells]
+
     def _where(self, position: int) -> str:
         return f"{self.cells[position]!r} on line {self.lines[int(np.argmax(self.codes == position))]}"
 
-    def values(self, mark: str | None) -> Any:
+    def values(self, mark: str | None, quotes_mean_text: bool = False) -> Any:
         """The column, given the file's decimal mark where that is known."""
-        return self._numbers(mark) if self.numeric else self._labels()
+        return self._numbers(mark) if self.numeric else self.labels(quotes_mean_text)
 
     def _numbers(self, mark: str | None) -> Any:
         if mark is None and (
@@ -71,6 +88,14 @@ class RawColumn:
                 values[position] = str(self.cells[position])
             return np.array(values, object)[self.codes]
         present = [value for value in values if value is not None]
+        if self._merges_quoted(values):
+            return self.labels()
+        for position, cell in enumerate(self.cells):
+            if isinstance(cell, str) and cell.lower() in _MAY_MEAN_ZERO:
+                warn(
+                    f"Column '{self.name}' has {self._where(position)}, which was read as a gap. If it is a value, "
+                    f"write a number or pass {option('text', self.name)}; if not, {option('na', cell)}."
+                )
         if any(isinstance(cell, str) and cell.endswith("%") for cell in self.cells):
             warn(f"Column '{self.name}' holds percentages, which were read as fractions: 5% is 0.05.")
         if min(present) in _CODES and sum(value < 0 for value in set(present)) == 1:
@@ -84,22 +109,51 @@ class RawColumn:
         if max(map(abs, present)) >= 2**53 or (
             padded and len(set(present)) < len({c for c, v in zip(self.cells, values, strict=True) if v is not None})
         ):
-            return self._labels()  # identifiers, which would merge as numbers
+            return self.labels()  # identifiers, which would merge as numbers
         return np.array(values, np.int64 if len(present) == len(values) else float)[self.codes]
 
-    def _labels(self) -> Any:
-        values = [None if cell in GAPS else cell for cell in self.cells]
-        present = {value for value in values if value is not None}
-        if all(map(is_numeric_gap, present)) and len(present) < 2:
-            return np.full(len(self.codes), np.nan) if not present else pd.Series(values).take(self.codes).array
-        if all(isinstance(value, datetime.date) for value in present):
-            return pd.to_datetime(values)[self.codes]
-        if present <= _TRUTHS.keys():
-            truths = pd.array([_TRUTHS.get(value or "") for value in values], "boolean")[self.codes]
-            return truths if None in values else truths.to_numpy(bool)
-        labels = [None if value is None else str(value) for value in values]
-        point_out_labels(self.name, (label for label in labels if label is not None))
-        return pd.Series(labels).take(self.codes).array
+    def _merges_quoted(self, values: list[Any]) -> bool:
+        """Whether cells that the file marks as different texts, such as "1.1" and "1.10", are one number."""
+        pairs = {(self.cells[i], values[i]) for i in np.unique(self.codes[self.quoted]) if values[i] is not None}
+        return len({value for _, value in pairs}) < len(pairs)
+
+    def _gaps(self, quotes_mean_text: bool) -> np.ndarray:
+        """Which rows of a column of labels are gaps."""
+        is_empty = np.array([cell == "" for cell in self.cells])[self.codes]
+        is_spelled = np.array([cell in GAPS for cell in self.cells])[self.codes] & ~is_empty
+        if quotes_mean_text and self.quoted[~is_empty & ~is_spelled].all():  # as R writes: "NA" is text, and NA a gap
+            return is_empty | (is_spelled & ~self.quoted)
+        if self.as_text:
+            return is_empty
+        others = [str(cell) for cell in self.cells if cell not in GAPS]
+        is_country = "NA" in self.cells and len(others) > 1 and all(re.fullmatch("[A-Z]{2}", cell) for cell in others)
+        if is_country or ("null" in self.cells and others):
+            warn(
+                f"Column '{self.name}' has {self._where(self.cells.index('NA' if is_country else 'null'))}, which was "
+                f"read as a gap. If it is a level, pass {option('text', self.name)}."
+            )
+        return is_empty | is_spelled
+
+    def labels(self, quotes_mean_text: bool = False) -> Any:
+        """The column as text, or as dates or truth values where it holds only those."""
+        gaps = self._gaps(quotes_mean_text)
+        codes = np.where(gaps, len(self.cells), self.codes)
+        used = np.bincount(codes, minlength=len(self.cells) + 1) > 0
+        values = [cell if is_used else None for cell, is_used in zip([*self.cells, None], used, strict=True)]
+        present = [value for value in values if value is not None]
+        if not present:
+            return np.full(len(codes), np.nan)
+        if not self.as_text and all(isinstance(value, datetime.date) for value in present):
+            return pd.to_datetime(values)[codes]
+        if not self.as_text and set(present) <= _TRUTHS.keys():
+            truths = pd.array([_TRUTHS.get(value or "") for value in values], "boolean")[codes]
+            return truths if gaps.any() else truths.to_numpy(bool)
+        # Where the file tells text from gaps, or the user asked for a word as text, no doubt is left.
+        is_settled = self.quoted[~gaps].all() and quotes_mean_text
+        doubted = [str(v) for v in present if not (v in GAPS and (is_settled or (self.as_text and v == "null")))]
+        if len(set(present)) > 1:
+            point_out_labels(self.name, doubted)
+        return pd.Series([None if value is None else str(value) for value in values]).take(codes).array
 
 
 def point_out_labels(name: str, labels: Iterable[str]) -> None:
@@ -124,3 +178,40 @@ def point_out_labels(name: str, labels: Iterable[str]) -> None:
             f"Column '{name}' holds numbers with a unit, such as {distinct[0]!r}, and stays text. Remove the unit "
             "to use numbers."
         )
+
+
+def column_values(columns: Sequence[RawColumn], separator: str | None, decimal: str | None) -> list[Any]:
+    """The values of a file's columns, which settle the decimal mark among them where it is not given."""
+    lists = [column for column in columns if _lists_choices(column, columns, separator, decimal)]
+    marks = set().union(*(column.marks() for column in columns if column not in lists))
+    # Quotation marks say something only in a text file that does not put them everywhere.
+    quotes_mean_text = separator is not None and any(c.numeric and not c.quoted.any() for c in columns)
+    values = []
+    for column in columns:
+        if column in lists:
+            warn(
+                f"Column '{column.name}' was read as labels: its commas seem to list codes. If they are decimal "
+                f"marks, pass {option('decimal', ',')}; if not, {option('text', column.name)}."
+            )
+            values.append(column.labels())
+            continue
+        shown = column.marks() or marks
+        # A lone 1.234 is a decimal, except where semicolons suggest a European file. A lone 1,234 could be either.
+        usual = "." if separator != ";" and not column.has(",") else None
+        values.append(column.values(decimal or (min(shown) if len(shown) == 1 else usual), quotes_mean_text))
+    return values
+
+
+def _lists_choices(column: RawColumn, columns: Sequence[RawColumn], separator: str | None, decimal: str | None) -> bool:
+    """Whether a column's commas join codes. "1,3" alone could be either, so the other columns have a say."""
+    choices = column.choices()
+    if not choices or decimal == ",":
+        return False
+    if decimal == "." or any(len(codes) > 2 for codes in choices):
+        return True
+    others = [other for other in columns if not other.choices()]
+    if any("," in other.marks() for other in others) or not any(other.has(".") for other in others):
+        return False
+    # Semicolons and tabs also go with decimal commas, and with points between thousands.
+    is_ascending = all(codes == sorted(set(codes)) for codes in choices) and any(len(codes) == 1 for codes in choices)
+    return separator == "," or is_ascending or any("." in other.marks() for other in others)

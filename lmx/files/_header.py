@@ -1,15 +1,14 @@
 """Find the table among a file's rows: past any titles, and short of any notes or totals."""
 
-import re
 from collections import Counter
 from typing import Any, NamedTuple
 
 from .._errors import LmxError, check_count, listing, warn
-from ._cells import is_numeric_gap, read_number, tidy
-from ._grid import Grid, option
+from ._cells import is_numeric_gap, is_word, read_number, tidy
+from ._footer import notes_at_end
+from ._grid import Grid, Quoted, option
 
 _SEARCHED = 60
-_TOTALS = re.compile(r"(grand |sub)?totals?|sum|means?|averages?|avg", re.IGNORECASE)
 
 
 class Body(NamedTuple):
@@ -24,8 +23,19 @@ def _filled(row: list[Any]) -> int:
     return sum(tidy(cell) != "" for cell in row)
 
 
-def _is_word(cell: Any) -> bool:
-    return not (is_numeric_gap(cell) or read_number(cell).is_number)
+class _Look(NamedTuple):
+    """How much a row looks like a header. Greater is more."""
+
+    words: int  # where the columns hold numbers
+    filled: int
+
+
+def _look(row: list[Any], below: list[Any] | None, numeric: list[int]) -> _Look:
+    # The cell above a column of row names is empty in a header.
+    is_above_data = below is not None and any(read_number(below[j]).is_number for j in numeric)
+    has_row_names = is_above_data and len(row) > 1 and row[0] == "" and all(map(is_word, row[1:]))
+    named = ["(row)", *row[1:]] if has_row_names else row
+    return _Look(sum(is_word(named[j]) for j in numeric), _filled(named))
 
 
 def _locate(grid: Grid, width: int) -> int:
@@ -37,47 +47,76 @@ def _locate(grid: Grid, width: int) -> int:
         for i, row in enumerate(sample)
         if len(row) >= width - 1 and _filled(row[width:]) == 0
     }
-    kinds = [Counter(_is_word(row[j]) for row in rows.values() if not is_numeric_gap(row[j])) for j in range(width)]
+    kinds = [Counter(is_word(row[j]) for row in rows.values() if not is_numeric_gap(row[j])) for j in range(width)]
     numeric = [j for j, kind in enumerate(kinds) if kind[False] and kind[False] >= kind[True]]
-    ranks = {i: (sum(_is_word(row[j]) for j in numeric), _filled(row)) for i, row in rows.items() if i < _SEARCHED}
-    best = max(ranks, key=ranks.__getitem__, default=0)
-    above = [i for i in ranks if i < best and numeric and ranks[i] == (0, ranks[best][1])]
-    if not ranks or (numeric and not ranks[best][0]) or (above and above[-1] == best - 1 and len(above) == best):
-        line = grid.lines[next(iter(ranks), 0)]
+    looks = _above_the_data({i: _look(row, rows.get(i + 1), numeric) for i, row in rows.items() if i < _SEARCHED})
+    best = max(looks, key=looks.__getitem__, default=0)
+    above = [i for i in looks if i < best and numeric and looks[i] == (0, looks[best].filled)]
+    if not looks or (numeric and not looks[best].words) or (above and len(above) == best):
+        line = grid.lines[next(iter(looks), 0)]
         raise LmxError(
             f"line {line} looks like data, not a header. If it does name the columns, pass {option('header', line)}; "
             f"if the file has no header, {option('header', 0)}."
         )
-    if len(numeric) > 1 and ranks.get(best + 1, (0, 0))[0] == len(numeric):
-        first, second = grid.lines[best : best + 2]
+    if further := _further_headers(grid, rows, best, numeric):
+        first, *others = grid.lines[best : best + further + 1]
         raise LmxError(
-            f"lines {first} and {second} both look like headers. Choose one with {option('header', first)}, and if "
-            f"the other is a row of units below it, leave that out with {option('skip', second)}."
+            f"lines {listing([first, *others[:-1]])} and {others[-1]} look like headers. To name the columns by the "
+            f"first, pass {option('skip', others if further > 1 else others[0])}; by the last, "
+            f"{option('header', others[-1])}."
         )
     return best
 
 
-def _notes_at_end(rows: list[list[Any]], lines: list[int], width: int) -> int:
-    """How many last rows are footnotes or totals."""
+def _above_the_data(looks: dict[int, _Look]) -> dict[int, _Look]:
+    """Once full rows of data follow a likely header, a later row with words among its numbers is data too."""
+    fullest = max((look.filled for look in looks.values()), default=0)
+    for i, look in looks.items():
+        below = [looks.get(i + 1), looks.get(i + 2)]
+        is_likely = look.words and look.filled >= max(fullest - 1, 2)
+        if is_likely and all(row is not None and not row.words and row.filled >= look.filled - 1 for row in below):
+            return {j: other for j, other in looks.items() if j <= i}
+    return looks
+
+
+def _further_headers(grid: Grid, rows: dict[int, list[Any]], best: int, numeric: list[int]) -> int:
+    """How many rows below the header go on with it: units, questions, or the parts of a merged cell."""
+    for count in (1, 2):
+        if any(str(cell).startswith('{"ImportId"') for cell in rows.get(best + count, ())):  # Qualtrics writes these
+            return count
     count = 0
-    for row in reversed(rows[1:][-20:]):
-        cells = [tidy(cell) for cell in row if tidy(cell) != ""]
-        words = [cell for cell in cells if isinstance(cell, str) and _is_word(cell)]
-        total = [word for word in words[:1] if _TOTALS.fullmatch(word.rstrip(":")) and len(words) == 1 < len(cells)]
-        note = width > 1 and words == cells and (len(cells) == 1 or len(row) != width)
-        if not note and not (total and sum(total[0] in other for other in rows) <= 1):
-            break
+    while numeric and best + count + 1 in rows and all(is_word(rows[best + count + 1][j]) for j in numeric):
         count += 1
-    if count:
-        warn(
-            f"Line {listing(lines[-count:])} looks like a note or a total, and was left out. To keep it, pass "
-            f"{option('footer', 0)}."
-        )
-    return count
+    if count and len(numeric) > 1:
+        return count
+    header, below = rows[best], rows.get(best + 1)
+    if below is None or len(grid.rows[best]) < len(below):
+        return 0
+    # A name that spans columns leaves the next cell empty, or is repeated in it.
+    spans = any(header[j] in ("", header[j - 1]) and header[j - 1] != "" != below[j] for j in range(1, len(below)))
+    is_stacked = header[0] == "" or below[0] in ("", header[0])
+    return int(spans and (is_stacked or grid.lines[best] in grid.spanning))
+
+
+def _with_one_more_name(names: list[str], rows: list[list[Any]], separator: str | None) -> list[str]:
+    """The rows have one cell more than the header: R's row names come first, or a column with no name last."""
+    first, last = [row[0] for row in rows], [tidy(row[-1]) for row in rows]
+    are_distinct, are_quoted = len(set(first)) == len(first), all(isinstance(cell, Quoted) for cell in first)
+    if "" in last and not (are_distinct and are_quoted and first[0] == "1"):
+        warn(f"The header has no name for the last column, which was named V{len(names) + 1}.")
+        return [*names, ""]
+    is_spaced = separator in (" ", "\t")
+    if not are_distinct or (len(names) < 2 and not is_spaced and not are_quoted):
+        return names
+    if not are_quoted and (not is_spaced or any(isinstance(read_number(cell).point, float) for cell in first)):
+        warn("The header is one name short, so the first field of each line became the index, as R's row names do.")
+    return ["", *names]
 
 
 def find_body(grid: Grid, header: int | None, footer: int | None, skip: list[int]) -> Body:
     """Cut the table out of the grid, and refuse rows of the wrong length."""
+    if header and header not in set(grid.lines) - set(skip):
+        raise LmxError(f"line {header} is empty, skipped or past the end, so it cannot be the header.")
     kept = [i for i, line in enumerate(grid.lines) if line not in skip and (header is None or line >= header)]
     grid = grid._replace(rows=[grid.rows[i] for i in kept], lines=[grid.lines[i] for i in kept])
     if len(grid.rows) < 1 + (header != 0):
@@ -90,7 +129,7 @@ def find_body(grid: Grid, header: int | None, footer: int | None, skip: list[int
         else [f"V{j + 1}" for j in range(width)]
     )
     rows, lines = grid.rows[start:], grid.lines[start:]
-    end = len(rows) - (_notes_at_end(rows, lines, width) if footer is None else check_count("footer", footer, least=0))
+    end = len(rows) - (notes_at_end(rows, lines, width) if footer is None else check_count("footer", footer, least=0))
     pairs = [
         (row, line)
         for row, line in zip(rows[: max(end, 0)], lines, strict=False)
@@ -99,8 +138,7 @@ def find_body(grid: Grid, header: int | None, footer: int | None, skip: list[int
     if not pairs:
         raise LmxError("it has no rows of data below a header.")
     if len(names) == width - 1 and any(_filled(row[-1:]) for row, _ in pairs if len(row) == width):
-        labelled = grid.separator in (" ", "\t") or (width > 2 and len({row[0] for row, _ in pairs}) == len(pairs))
-        names = [""] * labelled + names
+        names = _with_one_more_name(names, [row for row, _ in pairs if len(row) == width], grid.separator)
     while len(names) > width and not names[-1]:
         names.pop()
     for row, line in pairs:

@@ -1,21 +1,35 @@
 """Read a table from a file."""
 
+import bz2
 import gzip
+import io
+import lzma
 import os
+import re
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_choice, check_count, suggestion, warn
-from ..runtime._sizes import require_memory
-from ._columns import RawColumn, point_out_labels
-from ._grid import MAX_BYTES, require_size
+from .._errors import LmxError, check_choice, check_count, listing, suggestion, warn
+from ..runtime._sizes import memory_limit
+from . import _typed
+from ._columns import RawColumn, column_values, point_out_labels
+from ._delimited import split
+from ._grid import MAX_BYTES, Grid, require_cells, require_size
 from ._header import Body, find_body
-from ._text import decode, split
-from ._workbook import read_sheet
+from ._text import decode
+from ._workbook import sheet_grid
+from ._xls import xls_sheets
+from ._xlsx import xlsx_sheets
+
+_PACKINGS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY&SY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
+_WORKBOOKS = {b"PK\x03\x04": xlsx_sheets, b"\xd0\xcf\x11\xe0": xls_sheets}
+_LAYOUT_OPTIONS = ("decimal", "header", "footer", "skip")
+_START_BYTES = 256  # enough to tell the formats apart
 
 
 def read_table(
@@ -31,11 +45,12 @@ def read_table(
     na: Any = (),
     text: Any = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV, text in columns (gzipped or not), an .xlsx workbook or Parquet, known by its contents.
+    """Read delimited text, an Excel workbook, Parquet, or a file of SPSS, Stata, SAS or R, known by its contents.
 
     What the file does not settle, a message asks for: the separator `sep`; the `decimal` mark; the
     `encoding`; the line of the `header` (0 for none); the count of `footer` rows; lines to `skip`; the
-    `sheet`; further spellings of a gap, `na`; and columns to keep as `text`.
+    `sheet`, or an R workspace's data frame; further spellings of a gap, `na`;
+    and columns to keep as `text`.
     """
     check_choice("decimal", decimal, (None, ".", ","))
     if not isinstance(path, str | os.PathLike):
@@ -43,28 +58,55 @@ def read_table(
     header = None if header is None else check_count("header", header, least=0)
     skipped = [check_count("skip", line) for line in np.ravel(skip).tolist()]
     gaps, labels = ([str(item) for item in np.ravel(np.array(given, object))] for given in (na, text))
+    options = {"sep": sep, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    options |= {"header": header, "footer": footer, "skip": skipped or None}  # type: ignore[dict-item]
     try:
-        raw = _contents(Path(path).expanduser())
-        if raw is None:
-            return _parquet(Path(path).expanduser(), gaps, labels)
-        if raw.startswith(b"\xd0\xcf\x11\xe0"):
-            raise LmxError("it is an old .xls workbook, or one with a password. Save it as .xlsx or CSV.")
-        grid = read_sheet(raw, sheet) if raw.startswith(b"PK\x03\x04") else split(decode(raw, encoding), sep)
-        return _frame(find_body(grid, header, footer, skipped), grid.separator, decimal, gaps, labels)
-    except (LmxError, OSError, EOFError, zlib.error) as error:
+        contents = _contents(Path(path).expanduser(), options)
+        if isinstance(contents, pd.DataFrame):
+            return _with_options(contents, gaps, labels)
+        return _frame(find_body(contents, header, footer, skipped), contents.separator, decimal, gaps, labels)
+    except (LmxError, OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise LmxError(f"Cannot read {os.fspath(path)}: {getattr(error, 'strerror', None) or error}") from None
 
 
-def _contents(path: Path) -> bytes | None:
-    """The bytes, unpacked; None for Parquet, which is not read whole."""
+def _contents(path: Path, options: Mapping[str, Any]) -> Grid | pd.DataFrame:
+    """The file's cells, or its table where the format states the columns' names and types."""
     with path.open("rb") as file:
-        start = file.peek(4)[:4]
-        if start == b"PAR1" and b"\x15" in file.peek(8)[4:8]:
-            return None
-        require_size(os.fstat(file.fileno()).st_size, MAX_BYTES)
-        raw = (gzip.GzipFile(fileobj=file) if start[:2] == b"\x1f\x8b" else file).read(MAX_BYTES + 1)
+        start = file.peek(_START_BYTES)[:_START_BYTES]
+        if _typed.is_parquet(start):
+            _point_out_unused(options, (), "Parquet")
+            return _typed.read_parquet(path)
+        source: Any = file
+        if not _typed.statistical_format(start):
+            raw = _unpacked(file, start)
+            source, start = io.BytesIO(raw), raw[:_START_BYTES]
+        if kind := _typed.statistical_format(start):
+            _point_out_unused(options, ("encoding",), kind[0])
+            return _typed.read_statistical(source, path, kind, options["encoding"])
+    if _typed.is_from_r(start):
+        _point_out_unused(options, ("sheet",), "an R file")
+        return _typed.read_r(raw, options["sheet"])
+    if sheets := _WORKBOOKS.get(start[:4]):
+        _point_out_unused(options, ("sheet", *_LAYOUT_OPTIONS), "a workbook")
+        return sheet_grid(sheets(raw), options["sheet"])
+    _point_out_unused(options, ("sep", "encoding", *_LAYOUT_OPTIONS), "text")
+    return split(decode(raw, options["encoding"]), options["sep"])
+
+
+def _unpacked(file: Any, start: bytes) -> bytes:
+    size = os.fstat(file.fileno()).st_size
+    require_size(size, MAX_BYTES)
+    require_cells(0, size)
+    unpack = next((opener for pattern, opener in _PACKINGS.items() if re.match(pattern, start)), None)
+    raw = (unpack(file) if unpack else file).read(int(min(MAX_BYTES, max(memory_limit() / 2, 2**20))) + 1)
     require_size(len(raw), MAX_BYTES)
+    require_cells(0, len(raw))
     return raw
+
+
+def _point_out_unused(options: Mapping[str, Any], used: tuple[str, ...], kind: str) -> None:
+    if unused := [name for name, value in options.items() if value is not None and name not in used]:
+        warn(f"{listing(unused)} is not used, since the file is {kind}.")
 
 
 def _require_columns(wanted: list[str], names: list[str]) -> None:
@@ -80,13 +122,7 @@ def _frame(body: Body, separator: str | None, decimal: str | None, na: list[str]
         for name, cells in zip(body.names, body.columns, strict=True)
     ]
     columns = [column for column in columns if column.name or any(cell != "" for cell in column.cells)]
-    marks, values = set().union(*(column.marks() for column in columns)), []
-    for column in columns:
-        shown = column.marks() or marks
-        # A lone 1.234 is a decimal, except where semicolons suggest a European file. A lone 1,234 could be either.
-        usual = separator != ";" and not any("," in cell for cell in column.cells if isinstance(cell, str))
-        values.append(column.values(decimal or (min(shown) if len(shown) == 1 else "." if usual else None)))
-    frame = pd.DataFrame(dict(enumerate(values)))
+    frame = pd.DataFrame(dict(enumerate(column_values(columns, separator, decimal))))
     frame.columns = [column.name or f"V{position + 1}" for position, column in enumerate(columns)]
     if not columns:
         raise LmxError("it has no columns.")
@@ -105,29 +141,21 @@ def _frame(body: Body, separator: str | None, decimal: str | None, na: list[str]
     return frame
 
 
-def _parquet(path: Path, na: list[str], text: list[str]) -> pd.DataFrame:
-    try:
-        from pyarrow import ArrowException, parquet
-    except ImportError:
-        raise LmxError("Parquet needs pyarrow: pip install pyarrow") from None
-    try:
-        file = parquet.ParquetFile(path)
-        require_memory(
-            3.0 * file.metadata.num_rows * file.metadata.num_columns, "the table", "Save fewer rows or columns."
-        )
-        frame = file.read().to_pandas()
-    except ArrowException as error:
-        raise LmxError(f"it is a damaged Parquet file ({error}).") from None
+def _with_options(frame: pd.DataFrame, na: list[str], text: list[str]) -> pd.DataFrame:
+    """A table whose types are stated, with further gaps and labels."""
     _require_columns(text, list(frame.columns))
     for name, column in frame.items():
         if pd.api.types.infer_dtype(column) != "string":
-            frame[name] = column.mask(column.astype(str).str.removesuffix(".0").isin(na)) if na else column
+            if na or name in text:
+                written = column.astype(str).str.removesuffix(".0").where(column.notna())
+                frame[name] = (written if name in text else column).mask(written.isin(na))
             continue
         raw = RawColumn(str(name), column.fillna("").tolist(), range(1, len(column) + 1), na, name in text)
-        # Its types are stated, so text stays text, unless it is numbers with a stray word or a mark for gaps.
+        # Text stays text, unless it is numbers with a stray word or a mark for gaps.
         if raw.numeric and (raw.words.any() or column.isin(na).any()):
             frame[name] = raw.values(".")
         else:
             frame[name] = column.mask(column.isin(na))
-            point_out_labels(str(name), frame[name].dropna())
+            # Such a format has gaps of its own, so its "NA" is Namibia.
+            point_out_labels(str(name), (label for label in frame[name].dropna().unique() if label != "NA"))
     return frame

@@ -1,15 +1,10 @@
-"""Decode delimited text, and find its separator."""
+"""Decode text."""
 
 import codecs
-import csv
-import io
-import itertools
 import re
-from collections import Counter
-from collections.abc import Iterator
 
 from .._errors import LmxError, warn
-from ._grid import Grid, option
+from ._grid import option
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,8 +12,6 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_SEPARATORS = "\t;,| "  # in order of preference; a space stands for any white space
-_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", r"\s+": " "}
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -49,55 +42,5 @@ def decode(raw: bytes, encoding: str | None) -> str:
             )
     if "\0" in text.rstrip("\0"):
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise LmxError(f"line {line} holds a NUL byte, so it is damaged, or is not text, an .xlsx workbook or Parquet.")
+        raise LmxError(f"line {line} holds a NUL byte, so it is damaged, or is in no format that lmx reads.")
     return text.replace("\ufeff", "").rstrip("\0\x1a")
-
-
-def _rows(text: str, separator: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
-    lines: Iterator[str] = io.StringIO(text, newline=None)
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(
-        (
-            re.sub(f'" +(?={re.escape(separator)}|$)', '"', line) if '" ' in line and separator != " " else line
-            for line in lines
-        ),
-        delimiter=separator,
-        skipinitialspace=True,
-        strict=strict,
-    )
-    start = 1
-    try:
-        for row in reader:
-            if any(map(str.strip, row)):
-                yield start, row
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise LmxError(
-            f"line {start} has a quotation mark that is not closed properly, or too long a cell ({error})."
-        ) from None
-
-
-def _fit_of(sample: str, separator: str) -> float:
-    """The share of lines that the separator cuts into one count of cells."""
-    try:
-        widths = [len(row) for _, row in itertools.islice(_rows(sample, separator, strict=False), 200)]
-    except LmxError:
-        return 0
-    usual = max((pair for pair in Counter(widths).items() if pair[0] > 1), key=lambda pair: pair[::-1], default=(0, 0))
-    return usual[1] / max(len(widths), 1)
-
-
-def split(text: str, separator: str | None) -> Grid:
-    """The rows that hold anything."""
-    if declared := re.match(r'"?sep=(.)"?[^\w\n\r]*(?=[\r\n])', text):
-        text, separator = text[declared.end() :], separator or declared[1]
-    if separator is None:
-        fits = {candidate: _fit_of(text[: 2**20], candidate) for candidate in _SEPARATORS}
-        fits[" "] -= 0.1 * any(fits[candidate] > 0.5 for candidate in _SEPARATORS[:-1])  # labels hold spaces too
-        separator = max(fits, key=fits.__getitem__) if max(fits.values()) > 0.3 else "\t"
-    separator = _NAMES.get(separator, separator) if isinstance(separator, str) else ""
-    if len(separator) != 1 or separator in '"\r\n':
-        raise LmxError("sep must be one character, 'tab' or 'space'.")
-    numbered = list(_rows(text, separator, strict=True))
-    return Grid([row for _, row in numbered], [line for line, _ in numbered], separator)
