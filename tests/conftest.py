@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -14,12 +17,39 @@ def reference(topic):
     return json.loads((Path(__file__).parent / "reference" / f"{topic}.json").read_text())
 
 
-def close(actual, expected, rtol=1e-8, atol=1e-10):
+def close(actual, expected, rtol=1e-8, atol=1e-10, gaps=False):
+    """Equal in shape and value. One expected number stands for all; NaN passes only with `gaps`, and in both."""
     actual, expected = (np.asarray(values, float) for values in (actual, expected))
-    if expected.ndim:
-        assert actual.size == expected.size, (actual.shape, expected.shape)
-        actual = actual.reshape(expected.shape)
-    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
+    assert actual.size and (actual.shape == expected.shape or not expected.ndim), (actual.shape, expected.shape)
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=gaps)
+
+
+def python(code, *arguments, **environment):
+    """The output of a new process."""
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=200)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def noise(n):
+    return np.sin(np.arange(n) ** 2 * 0.37)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_contents(contents, **options):
+        (tmp_path / "table").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        return lmx.read_table(tmp_path / "table", **options)
+
+    return from_contents
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True)

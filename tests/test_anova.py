@@ -210,3 +210,12 @@ def test_kenward_roger_holds_its_level():
     responses = (rng.normal(size=12)[blocks] + rng.normal(size=36) for _ in range(800))
     fits = (lmx.lmer("y ~ detergent + (1 | block)", data.assign(y=y)) for y in responses)
     assert holds_level([lmx.anova(fit, ddf="kenward-roger").p_value.iloc[0] for fit in fits])
+
+
+def test_compare_gives_the_reml_ratio_on_request(slopes, sleep):
+    plain = lmx.lmer("Reaction ~ I(Days / 7) + (1 | Subject)", sleep, reml=False)
+    table = lmx.compare(lmx.lm("Reaction ~ Days", sleep), plain, slopes, reml=True)
+    close(-2 * table.loglik, [1893.664, 1786.465, 1743.628], 1e-6)
+    close(table.statistic.iloc[-1], lmx.drop1(slopes, random=True).statistic, 1e-7)
+    with pytest.raises(lmx.LmxError, match="same fixed part"):
+        lmx.compare(lmx.lm("Reaction ~ 1", sleep), slopes, reml=True)

@@ -91,3 +91,50 @@ def test_bad_requests_are_refused(oats):
     for message, attempt in cases.items():
         with pytest.raises(lmx.LmxError, match=message):
             attempt()
+
+
+@pytest.mark.parametrize(
+    ("response", "back"),
+    [
+        ("log(y + 1)", lambda m: np.exp(m) - 1),
+        ("log1p(y)", np.expm1),
+        ("log(0.5 + y / 4, 10)", lambda m: (10**m - 0.5) * 4),
+        ("log2(I(9 - y))", lambda m: 9 - 2**m),
+    ],
+)
+def test_back_transforming_undoes_the_constants_too(response, back):
+    means = lmx.emmeans(lmx.lm(f"{response} ~ f", {"y": [0, 0, 1, 0, 2, 0, 5, 3], "f": list("aaaabbbb")}), "f")
+    table, original = means.table, means.back_transform()
+    close(original.table.estimate, back(table.estimate))
+    close(original.table[["lower", "upper"]], np.sort(back(table[["lower", "upper"]])))
+    close(original.table.se, table.se * np.abs(back(table.estimate + 1e-6) - back(table.estimate - 1e-6)) / 2e-6, 1e-6)
+    if response == "log(y + 1)":
+        close(original.table.estimate, [0.189207, 1.912951], 1e-5)
+        assert "Ratios are of y + 1" in repr(original.pairs())
+
+
+def test_inner_labels_that_parents_share_are_different_levels():
+    fit = lmx.lm("y ~ a/b", {"a": list("AAAABBBB"), "b": list("pppqpqqq"), "y": [1, 2, 3, 10, 1, 8, 9, 10]})
+    close(lmx.emmeans(fit, "a", weights="proportional").table.estimate, [4, 7])
+    close(lmx.emmeans(fit, "a").table.estimate, [6, 5])
+    close(lmx.emmeans(fit, "b").table.estimate, [2, 10, 1, 9])
+
+
+def test_a_trend_is_along_what_was_named_and_exact_at_any_scale():
+    fit = lmx.lm("mpg ~ factor(am) * log(hp)", lmx.datasets.load("mtcars"))
+    close(lmx.emtrends(fit, "am", "log(hp)").table.estimate, [-8.675536, -9.627404], 1e-6)
+    with pytest.raises(lmx.LmxError, match="those of 'hp'"):
+        lmx.emmeans(fit, "am", at={"log(hp)": 5})
+    x = np.geomspace(0.02, 3000, 40)
+    fit = lmx.lm("y ~ f * log(x)", {"x": x, "f": list("ab") * 20, "y": np.log(x) + np.sin(np.arange(40))})
+    slopes = np.cumsum(fit.coef.iloc[2:].to_numpy())
+    for at in (1e-4, 0.05, 2999):
+        close(lmx.emtrends(fit, "f", "x", at={"x": at}).table.estimate, slopes / at, 1e-7, 0)
+
+
+def test_a_covariate_with_two_values_is_averaged_over_as_in_r():
+    cars = lmx.datasets.load("mtcars")
+    numeric, factor = (lmx.lm(f"mpg ~ factor(cyl) + {am}", cars) for am in ("am", "factor(am)"))
+    for name in ("cyl", "am"):
+        close(lmx.emmeans(numeric, name).table, lmx.emmeans(factor, name).table)
+    close(lmx.emtrends(numeric, "cyl", "am").table.estimate, numeric.coef["am"])

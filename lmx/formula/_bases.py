@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import LmxError, check_count, warn
+from .._errors import LmxError, check_count, check_flag, warn
 from ..runtime._sizes import require_memory
 
 State = dict[str, Any]
@@ -33,7 +33,7 @@ def poly(state: State, x: np.ndarray, *more: Any, degree: Any = 1, raw: bool = F
         *variables, degree = x, *more
     else:
         variables = [x, *more]
-    degree = _degree(degree)
+    degree, raw = _degree(degree), check_flag("raw", raw)
     require_memory(len(x) * (degree + 1.0) ** len(variables), "The polynomial", "Lower its degree.")
     powers = []
     for position, values in enumerate(variables):
@@ -79,6 +79,8 @@ def _learn_knots(state: State, x: np.ndarray, df: Any, fixed_df: int, knots: Any
             raise LmxError(f"df exceeds the {len(x)} rows.")
         knots = np.quantile(x[(x >= ends[0]) & (x <= ends[1])], np.linspace(0, 1, inner + 2)[1:-1])
     knots = np.sort(np.atleast_1d(np.asarray(knots, float)))
+    if df is not None and df != len(knots) + fixed_df:
+        warn(f"df = {df:g} is not used: the knots give the spline {len(knots) + fixed_df} columns.")
     if np.any((knots <= ends[0]) | (knots >= ends[1])):
         raise LmxError("its knots must lie strictly between the boundary knots. Lower df, or give other knots.")
     require_memory((len(x) + len(knots)) * len(knots) * 3.0, "The spline", "Lower its df.")
@@ -104,7 +106,7 @@ def bs(
 ) -> np.ndarray:
     """B-splines, which continue as polynomials beyond the boundary knots."""
     degree = _degree(degree)
-    _learn_knots(state, x, df, degree + bool(intercept), knots, Boundary_knots)
+    _learn_knots(state, x, df, degree + check_flag("intercept", intercept), knots, Boundary_knots)
     return _b_splines(state, degree)(x)[:, int(not intercept) :]
 
 
@@ -122,7 +124,7 @@ def ns(
     state: State, x: np.ndarray, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = None
 ) -> np.ndarray:
     """Natural cubic splines, which continue as straight lines beyond the boundary knots."""
-    _learn_knots(state, x, df, 1 + bool(intercept), knots, Boundary_knots)
+    _learn_knots(state, x, df, 1 + check_flag("intercept", intercept), knots, Boundary_knots)
     splines, first = _b_splines(state, 3), int(not intercept)
     inside = np.clip(x, *state["ends"])
     basis = splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_choice
+from .._errors import LmxError, check_choice, listing
+from ._labels import says_nothing
+from ._table import level_codes
 
 NAMES = ("treatment", "last", "sum", "weighted_sum", "helmert", "poly")
 _R_NAMES = {"sas": "last"}
@@ -16,6 +18,13 @@ class Coding(NamedTuple):
 
     matrix: np.ndarray
     suffixes: list[str]
+
+
+class Leading(NamedTuple):
+    """The first `count` columns of a coding, by default as many as the levels allow."""
+
+    choice: Any
+    count: int | None
 
 
 def contrast_name(name: str) -> str:
@@ -33,11 +42,16 @@ def indicators(levels: pd.Index) -> Coding:
 
 def contrast_width(choice: Any, levels: int) -> int:
     """The columns that `contrast_coding` will give, without building them."""
-    return levels - 1 if isinstance(choice, str | int) or np.ndim(choice) != 2 else np.shape(choice)[1]
+    if isinstance(choice, Leading):
+        return min(choice.count or levels, levels - 1)
+    return levels - 1 if isinstance(choice, str | int) else np.shape(choice)[1] if np.ndim(choice) == 2 else 1
 
 
 def contrast_coding(choice: Any, name: str, levels: pd.Index, counts: np.ndarray) -> Coding:
     """The coding chosen by name, by a matrix, or by the position of the treatment coding's base level."""
+    if isinstance(choice, Leading):
+        matrix, suffixes = _filled_up(contrast_coding(choice.choice, name, levels, counts))
+        return Coding(matrix[:, : choice.count], suffixes[: choice.count])
     if not isinstance(choice, str | int):
         return _from_matrix(choice, name, levels)
     from formulaic.transforms import contrasts
@@ -62,11 +76,22 @@ def contrast_coding(choice: Any, name: str, levels: pd.Index, counts: np.ndarray
     return Coding(matrix, [coding.get_factor_format(positions).format(name="", field=field) for field in fields])
 
 
+def _filled_up(coding: Coding) -> Coding:
+    """With further columns, orthogonal to the given ones and to the constant, up to one less than the levels."""
+    levels, given = coding.matrix.shape
+    if given >= levels - 1:
+        return coding
+    rest = np.linalg.qr(np.column_stack([np.ones(levels), coding.matrix]), mode="complete").Q[:, given + 1 :]
+    return Coding(np.hstack([coding.matrix, rest]), [*coding.suffixes, *(f"[{j}]" for j in range(given + 1, levels))])
+
+
 def _from_matrix(choice: Any, name: str, levels: pd.Index) -> Coding:
-    names = None
-    if isinstance(choice, pd.DataFrame):
-        names = list(choice.columns)
-        choice = choice.loc[levels] if levels.isin(choice.index).all() else choice
+    names = list(choice.columns) if isinstance(choice, pd.DataFrame) else None
+    if isinstance(choice, pd.DataFrame | pd.Series) and not says_nothing(choice.index, levels):
+        rows = level_codes(pd.Categorical(levels, levels), choice.index) if choice.index.is_unique else np.array([-1])
+        if (rows < 0).any():
+            raise LmxError(f"The rows of the contrast matrix of '{name}' must be labelled {listing(levels)}.")
+        choice = choice.iloc[rows]
     try:
         matrix = np.array(choice, float)
     except (TypeError, ValueError):

@@ -1,6 +1,6 @@
 """A design: the arrays that a model needs, and the means to make them again for other rows or terms."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from .._errors import LmxError, listing
 from ._encoder import Encoder, Values, learn_factor, require_finite
 from ._evaluate import Evaluator, callable_names, columns_of
 from ._groups import Grouping, learn_groupings
-from ._syntax import Call, Node, deparse, label
+from ._syntax import Call, Node, deparse, label, split_sides
 from ._table import Column, Table, as_numbers, as_table
 from ._terms import Formula, Terms, expand
 
@@ -53,6 +53,8 @@ class Design:
     offset: np.ndarray
     weights: np.ndarray
     weighted: bool
+    # For weights that were estimated: the weight of each row of any data, NaN where there is none.
+    weights_of: Callable[[Any], np.ndarray] | None = None
 
     @property
     def n(self) -> int:
@@ -75,12 +77,12 @@ class Design:
         """A further column, on the fitted rows."""
         return fitted_column(self.table, self.rows, values, argument)
 
-    def encode(self, data: Any, random: bool = False) -> NewRows:
-        """New rows, with the stored levels, codings and knots."""
+    def encode(self, data: Any, also: Sequence[Node] = ()) -> NewRows:
+        """New rows, with the stored levels, codings and knots: the fixed part's variables, and `also` these."""
         table = as_table(data)
-        nodes = self.formula.predictors(random)
+        nodes = [*self.formula.predictors(random=False), *also]
         names = self._columns_of(nodes)
-        if "(offset)" in names and "(offset)" not in table:
+        if any(name in self.table.attached and name not in table for name in names):
             raise LmxError("The offset was an array, so new rows have none. Fit with offset(column) in the formula.")
         complete = complete_rows(table, names)
         rows = np.flatnonzero(complete)
@@ -90,27 +92,28 @@ class Design:
         offset = _offset(self.formula, values, len(rows))
         return NewRows(table.index, complete, values, self.fixed.matrix(values, len(rows)), offset)
 
-    def encode_effects(self, data: Any, new: NewRows) -> Values:
-        """The variables on the left of the bars, for rows that were encoded without them."""
-        if data is None:
-            return self.values
-        nodes = [node for term in self.formula.random for variables in term.effects.terms for node in variables]
-        return _evaluate(self.evaluator, nodes, as_table(data), self._columns_of(nodes), np.flatnonzero(new.complete))
-
     def _columns_of(self, nodes: Iterable[Node]) -> list[str]:
         return list(dict.fromkeys(name for node in nodes for name in self.reads[node]))
 
-    def parse_side(self, text: str) -> Terms:
-        """The fixed terms of a right-hand side, in which `.` is every column but the response's."""
-        source = f"{deparse(self.formula.response)} ~ {text.split('~')[-1]}" if isinstance(text, str) else text
+    def parse_side(self, text: str, argument: str) -> Formula:
+        """A right-hand side, with or without this response. Its `.` is every column but the response's."""
+        if not isinstance(text, str):
+            raise LmxError(f"{argument} must be terms such as 'a + b', not {type(text).__name__}.")
+        response, (left, right) = deparse(self.formula.response), split_sides(text)
+        source = f"{response if left in ('', '.') else left} ~ {right}"
         formula, mentioned = expand(source, self.table.names, callable_names(self.evaluator.functions))
+        if formula.response != self.formula.response:
+            raise LmxError(f"{argument} has the response '{left}', but the fit's is '{response}'.")
         for node in mentioned:
             columns_of(node, self.table)
-        return formula.fixed
+        return formula
 
-    def further_columns(self, text: str) -> np.ndarray:
-        """The columns of another right-hand side, on the fitted rows."""
-        return self.with_formula(Formula(self.formula.response, self.parse_side(text), (), ())).x
+    def further_design(self, text: str, argument: str) -> "Design":
+        """The fixed terms of another right-hand side, on the fitted rows."""
+        formula = self.parse_side(text, argument)
+        if formula.offsets or formula.random or not formula.fixed.intercept:
+            raise LmxError(f"{argument} takes fixed terms only, with no offset, random term, 0 or -1.")
+        return self.with_formula(formula)
 
     def with_formula(self, formula: Formula) -> "Design":
         """Another formula on the same rows, weights, codings and knots."""
@@ -163,8 +166,8 @@ class Design:
 def fitted_column(table: Table, rows: np.ndarray, values: Any, argument: str) -> Column:
     """A column on the fitted `rows`: by name, or with a value for each row of the data or of the fit."""
     index = table.index[rows]
-    if not isinstance(values, str) and np.ndim(values) == 1 and len(values) == len(rows) < len(table):
-        column = Table(pd.DataFrame(index=index)).aligned(values, argument)
+    if not isinstance(values, str) and np.ndim(values) and len(values) == len(rows) < len(table):
+        column = Table(pd.DataFrame(index=index), table.labelled).aligned(values, argument)
     else:
         column = table.aligned(values, argument)[rows]
     if pd.isna(column).any():

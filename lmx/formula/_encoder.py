@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +14,9 @@ import pandas as pd
 from .._errors import LmxError, listing, warn
 from ..runtime._sizes import require_memory
 from ._contrasts import Coding, contrast_coding, contrast_width, indicators
-from ._syntax import Name, Node, label
-from ._table import Column, as_factor, as_numbers, level_codes
-from ._terms import Terms, term_label
+from ._syntax import Node, label
+from ._table import Column, Text, as_factor, as_numbers, level_codes
+from ._terms import Term, Terms, term_label, term_text
 
 MAX_COLUMNS = 200_000
 Values = Mapping[Node, Column]
@@ -58,7 +59,7 @@ def learn_factor(node: Node, column: Column, contrast: Any) -> Factor:
             f"The factor '{name}' has only one level ('{values.categories[0]}') in the rows used. Remove it from "
             "the formula."
         )
-    if isinstance(node, Name) and len(values.categories) > 10 and values.categories.inferred_type == "string":
+    if isinstance(column, Text) and len(values.categories) > 10 and values.categories.inferred_type == "string":
         words = values.categories[pd.isna(pd.to_numeric(values.categories, errors="coerce"))]
         if len(words) <= 0.2 * len(values.categories):
             but = f" but for {listing(map(repr, words), 3)}" if len(words) else ""
@@ -99,12 +100,20 @@ class Encoder:
         return contrast_width(factor.contrast, len(factor.levels)) if reduced else len(factor.levels)
 
     @cached_property
+    def labels(self) -> dict[Term, str]:
+        """Each term's label. Backticks tell a column named a:b from the interaction."""
+        counts = Counter(map(term_label, self.terms.terms))
+        return {
+            term: term_text(term) if counts[term_label(term)] > 1 else term_label(term) for term in self.terms.terms
+        }
+
+    @cached_property
     def slices(self) -> dict[str, slice]:
         """The columns of each term, by its label. The intercept, where there is one, is column 0."""
         result, start = {}, int(self.terms.intercept)
         for term, flags in zip(self.terms.terms, self._reduced, strict=True):
             stop = start + math.prod(map(self._width, term, flags))
-            result[term_label(term)], start = slice(start, stop), stop
+            result[self.labels[term]], start = slice(start, stop), stop
         return result
 
     @property

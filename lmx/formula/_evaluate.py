@@ -9,10 +9,11 @@ import pandas as pd
 
 from .._errors import LmxError
 from . import _bases
+from ._comparisons import COMPARISONS
 from ._factors import coded, factor, relevel
 from ._operators import apply, truth
 from ._syntax import Call, Chain, Literal, Name, Node, Unary, deparse, label, walk
-from ._table import Column, Table, as_column, as_numbers
+from ._table import Column, Table, as_column, as_factor, as_numbers
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -28,7 +29,10 @@ def _as_is(x: Any) -> Any:
 
 
 def _combine(*values: Any) -> np.ndarray:
-    return np.concatenate([np.atleast_1d(value) for value in values])
+    parts = [np.atleast_1d(value) for value in values]
+    if any(part.dtype.kind in "OU" for part in parts):  # as text, 1.0 is "1"
+        parts = [np.asarray(as_factor(part, "c()")).astype(str) for part in parts]
+    return np.concatenate(parts)
 
 
 _NUMERIC: dict[str, Callable[..., Any]] = {
@@ -73,7 +77,7 @@ class Evaluator:
     """The user's functions, and what each call (knots, scales, levels) learned when first evaluated."""
 
     functions: Functions
-    states: dict[Call, _bases.State] = field(default_factory=dict)
+    states: dict[Node, _bases.State] = field(default_factory=dict)
     quiet: bool = False
 
     def learns(self, node: Node) -> bool:
@@ -118,7 +122,8 @@ class Evaluator:
         left = self._value(node.operands[0], columns)
         for symbol, operand in zip(node.operators, node.operands[1:], strict=True):
             right = self._value(operand, columns)
-            left = apply(symbol, left, right, label(node.operands[0]), label(operand))
+            state = self.states.setdefault(node, {}) if symbol in COMPARISONS else {}
+            left = apply(symbol, left, right, label(node.operands[0]), label(operand), state)
         return left
 
     def _call(self, node: Call, columns: Mapping[str, Column]) -> Any:
@@ -143,6 +148,8 @@ class Evaluator:
                 value = as_numbers(value, label(argument))
             if keyword is None:
                 positional.append(value)
+            elif keyword.replace(".", "_") in keywords:
+                raise LmxError(f"{keyword} is given twice.")
             else:
                 keywords[keyword.replace(".", "_")] = value
         if name in _PLAIN and not own:

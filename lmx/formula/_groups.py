@@ -36,6 +36,11 @@ class Grouping:
         return [name for encoder in self.encoders for name in encoder.names]
 
     @property
+    def effect_variables(self) -> list[Node]:
+        """The variables on the left of the bars."""
+        return [node for encoder in self.encoders for term in encoder.terms.terms for node in term]
+
+    @property
     def count(self) -> int:
         """The count of groups."""
         return len(self.cells)

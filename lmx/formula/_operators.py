@@ -1,29 +1,26 @@
 """R's operators, on columns."""
 
-import operator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._errors import LmxError
-from ._table import as_factor, as_numbers, level_codes, truth_values
+from ._bases import State
+from ._comparisons import COMPARISONS, comparable
+from ._table import as_numbers, truth_values
 
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "%%": np.mod}
 _ARITHMETIC["%/%"] = np.floor_divide
-_COMPARISONS = {"==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt}
-_COMPARISONS[">="] = operator.ge
 _LOGIC = {"&": np.logical_and, "|": np.logical_or}
 
 
-def apply(symbol: str, left: Any, right: Any, left_name: str, right_name: str) -> Any:
-    """`left symbol right`. The names are for messages."""
+def apply(symbol: str, left: Any, right: Any, left_name: str, right_name: str, state: State) -> Any:
+    """`left symbol right`. The names are for messages, and `state` keeps what a comparison learns."""
     if symbol == "%in%":
-        return truth(
-            level_codes(as_factor(left, left_name), as_factor(np.atleast_1d(right), right_name).categories) >= 0
-        )
-    if symbol in _COMPARISONS:
-        return _compare(symbol, left, right)
+        values, members = comparable("==", left, np.atleast_1d(right), {})
+        return truth(np.isin(values, members))
+    if symbol in COMPARISONS:
+        return truth(COMPARISONS[symbol](*_by_rows(*comparable(symbol, left, right, state))))
     return _operate(symbol, as_numbers(left, left_name), as_numbers(right, right_name))
 
 
@@ -37,16 +34,6 @@ def _by_rows(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarra
     if left.ndim and right.ndim and left.ndim != right.ndim:
         return left.reshape(len(left), -1), right.reshape(len(right), -1)
     return left, right
-
-
-def _compare(symbol: str, left: Any, right: Any) -> Any:
-    """As in R, a comparison with text is a comparison of text, and one with NaN is undefined."""
-    left, right = _by_rows(np.asarray(left), np.asarray(right))
-    if "f" in (left.dtype.kind, right.dtype.kind) and (np.any(pd.isna(left)) or np.any(pd.isna(right))):
-        raise LmxError("it compares a value that is undefined.")
-    if {left.dtype.kind, right.dtype.kind} & set("OU"):
-        left, right = (np.asarray(as_factor(np.atleast_1d(side), "it")).astype(str) for side in (left, right))
-    return truth(_COMPARISONS[symbol](left, right))
 
 
 def _operate(symbol: str, left: Any, right: Any) -> Any:

@@ -165,6 +165,14 @@ def parse(source: str, callable_names: Collection[str]) -> Node:
     return node
 
 
+def split_sides(source: str) -> tuple[str, str]:
+    """What stands before a formula's '~', which may be nothing, and what follows."""
+    for match in _TOKEN.finditer(source):
+        if match["operator"] == "~":
+            return source[: match.start()].strip(), source[match.end() :]
+    return "", source
+
+
 def deparse(node: Node) -> str:
     """The text of a tree, spaced as R spaces it. It parses back to the same tree."""
     match node:

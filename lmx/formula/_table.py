@@ -8,17 +8,25 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing, suggestion
+from ._labels import is_default, match_rows
 
 Column = Any  # a NumPy array of numbers or times, or a pandas Categorical
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
+class Text(pd.Categorical):
+    """A factor made of a column of text, which nobody declared to be one."""
+
+
 class Table:
     """A snapshot of the user's data. Columns are converted on first use, and only those are pickled."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, labelled: bool | None = None) -> None:
         self._columns: dict[str, Column] = {}
         self._frame = _as_frame(data)
+        self.attached: set[str] = set()
+        # Whether the index is the user's own, and not a mere count of rows.
+        self.labelled = _has_row_labels(data) if labelled is None else labelled
         keys = list(self._frame.columns)
         self.names = [str(key) for key in keys]
         self._keys = dict(zip(self.names, keys, strict=True))
@@ -49,11 +57,11 @@ class Table:
         """A column given by its name, or as one value for each row."""
         if isinstance(values, str):
             return self[values]
-        if isinstance(values, pd.Series) and isinstance(self._frame, pd.DataFrame):
-            # The same labels in another order must not be paired by position.
-            shuffled = not values.index.equals(self.index) and values.index.is_unique and len(values) == len(self)
-            if shuffled and self.index.is_unique and self.index.isin(values.index).all():
-                values = values.reindex(self.index)
+        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+            values = values.iloc[:, 0].rename(None if is_default(values.columns) else values.columns[0])
+        if isinstance(values, pd.Series) and self.labelled:
+            positions = match_rows(values.index, self.index, argument, from_table=values.name is not None)
+            values = values if positions is None else values.iloc[positions]
         if np.ndim(values) != 1 or len(values) != len(self):
             raise LmxError(f"{argument} must name a column or hold one value for each of the {len(self)} rows.")
         return as_column(_as_series(values), argument)
@@ -61,11 +69,25 @@ class Table:
     def attach(self, role: str, column: Column) -> str:
         """Hold an array given as an argument under a name of its own, which `.` does not include."""
         name = f"({role})"
+        while name in self._keys:
+            name = f"({name})"
+        self.attached.add(name)
         self._keys[name], self._columns[name] = name, column
         return name
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(Table(pd.DataFrame(self._columns, index=self.index))) | {"_columns": self._columns}
+        used = Table(pd.DataFrame(self._columns, index=self.index), self.labelled)
+        return vars(used) | {"_columns": self._columns, "attached": self.attached}
+
+    def locate_rows(self, given: pd.Index, rows: np.ndarray, argument: str) -> np.ndarray:
+        """Where the fitted `rows` are in a table that has a row for each of them, or for each row of the data."""
+        wanted = self.index if len(given) == len(self) else self.index[rows]
+        is_count = is_default(given) and len(given) == len(rows) < len(self)
+        positions = match_rows(given, wanted, argument) if self.labelled and not is_count else None
+        if positions is None and len(given) != len(wanted):
+            raise LmxError(f"{argument} has {len(given)} rows, but the fit has {len(rows)} rows.")
+        positions = np.arange(len(given)) if positions is None else positions
+        return positions[rows] if len(given) == len(self) else positions
 
 
 def as_table(data: Any) -> Table:
@@ -84,6 +106,24 @@ def _as_series(values: Any) -> pd.Series:
     return pd.Series(np.array(values))
 
 
+def _has_row_labels(data: Any) -> bool:
+    if isinstance(data, Mapping):
+        return any(isinstance(values, pd.Series) for values in data.values())
+    return isinstance(data, pd.DataFrame)
+
+
+def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
+    """The first Series among the columns labels the rows, and the others are matched to it."""
+    index = next((values.index for values in data.values() if isinstance(values, pd.Series)), None)
+    columns = {}
+    for name, values in data.items():
+        if isinstance(values, pd.Series):
+            positions = match_rows(values.index, index, f"the column '{name}'", from_table=values.name is not None)
+            values = values if positions is None else values.iloc[positions]
+        columns[name] = _as_series(values)
+    return pd.DataFrame(columns) if index is None else pd.DataFrame(columns).set_axis(index)
+
+
 def _as_frame(data: Any) -> Any:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=not _COPY_ON_WRITE)
@@ -92,7 +132,7 @@ def _as_frame(data: Any) -> Any:
         if None in lengths.values() or len(set(lengths.values())) > 1:
             found = listing(f"{name}: {'not a list' if size is None else size}" for name, size in lengths.items())
             raise LmxError(f"The columns of the data must be one-dimensional and of equal length ({found}).")
-        return pd.DataFrame({name: _as_series(values) for name, values in data.items()})
+        return _from_dict(data)
     import narwhals as nw
 
     frame = nw.from_native(data, pass_through=True)
@@ -108,14 +148,24 @@ def _as_frame(data: Any) -> Any:
 def _from_narwhals(series: Any) -> pd.Series:
     import narwhals as nw
 
+    if series.dtype in (nw.Int128, nw.UInt128):  # NumPy has no such type
+        return _from_long_integers(series.to_list())
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
         return pd.Series(np.array(series.to_numpy()))
     # polars' Categorical has no order of its own; its Enum and Arrow's dictionary do.
     if series.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
+        return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories, ordered=True))
     if series.dtype == nw.Categorical and series.implementation.is_pyarrow():
         return series.to_native().to_pandas()
     return pd.Series(series.to_list(), dtype=object)
+
+
+def _from_long_integers(values: list[int | None]) -> pd.Series:
+    present = {value for value in values if value is not None}
+    if None not in values and all(abs(value) < 2**63 for value in present):
+        return pd.Series(values, dtype=np.int64)
+    stay_distinct = len(set(map(float, present))) == len(present)
+    return pd.Series(values, dtype=float if stay_distinct else object)
 
 
 def as_column(series: pd.Series, name: str) -> Column:
@@ -139,7 +189,9 @@ def as_column(series: pd.Series, name: str) -> Column:
         return pd.to_timedelta(series).to_numpy()
     if kind in ("string", "bytes", "period", "interval", "time"):
         codes, levels = pd.factorize(series, sort=True)
-        return pd.Categorical.from_codes(codes, pd.Index(levels.to_numpy(object), dtype=object))
+        if kind in ("period", "interval", "time"):
+            return pd.Categorical.from_codes(codes, pd.Index(levels.to_numpy(object), dtype=object), ordered=True)
+        return Text.from_codes(codes, pd.Index(levels.to_numpy(object), dtype=object))
     if series.hasnans:
         present = series.notna().to_numpy()
         return pd.api.extensions.take(
@@ -179,7 +231,8 @@ def as_factor(column: Column, name: str) -> pd.Categorical:
         raise LmxError(f"'{name}' must be a single column to serve as a factor.")
     if isinstance(column, pd.Categorical):
         used = np.bincount(column.codes[column.codes >= 0], minlength=len(column.categories)) > 0
-        return pd.Categorical.from_codes(np.append(used.cumsum() - 1, -1)[column.codes], column.categories[used])
+        codes = np.append(used.cumsum() - 1, -1)[column.codes]
+        return pd.Categorical.from_codes(codes, column.categories[used], column.ordered)
     codes, levels = pd.factorize(np.asarray(column), sort=True)
     whole = levels.dtype.kind == "f" and bool(np.all((np.round(levels) == levels) & (np.abs(levels) < 2**53)))
     return pd.Categorical.from_codes(codes, levels.astype(np.int64) if whole else levels)

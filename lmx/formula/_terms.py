@@ -15,7 +15,8 @@ def term_label(term: Term) -> str:
     return ":".join(map(label, term))
 
 
-def _term_text(term: Term) -> str:
+def term_text(term: Term) -> str:
+    """The term as a formula's text."""
     return ":".join(f"({deparse(node)})" if isinstance(node, Chain | Unary) else deparse(node) for node in term)
 
 
@@ -28,7 +29,7 @@ class Terms:
 
     def text(self) -> str:
         """The terms as a formula's text."""
-        return " + ".join(["0"] * (not self.intercept) + [_term_text(term) for term in self.terms]) or "1"
+        return " + ".join(["0"] * (not self.intercept) + [term_text(term) for term in self.terms]) or "1"
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class RandomTerm:
 
     def text(self) -> str:
         """The term as a formula's text."""
-        return f"({self.effects.text()} {'|' if self.correlated else '||'} {_term_text(self.group)})"
+        return f"({self.effects.text()} {'|' if self.correlated else '||'} {term_text(self.group)})"
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from .._errors import LmxError, check_choice, listing, suggestion
 from ..formula._groups import cell_codes
 from ..formula._structure import centred_columns, empty_cells, factor_codes, is_margin
 from ..formula._syntax import label
-from ..formula._terms import term_label
 from ..models._distributions import f_p_value, f_test
 from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
@@ -62,9 +61,10 @@ def term_hypotheses(fit: Fit, kind: int) -> dict[str, _Hypothesis]:
         return {name: _Hypothesis(rows, len(rows)) for name, rows in found.items() if len(rows)}
     columns = metric @ _without_constants(basis.r, intercept)
     centred, centred_slices = _centred_in_basis(fit) if kind == 3 else (columns, slices)
+    labels = design.fixed.labels
     for term in terms:
-        name = term_label(term)
-        given = [slices[term_label(other)] for other in terms if other != term and not is_margin(term, other)]
+        name = labels[term]
+        given = [slices[labels[other]] for other in terms if other != term and not is_margin(term, other)]
         rows = _added(columns, slices[name], given, intercept) @ metric
         df = len(rows)
         if kind == 3:
@@ -131,13 +131,15 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite") -
         table[name] = [df, sum_sq, sum_sq / df, statistic, den_df, f_p_value(statistic, df, den_df)]
     if absent := [name for name in fit._design.fixed.slices if name not in hypotheses]:
         notes.append(f"No degrees of freedom are left for {listing(absent)}, which other terms account for.")
+    labels, lines = list(table), list(table.values())
     if isinstance(fit, LinearFit):
-        table["Residual"] = [fit.df_resid, fit.rss, fit.sigma**2, np.nan, np.nan, np.nan]
+        labels.append("Residual")
+        lines.append([fit.df_resid, fit.rss, fit.sigma**2, np.nan, np.nan, np.nan])
         method = f", Wald tests with {fit.cov} covariance" * (fit.cov != "classical")
     else:
         method = f", {'Satterthwaite' if uncertainty is fit._uncertainty else 'Kenward-Roger'} df"
     return noted(
-        pd.DataFrame(list(table.values()), list(table), COLUMNS, float),
+        pd.DataFrame(lines, labels, COLUMNS, float),
         f"Type {kind} analysis of variance{method}",
         notes,
     )

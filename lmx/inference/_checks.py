@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing, suggestion, warn
+from ..formula._labels import position_of
 from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
 from ..models.mixed._fit import MixedFit
@@ -78,7 +79,7 @@ def added_variable(fit: LinearFit, column: str) -> pd.DataFrame:
     coef = fit.coef.dropna()
     if column not in coef:
         raise LmxError(f"'{column}' is not an estimated coefficient. {suggestion(column, coef.index)}")
-    direction = fit._basis.to_coef[fit._design.fixed.names.index(column)]
+    direction = fit._basis.to_coef[position_of(column, fit._design.fixed.names, "column")]
     x = fit._basis.coordinates(fit._design.x) @ direction / (direction @ direction)
     return pd.DataFrame({"x": x, "y": fit._residuals() + coef[column] * x}, fit._design.index)
 

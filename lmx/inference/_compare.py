@@ -1,12 +1,12 @@
 """Compare nested fits, and drop one term at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError
+from .._errors import LmxError, check_flag
 from ..formula._design import Design
 from ..formula._structure import outermost, with_terms
 from ..formula._terms import Formula, Terms, term_label
@@ -14,7 +14,7 @@ from ..models._distributions import chi_square_test, f_test
 from ..models._fit import Fit, require_fit
 from ..models._likelihood import restore_loglik
 from ..models._lm import LinearFit, fit_linear
-from ..models._nesting import by_maximum_likelihood, is_nested, require_same_data
+from ..models._nesting import by_maximum_likelihood, is_nested, require_same_data, within_span
 from ..models.mixed._fit import MixedFit
 from ..report._results import NotedTable, TestResult, noted
 
@@ -50,30 +50,32 @@ def _table(rows: list[dict[str, float | None]], labels: list[str], linear: bool)
     return pd.DataFrame(rows, labels, columns, float)
 
 
-def _caveats(fits: list[Fit]) -> list[str]:
+def _caveats(fits: list[Fit], refitted: bool = True) -> list[str]:
     robust = any(getattr(fit, "cov", "classical") != "classical" for fit in fits)
     notes = ["These tests assume equal variances. hypothesis and anova use the robust covariance."] * robust
     return notes + ["The REML fits were refitted by maximum likelihood (ML)."] * any(
-        getattr(f, "reml", False) for f in fits
+        refitted and getattr(f, "reml", False) for f in fits
     )
 
 
-def compare(*fits: Fit) -> NotedTable:
+def compare(*fits: Fit, reml: bool = False) -> NotedTable:
     """Test each fit against the next smaller: by F for linear models, else by the likelihood ratio.
 
     Rows are sorted by the count of parameters. REML fits are refitted by maximum likelihood. Fits that
-    are not nested get their AIC and BIC, but no test.
+    are not nested get their AIC and BIC, but no test. `reml=True` instead compares restricted
+    likelihoods, which needs the same fixed part in all fits.
     """
     if len(fits) < 2:
         raise LmxError("compare needs at least two fits, as in compare(small, large).")
     for fit in fits:
         require_fit(fit, "compare")
     require_same_data([fit._design for fit in fits])
-    ordered = sorted(map(by_maximum_likelihood, fits), key=lambda fit: fit.n_parameters)
+    scored = _by_restricted_likelihood(fits) if check_flag("reml", reml) else map(by_maximum_likelihood, fits)
+    ordered = sorted(scored, key=lambda fit: fit.n_parameters)
     labels = [fit.formula for fit in ordered]
     if len(set(labels)) < len(labels):
         labels = [f"{position}: {text}" for position, text in enumerate(labels, start=1)]
-    linear, notes = all(isinstance(fit, LinearFit) for fit in fits), _caveats(list(fits))
+    linear, notes = all(isinstance(fit, LinearFit) for fit in fits), _caveats(list(fits), refitted=not reml)
     rows: list[dict[str, float | None]] = [dict(_scores(ordered[0]))]
     for position, (small, large) in enumerate(zip(ordered, ordered[1:], strict=False)):
         rows.append(dict(_scores(large)))
@@ -85,7 +87,33 @@ def compare(*fits: Fit) -> NotedTable:
             error_from = ordered[-1] if not linear or is_nested(large, ordered[-1]) else large
             rows[-1] |= _outcome(_test(small, large, error_from))
             notes += [_BOUNDARY] * (_variances(large) > _variances(small) and _BOUNDARY not in notes)
-    return noted(_table(rows, labels, linear), "F tests" if linear else "Likelihood ratio tests", notes)
+    heading = "F tests" if linear else "REML likelihood ratio tests" if reml else "Likelihood ratio tests"
+    return noted(_table(rows, labels, linear), heading, notes)
+
+
+def _by_restricted_likelihood(fits: Sequence[Fit]) -> list[Fit]:
+    """The fits by REML. That likelihood depends on how X is coded, so each is put in the first fit's coding."""
+    first, results = fits[0], []
+    for fit in fits:
+        columns = np.column_stack([fit._design.x, fit._design.offset - first._design.offset])
+        if fit.rank != first.rank or not within_span(columns, first._design.x):
+            raise LmxError(
+                f"reml=True needs the same fixed part in all fits, but '{first.formula}' and '{fit.formula}' differ."
+            )
+        if isinstance(fit, LinearFit):
+            restricted: Fit = _rescored(fit, reml=True)
+        else:
+            restricted = fit if getattr(fit, "reml", False) else fit._refit(fit._design, reml=True)
+        own, common = (np.linalg.qr(each._design.x[:, each._basis.kept], mode="r") for each in (fit, first))
+        recoding = np.sum(np.log(np.abs(np.diag(own) / np.diag(common))))
+        results.append(replace(restricted, loglik=restricted.loglik + float(recoding)))
+    return results
+
+
+def _rescored(fit: LinearFit, reml: bool) -> LinearFit:
+    df = fit.nobs - reml * fit.rank
+    criterion = df * (1 + np.log(2 * np.pi * fit.rss / df))
+    return replace(fit, loglik=float(restore_loglik(criterion, 1.0, fit._basis, fit._design.weights, reml)))
 
 
 def drop1(fit: Fit, random: bool = False) -> NotedTable:
@@ -94,7 +122,7 @@ def drop1(fit: Fit, random: bool = False) -> NotedTable:
     `random=True` does so for the random terms, keeping REML if the fit used it: a slope goes before
     its intercept.
     """
-    require_fit(fit, "drop1", *([MixedFit] if random else []))
+    require_fit(fit, "drop1", *([MixedFit] if check_flag("random", random) else []))
     design, rows, labels = fit._design, [], []
     if random:
         assert isinstance(fit, MixedFit)
@@ -115,7 +143,7 @@ def drop1(fit: Fit, random: bool = False) -> NotedTable:
         )
         tested = _outcome(_test(smaller, full, full)) if smaller.rank < full.rank else {"df": 0.0}
         rows.append({**_scores(smaller), **tested})
-        labels.append(term_label(term))
+        labels.append(design.fixed.labels[term])
     linear = isinstance(fit, LinearFit)
     heading = f"Terms dropped singly, by {'F tests' if linear else 'likelihood ratios'} (AIC with all: {full.aic:.1f})"
     return noted(_table(rows, labels, linear), heading, _caveats([fit]))
@@ -125,10 +153,7 @@ def _without_groups(fit: MixedFit, design: Design) -> Fit:
     """The smaller model, scored by the same kind of likelihood even if no random term is left."""
     if design.groupings:
         return fit._refit(design)
-    linear = fit_linear(design)
-    df = design.n - fit.reml * linear.rank
-    criterion = df * (1 + np.log(2 * np.pi * linear.rss / df))
-    return replace(linear, loglik=float(restore_loglik(criterion, 1.0, linear._basis, design.weights, fit.reml)))
+    return _rescored(fit_linear(design), fit.reml)
 
 
 def _without_random(design: Design) -> Iterator[tuple[str, Formula]]:

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_choice, check_probability, listing
+from ..formula._syntax import label
 from ..models._fit import Fit, require_fit
 from ..report._render import number
-from ._grid import Grid, column_behind, reference_grid
+from ._grid import Grid, column_behind, reference_grid, transformation_named
 from ._means import Means
+from ._slopes import derivative
 
 
 def emmeans(
@@ -27,7 +29,8 @@ def emmeans(
     """The predicted mean at each level of `factor`, averaged over the other factors.
 
     `factor` and `by` are names, or lists of them; several factors give cell means. Covariates stay at
-    their mean unless `at` gives values. `weights` is "equal" or "proportional" (to the counts).
+    their mean unless `at` gives values; one with just two values counts as a factor.
+    `weights` is "equal" or "proportional" (to the counts).
 
     >>> fit = lmx.lm("yield ~ variety + block", lmx.datasets.load("oatvar"))
     >>> lmx.emmeans(fit, "variety").table.estimate.round(1).tolist()[:3]
@@ -48,29 +51,50 @@ def emtrends(
     weights: str = "equal",
     level: float = 0.95,
 ) -> Means:
-    """The slope along `covariate` at each level of `factor`. Otherwise as `emmeans`."""
-    grid, name = _grid(fit, at, "emtrends"), column_behind(fit._design, covariate)
-    if name in grid.observed:
-        raise LmxError(f"'{name}' is a factor, so it has no slope.")
-    step = 2.0 ** round(float(np.log2(1e-5 * (np.ptp(fit._design.table[name][fit._design.rows]) or 1))))
-    rows = (grid.rows({name: step}) - grid.rows({name: -step})) / (2 * step)
-    return _average(fit, grid, rows, factor, by, at, ddf, weights, level, f"Slopes along {covariate}")
+    """The slope along `covariate` at each level of `factor`. Otherwise as `emmeans`.
+
+    `covariate` is a column, or a transformation as the formula writes it, such as "log(x)".
+    """
+    grid = _grid(fit, at, "emtrends", covariate)
+    slopes = _slopes(grid, covariate)
+    return _average(fit, grid, slopes, factor, by, at, ddf, weights, level, f"Slopes along {covariate}")
 
 
-def _grid(fit: Fit, at: Any, function: str) -> Grid:
+def _slopes(grid: Grid, covariate: str) -> np.ndarray:
+    """The slopes of the grid's rows along a column or, by the chain rule, along a transformation of one."""
+    design = grid.design
+    name, node = column_behind(design, covariate), transformation_named(design, covariate)
+    if name in grid.observed or node in design.fixed.factors:
+        raise LmxError(f"'{covariate}' is a factor, so it has no slope.")
+    span = float(np.ptp(design.column(name, "covariate")))
+    slopes = derivative(lambda step: grid.rows({name: step}), span, name)
+    if node is None:
+        return slopes
+    if np.ndim(design.values[node]) > 1:
+        raise LmxError(f"'{covariate}' has several columns. Ask for the slope along '{name}'.")
+    inner = derivative(lambda step: np.asarray(grid.encode({name: step}).values[node], float), span, name)
+    if not inner.all():
+        raise LmxError(f"'{covariate}' does not change with '{name}' at this value. Choose another with at=.")
+    return slopes / inner[:, None]
+
+
+def _grid(fit: Fit, at: Any, function: str, along: str | None = None) -> Grid:
     require_fit(fit, function)
     if not isinstance(at, Mapping | None):
         raise LmxError("at must be a dict from predictors to their values.")
-    return reference_grid(fit._design, at or {})
+    return reference_grid(fit._design, at or {}, None if along is None else column_behind(fit._design, along))
 
 
 def _columns(grid: Grid, names: Any) -> list[str]:
-    if isinstance(names, str) and names not in grid.values:
+    design = grid.design
+    is_whole = isinstance(names, str) and (names in grid.values or names in map(label, design.reads))
+    if isinstance(names, str) and not is_whole:
         names = [part.strip() for part in re.split("[:*]", names)]
-    return [
-        column_behind(grid.design, name)
-        for name in ([] if names is None else [names] if np.ndim(names) == 0 else names)
-    ]
+    names = [] if names is None else [names] if np.ndim(names) == 0 else list(names)
+    for name in names:
+        if transformation_named(design, name) in design.fixed.factors:
+            raise LmxError(f"'{name}' merges the values of a column. Make it a column of the data, and fit that.")
+    return [column_behind(design, name) for name in names]
 
 
 def _average(
@@ -88,6 +112,7 @@ def _average(
     check_choice("weights", weights, ("equal", "proportional"))
     check_probability("level", level)
     factors, by = _columns(grid, factor), _columns(grid, by)
+    factors = grid.with_parents(factors, by) if factors else factors
     shown, given = [*by, *factors], [column_behind(grid.design, name) for name in at or ()]
     if not factors or len(set(shown)) < len(shown):
         raise LmxError("factor must name one or more predictors, and by may name only others.")

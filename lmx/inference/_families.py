@@ -9,26 +9,26 @@ import pandas as pd
 
 from .._errors import LmxError, check_choice, listing
 from ..formula._contrasts import contrast_coding
+from ..formula._labels import position_of
 
 KINDS = ("pairwise", "control", "consecutive", "poly")
 _DEGREES = ("linear", "quadratic", "cubic", "quartic")
 
 
-def differences(labels: Sequence[Any], pairs: Sequence[tuple[int, int]]) -> pd.DataFrame:
-    """The first of each pair minus the second."""
+def differences(labels: Sequence[Any], pairs: Sequence[tuple[int, int]], joint: str) -> pd.DataFrame:
+    """The first of each pair minus the second, named with `joint` between them."""
     weights = np.zeros((len(pairs), len(labels)))
     for row, pair in zip(weights, pairs, strict=True):
         row[list(pair)] = 1, -1
-    return pd.DataFrame(weights, [f"{labels[i]} - {labels[j]}" for i, j in pairs])
+    return pd.DataFrame(weights, [f"{labels[i]} {joint} {labels[j]}" for i, j in pairs])
 
 
-def against(labels: Sequence[Any], control: Any) -> pd.DataFrame:
+def against(labels: Sequence[Any], control: Any, joint: str) -> pd.DataFrame:
     """Each other level minus the control."""
-    texts = [str(label) for label in labels]
-    if control is not None and control not in labels and str(control) not in texts:
+    if control is not None and control not in labels and str(control) not in map(str, labels):
         raise LmxError(f"The control {control!r} is not among the levels {listing(labels)}.")
-    base = 0 if control is None else list(labels).index(control) if control in labels else texts.index(str(control))
-    return differences(labels, [(i, base) for i in range(len(labels)) if i != base])
+    base = 0 if control is None else position_of(control, labels, "control")
+    return differences(labels, [(i, base) for i in range(len(labels)) if i != base], joint)
 
 
 def polynomials(scores: np.ndarray, degree: int) -> pd.DataFrame:
@@ -49,7 +49,7 @@ def _in_whole_numbers(column: np.ndarray) -> np.ndarray:
     return multiples[whole[0]].round() if len(whole) else column
 
 
-def family(kind: str, labels: Sequence[Any]) -> pd.DataFrame:
+def family(kind: str, labels: Sequence[Any], joint: str) -> pd.DataFrame:
     """A family by its name."""
     check_choice("The kind of contrast", kind, KINDS)
     count = len(labels)
@@ -58,6 +58,6 @@ def family(kind: str, labels: Sequence[Any]) -> pd.DataFrame:
     if kind == "poly":
         return polynomials(np.arange(count, dtype=float), min(count - 1, 6))
     if kind == "control":
-        return against(labels, None)
+        return against(labels, None, joint)
     pairs = itertools.combinations(range(count), 2) if kind == "pairwise" else ((i + 1, i) for i in range(count - 1))
-    return differences(labels, list(pairs))
+    return differences(labels, list(pairs), joint)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing
+from ..formula._labels import in_order_of
 from ..models._distributions import f_p_value, f_quantile, t_table
 from ..models._fit import Fit, require_fit
 from ..models._uncertainty import Uncertainty
@@ -50,6 +51,7 @@ def _estimable_rows(fit: Fit, given: Any) -> tuple[Rows, np.ndarray, list[int]]:
 
 
 def _null_values(fit: Fit, rows: Rows, kept: list[int], rhs: Any) -> np.ndarray:
+    rhs = in_order_of(rhs, rows.labels, "rhs")
     try:
         null = rows.constants + np.broadcast_to(np.ravel(np.array(rhs, float)), len(rows.matrix))
     except (TypeError, ValueError):
@@ -114,6 +116,7 @@ class Ellipsoid(Printable):
 
     def contains(self, point: Any) -> bool:
         """Whether the joint test would accept these values."""
+        point = in_order_of(point, list(self.center.index), "The point")
         if np.shape(point) != self.center.shape:
             raise LmxError(f"The point needs {len(self.center)} values: {listing(self.center.index)}.")
         apart = np.asarray(point, float) - self.center.to_numpy()

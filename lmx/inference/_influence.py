@@ -121,6 +121,6 @@ def _without_each_group(fit: MixedFit, groups: Any, progress: bool | None) -> No
 
     rows = refit_variants(fit, len(levels), lambda group: (fit._design, codes != group), describe, Options(progress))
     table = pd.DataFrame(rows, levels, ["cooks_distance", *fit._estimates().index])
-    lost = table.index[table["sigma"].isna()]
+    lost = table.index[table.iloc[:, -1].isna()]
     notes = [f"NaN: the model cannot be estimated without {listing(lost)}."] * bool(len(lost))
     return noted(table, "Estimates without each group", notes)

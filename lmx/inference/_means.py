@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_count, listing
+from ..formula._labels import in_order_of
 from ..formula._structure import empty_cells
-from ..formula._syntax import Call, label
 from ..models._distributions import f_p_value, t_table
 from ..models._fit import Fit
 from ..models._uncertainty import Uncertainty
@@ -20,11 +20,9 @@ from ._adjust import adjusted
 from ._anova import COLUMNS
 from ._hypothesis import wald
 from ._linear_text import as_rows
+from ._log_scale import LogScale, log_scale
 from ._spans import independent_rows, orthonormal
 
-# For each logarithm: the natural logarithm of its base, and what it adds to its argument.
-_LOGS = {"log": (1.0, 0), "np.log": (1.0, 0), "log1p": (1.0, 1), "np.log1p": (1.0, 1)}
-_LOGS |= {prefix + f"log{base}": (float(np.log(base)), 0) for base in (2, 10) for prefix in ("", "np.")}
 _Weights = Callable[[pd.DataFrame], pd.DataFrame]
 
 
@@ -41,7 +39,7 @@ class Means(Printable):
     _rows: np.ndarray  # its function of the coefficients, then its offset
     _heading: str
     _notes: tuple[str, ...]
-    _log: tuple[float, int] | None = None
+    _log: LogScale | None = None
 
     @property
     def table(self) -> NotedTable:
@@ -60,16 +58,15 @@ class Means(Printable):
 
     def versus(self, control: Any = None, adjust: str = "holm") -> NotedTable:
         """Each level minus the control, by default the first."""
-        return self._tabulate(lambda cells: _families.against(_labels(cells), control), adjust)
+        return self._tabulate(lambda cells: _families.against(_labels(cells), control, self._joint), adjust)
 
     def polynomial(self, degree: int | None = None, scores: Any = None, adjust: str = "none") -> NotedTable:
         """Orthogonal trends over the levels, which are equally spaced unless they are numbers or have `scores`."""
 
         def weights(cells: pd.DataFrame) -> pd.DataFrame:
             numeric = cells.shape[1] == 1 and cells.dtypes.iloc[0].kind in "fiu"
-            points = np.asarray(
-                scores if scores is not None else cells.iloc[:, 0] if numeric else range(len(cells)), float
-            )
+            own = cells.iloc[:, 0] if numeric else range(len(cells))
+            points = np.asarray(own if scores is None else in_order_of(scores, _labels(cells), "scores"), float)
             most = min(len(cells) - 1, 6) if degree is None else check_count("degree", degree)
             if points.shape != (len(cells),) or not 0 < most < len(np.unique(points)):
                 raise LmxError(f"Trends among {len(cells)} means need that many distinct scores, and a lower degree.")
@@ -79,14 +76,16 @@ class Means(Printable):
 
     def interaction(self, kinds: str | Sequence[str] = "pairwise", adjust: str = "none") -> NotedTable:
         """Contrasts of contrasts. `kinds` is one family, as for `contrast`, or one for each factor."""
-        each = [kinds] * len(self.factors) if isinstance(kinds, str) else list(kinds)
+        each = (
+            [kinds] * len(self.factors) if isinstance(kinds, str) else list(in_order_of(kinds, self.factors, "kinds"))
+        )
         if len(self.factors) < 2 or len(each) != len(self.factors):
             raise LmxError("interaction needs the means of two or more factors, and one kind of contrast for each.")
-        return self._tabulate(lambda cells: _products(cells, each), adjust)
+        return self._tabulate(lambda cells: _products(cells, each, self._joint), adjust)
 
     def contrast(self, weights: Any, adjust: str = "none") -> NotedTable:
         """Contrasts: rows of weights, a dict of named rows, or "pairwise", "control", "consecutive" or "poly"."""
-        return self._tabulate(lambda cells: _given(weights, cells), adjust)
+        return self._tabulate(lambda cells: self._given(weights, cells), adjust)
 
     def joint_test(self, weights: Any = "consecutive") -> NotedTable:
         """One F test that all these contrasts are zero: by default, that the means are equal.
@@ -95,7 +94,7 @@ class Means(Printable):
         """
         rows, notes = [], []
         for _, cells, functions in self._groups():
-            contrasts = _given(weights, cells).to_numpy() @ functions
+            contrasts = self._given(weights, cells).to_numpy() @ functions
             contrasts = contrasts[independent_rows(contrasts[:, :-1] / self._fit._basis.scales)]
             if not self._fit._basis.estimable(contrasts[:, :-1]).all():
                 null = self._fit._basis.null_space
@@ -113,7 +112,7 @@ class Means(Printable):
     def orthogonal(self, weights: Any) -> bool:
         """Whether the contrasts' estimates are uncorrelated, so that their sums of squares add up."""
         for _, cells, functions in self._groups():
-            rows = self._fit._basis.coordinates(_given(weights, cells).to_numpy() @ functions[:, :-1])
+            rows = self._fit._basis.coordinates(self._given(weights, cells).to_numpy() @ functions[:, :-1])
             covariance = rows @ self._uncertainty.matrix @ rows.T
             size = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
             if np.any(np.abs(np.triu(covariance, 1)) > 1e-7 * size):
@@ -124,7 +123,7 @@ class Means(Printable):
         """The one-df sum of squares and F test of each contrast, with a note on whether they are orthogonal."""
         rows, labels = [], []
         for key, cells, functions in self._groups():
-            given = _given(weights, cells)
+            given = self._given(weights, cells)
             rows += [self._f_row(row[None]) for row in given.to_numpy() @ functions]
             labels += [(*key, name) for name in given.index]
         note = "orthogonal, so their sums of squares add up" if self.orthogonal(weights) else "not orthogonal"
@@ -135,12 +134,21 @@ class Means(Printable):
 
     def back_transform(self) -> "Means":
         """For a logged response: means become geometric means and differences ratios. Tests stay on the log scale."""
-        response = self._fit._design.formula.response
-        if not isinstance(response, Call) or response.function not in _LOGS or len(response.arguments) != 1:
-            raise LmxError(f"back_transform needs a response such as log(y), not '{label(response)}'.")
+        scale = log_scale(self._fit._design)
         if not self._heading.startswith("Marginal means"):
             raise LmxError("Slopes cannot be back-transformed.")
-        return replace(self, _log=_LOGS[response.function])
+        return replace(self, _log=scale)
+
+    @property
+    def _joint(self) -> str:
+        """What stands between two levels in the name of their contrast."""
+        return "/" if self._log else "-"
+
+    def _given(self, weights: Any, cells: pd.DataFrame) -> pd.DataFrame:
+        if isinstance(weights, str):
+            return _families.family(weights, _labels(cells), self._joint)
+        rows = as_rows(weights, _labels(cells), "weights", constants=False)
+        return pd.DataFrame(rows.matrix, rows.labels)
 
     def _groups(self) -> Iterator[tuple[tuple[Any, ...], pd.DataFrame, np.ndarray]]:
         groups = self._cells.groupby(list(self.by), sort=False) if self.by else [((), self._cells)]
@@ -171,17 +179,16 @@ class Means(Printable):
             se = np.where(np.isnan(estimate), np.nan, np.sqrt(self._uncertainty.variance(coordinates)))
             table = t_table(estimate, se, self._uncertainty.df(coordinates), self.level, None)
             tables.append(adjusted(table, weights.to_numpy(), adjust, self.level))
-            labels += [(*key, str(name).replace(" - ", " / ") if self._log else name) for name in weights.index]
+            labels += [(*key, name) for name in weights.index]
         table = pd.concat(tables).set_axis(_index(pd.DataFrame(labels, columns=[*self.by, "contrast"])))
         notes = [
             *self._notes,
             *[f"P-values and intervals are adjusted by the {adjust.capitalize()} method."] * (adjust != "none"),
         ]
         if self._log:
-            (unit, added), ends = self._log, ["estimate", "lower", "upper"]
-            table["se"] *= unit * np.exp(unit * table["estimate"])
-            table[ends] = np.exp(unit * table[ends]) - added * (not ratios)
-            notes.append("Back-transformed from the log scale, on which the tests are made.")
+            table = self._log.ratios(table) if ratios else self._log.means(table)
+            subject = f"Ratios are of {self._log.argument}" if ratios else f"Means are of {self._log.variable}"
+            notes.append(f"Back-transformed from the log scale, on which the tests are made. {subject}.")
         if table["estimate"].isna().any():
             empty = empty_cells(self._fit._design)
             notes.append(
@@ -211,20 +218,13 @@ def _labels(cells: pd.DataFrame) -> list[Any]:
     )
 
 
-def _given(weights: Any, cells: pd.DataFrame) -> pd.DataFrame:
-    if isinstance(weights, str):
-        return _families.family(weights, _labels(cells))
-    rows = as_rows(weights, _labels(cells), "weights")
-    return pd.DataFrame(rows.matrix, rows.labels)
-
-
-def _products(cells: pd.DataFrame, kinds: Sequence[str]) -> pd.DataFrame:
+def _products(cells: pd.DataFrame, kinds: Sequence[str], joint: str) -> pd.DataFrame:
     weights, names = np.ones((1, len(cells))), [""]
     if np.prod(cells.nunique()) != len(cells):
         raise LmxError("interaction needs crossed factors, and these are nested.")
     for (_, column), kind in zip(cells.items(), kinds, strict=True):
         codes, levels = pd.factorize(column)
-        own = _families.family(kind, list(levels))
+        own = _families.family(kind, list(levels), joint)
         weights = (weights[None] * own.to_numpy()[:, None, codes]).reshape(-1, len(cells))
         names = [f"{before} × " * bool(before) + f"({name})" for name in own.index for before in names]
     return pd.DataFrame(weights, names)

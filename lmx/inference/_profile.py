@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import LmxError, check_probability, listing, warn
+from .._errors import LmxError, check_count, check_probability, listing, warn
 from ..kernels._pinned import Pins, pinned_deviance
 from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
@@ -19,6 +19,7 @@ from ..models.gls._gls import GlsFit
 from ..models.mixed._fit import MixedFit
 from ..report._render import Part, Printable, Section
 from ..runtime._batches import Batched
+from ..runtime._devices import home_device
 from ._gls_pins import GlsPins
 from ._mixed_pins import MixedPins
 
@@ -68,6 +69,7 @@ class Profile(Printable):
 
     def curves(self, points: int = 25, level: float = 0.999) -> pd.DataFrame:
         """For each parameter, values across its interval and `zeta`, the signed root of the deviance's rise."""
+        points = check_count("points", points, least=2)
         ends = self.confint(level).to_numpy()
         defined = np.flatnonzero(self.estimate.notna() & np.isfinite(ends).all(1))
         which, values = np.repeat(defined, points), np.linspace(ends[defined, 0], ends[defined, 1], points).T.ravel()
@@ -80,7 +82,7 @@ class Profile(Printable):
     def _engine(self) -> tuple[_Rise, np.ndarray]:
         """The rise of the deviance, and each parameter's least value, greatest value and natural step."""
         fit = self._fit
-        sigma = self.estimate["sigma"]
+        sigma = self.estimate.iloc[-1]
         limits = [(-np.inf, np.inf, se) for se in fit.se]
         if isinstance(fit, LinearFit):
             rise: _Rise = functools.partial(_linear_rise, fit, sigma)
@@ -98,7 +100,9 @@ class Profile(Printable):
         return {"estimate": self.estimate, "_fit": self._fit}
 
     def _parts(self) -> list[Part]:
-        return [Section("95% profile-likelihood intervals", self.estimate.to_frame("estimate").join(self.confint()))]
+        table = self.confint()
+        table.insert(0, "estimate", self.estimate.to_numpy())
+        return [Section("95% profile-likelihood intervals", table)]
 
 
 def _linear_rise(fit: LinearFit, sigma: float, which: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -116,7 +120,7 @@ def _kernel(criterion: Any) -> Any:
 def _numerical_rise(fit: Fit, model: Any, names: pd.Index) -> _Rise:
     p, n, free, to_coef = len(fit._coef), fit.nobs, model.free(), fit._basis.to_coef
     shared = model.data, np.float64(n), np.float64((fit.sigma / model.scale) ** 2), np.float64(model.relative)
-    batched = Batched(_kernel(model.criterion), shared, model.work, jax.local_devices()[:1], total=32)
+    batched = Batched(_kernel(model.criterion), shared, model.work, [home_device()], total=32)
 
     def lanes(which: int, value: float) -> list[Pins]:
         holding = model.hold(which - p, value) if p <= which < len(names) - 1 else free
@@ -164,5 +168,5 @@ def profile(fit: Fit) -> Profile:
     if isinstance(fit, LinearFit):
         if not fit.rss > 0:
             raise LmxError("The fit has no residual variation, so its likelihood has no maximum to profile.")
-        estimate["sigma"] = np.sqrt(fit.rss / fit.nobs)
+        estimate.iloc[-1] = np.sqrt(fit.rss / fit.nobs)
     return Profile(estimate, fit)

@@ -106,7 +106,10 @@ def breusch_pagan(fit: Fit, on: str | None = None) -> TestResult:
     """Koenker's studentised test that the variance depends on the predictors, or `on` a right-hand side."""
     squares, ones = _residuals(fit, "breusch_pagan") ** 2, np.ones(fit.nobs)
     regression = regress(
-        np.column_stack([ones, fit._design.x if on is None else fit._design.further_columns(on)]), squares, ones, True
+        np.column_stack([ones, fit._design.x if on is None else fit._design.further_design(on, "on").x]),
+        squares,
+        ones,
+        True,
     )
     if regression.basis.rank < 2:
         raise LmxError("breusch_pagan needs a predictor for the variance to depend on. Name one as on=.")

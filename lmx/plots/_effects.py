@@ -114,7 +114,7 @@ def shrinkage(fit: MixedFit, group: str | None = None, ax: Axes | None = None) -
     for code, rows in pd.Series(grouping.codes).groupby(grouping.codes).indices.items():
         alone, _, rank, _ = np.linalg.lstsq(grouping.z[rows] * root_weights[rows, None], residuals[rows])
         own[code] = alone if rank == modes.shape[1] else np.nan
-    centre, names = fit.coef.reindex(grouping.names).fillna(0).to_numpy(), grouping.names
+    centre, names = fit.coef[~fit.coef.index.duplicated()].reindex(grouping.names).fillna(0).to_numpy(), grouping.names
     before, after, ax = (own + centre)[:, :2], (modes + centre)[:, :2], single(ax)
     if len(names) == 1:
         before, after, centre = np.c_[before, np.ones(len(own))], np.c_[after, np.zeros(len(own))], np.append(centre, 0)

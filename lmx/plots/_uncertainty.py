@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
@@ -15,14 +16,18 @@ from ..resampling._replicates import Bootstrap
 from ._canvas import GUIDE, panels, require, single, titled
 
 _MOST_PANELS = 12
+_CURVE_POINTS = 41
 
 
-def _chosen(names: Sequence[str] | str | None, known: Sequence[str]) -> list[str]:
-    chosen = list(known)[-_MOST_PANELS:] if names is None else [names] if isinstance(names, str) else list(names)
-    for name in chosen or [""]:
-        if name not in known:
-            raise LmxError(f"'{name}' is not among the estimates. {suggestion(name, known)}")
-    return chosen
+def _chosen(names: Sequence[str] | str | None, known: pd.Index, drawable: np.ndarray) -> list[int]:
+    """The positions of the named estimates. A predictor can share its name with sigma, and then both are drawn."""
+    if names is None:
+        return np.flatnonzero(drawable)[-_MOST_PANELS:].tolist()
+    wanted = [names] if isinstance(names, str) else list(names)
+    for name in wanted or [""]:
+        if name not in known[drawable]:
+            raise LmxError(f"'{name}' is not among the estimates. {suggestion(name, known[drawable])}")
+    return [position for name in dict.fromkeys(wanted) for position in np.flatnonzero(drawable & (known == name))]
 
 
 def boxcox(result: BoxCox, ax: Axes | None = None) -> Axes:
@@ -40,15 +45,14 @@ def boxcox(result: BoxCox, ax: Axes | None = None) -> Axes:
 def profile(result: Profile, names: Sequence[str] | None = None, level: float = 0.95, ax: Any = None) -> np.ndarray:
     """|ζ|, the root of the deviance's rise, for each parameter (by default the last 12). A straight V is normal."""
     require(result, Profile, "profile", "profile")
-    curves, limits = result.curves(41), result.confint(level)
-    chosen = _chosen(names, list(curves.index.unique()))
-    for panel, name in zip(axes := panels(ax, len(chosen)), chosen, strict=True):
-        values, heights = (
-            np.append(curves.loc[name, "value"], result.estimate[name]),
-            np.append(curves.loc[name, "zeta"], 0),
-        )
+    curves, limits = result.curves(_CURVE_POINTS).to_numpy().reshape(-1, _CURVE_POINTS, 2), result.confint(level)
+    drawable = (result.estimate.notna() & np.isfinite(result.confint(0.999)).all(axis=1)).to_numpy()
+    chosen = _chosen(names, result.estimate.index, drawable)
+    for panel, position in zip(axes := panels(ax, len(chosen)), chosen, strict=True):
+        name, curve = result.estimate.index[position], curves[drawable[:position].sum()]
+        values, heights = np.vstack([curve, [result.estimate.iloc[position], 0]]).T
         panel.plot(np.sort(values), np.abs(heights[np.argsort(values)]))
-        panel.hlines(special.ndtri((1 + level) / 2), *limits.loc[name], color="C1")
+        panel.hlines(special.ndtri((1 + level) / 2), *limits.iloc[position], color="C1")
         titled(panel, name, "|ζ|").set_ylim(bottom=0)
     return axes
 
@@ -64,8 +68,9 @@ def bootstrap(
     if isinstance(result, ResampledTest):
         views: list[tuple[Any, ...]] = [(result.symbol, result.draws, result.statistic, ())]
     else:
-        limits, known = result.confint(level), list(result.draws.dropna(axis=1, how="all").columns)
-        views = [(name, result.draws[name], result.estimate[name], limits.loc[name]) for name in _chosen(names, known)]
+        limits, known = result.confint(level), result.draws.columns
+        chosen = _chosen(names, known, result.draws.notna().any().to_numpy())
+        views = [(known[j], result.draws.iloc[:, j], result.estimate.iloc[j], limits.iloc[j]) for j in chosen]
     for panel, (name, draws, estimate, ends) in zip(
         axes := panels(ax, len(views), size=(3.6, 2.4)), views, strict=True
     ):

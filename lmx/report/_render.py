@@ -64,14 +64,13 @@ def _cells(section: Section) -> tuple[list[list[str]], list[bool], int]:
         columns.append([_text(labels.name or ""), *shown])
         left.append(True)
     for name, values in table.items():
-        if name == "p_value":
+        if name == "p_value" and values.dtype.kind == "f" and not ((values < 0) | (values > 1)).any():
             cells = [p_value(value) for value in values]
         else:
             cells = _column(values) if values.dtype.kind == "f" else [_text(value) for value in values]
         # The residual row of an analysis of variance has no test, which is not the same as an untestable one.
-        cells = [
-            "" if (cell, row) == ("NaN", "Residual") else cell for cell, row in zip(cells, table.index, strict=True)
-        ]
+        if "sum_sq" in table and cells[-1:] == ["NaN"] and table.index[-1] == "Residual":
+            cells[-1] = ""
         columns.append([_text(name), *cells])
         left.append(values.dtype.kind not in "fiu")
     return columns, left, len(section.table) - len(table)
