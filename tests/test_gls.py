@@ -114,3 +114,8 @@ def test_bad_requests_are_refused():
     for message, options in cases.items():
         with pytest.raises(lmx.LmxError, match=message):
             lmx.gls(LINE, GROWTH.assign(zero=GROWTH.age - 8), **options)
+
+
+def test_bic_under_reml_is_nlmes():
+    fit = lmx.gls("distance ~ age * Sex", lmx.datasets.load("Orthodont"), correlation=lmx.AR1("Subject"))
+    close(fit.bic, 472.4538, 1e-6)

@@ -20,7 +20,12 @@ def test_matches_r(name):
     close(fit.leverage[:6], r["leverage"])
     close(fit.residuals[:6], r["residuals"])
     for interval in ("confidence", "prediction"):
-        close(fit.predict(rows, interval=interval)[["fit", "lower", "upper"]], r[interval])
+        close(
+            fit.predict(rows, interval=interval, weights=np.ones(len(rows)) if interval == "prediction" else None)[
+                ["fit", "lower", "upper"]
+            ],
+            r[interval],
+        )
     if r["explained"]:
         close(
             [fit.r_squared, fit.adj_r_squared, fit.f_test.statistic, fit.f_test.df, fit.f_test.den_df], r["explained"]

@@ -166,14 +166,13 @@ def test_no_fixed_effects(sleep):
         ("Reaction ~ (1 | Subject) + (Days | Subject)", "'Intercept' twice"),
         ("Reaction ~ (one | Subject)", "linearly dependent"),
         ("Reaction ~ (1 | Subject) + (1 | Subject:one)", "same groups"),
-        ("Reaction ~ (Days | pair)", "180 random effects for 180 rows"),
         ("one ~ Days + (1 | Subject)", "exactly"),
         ("Subject ~ Days + (1 | Subject)", "no residual variation within"),
     ],
 )
 def test_models_that_no_data_determine_are_refused(formula, message, sleep):
     with pytest.raises(lmx.LmxError, match=message):
-        lmx.lmer(formula, sleep.assign(row=range(180), one=1, pair=np.arange(180) // 2, Days=sleep.Days % 2))
+        lmx.lmer(formula, sleep.assign(row=range(180), one=1))
 
 
 def test_a_factor_that_is_both_fixed_and_random_is_pointed_out(sleep):

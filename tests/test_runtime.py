@@ -8,19 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import close
+from conftest import close, python
 from dense import structured_data
 
 import lmx
 from lmx.models.mixed import _plan
 from lmx.runtime import _batches, _compile
-
-
-def python(code, *arguments, **environment):
-    command = [sys.executable, "-c", code, *map(str, arguments)]
-    result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=200)
-    assert result.returncode == 0, result.stderr
-    return result.stdout
 
 
 def test_a_familiar_structure_compiles_nothing():
@@ -136,7 +129,7 @@ def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(exported, monkey
     lmx.lmer("y ~ (1 | a) + (1 | b)", structured_data(0, 600).assign(a=np.arange(600) % 101, b=np.arange(600) // 8))
 
     hot = "with_gradient with_curvature refit_iteratively draw_linear refit_linear refit_cases simulate_rows triangle"
-    hot += " variance_derivatives pinned_deviance shuffled_f refit_with_curvature thin_svd ordered_basis"
+    hot += " variance_derivatives pinned_deviance shuffled_f refit_with_curvature ordered_basis"
     assert set(hot.split()) <= {key[1] for key in exported}
     targets = {target for text in exported.values() for target in re.findall(r"custom_call @(\w+)", text)}
     assert targets and all(target.startswith(("cu", "Sharding")) for target in targets), targets

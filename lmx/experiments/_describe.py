@@ -130,7 +130,7 @@ def _empty_cells(codes: pd.DataFrame, parents: dict[str, list[str]]) -> tuple[in
             raise LmxError(
                 f"The factors {listing(codes)} have over a million combinations. Name fewer as factors=[...]."
             )
-    empty = possible.merge(observed, how="left", indicator=True).query("_merge == 'left_only'")
+    empty = possible[~pd.MultiIndex.from_frame(possible[list(codes)]).isin(pd.MultiIndex.from_frame(observed))]
     return len(empty), empty.head(_MOST_LISTED)
 
 

@@ -94,32 +94,37 @@ def ems_anova(
     owner = np.repeat(np.arange(len(effects) + 1), [*(columns.shape[1] for columns in effects), 1])
 
     # Each row holds a term's df, then the trace of its projection on each component, then its sum of squares.
-    rows, position, on_fixed = {}, np.append(0, np.cumsum(basis.kept)), (targets.T @ q) ** 2
+    names: list[str] = []
+    rows, position, on_fixed = [], np.append(0, np.cumsum(basis.kept)), (targets.T @ q) ** 2
     for name, part in design.fixed.slices.items():
         if (own := slice(position[part.start], position[part.stop])).stop > own.start:
             traces = np.bincount(owner, on_fixed[:, own].sum(1))
-            rows[name] = np.array([own.stop - own.start, *traces[:-1], np.sum(regression.effects[own] ** 2)])
-    fixed_terms, before = list(rows), np.append(basis.rank, np.bincount(owner, on_fixed.sum(1)))
+            names.append(name)
+            rows.append(np.array([own.stop - own.start, *traces[:-1], np.sum(regression.effects[own] ** 2)]))
+    fixed_terms, before = list(names), np.append(basis.rank, np.bincount(owner, on_fixed.sum(1)))
     for count, component in enumerate(components, start=1):
         finest = [c for c in components[:count] if not any(c.encloses(other) for other in components[:count])]
         spans = sorted((c.columns for c in finest), key=lambda columns: -columns.shape[1])
         rank, squares = projected_squares(spans + [sparse.csr_array(q)] * bool(basis.rank), targets)
-        if rank == before[0] or component.name in rows:
+        if rank == before[0]:
             raise LmxError(
                 f"Earlier terms leave no degrees of freedom for the random term '{component.name}'. Remove it."
             )
         now = np.append(rank, np.bincount(owner, squares))
-        rows[component.name], before = now - before, now
+        names.append(component.name)
+        rows.append(now - before)
+        before = now
     if before[0] >= design.n:
         raise LmxError(f"'{formula}' leaves no degrees of freedom for the residual. Remove its highest-order term.")
-    rows["Residual"] = np.array([design.n - before[0], *np.zeros(len(components)), max(regression.rss - before[-1], 0)])
+    names.append("Residual")
+    rows.append(np.array([design.n - before[0], *np.zeros(len(components)), max(regression.rss - before[-1], 0)]))
 
-    table = np.array(list(rows.values()))
+    table = np.array(rows)
     coefficients = table[:, 1:-1] / table[:, :1]
     coefficients = np.where(
         np.abs(coefficients - coefficients.round()) < 1e-7, coefficients.round() + 0.0, coefficients
     )
-    ems = pd.DataFrame(coefficients, list(rows), [component.name for component in components]).assign(Residual=1.0)
+    ems = pd.DataFrame(np.column_stack([coefficients, np.ones(len(rows))]), names, names[len(fixed_terms) :])
     return ExpectedMeanSquares(
         ems, bool(restricted), design, fixed_terms, table[:, 0], np.maximum(table[:, -1], 0) / table[:, 0]
     )

@@ -33,7 +33,7 @@ class ExpectedMeanSquares(Printable):
     @property
     def denominators(self) -> pd.DataFrame:
         """The mix of mean squares whose expectation is each term's own when that term has no effect."""
-        null = self.ems.to_numpy() * (self.ems.index.to_numpy()[:, None] != self.ems.columns.to_numpy())
+        null = self.ems.to_numpy() * (1 - np.eye(*self.ems.shape, k=-len(self._fixed)))
         return pd.DataFrame((null @ self._inverse).round(10) + 0.0, self.ems.index, self.ems.columns)[:-1]
 
     @property
@@ -129,7 +129,8 @@ class ExpectedMeanSquares(Printable):
             return " ".join(terms).removeprefix("+ ")
 
         expected = [
-            written(row[::-1], "Var({})") + f" + Q({name})" * (name in self._fixed) for name, row in self.ems.iterrows()
+            written(row[::-1], "Var({})") + f" + Q({name})" * (position < len(self._fixed))
+            for position, (name, row) in enumerate(self.ems.iterrows())
         ]
         against = [*(written(row) for _, row in self.denominators.iterrows()), ""]
         return [
@@ -140,7 +141,7 @@ class ExpectedMeanSquares(Printable):
                 "Expected mean squares",
                 pd.DataFrame({"expectation": expected, "tested against": against}, self.ems.index),
             ),
-            Section("Variance components, with 95% intervals", self.components.to_frame().join(self.confint())),
+            Section("Variance components, with 95% intervals", pd.concat([self.components, self.confint()], axis=1)),
             *[f"Negative estimate for {listing(self.negative)}: the variance is probably near zero."]
             * bool(self.negative),
         ]

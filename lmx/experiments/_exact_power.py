@@ -9,10 +9,12 @@ import numpy as np
 from scipy import special
 
 from .._errors import LmxError, check_choice, check_count, check_positive, check_probability
-from ..models._distributions import f_quantile
+from ..models._distributions import f_critical
 from ..models._lm import refuse_random_terms
 from ..report._render import Part, Printable, number
 from ._scenario import scenario
+
+_SMALL_POWER = 1e-4  # below this, one less the chance of missing has lost digits
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,9 +67,14 @@ def f_test(df: float, den_df: float, noncentrality: float, alpha: float = 0.05) 
     check_positive("den_df", den_df)
     if not isinstance(noncentrality, numbers.Real) or not 0 <= float(noncentrality) < np.inf:
         raise LmxError(f"noncentrality must be a number that is not negative, not {noncentrality!r}.")
+    critical = f_critical(alpha, df, den_df)
     # SciPy gives NaN where the chance of missing the effect underflows.
-    missed = np.nan_to_num(special.ncfdtr(df, den_df, noncentrality, f_quantile(1 - alpha, df, den_df)))
-    return Power(float(1 - missed), None, "", df, den_df, float(noncentrality), alpha)
+    power = 1 - np.nan_to_num(special.ncfdtr(df, den_df, noncentrality, critical))
+    if power < _SMALL_POWER:
+        from scipy import stats
+
+        power = stats.ncf.sf(critical, df, den_df, noncentrality) if noncentrality else alpha
+    return Power(float(power), None, "", df, den_df, float(noncentrality), alpha)
 
 
 def t_test(

@@ -1,5 +1,6 @@
 """Seeded, randomised layouts. Rows are in the order of running, or of the plots in the field."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Mapping
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_count
+from .._errors import LmxError, check_count, check_flag
+from ..formula._labels import in_order_of
 from ..formula._syntax import Name, deparse
 from ..runtime._seeds import resolve_seed
 from ..runtime._sizes import require_memory
@@ -88,6 +90,9 @@ def completely_randomized(treatments: Any, replicates: Any, seed: int | None = N
     Here and in the other layouts, `treatments` is a count, a list of labels, or a dict of factors to cross.
     """
     factors, seed = _factors(treatments, "treatment", "treatments"), resolve_seed(seed)
+    if isinstance(replicates, Mapping | pd.Series):
+        names = [":".join(map(str, cell)) for cell in itertools.product(*factors.values())]
+        replicates = in_order_of(replicates, names, "replicates")
     counts = [check_count("replicates", count) for count in np.atleast_1d(replicates).tolist()]
     cells = _combinations(factors, max(counts, default=1))
     if len(counts) not in (1, len(cells)):
@@ -170,6 +175,7 @@ def split_plot(whole: Any, sub: Any, replicates: int, seed: int | None = None, *
     Each replicate is a block if `blocked`.
     """
     outer, inner, seed = _factors(whole, "main", "whole"), _factors(sub, "sub", "sub"), resolve_seed(seed)
+    blocked = check_flag("blocked", blocked)
     block, plot, codes = _two_tiers(outer, inner, check_count("replicates", replicates, least=2), blocked, True, seed)
     side = _crossing(outer | inner) + " + (1 | block)" * blocked + " + (1 | whole_plot)"
     return _layout(({"block": block} if blocked else {}) | {"whole_plot": plot}, outer | inner, codes, side, seed)
@@ -183,5 +189,7 @@ def repeated_measures(
     """
     outer, seed = {} if treatments is None else _factors(treatments, "treatment", "treatments"), resolve_seed(seed)
     inner = _factors(times, "time", "times")
-    _, subject, codes = _two_tiers(outer, inner, check_count("subjects", subjects, least=2), False, shuffle, seed)
+    _, subject, codes = _two_tiers(
+        outer, inner, check_count("subjects", subjects, least=2), False, check_flag("shuffle", shuffle), seed
+    )
     return _layout({"subject": subject}, outer | inner, codes, f"{_crossing(outer | inner)} + (1 | subject)", seed)

@@ -1,20 +1,27 @@
 """Randomisation tests."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, suggestion
+from .._errors import LmxError, suggestion, warn
 from ..formula._design import Design
 from ..formula._groups import cell_codes, nested_in
 from ..formula._structure import factor_codes, is_margin
-from ..formula._table import as_factor
 from ..formula._terms import Term
 from ..inference._spans import orthonormal
-from ..kernels._permutation import Rearranged, Shuffle, SquareShuffle, rearranged_f, shuffled_f
+from ..kernels._permutation import (
+    Rearranged,
+    Shuffle,
+    SquareShuffle,
+    flipped_f,
+    randomly_flipped_f,
+    rearranged_f,
+    shuffled_f,
+)
 from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
 from ..models.mixed._fit import MixedFit
@@ -23,43 +30,13 @@ from ..resampling._lrt import ResampledTest
 from ..runtime._compile import call
 from ..runtime._seeds import random_key, resolve_seed
 from ._arrangements import count_within, listed_square, listed_within
+from ._randomisation import Randomisation, randomisation
 
-
-def _codes(design: Design, given: Any, argument: str) -> list[np.ndarray]:
-    """A column, a list of columns' names, or `a:b`."""
-    if isinstance(given, str) and given not in design.table:
-        return (
-            [cell_codes(_codes(design, given.split(":"), argument))]
-            if ":" in given
-            else _codes(design, [given], argument)
-        )
-    named = isinstance(given, list | tuple) and len(given) < design.n and all(isinstance(name, str) for name in given)
-    columns = [] if given is None else given if named else [given]
-    return [as_factor(design.column(column, argument), argument).codes.astype(int) for column in columns]
+_TIE = 1e-12
 
 
 def _group_means(columns: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return pd.DataFrame(columns).groupby(codes).mean().to_numpy()
-
-
-def _randomisation(design: Design, labels: np.ndarray, blocks: Any, units: Any) -> tuple[list[np.ndarray], np.ndarray]:
-    """The blockings, and the unit of each row. A mixed model's groups supply whichever is not given."""
-    groups = sorted((grouping.codes for grouping in design.groupings), key=np.max)
-    constant = [codes for codes in groups if nested_in(codes, labels) is not None]
-    unit = (
-        cell_codes(_codes(design, units, "units"))
-        if units is not None
-        else constant[0]
-        if constant
-        else np.arange(design.n)
-    )
-    if blocks is not None:
-        blocking = _codes(design, blocks, "blocks")
-        return blocking, cell_codes([unit, *blocking]) if units is not None else unit
-    around = [codes for codes in groups if nested_in(codes, labels) is None and nested_in(unit, codes) is not None]
-    return [
-        codes for codes in around if not any(o is not codes and nested_in(o, codes) is not None for o in around)
-    ], unit
 
 
 def permutation_test(
@@ -78,6 +55,7 @@ def permutation_test(
     columns. `units` names whole plots, which trade places whole and are analysed by their means. A mixed
     model's groups supply both by default. Factors that the term interacts with are held where they are.
     An interaction has no exact test, so the residuals of the model without it are permuted instead.
+    Under random slopes rows cannot trade places, and the residuals of whole groups change sign.
 
     >>> fit = lmx.lm("gain ~ litter + diet", lmx.datasets.load("piglets"))
     >>> len(lmx.permutation_test(fit, "diet", blocks="litter").draws) > 100
@@ -90,57 +68,96 @@ def permutation_test(
         raise LmxError(f"'{term}' is not a term of the model. {suggestion(term, terms)}")
     if np.ptp(design.weights):
         raise LmxError("Rows with unequal weights cannot trade places. Fit without weights, or use bootstrap_lrt.")
-    own, codes = design.x[:, design.fixed.slices[term]], factor_codes(design)
-    labels = np.unique(own, axis=0, return_inverse=True)[1]
+    if getattr(fit, "cov", "classical") != "classical":
+        warn("The robust covariance is not used: a permutation test takes the rows to be exchangeable.")
+    labels = np.unique(design.x[:, design.fixed.slices[term]], axis=0, return_inverse=True)[1]
+    plan = randomisation(design, term, labels, blocks, units)
+    prepare = _trades if plan.flipped is None else _flips
+    scheme = prepare(design, terms, term, labels, plan, random_key(seed))
+    exact = scheme.log_count <= math.log(n) + 1e-9
+    work = scheme.model.columns.shape[1] * (len(scheme.model.columns) + 1.0)
+    if exact:
+        batched, listed = options.batched(scheme.of_listed, scheme.model, work), scheme.prepare_list()
+        job = Job(lambda items: batched(listed(items)), batched)
+    else:
+        batched = options.batched(scheme.of_random, scheme.random_arguments, work)
+        job = Job(batched, batched)
+    observed = float(call(rearranged_f, scheme.model, np.arange(scheme.model.columns.shape[1])[None], quick=True)[0])
+
+    def finish(draws: np.ndarray) -> ResampledTest:
+        extreme = _count_as_large(draws, observed, float(scheme.model.df), _rounding(fit))
+        # The observed arrangement is among all of them, but must be added to a sample.
+        p = max(extreme, 1) / len(draws) if exact else (extreme + 1) / (len(draws) + 1)
+        note = f"{'all ' if exact else ''}{len(draws):,} {scheme.description}"
+        series = pd.Series(draws, name="statistic")
+        name = f"Permutation test of {term}"
+        return ResampledTest(name, "F", observed, None, None, p, note, draws=series, seed=seed, exact=exact)
+
+    return collect(job, numbers, round(math.exp(scheme.log_count)) if exact else n, options, finish, "arrangements")
+
+
+def _rounding(fit: Fit) -> float:
+    """The relative error that the data's own rounding leaves in the sums of squares."""
+    y = fit._design.y - fit._design.offset
+    return float(np.finfo(float).eps * np.abs(y).max() / (y.std() or 1))
+
+
+def _count_as_large(draws: np.ndarray, observed: float, df: float, rounding: float) -> int:
+    """Ties count. They are judged on the share of the variation explained, since a huge F has few good digits."""
+    shares, observed_share = (f / (f + df) for f in (draws, observed))
+    return int(np.sum(shares >= observed_share - _TIE - 8 * rounding))
+
+
+class _Scheme(NamedTuple):
+    """A regression, and the means to rearrange it: in every way by number, or at random."""
+
+    model: Rearranged
+    description: str
+    log_count: float
+    of_listed: Callable[[Any, Any], Any]
+    prepare_list: Callable[[], Callable[[np.ndarray], np.ndarray]]
+    of_random: Callable[[Any, Any], Any]
+    random_arguments: Any
+
+
+def _flips(
+    design: Design, terms: dict[str, Term], term: str, labels: np.ndarray, plan: Randomisation, key: np.ndarray
+) -> _Scheme:
+    group = plan.flipped
+    assert group is not None
+    model = _regression(design, terms, term, plan.unit, plan.unit, plan.blocking, relabel=False)
+    groups = np.arange(group.max() + 1)
+
+    def signs(numbers: np.ndarray) -> np.ndarray:
+        return 1.0 - 2 * (numbers.astype(np.int64)[:, None] >> group & 1)
+
+    description, log_count = f"sign flips of {len(groups):,} whole groups", len(groups) * math.log(2)
+    random_arguments = model, key, group, groups
+    return _Scheme(model, description, log_count, flipped_f, lambda: signs, randomly_flipped_f, random_arguments)
+
+
+def _trades(
+    design: Design, terms: dict[str, Term], term: str, labels: np.ndarray, plan: Randomisation, key: np.ndarray
+) -> _Scheme:
+    codes, unit = factor_codes(design), plan.unit
     partners = {node for other in terms.values() if is_margin(terms[term], other) for node in other} - set(terms[term])
     relabel = len(terms[term]) == 1 and partners <= set(codes)
-    blocking, unit = _randomisation(design, labels, blocks, units)
-    if nested_in(unit, labels) is None:
-        raise LmxError(
-            f"'{term}' varies within the units, so it was not assigned to them. Give them as blocks= instead."
-        )
     # From here a row is a unit, and rows are sorted by stratum.
     held = [codes[node] for node in codes if node in partners and nested_in(unit, codes[node]) is not None]
     first = np.unique(unit, return_index=True)[1]
-    strata = cell_codes([np.zeros(design.n, int), *blocking, *held])[first]
+    strata = cell_codes([np.zeros(design.n, int), *plan.blocking, *held])[first]
     order = np.argsort(strata, kind="stable")
-    strata, labels, blocking = strata[order], labels[first][order], [block[first][order] for block in blocking]
-    model = _regression(design, terms, term, unit, order, blocking * isinstance(fit, MixedFit), relabel)
-    shuffle, size, listed = _arrangements(
-        strata, labels if relabel else np.arange(len(labels)), blocking, random_key(seed)
+    strata, blocking = strata[order], [block[first][order] for block in plan.blocking]
+    model = _regression(design, terms, term, unit, order, blocking if design.groupings else [], relabel)
+    shuffle, log_count, prepare_list = _arrangements(
+        strata, labels[first][order] if relabel else np.arange(len(first)), blocking, key
     )
-    if size < 0.5:
+    if log_count < 0.5:
         raise LmxError(
             f"'{term}' does not vary within any block, so nothing can trade places. Check blocks= and units=."
         )
-
-    exact, work = size <= math.log(n) + 1e-9, len(labels) * (len(model.columns) + 1.0)
-    observed = float(call(rearranged_f, model, np.arange(len(labels))[None], quick=True)[0])
-    if exact:
-        batched, donors = options.batched(rearranged_f, model, work), listed()
-        job = Job(lambda items: batched(donors(items)), batched)
-    else:
-        job = Job(batched := options.batched(shuffled_f, (model, shuffle), work), batched)
-
-    def finish(draws: np.ndarray) -> ResampledTest:
-        # The observed arrangement is among all of them, but must be added to a sample.
-        p = (np.sum(draws >= observed * (1 - 1e-9) - 1e-12) + (not exact)) / (len(draws) + (not exact))
-        note = f"{'all ' * exact}{len(draws):,} arrangements" + " of residuals, so approximate" * (not relabel)
-        series = pd.Series(draws, name="statistic")
-        return ResampledTest(
-            f"Permutation test of {term}",
-            "F",
-            observed,
-            None,
-            None,
-            float(p),
-            note,
-            draws=series,
-            seed=seed,
-            exact=exact,
-        )
-
-    return collect(job, numbers, round(math.exp(size)) if exact else n, options, finish, "arrangements")
+    description = "arrangements" if relabel else "arrangements of residuals, so approximate"
+    return _Scheme(model, description, log_count, rearranged_f, prepare_list, shuffled_f, (model, shuffle))
 
 
 def _arrangements(

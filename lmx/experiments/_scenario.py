@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import LmxError
 from ..formula._build import build_design
 from ..formula._design import Design
+from ..formula._syntax import split_sides
 from ..formula._table import Table, as_numbers
 from ..inference._anova import term_hypotheses
 from ..inference._hypothesis import independent_hypothesis
@@ -35,11 +36,11 @@ def scenario(formula: str, data: Any, test: Any, coef: Any, mean: Any, rhs: Any,
     response = table.attach(
         "mean", np.zeros(len(table)) if mean is None else as_numbers(table.aligned(mean, "mean"), "mean")
     )
-    design = build_design(f"`{response}` ~ {formula.split('~')[-1]}", table, contrasts=contrasts)
+    design = build_design(f"`{response}` ~ {split_sides(formula)[1]}", table, contrasts=contrasts)
     if mean is None:
-        given = as_rows(coef, design.fixed.names, "coef").matrix
-        if len(given) != 1:
-            raise LmxError("coef must hold one number for each coefficient.")
+        given, constants, _ = as_rows(coef, design.fixed.names, "coef")
+        if len(given) != 1 or constants.any():
+            raise LmxError("coef must hold one number for each coefficient, or be a dict of them by name.")
         design = replace(design, y=design.x @ given[0] + design.offset)
     fit = fit_linear(design := replace(design, text=formula))
     if np.abs(fit._residuals()).max() > 1e-8 * np.abs(design.y).max():

@@ -93,7 +93,10 @@ def simulate(
         scenario(formula, design, test, coef, mean, rhs, contrasts),
         dict({} if varcomp is None else varcomp),
     )
-    sigma = check_positive("sigma", assumed.pop("sigma", 1.0) if sigma is None else sigma)
+    listed = assumed.pop("sigma", None)
+    if sigma is not None and listed is not None and sigma != listed:
+        raise LmxError(f"sigma is given twice: as {sigma:g}, and as {listed:g} in varcomp.")
+    sigma = check_positive("sigma", next(value for value in (sigma, listed, 1.0) if value is not None))
     truth = truth._replace(departures=truth.departures / sigma)
     options, numbers, seed = Options(progress), replicate_numbers(n), resolve_seed(seed)
     if truth.design.n <= truth.basis.rank:
@@ -176,11 +179,9 @@ def _assume(
 ) -> tuple[Parameters, np.ndarray]:
     """The optimiser's parameters for the given standard deviations and correlations."""
     names = parameters.names(truth.design.groupings)
-    given = {
-        key if key in names else f"sd(Intercept|{key})": (key, value)
-        for key, value in assumed.items()
-        if key != "sigma"
-    }
+    given = {key if key in names else f"sd(Intercept|{key})": (key, value) for key, value in assumed.items()}
+    if len(given) < len(assumed):
+        raise LmxError("varcomp gives a standard deviation twice: by its factor's name and by its own.")
     for name, (key, _) in given.items():
         if name not in names:
             raise LmxError(f"varcomp names '{key}', which the model does not have. {suggestion(key, names)}")

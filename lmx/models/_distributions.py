@@ -32,6 +32,11 @@ def f_quantile(level: float, df: Any, den_df: Any) -> Any:
     return special.fdtri(df, den_df, level)
 
 
+def f_critical(alpha: float, df: float, den_df: float) -> float:
+    """The point of F with `alpha` above it. 1 − alpha is never formed, as a tiny alpha would round away."""
+    return float(1 / special.fdtri(den_df, df, alpha))
+
+
 def f_test(name: str, statistic: float, df: float, den_df: float, note: str = "") -> TestResult:
     """An F test."""
     return TestResult(name, "F", float(statistic), df, den_df, float(f_p_value(statistic, df, den_df)), note)

@@ -1,5 +1,6 @@
 """What every fit offers. Tests, means and diagnostics are written against this class alone."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,11 +10,13 @@ import pandas as pd
 from .._errors import LmxError, check_choice, listing, warn
 from ..formula._build import checked_weights
 from ..formula._design import Design, NewRows
+from ..formula._syntax import Node
 from ..formula._table import as_table
+from ..formula._terms import Formula
 from ..report._render import Part, Printable, Section
 from ._basis import Basis
 from ._distributions import f_quantile, t_multiplier, t_table
-from ._uncertainty import Uncertainty
+from ._uncertainty import Spread, Uncertainty
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,6 +31,8 @@ class Fit(Printable):
     sigma: float
     loglik: float
     steps: pd.DataFrame | None = field(default=None, kw_only=True)  # the moves that led here, if `step` chose this fit
+    # If so, the formula that the same search chooses on some of the rows.
+    _search: Callable[[np.ndarray], Formula] | None = field(default=None, kw_only=True)
 
     @property
     def formula(self) -> str:
@@ -129,13 +134,21 @@ class Fit(Printable):
         """Predictions for `data` (by default the fitted rows); NaN at a gap.
 
         With `interval` "confidence" or "prediction", a table of `fit se lower upper`, where `se` is
-        that of the interval. `weights` are the new rows' precisions, 1 by default. `adjust`
+        that of the interval. `weights` are the new rows' precisions. `adjust`
         ("bonferroni" or "scheffe") makes the intervals simultaneous.
         """
-        new = self._encode(data, random=False)
-        variance = self._uncertainty.variance(self._basis.coordinates(new.x)) if interval else None
-        noise = self._noise(new, data, weights) if interval == "prediction" else 0.0
-        return self._prediction(new, new.x @ self._coef + new.offset, variance, noise, interval, level, adjust)
+        check_prediction(interval, weights, adjust)
+        new = self._encode(data)
+        mean = new.x @ self._coef + new.offset
+        if interval is None:
+            return self._prediction(new, mean, None, level, adjust)
+        rows = self._basis.coordinates(new.x)
+        spread = self._uncertainty.spread(rows)
+        if interval == "prediction":
+            spread += self._noise(new, data, weights)
+        # Each new row's own noise, and each group's effect, is a further dimension to cover.
+        dimensions = self.rank if interval == "confidence" else None
+        return self._prediction(new, mean, spread, level, adjust, dimensions)
 
     def _uncertainty_by(self, ddf: str) -> Uncertainty:
         method = ddf.lower().replace("_", "-") if isinstance(ddf, str) else ddf
@@ -146,43 +159,61 @@ class Fit(Printable):
         """With sigma the only variance parameter, the usual tests are exact and the method changes nothing."""
         return self._uncertainty
 
-    def _encode(self, data: Any, random: bool) -> NewRows:
+    def _encode(self, data: Any, also: Sequence[Node] = ()) -> NewRows:
         design = self._design
         if data is None:
             return NewRows(design.index, np.ones(design.n, bool), design.values, design.x, design.offset)
-        return design.encode(data, random)
+        return design.encode(data, also)
 
-    def _noise(self, new: NewRows, data: Any, weights: Any) -> np.ndarray:
+    def _noise(self, new: NewRows, data: Any, weights: Any) -> Spread:
         """The residual variance of new rows."""
-        if weights is None:
-            return self.sigma**2 / (self._design.weights if data is None else np.ones(len(new.x)))
-        if data is None:
-            weights, data = self._design.column(weights, "weights"), pd.DataFrame(index=new.index)
         with np.errstate(divide="ignore"):
-            return self.sigma**2 / checked_weights(as_table(data), weights)[new.complete]
+            variance = self.sigma**2 / self._new_weights(new, data, weights)
+        return Spread(variance, self._log_variance_slopes()[:, None] * np.nan_to_num(variance, posinf=0))
+
+    def _log_variance_slopes(self) -> np.ndarray:
+        """The slopes of log σ² along the directions of `Uncertainty.slopes`."""
+        return np.zeros(0)
+
+    def _new_weights(self, new: NewRows, data: Any, weights: Any) -> np.ndarray:
+        design = self._design
+        if weights is not None:
+            if data is None:
+                weights, data = design.column(weights, "weights"), pd.DataFrame(index=new.index)
+            return checked_weights(as_table(data), weights)[new.complete]
+        if data is None:
+            return design.weights
+        if design.weights_of is not None:
+            return design.weights_of(data)[new.complete]
+        if np.any(design.weights != 1) and len(new.x):
+            warn("The fit is weighted, but the new rows were given the weight 1. Pass their precisions as weights=.")
+        return np.ones(len(new.x))
 
     def _prediction(
-        self, new: NewRows, mean: np.ndarray, variance: Any, noise: Any, interval: str | None, level: float, adjust: str
+        self,
+        new: NewRows,
+        mean: np.ndarray,
+        spread: Spread | None,
+        level: float,
+        adjust: str,
+        dimensions: int | None = None,
     ) -> Any:
-        check_choice("interval", interval, (None, "confidence", "prediction"))
-        check_choice("adjust", adjust, ("none", "bonferroni", "scheffe"))
+        """The means, with intervals if they have a `spread`. By default each row adds a dimension to a band."""
         if not (estimable := self._basis.estimable(new.x)).all():
             warn(
                 f"The prediction is NaN for row {listing(new.index[new.complete][~estimable], 5)}: it is not "
-                "estimable, "
-                f"since it depends on the aliased {listing(self.aliased)}."
+                f"estimable, since it depends on the aliased {listing(self.aliased)}."
             )
             mean = np.where(estimable, mean, np.nan)
-        if interval is None:
+        if spread is None:
             return pd.Series(new.spread(mean), new.index, name="fit")
-        se, count = np.where(estimable, np.sqrt(variance + noise), np.nan), max(len(mean), 1)
-        df = self._uncertainty.df(self._basis.coordinates(new.x))
+        se, count = np.where(estimable, np.sqrt(spread.variance), np.nan), max(len(mean), 1)
+        df = spread.df(self._uncertainty.scale_df)
         multiplier = t_multiplier(level, df)
         if adjust == "bonferroni":
             multiplier = t_multiplier(1 - (1 - level) / count, df)
         elif adjust == "scheffe":
-            # Each new row's own noise, and each group's effect, is a further dimension to cover.
-            dimensions = self.rank if interval == "confidence" and not self._design.groupings else count
+            dimensions = dimensions or count
             multiplier = np.sqrt(dimensions * f_quantile(level, dimensions, df))
         table = np.column_stack([mean, se, mean - multiplier * se, mean + multiplier * se])
         return pd.DataFrame(new.spread(table), new.index, ["fit", "se", "lower", "upper"])
@@ -216,6 +247,16 @@ class Fit(Printable):
         parts: list[Part] = [Section(heading, self.table()[columns])]
         parts += [Section("Steps", self.steps, labelled=False)] if self.steps is not None else []
         return parts + [f"Aliased, so not estimated: {listing(self.aliased)}"] * bool(self.aliased)
+
+
+def check_prediction(interval: Any, weights: Any, adjust: Any) -> None:
+    """Refuse unknown choices, and point out those that this kind of prediction does not use."""
+    check_choice("interval", interval, (None, "confidence", "prediction"))
+    check_choice("adjust", adjust, ("none", "bonferroni", "scheffe"))
+    if weights is not None and interval != "prediction":
+        warn("weights is not used: it is for interval='prediction'.")
+    if adjust != "none" and interval is None:
+        warn("adjust is not used: it needs an interval.")
 
 
 def quartiles(heading: str, values: np.ndarray) -> Section:

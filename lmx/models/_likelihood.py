@@ -33,14 +33,22 @@ class LikelihoodFit(Fit):
         raise NotImplementedError
 
     @property
+    def _is_identified(self) -> bool:
+        return not self._optimum.flat
+
+    @property
     def _likelihood_df(self) -> int:
         return self.nobs - self.reml * self.rank
+
+    def _log_variance_slopes(self) -> np.ndarray:
+        optimum = self._optimum
+        return optimum.slopes.rss @ optimum.spread / optimum.estimates.rss
 
     def _varcomp(self, jacobian: np.ndarray, scales_with_sigma: np.ndarray) -> pd.DataFrame:
         estimates = self._variance_estimates()
         per_log_sigma = np.where(np.append(scales_with_sigma, True), estimates, 0)
         se = self._optimum.standard_errors(np.pad(jacobian, ((0, 1), (0, 0))), per_log_sigma, self._likelihood_df)
-        return pd.DataFrame({"estimate": estimates, "se": np.nan if self._optimum.flat else se})
+        return pd.DataFrame({"estimate": estimates, "se": se if self._is_identified else np.nan})
 
     def _opening(self, model: str) -> list[Part]:
         criterion = f"{'REML criterion' if self.reml else 'Deviance'}: {-2 * self.loglik:.1f}"
@@ -51,9 +59,9 @@ class LikelihoodFit(Fit):
         parts = self._coefficient_parts(
             f"{heading} (Satterthwaite's df)", ["estimate", "se", "df", "statistic", "p_value"]
         )
-        parts += [
-            "The data do not determine all variance parameters: other values fit equally well."
-        ] * self._optimum.flat
+        parts += ["The data do not determine all variance parameters: other values fit equally well."] * (
+            not self._is_identified
+        )
         return parts + ["The fit did NOT converge: do not rely on these estimates."] * (not self.converged)
 
 

@@ -13,6 +13,7 @@ from ..formula._design import Design
 from ..formula._evaluate import Functions
 from ..report._render import Part, number
 from ..report._results import TestResult
+from ..runtime._threads import blas_threads_for
 from ._basis import Regression, regress
 from ._distributions import f_test
 from ._fit import Fit, quartiles
@@ -134,7 +135,8 @@ def gaussian_loglik(rss: Any, weights: np.ndarray) -> Any:
 
 def fit_linear(design: Design, cov: str = "classical") -> LinearFit:
     """Fit a design."""
-    regression = regress_design(design)
+    with blas_threads_for(design.x.shape):
+        regression = regress_design(design)
     basis, df = regression.basis, design.n - regression.basis.rank
     rss = regression.rss if df else 0.0
     variance = rss / df if df else np.nan

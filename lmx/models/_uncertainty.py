@@ -9,6 +9,24 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
+class Spread:
+    """Estimated variances, and how they move with the parameters other than sigma."""
+
+    variance: np.ndarray  # [rows]
+    slopes: np.ndarray  # [directions, rows], along independent directions that are one standard error long
+
+    def __add__(self, other: "Spread") -> "Spread":
+        return Spread(self.variance + other.variance, self.slopes + other.slopes)
+
+    def df(self, scale_df: float) -> np.ndarray:
+        """Satterthwaite's df, 2 v² / Var(v), where sigma alone would give `scale_df`."""
+        if not len(self.slopes):
+            return np.full(len(self.variance), scale_df if scale_df > 0 else np.nan, float)
+        relative = self.slopes / np.maximum(self.variance, np.finfo(float).tiny)
+        return 2 / (np.sum(relative**2, axis=0) + 2 / scale_df)
+
+
+@dataclass(frozen=True, eq=False)
 class Uncertainty:
     """Rows passed to the methods are linear functions of the effects, as `Basis.coordinates` gives them."""
 
@@ -26,13 +44,15 @@ class Uncertainty:
         """The variance of each function."""
         return np.maximum(np.einsum("ij,ij->i", rows @ self.matrix, rows), 0)
 
+    def spread(self, rows: np.ndarray) -> Spread:
+        """The variance of each function, and how well it is known."""
+        matrices = () if self.slopes is None else self.slopes
+        slopes = [np.einsum("ij,ij->i", rows @ matrix, rows) for matrix in matrices]
+        return Spread(self.variance(rows), np.reshape(slopes, (len(matrices), len(rows))))
+
     def df(self, rows: np.ndarray) -> np.ndarray:
-        """Satterthwaite's df for each function: 2 v² / Var(v)."""
-        if self.slopes is None:
-            return np.full(len(rows), self.scale_df if self.scale_df > 0 else np.nan, float)
-        variance = np.maximum(self.variance(rows), np.finfo(float).tiny)
-        wobble = sum((np.einsum("ij,ij->i", rows @ slope, rows) / variance) ** 2 for slope in self.slopes)
-        return 2 / (wobble + np.full(len(rows), 2 / self.scale_df))
+        """Satterthwaite's df for each function."""
+        return self.spread(rows).df(self.scale_df)
 
     def joint(self, rows: np.ndarray) -> tuple[float, float]:
         """The factor on the Wald F of independent rows, and its denominator df (Fai and Cornelius)."""

@@ -11,7 +11,7 @@ from ..kernels._replicates import SimulatedRows
 from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
 from ..models.mixed._fit import MixedFit
-from ..runtime._batches import Devices
+from ..runtime._devices import Devices
 from ..runtime._seeds import random_key, resolve_seed
 from ..runtime._sizes import require_memory
 from ._engine import FAILED, Job, Options, Outcome, collect, replicate_numbers
@@ -52,6 +52,8 @@ def bootstrap(
     """
     options, numbers, seed = Options(progress, devices, dtype), replicate_numbers(n, start), resolve_seed(seed)
     if not isinstance(fit, Fit):
+        holds_effects(fit, effects)
+        require_memory(float(n), f"Keeping {n:,} replicates", "Run them in parts with start=.")
         return _of_path(fit, method, statistic, numbers(0, int(n)), seed, options)
     method = "parametric" if method is None else method
     estimate = fit._estimates()

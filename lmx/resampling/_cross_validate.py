@@ -1,22 +1,23 @@
 """Cross-validation of paths and fits, alone or as rivals on the same folds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, warn
-from ..models._fit import require_fit
+from .._errors import LmxError, check_count, warn
+from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
 from ..models._nesting import require_same_data
 from ..models.mixed._fit import MixedFit
 from ..models.paths._path import Path, PathPoint
 from ..report._render import Part, Printable, Section, number
-from ..runtime._batches import Devices
+from ..runtime._devices import Devices
 from ..runtime._seeds import resolve_seed
+from ..runtime._sizes import require_memory
 from ..runtime._threads import one_blas_thread
 from ._engine import Options
 from ._folds import Folds, make_folds
@@ -24,6 +25,8 @@ from ._held_out import HeldOut
 from ._linear_folds import linear_held_out
 from ._mixed_folds import mixed_held_out
 from ._path_folds import path_held_out
+
+_RECORD_DOUBLES = 32  # what Python's objects add to one fold's result
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -91,7 +94,8 @@ class CrossValidation(Printable):
         candidate = self._candidates[self._owner[row]]
         if not isinstance(candidate, Path):
             return candidate
-        return candidate.at(candidate._values[row - np.searchsorted(self._owner, self._owner[row])])
+        value = candidate._values[row - np.searchsorted(self._owner, self._owner[row])]
+        return replace(candidate.at(value), _chosen=len(self.table) > 1)
 
     def _parts(self) -> list[Part]:
         repeats, chosen = len(self._folds.labels), [self._best, self._simplest]
@@ -120,7 +124,8 @@ def cross_validate(
 
     `folds` is a count, "loo", or one label for each row. `groups` keeps each group's rows together.
     Means, scales, knots and components are learned on the training rows. A level that those rows lack
-    is predicted as their average level, and a group they lack has the effect zero.
+    is predicted as their average level, and a group they lack has the effect zero. A fit that `step`
+    chose is chosen again in each fold.
 
     >>> data = lmx.datasets.load("mcycle")
     >>> fits = {df: lmx.lm(f"accel ~ ns(times, {df})", data) for df in (2, 4, 8)}
@@ -137,6 +142,8 @@ def cross_validate(
     datasets = [c._predictors if isinstance(c, Path) else c._design for c in candidates]
     require_same_data(datasets)
     data, options, seed = datasets[0], Options(progress, devices), resolve_seed(seed)
+    _point_out_leaks(given)
+    _require_room(candidates, data.n, folds, repeats)
     plan = make_folds(data.table, data.rows, folds, groups, repeats, seed)
     held_out = [_held_out(candidate, plan, options) for candidate in candidates]
     if short := sum(result.short for results in held_out for result in results):
@@ -150,10 +157,40 @@ def cross_validate(
     return CrossValidation(table, unseen, seed, candidates, owner, plan, held_out, data.index)
 
 
+def _point_out_leaks(given: Sequence[Any]) -> None:
+    """What was learned from all responses, and is not learned again in each fold, flatters the error."""
+    if any(isinstance(item, PathPoint) and item._chosen for item in given):
+        warn("This model's tuning value was chosen on these same rows, so its error here is too small.")
+    if any(isinstance(item, Fit) and item._design.weights_of is not None for item in given):
+        warn("The weights were estimated from all rows, held-out ones included, so the error may be too small.")
+
+
+def _require_room(candidates: Sequence[Any], rows: int, folds: Any, repeats: int) -> None:
+    """Each repeat keeps a prediction of every row at every value, its folds' labels, and their records."""
+    values = sum(len(candidate._values) if isinstance(candidate, Path) else 1 for candidate in candidates)
+    records = _RECORD_DOUBLES * len(candidates) * (folds if isinstance(folds, int) else 0)
+    require_memory(
+        check_count("repeats", repeats) * (rows * (values + 2.0) + records),
+        f"Keeping {repeats:,} repeat(s) of {rows:,} × {values:,} predictions",
+        "Use fewer repeats, or fewer values on the path.",
+    )
+
+
 def _held_out(candidate: Any, folds: Folds, options: Options) -> list[HeldOut]:
+    splits = np.arange(folds.splits)
     if isinstance(candidate, Path):
-        return path_held_out(candidate, folds, options)
-    return (mixed_held_out if isinstance(candidate, MixedFit) else linear_held_out)(candidate, folds, options)
+        return path_held_out(candidate, folds, splits, options)
+    held_out = mixed_held_out if isinstance(candidate, MixedFit) else linear_held_out
+    if candidate._search is None:
+        return held_out(candidate, folds, splits, options)
+    # The terms were chosen from the responses, so each split chooses its own.
+    chosen = [candidate._search(~folds.held_out(split)) for split in splits]
+    results: dict[int, HeldOut] = {}
+    for formula in dict.fromkeys(chosen):
+        own = np.flatnonzero([other == formula for other in chosen])
+        fit = candidate._refit(candidate._design.with_formula(formula))
+        results.update(zip(own, held_out(fit, folds, own, options), strict=True))
+    return [results[split] for split in splits]
 
 
 def _score(results: Sequence[HeldOut], folds: Folds, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

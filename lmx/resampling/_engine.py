@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from .._errors import Interrupted, LmxError, check_count
-from ..runtime._batches import Batched, Devices
+from ..runtime._batches import Batched
 from ..runtime._blocks import run_blocks
+from ..runtime._devices import Devices
 
 STATUSES = ("ok", "singular", "failed")
 FAILED = STATUSES.index("failed")

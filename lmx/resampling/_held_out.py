@@ -7,6 +7,7 @@ import numpy as np
 
 from ..runtime._batches import fold_pace
 from ..runtime._blocks import run_blocks
+from ..runtime._sizes import require_memory
 from ._engine import Options
 from ._folds import Folds
 
@@ -34,6 +35,7 @@ def in_batches(
     results = [] if results is None else results
     if not len(numbers):
         return results
+    require_memory(doubles, f"One of the {unit}", "Use fewer columns or values.")
     chunk, workers = fold_pace(len(numbers), doubles, options.devices)
 
     def work(first: int, stop: int) -> Sequence[Any]:
@@ -45,12 +47,12 @@ def in_batches(
 
 
 def complete(
-    known: dict[int, HeldOut], folds: Folds, solve: Callable[[np.ndarray], Sequence[HeldOut]]
+    known: dict[int, HeldOut], splits: np.ndarray, solve: Callable[[np.ndarray], Sequence[HeldOut]]
 ) -> list[HeldOut]:
-    """All splits in order: those known in closed form, and the rest solved."""
-    rest = np.setdiff1d(np.arange(folds.splits), list(known)).astype(int)
+    """The splits in order: those known in closed form, and the rest solved."""
+    rest = np.setdiff1d(splits, list(known)).astype(int)
     results = known | dict(zip(rest, solve(rest), strict=True))
-    return [results[split] for split in range(folds.splits)]
+    return [results[split] for split in splits]
 
 
 def leave_one_out(folds: Folds, predicted: np.ndarray, trusted: np.ndarray) -> dict[int, HeldOut]:

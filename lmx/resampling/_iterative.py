@@ -1,6 +1,6 @@
 """Refit by optimisation, in three passes: most lanes quickly, the stragglers repacked, the rest one by one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from ._engine import FAILED, Job, Options, Outcome
 
 _ITERATIONS = 60
 _STRAGGLER_SHARE = 8
+_DISTINCT_OPTIMA = 1e-7
 Components = Callable[[Refits, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
@@ -60,6 +61,7 @@ def iterative_job(
     options: Options,
     base: Any,
     unit: float = 1.0,
+    other_starts: Sequence[Start] = (),
 ) -> Job:
     """Refit to the source's responses, which are in units of `unit` and lack the effects `base`.
 
@@ -71,6 +73,7 @@ def iterative_job(
     wide = np.pad(basis.to_coef, ((0, 0), (0, int(not fit.rank))))  # with no fixed effects, one column is padding
     at_unit_scale = restore_loglik(0.0, 1.0, basis, fit._design.weights, fit.reml)
     batched = options.batched(refit_iteratively, (source, start, wide), work)
+    others = [options.batched(refit_iteratively, (source, other, wide), work) for other in other_starts]
 
     def outcome(components: Components, refits: Refits) -> Outcome:
         scale = unit * refits.scale
@@ -90,6 +93,9 @@ def iterative_job(
 
     def run(items: np.ndarray) -> Outcome:
         refits = in_two_passes(batched, items)
+        for other in (in_two_passes(each, items) for each in others):
+            lower = other.value < refits.value - _DISTINCT_OPTIMA - start.tolerance
+            overwrite(refits, lower, jax.tree.map(lambda leaf, lower=lower: leaf[lower], other))
         refits = jax.tree.map(lambda a: a.astype(float, copy=False) if a.dtype.kind == "f" else a, refits)
         with np.errstate(all="ignore"):
             result = outcome(components, refits)

@@ -2,25 +2,25 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
+from ..kernels._lapack import each_matrix
 from ..kernels._least_squares import least_squares
 from ..models._basis import shifted_triangle
 from ..models._lm import LinearFit
 from ..runtime._batches import across_devices
-from ..runtime._sizes import bucket, padded
+from ..runtime._sizes import bucket, padded, spare_doubles
 from ._engine import Options
 from ._folds import Folds
 from ._held_out import HeldOut, complete, in_batches, leave_one_out
 
 
 def _solve_each(shared: Any, rows: Any) -> Any:
-    return jax.vmap(lambda block: least_squares(block[:, :-1], block[:, -1]))(rows)
+    return each_matrix(lambda block: least_squares(block[:, :-1], block[:, -1]), rows)
 
 
-def linear_held_out(fit: LinearFit, folds: Folds, options: Options) -> list[HeldOut]:
-    """The out-of-fold predictions of every split."""
+def linear_held_out(fit: LinearFit, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
+    """The out-of-fold predictions of the splits."""
     design, (n, p) = fit._design, fit._design.x.shape
     known, width = {}, bucket(p, 8, steps=4)
     if folds.count == n and not design.learns:
@@ -34,7 +34,7 @@ def linear_held_out(fit: LinearFit, folds: Folds, options: Options) -> list[Held
     def reduced(source: Any, rows: np.ndarray) -> np.ndarray:
         return shifted_triangle(source.x[rows], (source.y - source.offset)[rows], source.weights[rows], shift, width)
 
-    few = folds.count <= 64 and not design.learns
+    few = folds.count <= 64 and not design.learns and folds.splits * width**2 < spare_doubles()
     parts = np.array([reduced(design, folds.held_out(split)) for split in range(folds.splits if few else 0)])
     height = (folds.count - 1 if few else 1) * (width + 1)
 
@@ -58,4 +58,4 @@ def linear_held_out(fit: LinearFit, folds: Folds, options: Options) -> list[Held
             results.append(HeldOut((x @ coef[:p] + shift[p] + offset)[:, None], int(unseen.sum())))
         return results
 
-    return complete(known, folds, lambda splits: in_batches(solve, splits, 4.0 * height * width + n, options))
+    return complete(known, splits, lambda rest: in_batches(solve, rest, 4.0 * height * width + n, options))

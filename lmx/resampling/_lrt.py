@@ -10,7 +10,7 @@ from ..kernels._replicates import SimulatedRows
 from ..models._fit import Fit, require_fit
 from ..models._nesting import by_maximum_likelihood, is_nested, require_same_data
 from ..report._results import TestResult
-from ..runtime._batches import Devices
+from ..runtime._devices import Devices
 from ..runtime._seeds import random_key, resolve_seed
 from ._engine import Job, Options, collect, replicate_numbers
 from ._simulate import on_rows, row_sampler
@@ -55,7 +55,7 @@ def bootstrap_lrt(
     df = alternative.n_parameters - null.n_parameters
     if df < 0:
         raise LmxError(f"The null '{null.formula}' has more parameters than '{alternative.formula}'. Swap the two.")
-    if not is_nested(null, alternative):
+    if not (nested := is_nested(null, alternative)):
         warn(f"'{null.formula}' is not nested in '{alternative.formula}', so the ratio can be negative.")
     fits = [by_maximum_likelihood(null), by_maximum_likelihood(alternative)]
     mean, key = null._design.x @ fits[0]._coef + null._design.offset, random_key(seed)
@@ -66,6 +66,8 @@ def bootstrap_lrt(
         jobs.append(on_rows(fit, SimulatedRows(key, sampler), options))
 
     def ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:
+        # A nested null's optimum is a point of the alternative, so that cannot be lower.
+        large = np.maximum(large, small) if nested else large
         return np.where(np.abs(large - small) < _ZERO, 0.0, 2 * (large - small))
 
     def finish(draws: np.ndarray) -> ResampledTest:

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from ..kernels._mixed_sampling import MixedSampler
-from ..kernels._replicates import DrawnStatistics, ReducedRows, Refits
+from ..kernels._replicates import DrawnStatistics, ReducedRows, Refits, Start
 from ..kernels._rows import Projection, SparseMatrix
 from ..models.mixed._fit import MixedFit
 from ..models.mixed._parameters import Parameters
 from ..models.mixed._reduce import Reduced, work_of
 from ..models.mixed._solve import solve_mixed
+from ..models.mixed._starts import further_starts
 from ._engine import Job, Options
 from ._iterative import iterative_job, start_at
 from ._pooling import pooled, unpooled
@@ -29,6 +30,12 @@ def first_point(fit: MixedFit) -> tuple[np.ndarray, np.ndarray]:
     x = fit._parameters.lifted(fit._optimum.x)
     trusted = np.array_equal(x, fit._optimum.x) and fit.converged and not fit._optimum.flat
     return x, fit._optimum.inverse_hessian if trusted else fit._parameters.rough_inverse_hessian(x)
+
+
+def other_starts(fit: MixedFit, options: Options) -> list[Start]:
+    """The further starts that an uneven design needs."""
+    points = further_starts(fit._parameters, fit._optimum.x, uneven=True) if fit._uneven else []
+    return [start_at(x, fit._parameters.rough_inverse_hessian(x), fit.nobs, options) for x in points]
 
 
 def mixed_on_rows(fit: MixedFit, rows: Any, options: Options, base: Any = 0.0) -> Job:
@@ -92,8 +99,8 @@ def _job(fit: MixedFit, source: Any, work: float, base: Any, unit: float, option
     start = start_at(*first_point(fit), fit.nobs, options)
 
     def solve(design: Any, response: Any) -> tuple[Any, Any]:
-        parameters, optimum = solve_mixed(design, response, fit._plan, fit._parameters, start.x)
+        parameters, optimum = solve_mixed(design, response, fit._plan, fit._parameters, start.x, fit._uneven)
         return functools.partial(_components, parameters), optimum
 
     components = functools.partial(_components, fit._parameters)
-    return iterative_job(fit, source, start, components, solve, work, options, base, unit)
+    return iterative_job(fit, source, start, components, solve, work, options, base, unit, other_starts(fit, options))

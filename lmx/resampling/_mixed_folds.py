@@ -92,8 +92,8 @@ def refit_variants(
             prepared, *found, strict=True
         ):
             parameters, basis = fit._parameters, regression.basis
-            if not done:
-                parameters, optimum = solve_mixed(data[0], data[1], fit._plan, parameters, start.x)
+            if not done or fit._uneven:
+                parameters, optimum = solve_mixed(data[0], data[1], fit._plan, parameters, start.x, fit._uneven)
                 x, (beta, _, rss, _), value, done = optimum.x, optimum.estimates, optimum.value, optimum.converged
             coef = regression.coef + basis.to_coef @ (correction + scale * beta)[: basis.rank]
             sigma = scale * np.sqrt(rss / data[0].scoring.df)
@@ -111,7 +111,7 @@ def refit_variants(
     return in_batches(solve, np.arange(count), doubles, options)
 
 
-def mixed_held_out(fit: MixedFit, folds: Folds, options: Options) -> list[HeldOut]:
+def mixed_held_out(fit: MixedFit, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
     """The out-of-fold predictions, with the group effects that the training rows give."""
     shapes = [(grouping.count, grouping.z.shape[1]) for grouping in fit._design.groupings]
 
@@ -128,8 +128,8 @@ def mixed_held_out(fit: MixedFit, folds: Folds, options: Options) -> list[HeldOu
         touched = fit._design.unseen_levels(kept) | ~basis.estimable(design.x)
         return HeldOut((marginal + columns @ effects)[~kept, None], int(touched[~kept].sum()), not subset.converged)
 
-    def training(split: int) -> tuple[Design, np.ndarray]:
-        kept = ~folds.held_out(split)
+    def training(position: int) -> tuple[Design, np.ndarray]:
+        kept = ~folds.held_out(splits[position])
         return fit._design.trained_on(kept), kept
 
-    return refit_variants(fit, folds.splits, training, predict, options)
+    return refit_variants(fit, len(splits), training, predict, options)

@@ -1,7 +1,7 @@
 """The case bootstrap of a path: how often each column is selected, and how its coefficient varies."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,17 +9,30 @@ from scipy import sparse
 
 from .._errors import Interrupted, check_probability, warn
 from ..models.paths._path import Path
-from ..models.paths._standardise import standardise
 from ..report._render import Part, Printable, Section
 from ..runtime._sizes import require_memory
 from ._engine import Options
 from ._held_out import in_batches
+from ._lost_levels import lost_coefficients
 from ._path_folds import path_doubles
+from ._replicates import status_counts
+
+_DOUBLES_PER_NONZERO = 3  # a value and its position, held twice while the replicates are joined
+_RECORD_DOUBLES = 100  # what Python's objects add to one replicate
+
+
+class _Replicate(NamedTuple):
+    coef: sparse.csr_array
+    status: str
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PathBootstrap(Printable):
-    """What `bootstrap` returns for a path. A replicate is "failed" if its solver stopped short."""
+    """What `bootstrap` returns for a path.
+
+    A replicate is "failed" if its solver stopped short. It is "singular" if it lost a level, and the
+    coefficients that depend on that level are then NaN.
+    """
 
     status: pd.Series
     seed: int
@@ -29,8 +42,11 @@ class PathBootstrap(Printable):
     @property
     def frequency(self) -> pd.DataFrame:
         """The share of the replicates that select each column: a row for each value of the path."""
-        counts = (self._usable != 0).sum(axis=0).reshape(self._path._coef.shape)[:, 1:]
-        return pd.DataFrame(counts / max(self._usable.shape[0], 1), self._path._values, self._path._predictors.names)
+        usable, shape = self._usable, self._path._coef.shape
+        undefined = np.bincount(usable.indices[np.isnan(usable.data)], minlength=usable.shape[1])
+        selected = np.bincount(usable.indices, minlength=usable.shape[1]) - undefined
+        shares = selected / np.maximum(usable.shape[0] - undefined, 1)
+        return pd.DataFrame(shares.reshape(shape)[:, 1:], self._path._values, self._path._predictors.names)
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -61,25 +77,31 @@ class PathBootstrap(Printable):
     def _parts(self) -> list[Part]:
         frequency = self.frequency
         shown = frequency.iloc[np.unique(np.linspace(0, len(frequency) - 1, 7).round().astype(int))]
-        table = shown.rename(index="{:.3g}".format).T.loc[
-            shown.mean().sort_values(ascending=False, kind="stable").index
-        ]
-        counts = f"{len(self.status):,} replicates (seed {self.seed}), {np.sum(self.status == 'failed'):,} failed"
+        table = shown.rename(index="{:.3g}".format).T.iloc[np.argsort(-shown.mean().to_numpy(), kind="stable")]
+        counts = f"{status_counts(self.status)} (seed {self.seed})"
         return [Section(f"Selection frequencies, by {frequency.index.name}", table), counts]
 
 
 def bootstrap_path(path: Path, numbers: np.ndarray, seed: int, options: Options) -> PathBootstrap:
     """Resample rows, with a drawn row's count as its weight, and solve the whole path for each replicate."""
-    data = path._predictors
+    data, lost_in = path._predictors, lost_coefficients(path._predictors)
 
-    def solve(replicates: np.ndarray) -> list[Any]:
+    def require_room(nonzeros: float) -> None:
+        doubles = len(numbers) * (_DOUBLES_PER_NONZERO * nonzeros + _RECORD_DOUBLES)
+        require_memory(doubles, f"Keeping {len(numbers):,} paths", "Bootstrap path.at(value), or use start=.")
+
+    def solve(replicates: np.ndarray) -> list[_Replicate]:
         drawn = (np.random.default_rng([seed, number]).integers(data.n, size=data.n) for number in replicates)
-        weights = np.array([np.bincount(rows, minlength=data.n) for rows in drawn]) * data.weights
-        problems = standardise(data.x, data.y - data.offset, weights, path._free(), path.standardize)
-        coef, short = path._solve_folds(problems, options.devices)
-        return [(sparse.csr_array(one.reshape(1, -1)), stopped.any()) for one, stopped in zip(coef, short, strict=True)]
+        counts = np.array([np.bincount(rows, minlength=data.n) for rows in drawn])
+        coef, short = path._solve_weighted(data.x, data.offset, counts * data.weights, options.devices)
+        lost = lost_in(counts > 0)
+        coef = np.where(lost[:, None], np.nan, coef)
+        require_room(np.count_nonzero(coef) / len(coef))
+        status = np.where(short.any(1), "failed", np.where(lost.any(1), "singular", "ok"))
+        return [_Replicate(sparse.csr_array(one.reshape(1, -1)), own) for one, own in zip(coef, status, strict=True)]
 
-    results: list[Any] = []
+    require_room(np.count_nonzero(path._coef))
+    results: list[_Replicate] = []
     try:
         in_batches(solve, numbers, path_doubles(path), options, "paths", results)
     except KeyboardInterrupt:
@@ -88,9 +110,8 @@ def bootstrap_path(path: Path, numbers: np.ndarray, seed: int, options: Options)
     return _gather(path, results, numbers, seed)
 
 
-def _gather(path: Path, results: list[Any], numbers: np.ndarray, seed: int) -> PathBootstrap:
-    draws, failed = zip(*results, strict=True)
-    if any(failed):
-        warn(f"The solver stopped short in {sum(failed):,} of {len(failed):,} replicates, which are left out.")
-    status = pd.Series(np.where(failed, "failed", "ok"), numbers[: len(failed)].astype(int), name="status")
-    return PathBootstrap(status, seed, path, sparse.vstack(draws, format="csr"))
+def _gather(path: Path, results: list[_Replicate], numbers: np.ndarray, seed: int) -> PathBootstrap:
+    status = pd.Series([str(each.status) for each in results], numbers[: len(results)].astype(int), name="status")
+    if failed := int(np.sum(status == "failed")):
+        warn(f"The solver stopped short in {failed:,} of {len(status):,} replicates, which are left out.")
+    return PathBootstrap(status, seed, path, sparse.vstack([each.coef for each in results], format="csr"))

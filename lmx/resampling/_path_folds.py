@@ -6,26 +6,28 @@ import numpy as np
 
 from ..models.paths._path import Path, predictions
 from ..models.paths._spectral import RidgePath
-from ..models.paths._standardise import Scatter, from_rows, from_scatters, is_wide, merged, scatter
+from ..models.paths._standardise import Scatter, from_scatters, is_wide, merged, scatter
+from ..runtime._sizes import spare_doubles
 from ..runtime._threads import on_all_cores
 from ._engine import Options
 from ._folds import Folds
 from ._held_out import HeldOut, complete, in_batches, leave_one_out
 
 _MOST_MERGED = 64
+_MOST_KEPT_DOUBLES = 2**27
 
 
 def path_doubles(path: Path) -> float:
     """About the memory that one fold or replicate of a path needs."""
     n, p = path._predictors.x.shape
-    return 4.0 * min(n, p) ** 2 + 5.0 * len(path._values) * p + n
+    return 4.0 * min(n, p) ** 2 + 5.0 * len(path._values) * p + 3.0 * n
 
 
-def path_held_out(path: Path, folds: Folds, options: Options) -> list[HeldOut]:
-    """The out-of-fold predictions of every split."""
+def path_held_out(path: Path, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
+    """The out-of-fold predictions of the splits."""
     data, free = path._predictors, path._free()
     known = _closed_form(path, folds)
-    training_scatter = None if is_wide(data.x) else _training_scatters(path, folds)
+    training_scatter = None if is_wide(data.x) or path._needs_rows else _training_scatters(path, folds)
 
     def solve(splits: np.ndarray) -> list[HeldOut]:
         held = [folds.held_out(split) for split in splits]
@@ -38,13 +40,11 @@ def path_held_out(path: Path, folds: Folds, options: Options) -> list[HeldOut]:
                     training_scatter(split) if x is data.x else scatter(x, data.y - offset, data.weights * ~out)
                 )
             elif x is not data.x:  # its columns differ, so it cannot share X with the others
-                problem = from_rows(x, data.y - offset, (data.weights * ~out)[None], free, path.standardize)
-                apart[position] = path._solve_folds(problem, options.devices)
+                apart[position] = path._solve_weighted(x, offset, (data.weights * ~out)[None], options.devices)
         if training_scatter:
-            problems = from_scatters(scatters, free, path.standardize)
+            coef, short = path._solve_folds(from_scatters(scatters, free, path.standardize), options.devices)
         else:
-            problems = from_rows(data.x, data.y - data.offset, data.weights * ~np.array(held), free, path.standardize)
-        coef, short = path._solve_folds(problems, options.devices)
+            coef, short = path._solve_weighted(data.x, data.offset, data.weights * ~np.array(held), options.devices)
         for position, (own_coef, own_short) in apart.items():
             coef[position], short[position] = own_coef[0], own_short[0]
         return [
@@ -56,7 +56,7 @@ def path_held_out(path: Path, folds: Folds, options: Options) -> list[HeldOut]:
             for position, (out, (x, offset)) in enumerate(zip(held, tests, strict=True))
         ]
 
-    return complete(known, folds, lambda splits: in_batches(solve, splits, path_doubles(path), options))
+    return complete(known, splits, lambda rest: in_batches(solve, rest, path_doubles(path), options))
 
 
 def _closed_form(path: Path, folds: Folds) -> dict[int, HeldOut]:
@@ -78,7 +78,7 @@ def _training_scatters(path: Path, folds: Folds) -> Callable[[int], Scatter]:
     """Each repeat reads the rows once, a fold at a time; a split then merges the other folds."""
     data = path._predictors
     y = data.y - data.offset
-    if folds.count > _MOST_MERGED or folds.splits * data.x.shape[1] ** 2 > 2**27:
+    if folds.count > _MOST_MERGED or folds.splits * data.x.shape[1] ** 2 > min(_MOST_KEPT_DOUBLES, spare_doubles()):
         return lambda split: scatter(data.x, y, data.weights * ~folds.held_out(split))
     parts = on_all_cores(lambda split: scatter(data.x, y, data.weights * folds.held_out(split)), range(folds.splits))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._errors import LmxError, check_choice
+from .._errors import LmxError, check_choice, warn
 from ..formula._encoder import require_finite
 from ..formula._table import Table, as_numbers
 from ..kernels._gls import GlsSampler
@@ -16,7 +16,7 @@ from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
 from ..models.gls._gls import GlsFit
 from ..models.mixed._fit import MixedFit
-from ..runtime._batches import Devices
+from ..runtime._devices import Devices
 from ..runtime._seeds import random_key, resolve_seed
 from ..runtime._sizes import require_memory
 from ._engine import Job, Options, collect, replicate_numbers
@@ -29,6 +29,8 @@ from ._replicates import Refitted, labelled
 def holds_effects(fit: object, effects: str) -> bool:
     """Whether the group effects stay at their conditional modes."""
     check_choice("effects", effects, ("redraw", "hold"))
+    if effects == "hold" and not isinstance(fit, MixedFit):
+        warn("effects='hold' is not used: the model has no group effects.")
     return effects == "hold" and isinstance(fit, MixedFit)
 
 
@@ -111,22 +113,24 @@ def refit(
 
 def _response_matrix(fit: Fit, responses: Any) -> tuple[np.ndarray, pd.Index]:
     design = fit._design
+    is_labelled = isinstance(responses, pd.Series | pd.DataFrame)
     if isinstance(responses, np.ndarray | list | pd.Series) or hasattr(responses, "__array_namespace__"):
         if np.ndim(responses) not in (1, 2):
             raise LmxError("responses must be a table or a matrix, with one response in each column.")
-        responses = pd.DataFrame(responses if isinstance(responses, pd.Series) else np.asarray(responses), copy=False)
+        if isinstance(responses, np.ma.MaskedArray):
+            responses = responses.astype(float).filled(np.nan)
+        responses = pd.DataFrame(responses if is_labelled else np.asarray(responses), copy=False)
     if isinstance(responses, pd.DataFrame) and all(dtype.kind in "fiu" for dtype in responses.dtypes):
         y, labels, index = responses.to_numpy(float, na_value=np.nan), responses.columns, responses.index
     else:
         table = Table(responses)
         columns = [as_numbers(table[name], name) for name in table.names]
         y, labels, index = np.reshape(columns, (len(columns), len(table))).T, pd.Index(table.names), table.index
-    if len(y) not in (design.n, len(design.table)) or not y.size:
+        is_labelled = table.labelled
+    if not y.size or (not is_labelled and len(y) not in (design.n, len(design.table))):
         raise LmxError(f"responses has {len(y)} rows and {y.shape[1]} columns, but the fit has {design.n} rows.")
-    labelled_rows = not index.equals(pd.RangeIndex(len(index)))  # default labels say nothing about the order
-    if labelled_rows and index.is_unique and design.index.is_unique and design.index.isin(index).all():
-        y = y if index.equals(design.index) else y[index.get_indexer(design.index)]
-    elif len(y) != design.n:
-        y = y[design.rows]
+    rows = design.table.locate_rows(index, design.rows, "responses") if is_labelled else design.rows
+    if (is_labelled or len(y) != design.n) and not np.array_equal(rows, np.arange(len(y))):
+        y = y[rows]
     require_finite(y, "responses", design.index)
     return y, labels

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, suggestion
-from ..runtime._compile import precision
+from ..formula._labels import position_of
+from ..runtime._compile import has_batched_lapack, precision
 
 _ROWS = 2**16
 
@@ -23,10 +24,13 @@ class _Estimates:
 
     def __getitem__(self, key: Any) -> jax.Array:
         if not isinstance(key, str):
+            # JAX would clamp a position that is out of range to the last.
+            if isinstance(key, int) and not -len(self) <= key < len(self):
+                raise LmxError(f"statistic asks for position {key}, but there are only {len(self)} estimates.")
             return self.values[key]
         if key not in self.names:
             raise LmxError(f"statistic asks for '{key}', which is not an estimate. {suggestion(key, self.names)}")
-        return self.values[self.names.index(key)]
+        return self.values[position_of(key, self.names, "statistic")]
 
     def __iter__(self) -> Iterator[jax.Array]:
         return iter(self.values)
@@ -56,6 +60,8 @@ def evaluate_statistic(statistic: Callable[[Any], Any], estimates: pd.DataFrame,
     try:
         with precision():
             compiled, values = jax.jit(jax.vmap(flat)), estimates.to_numpy()
+            if has_batched_lapack(compiled.lower(values[:_ROWS])):
+                compiled = jax.jit(lambda rows: jax.lax.map(flat, rows))
             pieces = [np.asarray(compiled(values[start : start + _ROWS])) for start in range(0, len(values), _ROWS)]
     except (TypeError, AttributeError) as error:
         raise LmxError(

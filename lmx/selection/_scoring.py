@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..formula._design import Design
 from ..formula._encoder import Encoder
 from ..formula._structure import with_terms
-from ..formula._terms import Term
+from ..formula._terms import Term, term_text
+from ..kernels._lapack import each_matrix
 from ..kernels._least_squares import rank_floor, solve_triangle
 from ..models._basis import shifted_triangle
 from ..models._fit import Fit
@@ -19,6 +19,7 @@ from ..models.mixed._fit import MixedFit
 from ..resampling._engine import Options
 from ..resampling._mixed_folds import refit_variants
 from ..runtime._batches import Batched
+from ..runtime._devices import home_device
 from ..runtime._sizes import bucket
 
 
@@ -34,7 +35,15 @@ def _each_subset(r: Any, masks: Any) -> Any:
         fit = solve_triangle(r.at[:, :-1].multiply(mask), rank_floor(r[:, :-1]))
         return fit.rss, fit.kept.sum()
 
-    return jax.vmap(one)(masks)
+    return each_matrix(one, masks)
+
+
+def _keys(encoder: Encoder) -> list[tuple[str, str]]:
+    """Each column's term and name. The name alone may be that of another term's column."""
+    terms = [""] * encoder.terms.intercept
+    for term, columns in zip(encoder.terms.terms, encoder.slices.values(), strict=True):
+        terms += [term_text(term)] * (columns.stop - columns.start)
+    return list(zip(terms, encoder.names, strict=True))
 
 
 class Scorer:
@@ -42,7 +51,7 @@ class Scorer:
 
     def __init__(self, fit: Fit, largest: Design) -> None:
         self.fit, self.largest = fit, largest
-        self.pool: dict[str, np.ndarray] = {}
+        self.pool: dict[tuple[str, str], np.ndarray] = {}
 
     def __call__(self, candidates: Sequence[Sequence[Term]]) -> list[Score]:
         formulas = [with_terms(self.largest.formula, terms) for terms in candidates]
@@ -65,18 +74,18 @@ class Scorer:
         design, before = self.largest, len(self.pool)
         # A term's columns change with its margins, so the pool grows when a new coding first appears.
         for encoder in [design.fixed, *encoders]:
-            if not self.pool.keys() >= set(encoder.names):
-                self.pool |= dict(zip(encoder.names, encoder.matrix(design.values, design.n).T, strict=True))
+            if not self.pool.keys() >= set(_keys(encoder)):
+                self.pool |= dict(zip(_keys(encoder), encoder.matrix(design.values, design.n).T, strict=True))
         if len(self.pool) > before or not before:
             x, y = np.reshape(list(self.pool.values()), (-1, design.n)).T, design.y - design.offset
             shift, self.width = np.zeros(x.shape[1] + 1), bucket(x.shape[1], 8, steps=4)
             if design.formula.fixed.intercept:
                 shift[1:] = np.append(np.median(x[:, 1:], axis=0), y.mean())
             r = shifted_triangle(x, y, design.weights, shift, self.width)
-            self.batched = Batched(_each_subset, r, 4.0 * self.width**2, jax.local_devices()[:1], total=32)
+            self.batched = Batched(_each_subset, r, 4.0 * self.width**2, [home_device()], total=32)
         position, masks = {name: j for j, name in enumerate(self.pool)}, np.zeros((len(encoders), self.width))
         for mask, encoder in zip(masks, encoders, strict=True):
-            mask[[position[name] for name in encoder.names]] = 1
+            mask[[position[name] for name in _keys(encoder)]] = 1
         return [
             Score(float(gaussian_loglik(rss, design.weights)), int(rank))
             for rss, rank in zip(*self.batched(masks), strict=True)

@@ -1,17 +1,17 @@
 """Stepwise selection of whole terms."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_choice, check_probability, warn
+from .._errors import LmxError, check_choice, check_probability, listing, warn
 from ..formula._design import Design
 from ..formula._evaluate import columns_of
 from ..formula._structure import is_lower_order, with_terms
-from ..formula._terms import Term, term_label
+from ..formula._terms import Formula, Term, term_label
 from ..models._distributions import chi_square_test, f_p_value
 from ..models._fit import Fit, require_fit
 from ..models._lm import LinearFit
@@ -20,6 +20,7 @@ from ._scope import among, named_terms, united
 from ._scoring import Score, Scorer
 
 F = TypeVar("F", bound=Fit)
+_NO_GAIN = 1e-7  # a change of the criterion that is only rounding
 
 
 def step(
@@ -50,67 +51,100 @@ def step(
         check_probability("alpha", threshold)
     if thresholds["-"] < alpha and direction == "both":
         raise LmxError("alpha_remove must be at least alpha, or a term could enter and leave for ever.")
+    if criterion != "p" and (alpha != 0.05 or alpha_remove is not None):
+        warn("alpha and alpha_remove are not used: they are for criterion='p'.")
     own, kept = list(fit._design.formula.fixed.terms), named_terms(fit._design, forced, "forced")
-    universe = united([*own, *kept, *named_terms(fit._design, scope, "scope")])
+    further = [term for term in named_terms(fit._design, scope, "scope") if not among(term, [*own, *kept])]
+    if further and direction == "backward":
+        warn(f"scope's {listing(map(term_label, further))} cannot enter: direction='backward' only drops terms.")
+    universe = united([*own, *kept, *further])
     kept = [term for term in universe if among(term, kept) or any(is_lower_order(term, other) for other in kept)]
-    current = kept if direction == "forward" and scope is None else [t for t in universe if t in own or t in kept]
+    first = kept if direction == "forward" and scope is None else [t for t in universe if t in own or t in kept]
     rows = _complete_rows(fit._design, universe)
-    scorer = Scorer(
-        by_maximum_likelihood(fit if rows is fit._design else fit._refit(rows)),
-        rows.with_formula(with_terms(rows.formula, universe)),
-    )
-    n, variances = rows.n, fit.n_parameters - fit.rank
-
-    def information(score: Score) -> dict[str, float]:
-        return {
-            name: -2 * score.loglik + cost * (score.rank + variances) for name, cost in (("aic", 2), ("bic", np.log(n)))
-        }
-
-    (now,) = scorer([current])
-    history, visited = (
-        [{"action": "start", "term": "", "df": np.nan, **information(now), "p_value": np.nan}],
-        {frozenset(current)},
-    )
-    while True:
-        moves = [move for move in _moves(current, universe, kept, direction) if frozenset(move[2]) not in visited]
-        options = []
-        for (sign, term, terms), score in zip(moves, scorer([move[2] for move in moves]) if moves else (), strict=True):
-            df, p = abs(score.rank - now.rank), _p_value(fit, n, *sorted([score, now], key=lambda each: each.rank))
-            if score.rank >= n or (sign == "+" and not df):
-                continue
-            if criterion == "p":
-                gain, order = (
-                    (p - thresholds[sign]) * (1 if sign == "-" else -1),
-                    (sign == "+", -p if sign == "-" else p, -score.loglik),
-                )
-            else:
-                gain = information(now)[criterion] - information(score)[criterion] - 1e-7
-                order = (False, -gain, 0.0)
-            # A term that adds no df is dropped before anything else, as in R.
-            if not df or gain > 0:
-                options.append(
-                    ((bool(df), *order), terms, score, {"action": sign, "term": term_label(term), "df": df}, p)
-                )
-        if not options:
-            break
-        _, current, now, row, p = min(options, key=lambda option: option[0])
-        history.append({**row, **information(now), "p_value": p})
-        visited.add(frozenset(current))
-    chosen = fit._refit(rows.with_formula(with_terms(rows.formula, current)))
-    return replace(chosen, steps=pd.DataFrame(history))  # type: ignore[return-value]
+    search = _Search(fit, rows, universe, kept, first, direction, criterion, thresholds)
+    formula, history = search.run(rows)
+    chosen = fit._refit(rows.with_formula(formula))
+    return replace(chosen, steps=pd.DataFrame(history), _search=search.formula_on)  # type: ignore[return-value]
 
 
-def _moves(
-    current: list[Term], universe: list[Term], kept: list[Term], direction: str
-) -> list[tuple[str, Term, list[Term]]]:
+class _Move(NamedTuple):
+    sign: str
+    term: Term
+    terms: list[Term]  # those of the model that it leads to
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """A search from the terms `first`, among the `universe`, in which those `kept` stay."""
+
+    fit: Fit
+    rows: Design
+    universe: list[Term]
+    kept: list[Term]
+    first: list[Term]
+    direction: str
+    criterion: str
+    thresholds: dict[str, float]  # of the p-value, by the sign of the move
+
+    def formula_on(self, train: np.ndarray) -> Formula:
+        """What the search chooses on some of its rows."""
+        return self.run(self.rows.on_rows(train))[0]
+
+    def run(self, rows: Design) -> tuple[Formula, list[dict[str, Any]]]:
+        """The chosen formula, and a record of each move."""
+        parent = by_maximum_likelihood(self.fit if rows is self.fit._design else self.fit._refit(rows))
+        scorer = Scorer(parent, rows.with_formula(with_terms(rows.formula, self.universe)))
+        current, visited = self.first, {frozenset(self.first)}
+        (now,) = scorer([current])
+        history = [{"action": "start", "term": "", "df": np.nan, **self._information(now, rows.n), "p_value": np.nan}]
+        while True:
+            moves = _moves(current, self.universe, self.kept, self.direction)
+            moves = [move for move in moves if frozenset(move.terms) not in visited]
+            scores = scorer([move.terms for move in moves]) if moves else []
+            merits = [self._merit(move.sign, now, score, rows.n) for move, score in zip(moves, scores, strict=True)]
+            worthwhile = [(merit, position) for position, merit in enumerate(merits) if merit is not None]
+            if not worthwhile:
+                return with_terms(rows.formula, current), history
+            _, best = min(worthwhile)
+            move, score = moves[best], scores[best]
+            record = {"action": move.sign, "term": term_label(move.term), "df": abs(score.rank - now.rank)}
+            p_value = _p_value(self.fit, rows.n, now, score)
+            history.append({**record, **self._information(score, rows.n), "p_value": p_value})
+            current, now = move.terms, score
+            visited.add(frozenset(current))
+
+    def _information(self, score: Score, n: int) -> dict[str, float]:
+        parameters = score.rank + self.fit.n_parameters - self.fit.rank
+        return {"aic": -2 * score.loglik + 2 * parameters, "bic": -2 * score.loglik + np.log(n) * parameters}
+
+    def _merit(self, sign: str, now: Score, score: Score, n: int) -> tuple[float, ...] | None:
+        """A key that sorts the best move first; None for a move that gains nothing."""
+        changes_rank = score.rank != now.rank
+        if score.rank >= n or (sign == "+" and not changes_rank):
+            return None
+        if not changes_rank:
+            return (0,)  # a term that adds no df is dropped before anything else, as in R
+        if self.criterion != "p":
+            gain = self._information(now, n)[self.criterion] - self._information(score, n)[self.criterion]
+            return (1, -gain) if gain > _NO_GAIN else None
+        p = _p_value(self.fit, n, now, score)
+        if sign == "-":
+            return (1, -p, -score.loglik) if p > self.thresholds["-"] else None
+        return (2, p, -score.loglik) if p < self.thresholds["+"] else None
+
+
+def _moves(current: list[Term], universe: list[Term], kept: list[Term], direction: str) -> list[_Move]:
     outside = [term for term in universe if term not in current]
     drops = [t for t in current if t not in kept and not any(is_lower_order(t, other) for other in current)]
     adds = [t for t in outside if not any(is_lower_order(other, t) for other in outside)]
-    moves = [("-", term, [other for other in current if other != term]) for term in drops if direction != "forward"]
-    return moves + [("+", term, [*current, term]) for term in adds if direction != "backward"]
+    moves = [
+        _Move("-", term, [other for other in current if other != term]) for term in drops if direction != "forward"
+    ]
+    return moves + [_Move("+", term, [*current, term]) for term in adds if direction != "backward"]
 
 
-def _p_value(fit: Fit, n: int, small: Score, large: Score) -> float:
+def _p_value(fit: Fit, n: int, one: Score, other: Score) -> float:
+    small, large = sorted([one, other], key=lambda score: score.rank)
     df, ratio = large.rank - small.rank, 2 * (large.loglik - small.loglik)
     if not df or large.rank >= n:
         return np.nan

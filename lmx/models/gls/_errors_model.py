@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._errors import LmxError
 from ...formula._design import Design
+from ...formula._labels import is_default
 from ...kernels._gls import Autoregressive, Exchangeable, GlsDesign, Known
 from ...kernels._profiled import Scoring
 from ...runtime._sizes import bucket, padded, require_memory
@@ -119,9 +120,11 @@ def _cholesky(v: Any, design: Design) -> np.ndarray:
     require_memory(
         4.0 * design.n**2, f"A covariance matrix of {design.n:,} rows", "Use correlation= or weights= instead."
     )
-    if isinstance(v, pd.DataFrame) and not isinstance(v.index, pd.RangeIndex) and design.index.is_unique:
-        labelled = design.index.isin(v.index).all() and design.index.isin(v.columns).all()
-        v = v.loc[design.index, design.index] if labelled else v
+    if isinstance(v, pd.DataFrame) and v.shape[0] == v.shape[1] >= design.n:
+        # Where only one axis has labels of its own, they serve both.
+        rows = v.columns if is_default(v.index) and design.index.isin(v.columns).all() else v.index
+        columns = v.columns if rows.isin(v.columns).all() and not is_default(v.columns) else rows
+        v = v.iloc[tuple(design.table.locate_rows(labels, design.rows, "v") for labels in (rows, columns))]
     try:
         matrix = np.array(v.toarray() if hasattr(v, "toarray") else v, float)
     except (TypeError, ValueError):

@@ -10,7 +10,7 @@ from ..._errors import LmxError, check_flag, warn
 from ...formula._build import build_design
 from ...formula._design import Design, NewRows
 from ...formula._evaluate import Functions
-from ...formula._table import as_table
+from ...formula._table import Table, as_table
 from ...kernels._gls import GlsDesign, gls_criterion
 from ...kernels._rows import unit_residuals
 from ...report._render import Part, Section
@@ -21,7 +21,7 @@ from .._fit import quartiles
 from .._likelihood import LikelihoodFit, estimates_at, require_residuals
 from .._lm import refuse_random_terms, regress_design
 from .._optimum import Optimum, Problem
-from .._uncertainty import Uncertainty
+from .._uncertainty import Spread, Uncertainty
 from ._errors_model import ErrorModel, Request
 from ._structures import AR1, CompoundSymmetry, VarByGroup, VarPower
 
@@ -45,6 +45,11 @@ class GlsFit(LikelihoodFit):
         return self._varcomp(slopes[:, None] * np.eye(len(x))[errors.reported], np.zeros(len(slopes), bool))
 
     @property
+    def bic(self) -> float:
+        """Schwarz's criterion. As in nlme, REML counts the rows less the rank."""
+        return -2 * self.loglik + float(np.log(self._likelihood_df)) * self.n_parameters
+
+    @property
     def normalized_residuals(self) -> pd.Series:
         """The residuals, scaled and decorrelated: independent with variance one, if the model is right."""
         scaled = (self._residuals() / self._row_sd())[None, :, None]
@@ -62,19 +67,25 @@ class GlsFit(LikelihoodFit):
     def _variance_estimates(self) -> pd.Series:
         return pd.Series([*self._errors.values(self._optimum.x), self.sigma], [*self._errors.names, "sigma"])
 
-    def _noise(self, new: NewRows, data: Any, weights: Any) -> np.ndarray:
-        errors, noise = self._errors, super()._noise(new, data, weights)
-        if errors.request.v is not None and weights is None:
+    def _noise(self, new: NewRows, data: Any, weights: Any) -> Spread:
+        if self._errors.request.v is not None and weights is None:
             raise LmxError("v does not give the variance of a new row. Pass its precision as weights=.")
-        if data is None or not errors.variances:
-            return noise * np.exp(2 * errors.log_sd @ self._optimum.x[1:]) if errors.variances else noise
-        columns = [as_table(data)[variance.column][new.complete] for variance in errors.variances]
-        known, factor = ~np.any([pd.isna(column) for column in columns], axis=0), np.full(len(new.x), np.nan)
-        log_sd = np.hstack(
-            [variance.log_sd(column[known]) for variance, column in zip(errors.variances, columns, strict=True)]
-        )
-        factor[known] = np.exp(2 * log_sd @ self._optimum.x[1:])
-        return noise * factor
+        plain = super()._noise(new, data, weights)
+        log_sd = self._errors.log_sd if data is None else self._new_log_sd(as_table(data), new)
+        factor = np.exp(2 * log_sd @ self._optimum.x[1:])
+        log_factor_slopes = (2 * log_sd @ self._optimum.spread[1:]).T
+        slopes = factor * (plain.slopes + log_factor_slopes * np.nan_to_num(plain.variance, posinf=0))
+        return Spread(factor * plain.variance, slopes)
+
+    def _new_log_sd(self, table: Table, new: NewRows) -> np.ndarray:
+        """The columns that the variance functions' parameters multiply, for new rows; NaN at a gap."""
+        blocks = [np.zeros((len(new.x), 0))]
+        for variance in self._errors.variances:
+            column = table[variance.column][new.complete]
+            known = ~pd.isna(column)
+            blocks.append(np.full((len(column), len(variance.names)), np.nan))
+            blocks[-1][known] = variance.log_sd(column[known])
+        return np.hstack(blocks)
 
     def _kenward_roger(self) -> Uncertainty:
         raise LmxError("Kenward and Roger's method is for lmer fits. A gls fit has Satterthwaite's df.")

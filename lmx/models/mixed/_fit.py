@@ -1,7 +1,7 @@
 """A fitted mixed model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,19 +9,23 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._errors import LmxError, check_choice, listing
+from ..._errors import LmxError, check_choice, check_flag, listing
 from ...formula._design import Design, NewRows
-from ...formula._syntax import label
+from ...formula._labels import positions_of
+from ...formula._syntax import Node
 from ...kernels._mixed import MixedDesign, MixedResponse
 from ...kernels._rows import reduce_response
 from ...report._render import Part
+from .._fit import check_prediction
 from .._likelihood import LikelihoodFit, restore_loglik
-from .._uncertainty import Uncertainty
+from .._uncertainty import Spread, Uncertainty
 from ._henderson import Henderson, effect_columns
 from ._kenward_roger import kenward_roger
 from ._parameters import Parameters
 from ._plan import Plan
 from ._reduce import Reduced, reduce_design
+
+_DIFFERENCE_STEP = 1e-6  # in standard errors
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,6 +36,12 @@ class MixedFit(LikelihoodFit):
     _plan: Plan
     _parameters: Parameters
     _fitter: Callable[[Design, bool], "MixedFit"]
+    _uneven: bool  # whether a search needs several starts
+    _confounded: tuple[str, ...] = ()  # the variance parameters that the data cannot tell apart
+
+    @property
+    def _is_identified(self) -> bool:
+        return not self._confounded and not self._optimum.flat
 
     @property
     def singular(self) -> bool:
@@ -90,28 +100,48 @@ class MixedFit(LikelihoodFit):
         weights: Any = None,
         adjust: str = "none",
         *,
-        random: bool = True,
+        random: bool | str | Sequence[str] = True,
         new_groups: str = "error",
     ) -> Any:
-        """As for any fit, with the group effects unless `random=False`.
+        """As for any fit, with the effects of all grouping factors, of none (`random=False`), or of those named.
 
         `new_groups="population"` gives an unseen group the effect zero, and adds its variance to the
-        interval. A prediction interval with `random=False` is for a new row in new groups.
+        interval. A prediction interval is for a new row in new groups of the factors that are left out.
         """
         check_choice("new_groups", new_groups, ("error", "population"))
-        if not random and interval != "prediction":
+        included = self._included(random)
+        if not any(included) and interval != "prediction":
             return super().predict(data, interval, level, weights, adjust)
-        new = self._encode(data, random)
-        z, codes = self._locate(new, data, random, new_groups)
+        check_prediction(interval, weights, adjust)
+        new, z, codes = self._locate(data, included, interval == "prediction", new_groups)
         mean = new.x @ self._coef + new.offset + self._group_part(z, codes)
-        variance: Any = None
-        if interval:
-            unseen = sum(
-                np.sum((zi @ root) ** 2, 1) * (at < 0) for zi, at, root in zip(z, codes, self._roots, strict=True)
-            )
-            variance = self.sigma**2 * (self._henderson.quadratic(self._columns(z, codes, new.x)) + unseen)
-        noise = self._noise(new, data, weights) if interval == "prediction" else 0.0
-        return self._prediction(new, mean, variance, noise, interval, level, adjust)
+        spread = self._prediction_spread(z, codes, new.x) if interval else None
+        if spread is not None and interval == "prediction":
+            spread += self._noise(new, data, weights)
+        return self._prediction(new, mean, spread, level, adjust)
+
+    def _included(self, random: Any) -> list[bool]:
+        """Which grouping factors `random` asks for."""
+        names = [grouping.name for grouping in self._design.groupings]
+        if not isinstance(random, str | list | tuple):
+            return [check_flag("random", random)] * len(names)
+        chosen = positions_of([random] if isinstance(random, str) else random, names, "random")
+        return [position in chosen for position in range(len(names))]
+
+    def _prediction_spread(self, z: list[np.ndarray], codes: list[np.ndarray], x: np.ndarray) -> Spread:
+        """The variance of the error in these rows' means. Its slopes are differences, as it is found on the host."""
+
+        def relative_variance(fit: MixedFit) -> np.ndarray:
+            parts = zip(z, codes, fit._roots, strict=True)
+            unseen = sum(np.sum((columns @ root) ** 2, 1) * (groups < 0) for columns, groups, root in parts)
+            return fit._henderson.quadratic(fit._columns(z, codes, x)) + unseen
+
+        here, optimum = relative_variance(self), self._optimum
+        slopes = np.outer(self._log_variance_slopes(), here)
+        for slope, direction in zip(slopes, optimum.spread.T, strict=True):
+            moved = replace(self, _optimum=replace(optimum, x=optimum.x + _DIFFERENCE_STEP * direction))
+            slope += (relative_variance(moved) - here) / _DIFFERENCE_STEP
+        return Spread(self.sigma**2 * here, self.sigma**2 * slopes)
 
     def kernel_arguments(self) -> tuple[np.ndarray, MixedDesign, MixedResponse, float]:
         """θ, the design and the response for `lmx.kernels.mixed_criterion`, and what to add to get −2 loglik."""
@@ -126,26 +156,28 @@ class MixedFit(LikelihoodFit):
         return reduced, response, self._effects + taken_out[: self.rank, 0], scale
 
     def _locate(
-        self, new: NewRows, data: Any, random: bool, new_groups: str
-    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """The effects' columns and the groups of new rows."""
-        groupings, rows = self._design.groupings, len(new.x)
-        if not rows:
-            return [g.z[:0] for g in groupings], [g.codes[:0] for g in groupings]
-        if not random:
-            slopes = self._design.encode_effects(data, new)
-            return [g.effects(slopes, rows) for g in groupings], [np.full(rows, -1) for _ in groupings]
-        codes = [g.locate(new.values) for g in groupings]
-        for grouping, found in zip(groupings, codes, strict=True):
-            if new_groups == "error" and (found < 0).any():
-                cells = zip(*(np.asarray(new.values[node])[found < 0] for node in grouping.variables), strict=True)
+        self, data: Any, included: list[bool], others_are_new: bool, new_groups: str
+    ) -> tuple[NewRows, list[np.ndarray], list[np.ndarray]]:
+        """New rows, and for each factor their effects' columns and their groups; -1 for a new one."""
+        groupings = self._design.groupings
+        needed: list[Node] = []
+        for grouping, is_included in zip(groupings, included, strict=True):
+            needed += grouping.effect_variables if is_included or others_are_new else []
+            needed += grouping.variables if is_included else []
+        new = self._encode(data, needed)
+        rows, z, codes = len(new.x), [], []
+        for grouping, is_included in zip(groupings, included, strict=True):
+            counts = rows and (is_included or others_are_new)
+            z.append(grouping.effects(new.values, rows) if counts else np.zeros((rows, len(grouping.names))))
+            codes.append(grouping.locate(new.values) if rows and is_included else np.full(rows, -1))
+            if is_included and new_groups == "error" and (unseen := codes[-1] < 0).any():
+                cells = zip(*(np.asarray(new.values[node])[unseen] for node in grouping.variables), strict=True)
                 raise LmxError(
-                    f"'{':'.join(map(label, grouping.variables))}' has the level "
+                    f"'{grouping.name}' has the level "
                     f"{listing(dict.fromkeys(':'.join(map(str, cell)) for cell in cells))}, which the fit has not "
-                    "seen. "
-                    'Pass new_groups="population" to admit it, or random=False.'
+                    'seen. Pass new_groups="population" to admit it, or random=False.'
                 )
-        return [g.effects(new.values, rows) for g in groupings], codes
+        return new, z, codes
 
     @cached_property
     def _roots(self) -> list[np.ndarray]:

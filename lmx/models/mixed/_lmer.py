@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,12 @@ from ...runtime._threads import blas_threads_for
 from .._likelihood import estimates_at, require_residuals
 from .._lm import regress_design
 from ._fit import MixedFit
+from ._identification import confounded_parameters
 from ._parameters import Parameters, parametrise
 from ._plan import plan_elimination
 from ._reduce import group_sums, reduce_design, whitened
 from ._solve import solve_mixed
+from ._starts import is_uneven
 
 
 def lmer(
@@ -68,13 +71,19 @@ def _fit(design: Design, reml: bool) -> MixedFit:
         )
     moments = _group_moments(design, parameters, y / scale, plan.chain[0], reduced.design.root, response.between)
     start = _moment_start(parameters, moments, response.squares[0] / within_df if within_df else 0.5)
-    parameters, optimum = solve_mixed(reduced.design, response, plan, parameters, start)
+    uneven = is_uneven(groupings, design.weights, parameters)
+    parameters, optimum = solve_mixed(reduced.design, response, plan, parameters, start, uneven)
     estimates = estimates_at(design, regression, optimum, correction, scale, reml, design.n - reml * basis.rank)
-    fit = MixedFit(**estimates, _plan=plan, _parameters=parameters, _fitter=fit_mixed)
-    if not fit.converged:
+    fit = MixedFit(**estimates, _plan=plan, _parameters=parameters, _fitter=fit_mixed, _uneven=uneven)
+    # An optimum that is inside the boundary and curved in every direction proves the model identified.
+    is_saturated = any(g.count * g.z.shape[1] >= design.n for g in groupings)
+    is_flat = (is_saturated or not optimum.deferred) and fit.converged and optimum.flat
+    if is_saturated or is_flat or fit.singular:
+        fit = replace(fit, _confounded=confounded_parameters(design, fixed, parameters))
+    if fit._confounded or is_flat:
+        _report_unidentified(design, fit._confounded)
+    elif not fit.converged:
         warn(f"'{design.text}' did not converge. The model may fit the response exactly; simplify its random terms.")
-    elif (not optimum.deferred or any(g.count * g.z.shape[1] >= design.n for g in groupings)) and optimum.flat:
-        _report_flat(design)
     return fit
 
 
@@ -95,17 +104,20 @@ def check_groupings(design: Design) -> None:
             raise LmxError(f"The grouping factors '{a.name}' and '{b.name}' form the same groups. Remove one of them.")
 
 
-def _report_flat(design: Design) -> None:
-    for grouping in design.groupings:
-        if grouping.count * grouping.z.shape[1] >= design.n:
-            raise LmxError(
-                f"'{grouping.name}' has {grouping.count * grouping.z.shape[1]} random effects for {design.n} rows, so "
-                "their variances cannot be told from the residual's. Simplify its term."
-            )
-    warn(
-        f"The data do not determine all variance parameters of {listing(g.name for g in design.groupings)}: other "
-        "values fit equally well. A grouping factor may also be a fixed effect, or a slope constant within groups."
-    )
+def _report_unidentified(design: Design, confounded: tuple[str, ...]) -> None:
+    if len(confounded) > 1:
+        what = f"{listing(confounded, 12)}, which cannot be told apart"
+    elif confounded:
+        what = confounded[0]
+    else:
+        what = f"all variance parameters of {listing(g.name for g in design.groupings)}"
+    causes = [
+        f"'{g.name}' has {g.count * g.z.shape[1]} random effects for {design.n} rows. Simplify its term."
+        for g in design.groupings
+        if g.count * g.z.shape[1] >= design.n
+    ]
+    causes.append("A grouping factor may also be a fixed effect, or a slope constant within groups.")
+    warn(f"The data do not determine {what}: other values fit equally well. {causes[0]}")
 
 
 def _group_moments(

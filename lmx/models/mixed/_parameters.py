@@ -58,6 +58,11 @@ class Parameters:
         """The count of parameters."""
         return self.blocks[-1].parameters.stop
 
+    @cached_property
+    def on_diagonal(self) -> np.ndarray:
+        """Which parameters are on the diagonal of their triangle."""
+        return np.concatenate([np.equal(*block.cells) for block in self.blocks])
+
     def patterns(self) -> list[np.ndarray]:
         """For each factor, the `[k, k, d]` array that takes the parameters to its whitened Λ."""
         patterns = [np.zeros((*matrix.shape, self.size)) for matrix in self.whitening]
@@ -85,8 +90,7 @@ class Parameters:
 
     def lifted(self, x: np.ndarray, least: float = 1.0) -> np.ndarray:
         """`x` with its diagonal moved clear of zero, where the gradient vanishes for any data."""
-        on_diagonal = np.concatenate([np.equal(*block.cells) for block in self.blocks])
-        return np.where(on_diagonal & (np.abs(x) < least), least, x)
+        return np.where(self.on_diagonal & (np.abs(x) < least), least, x)
 
     def snapped(self, x: np.ndarray) -> np.ndarray:
         """`x` with negligible columns of Λ set to zero."""

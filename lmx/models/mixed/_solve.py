@@ -7,6 +7,7 @@ from .._optimum import Optimum, Problem
 from ._parameters import Parameters
 from ._plan import Plan
 from ._reduce import with_patterns, work_of
+from ._starts import further_starts
 
 
 def single_work(design: MixedDesign) -> float:
@@ -21,12 +22,12 @@ def mixed_problem(design: MixedDesign, response: MixedResponse) -> Problem:
 
 
 def solve_mixed(
-    design: MixedDesign, response: MixedResponse, plan: Plan, parameters: Parameters, start: np.ndarray
+    design: MixedDesign, response: MixedResponse, plan: Plan, parameters: Parameters, start: np.ndarray, uneven: bool
 ) -> tuple[Parameters, Optimum]:
     """The optimum, and the parametrisation that it is in. `design` is under `parameters`."""
     problem = mixed_problem(design, response)
     # Small, unbalanced designs can have a second optimum, and there further starts cost little.
-    starts = [start, 0.3 * np.sign(start), 6 * start] if problem.light else [start]
+    starts = [start, *further_starts(parameters, start, uneven)] if problem.light or uneven else [start]
     ends = [problem.descend(x, parameters.rough_inverse_hessian(x), tolerance=1e-9) for x in starts]
     lowest = min(end.point.value for end in ends)
     point, done = next(end for end in ends if end.point.value <= lowest + 1e-6)

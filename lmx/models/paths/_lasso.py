@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..._errors import LmxError, check_choice, check_count, check_probability, suggestion, warn
+from ..._errors import LmxError, check_choice, check_count, check_flag, check_probability, suggestion, warn
 from ...formula._evaluate import Functions
-from ...runtime._batches import Devices
+from ...formula._labels import says_nothing
+from ...runtime._devices import Devices
 from ...runtime._threads import one_blas_thread
 from ._path import Path, tuning_values
 from ._predictors import Predictors, predictors_of
@@ -101,6 +102,7 @@ def lasso(
     """
     check_choice("solver", solver, ("auto", "coordinate", "proximal"))
     check_probability("tol", tol)
+    standardize = check_flag("standardize", standardize)
     if not isinstance(l1_ratio, numbers.Real) or not 0 <= float(l1_ratio) <= 1:
         raise LmxError(
             f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}. To compare several, cross-validate a list."
@@ -127,13 +129,17 @@ def lasso(
 def _penalty_factors(given: Any, predictors: Predictors) -> np.ndarray:
     names = predictors.names
     factors = np.ones(len(names))
-    if isinstance(given, Mapping | pd.Series):
+    if isinstance(given, Mapping) or (isinstance(given, pd.Series) and not says_nothing(given.index, names)):
         terms = predictors.design.fixed.slices if predictors.design else {}
         places = {name: slice(j + 1, j + 2) for j, name in enumerate(names)} | terms
-        for key, value in given.items():
-            if key not in places:
+        # A term comes before its columns, so that a column's own factor stands.
+        for key, value in sorted(given.items(), key=lambda item: item[0] not in terms):
+            if (key := str(key)) not in places:
                 raise LmxError(f"penalty_factor names '{key}', which is no column or term. {suggestion(key, places)}")
-            factors[places[key].start - 1 : places[key].stop - 1] = tuning_values("penalty_factor", value)[0]
+            own, values = factors[places[key].start - 1 : places[key].stop - 1], tuning_values("penalty_factor", value)
+            if len(values) not in (1, len(own)):
+                raise LmxError(f"penalty_factor gives {len(values)} values for the {len(own)} column(s) of '{key}'.")
+            own[:] = values
     elif given is not None:
         factors = tuning_values("penalty_factor", given)
     if len(factors) != len(names) or not factors.any():

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ..._errors import LmxError
 from ...report._render import Part, Printable, Section, number
-from ...runtime._batches import Devices
+from ...runtime._devices import Devices
 from ._predictors import Predictors
-from ._standardise import Standardised
+from ._standardise import Standardised, standardise
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,6 +61,18 @@ class Path(Printable):
         """The coefficients `[f, values, 1 + p]` on other rows, and which of them stopped short."""
         raise NotImplementedError
 
+    def _solve_weighted(
+        self, x: np.ndarray, offset: np.ndarray, weights: np.ndarray, devices: Devices
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`_solve_folds` for these columns, under each row of weights `[f, n]`."""
+        y = self._predictors.y - offset
+        return self._solve_folds(standardise(x, y, weights, self._free(), self.standardize), devices)
+
+    @property
+    def _needs_rows(self) -> bool:
+        """Whether cross-products would lose digits that matter, so that each fold must be solved from its rows."""
+        return False
+
     def _complexity(self) -> np.ndarray:
         """Larger where the model is freer."""
         return -self._values.to_numpy() if self._values.name == "lambda" else self._values.to_numpy()
@@ -87,6 +99,7 @@ class PathPoint(Printable):
     """One fit of a path. `path` is the path of this one value."""
 
     path: Path
+    _chosen: bool = False  # whether cross-validation on these same rows chose the value
 
     @property
     def value(self) -> float:

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import LmxError, check_choice, check_count, check_probability
+from ..._errors import LmxError, check_choice, check_count, check_flag, check_probability
 from ...formula._encoder import require_finite
-from ...kernels._spectral import thin_svd
+from ...kernels._spectral import signed, thin_svd
 from ...report._render import Part, Printable, Section
-from ...runtime._compile import call
 from ...runtime._seeds import resolve_seed
 from ._predictors import Predictors, numeric_matrix
 from ._standardise import inverse_scales
+
+_NO_SPREAD = 1e-10  # of the largest singular value
+_UNLIKE_SCALES = 1e4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,6 +62,8 @@ class Components(Printable):
     def mahalanobis(self, data: Any = None, components: int | None = None) -> pd.Series:
         """Squared distances from the mean, under the sample covariance (divisor n − 1), as R gives them."""
         count = len(self._d) if components is None else check_count("components", components)
+        if count > len(self._d):
+            raise LmxError(f"components is {count}, but there are only {len(self._d)}.")
         whitened = (self.transform(data) / self._d).iloc[:, :count]
         return ((whitened**2).sum(axis=1, skipna=False) * (1 - 1 / self._predictors.n)).rename("mahalanobis")
 
@@ -108,17 +112,40 @@ def _column_errors(rows: np.ndarray, vt: np.ndarray) -> np.ndarray:
 
 def decompose(predictors: Predictors, standardize: bool, weights: np.ndarray | None = None) -> Components:
     """The components of the predictors, under their own weights or others."""
+    standardize = check_flag("standardize", standardize)
     weights = predictors.weights if weights is None else weights
     shares = weights / weights.sum()
     mean = shares @ predictors.x
     centred = (predictors.x - mean) * np.sqrt(shares)[:, None]
     inverse_scale = inverse_scales(np.einsum("ij,ij->j", centred, centred), mean**2, standardize)
     centred *= inverse_scale
-    u, d, vt = call(thin_svd, centred)
-    if not (rank := int(np.sum(d > 1e-10 * d[0]))):
+    u, d, vt, rank = _singular_values(centred)
+    if not rank:
         raise LmxError("Every predictor is constant, so there are no components.")
     rank = min(rank, int(np.count_nonzero(weights)) - 1)
     return Components(standardize, predictors, mean, inverse_scale, u[:, :rank], d[:rank], vt[:rank])
+
+
+def _singular_values(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """`thin_svd` and the rank, which the columns' units must not decide."""
+    lengths = np.linalg.norm(x, axis=0)
+    used = lengths > 0
+    if not used.any() or lengths.max() < _UNLIKE_SCALES * lengths[used].min():
+        u, d, vt = thin_svd(x)
+        return u, d, vt, int(np.sum(d > _NO_SPREAD * d[0]))
+    scaled = np.linalg.svdvals(x[:, used] / lengths[used])
+    return *signed(*_jacobi_svd(x)), int(np.sum(scaled > _NO_SPREAD * scaled[0]))
+
+
+def _jacobi_svd(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The usual method's error is relative to the largest singular value. Jacobi's keeps the digits of each."""
+    from scipy.linalg.lapack import dgejsv
+
+    if x.shape[0] < x.shape[1]:
+        v, d, ut = _jacobi_svd(x.T)
+        return ut.T, d, v.T
+    d, u, v, scaling, _, _ = dgejsv(x, joba=2, jobr=0, jobp=1)  # for badly scaled rows or columns
+    return u, d * scaling[0] / scaling[1], v.T
 
 
 def pca(data: Any, columns: list[str] | None = None, *, standardize: bool = True) -> Components:
@@ -127,7 +154,9 @@ def pca(data: Any, columns: list[str] | None = None, *, standardize: bool = True
     >>> lmx.pca(lmx.datasets.load("swiss")).keep("mean")
     2
     """
-    x, names, table = numeric_matrix(data, None if columns is None else list(columns))
+    x, names, table = numeric_matrix(data, None if columns is None else [str(name) for name in np.atleast_1d(columns)])
+    if columns is not None and not table.names:
+        raise LmxError("columns names the columns of a table. For a matrix, pass only the columns that you want.")
     rows = np.flatnonzero(~np.isnan(x).any(1))
     if len(rows) < 2 or not names:
         raise LmxError(f"pca needs a column and two complete rows; it has {len(names)} and {len(rows)}.")

@@ -81,12 +81,12 @@ def numeric_matrix(data: Any, columns: list[str] | None = None) -> tuple[np.ndar
         names = columns or table.names
         return np.reshape([as_numbers(table[name], name) for name in names], (len(names), len(table))).T, names, table
     try:
-        x = np.array(data, float)
+        x = data.astype(float).filled(np.nan) if isinstance(data, np.ma.MaskedArray) else np.array(data, float)
     except (TypeError, ValueError):
         raise LmxError("X must be a matrix of numbers. For factors, use a formula.") from None
     if x.ndim != 2:
         raise LmxError(f"X must be a matrix of rows by columns, not an array of shape {x.shape}.")
-    return x, [f"x{j + 1}" for j in range(x.shape[1])], Table(pd.DataFrame(index=range(len(x))))
+    return x, [f"x{j + 1}" for j in range(x.shape[1])], Table(pd.DataFrame(index=range(len(x))), labelled=False)
 
 
 def predictors_of(
@@ -100,6 +100,8 @@ def predictors_of(
             raise LmxError(f"{function} always fits a free intercept. Remove the 0 or -1 from '{first}'.")
         x, names = design.x[:, 1:], design.fixed.names[1:]
         result = Predictors(x, design.y, design.offset, design.weights, names, design.table, design.rows, design)
+    elif contrasts is not None or functions is not None:
+        raise LmxError("contrasts and functions are for a formula, and X is a matrix of numbers.")
     else:
         result = _from_arrays(first, second, weights)
     if not result.names or result.n < 2:
@@ -111,7 +113,11 @@ def predictors_of(
 
 def _from_arrays(first: Any, second: Any, weights: Any) -> Predictors:
     x, names, table = numeric_matrix(first)
-    y = as_numbers(table.aligned(np.ravel(second) if np.shape(second)[1:] == (1,) else second, "y"), "y")
+    if np.shape(second)[1:] == (1,) and not isinstance(second, pd.DataFrame):
+        second = np.ravel(second)
+    if not table.labelled and isinstance(second, pd.Series | pd.DataFrame) and isinstance(weights, pd.Series):
+        weights = Table(pd.DataFrame(index=second.index)).aligned(weights, "weights")
+    y = as_numbers(table.aligned(second, "y"), "y")
     all_weights = np.ones(len(y)) if weights is None else checked_weights(table, weights)
     with np.errstate(all="ignore"):
         lengths = np.einsum("ij,ij->i", x, x)  # NaN just where a row has a gap

@@ -10,7 +10,8 @@ import numpy as np
 from ...kernels._homotopy import lasso_homotopy
 from ...kernels._lasso import Penalty, duality_gap, gap_and_correlation, lasso_coordinate, lasso_proximal
 from ...kernels._moments import Moments, Rows
-from ...runtime._batches import Devices, across_devices
+from ...runtime._batches import across_devices
+from ...runtime._devices import Devices
 from ...runtime._sizes import bucket
 
 # The homotopy keeps an inverse of this many columns squared; beyond, matrix products win.

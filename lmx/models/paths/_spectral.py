@@ -1,6 +1,6 @@
 """Ridge and principal components regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -10,11 +10,14 @@ import pandas as pd
 from ..._errors import LmxError
 from ...formula._evaluate import Functions
 from ...kernels._spectral import spectral_gain, spectral_paths
-from ...runtime._batches import Devices, across_devices
+from ...runtime._batches import across_devices
+from ...runtime._devices import Devices
 from ._path import Path, predictions, tuning_values
 from ._pca import Components, decompose
 from ._predictors import predictors_of
 from ._standardise import Standardised
+
+_SAFE_TO_SQUARE = 1e4  # a condition number of X, whose square still leaves eight digits
 
 
 def _over_folds(shared: Any, items: Any) -> Any:
@@ -41,6 +44,19 @@ class _SpectralPath(Path):
         gain = spectral_gain(pca._d**2, *_filter(values, data.weights.sum()))
         slopes = (gain * pca._d * (np.sqrt(shares) * (y - shares @ y) @ pca._u)) @ pca._vt * pca._inverse_scale
         return cls(pca.standardize, data, values, np.column_stack([shares @ y - slopes @ pca._mean, slopes]), pca)
+
+    @property
+    def _needs_rows(self) -> bool:
+        return bool(self.pca._d[0] > _SAFE_TO_SQUARE * self.pca._d[-1])
+
+    def _solve_weighted(
+        self, x: np.ndarray, offset: np.ndarray, weights: np.ndarray, devices: Devices
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if not self._needs_rows:
+            return super()._solve_weighted(x, offset, weights, devices)
+        folds = (replace(self._predictors, x=x, offset=offset, weights=own) for own in weights)
+        coef = np.array([self._fit(decompose(fold, self.standardize), self._values)._coef for fold in folds])
+        return coef, np.zeros(coef.shape[:2], bool)
 
     def _solve_folds(self, problems: Standardised, devices: Devices) -> tuple[np.ndarray, np.ndarray]:
         (ridge, components), moments = _filter(self._values, problems.weight[:, None]), problems.moments
