@@ -20,6 +20,7 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python .ci/check_interface.py
 
 notebooks: $(VENV)/notebooks.installed
 	$(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb

@@ -77,6 +77,7 @@ from .resampling._replicates import Bootstrap as Bootstrap
 from .resampling._replicates import Refitted as Refitted
 from .resampling._simulate import refit as refit
 from .resampling._simulate import simulate as simulate
+from .runtime._disk_cache import disable_cache as disable_cache
 from .runtime._disk_cache import enable_cache as enable_cache
 from .selection._best_subsets import best_subsets as best_subsets
 from .selection._step import step as step

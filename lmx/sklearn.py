@@ -42,7 +42,7 @@ class _CrossValidated(RegressorMixin, BaseEstimator):
         result = cross_validate(path, folds, groups, seed=seed, progress=False)
         self.lambda_ = result.best if self.rule == "min" else result.best_1se
         self.lambdas_, self.mse_path_ = result.table.index.to_numpy(), result.table["mse"].to_numpy()
-        coef = path._coef[np.argmax(self.lambdas_ == self.lambda_)]
+        coef = path.coef.to_numpy()[np.argmax(self.lambdas_ == self.lambda_)]
         self.intercept_, self.coef_ = float(coef[0]), coef[1:].copy()
         return self
 

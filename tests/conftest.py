@@ -52,9 +52,13 @@ def closed_figures():
         pyplot.close("all")
 
 
-@pytest.fixture(autouse=True)
-def private_cache(monkeypatch, tmp_path):
-    monkeypatch.setenv("LMX_CACHE_DIR", str(tmp_path / "cache"))
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    """The workers of one run share a disk cache, which starts empty."""
+    run = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LMX_CACHE_DIR", str((run.parent if "PYTEST_XDIST_WORKER" in os.environ else run) / "cache"))
+        yield
 
 
 @pytest.fixture

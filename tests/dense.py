@@ -1,5 +1,8 @@
 """An independent mixed model on n × n matrices, and data of every structure to hold lmx against it."""
 
+import re
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import optimize
@@ -28,22 +31,57 @@ def structured_data(seed, n=240):
     return data.assign(y=2 + data.x + data.o + effects + 0.6 * gradients + rng.normal(size=n) / np.sqrt(data.w))
 
 
-class Dense:
-    """The model of a fit, rebuilt from its columns by the textbook formulas."""
+class Factor(NamedTuple):
+    name: str
+    codes: np.ndarray
+    count: int
+    z: np.ndarray
+    labels: list
+    blocks: list
 
-    def __init__(self, fit, y=None):
-        design = fit._design
-        self.fit, self.x, self.weights = fit, design.x[:, fit.coef.notna()], design.weights
-        self.y = (design.y if y is None else np.asarray(y)) - design.offset
-        self.groupings = design.groupings
-        self.z = [(np.eye(g.count)[g.codes][:, :, None] * g.z[:, None]).reshape(design.n, -1) for g in self.groupings]
+
+def columns(terms, data):
+    """A sum of numeric columns and factors. A factor loses its first level to an intercept."""
+    names = [term.strip() for term in terms.split("+") if term.strip() not in ("", "1")]
+    result = {} if "0" in names else {"Intercept": np.ones(len(data))}
+    for name in (name for name in names if name != "0"):
+        if pd.api.types.is_numeric_dtype(data[name]):
+            result[name] = data[name]
+        elif "0" in names:
+            result |= {f"{name}[{level}]": data[name] == level for level in sorted(set(data[name]))}
+        else:
+            result |= {f"{name}[T.{level}]": data[name] == level for level in sorted(set(data[name]))[1:]}
+    return pd.DataFrame(result, data.index, dtype=float)
+
+
+def factors(effects, bar, groups, data):
+    z, nesting = columns(effects, data), groups.split("/")
+    blocks = [range(z.shape[1])] if bar == "|" else [range(j, j + 1) for j in range(z.shape[1])]
+    for depth in range(1, len(nesting) + 1):
+        codes = data.groupby(nesting[:depth], observed=True).ngroup().to_numpy()
+        yield Factor(":".join(nesting[:depth]), codes, codes.max() + 1, z.to_numpy(), list(z), blocks)
+
+
+class Dense:
+    """The model of a fit, by the textbook formulas. X and Z come from the formula and the data, not from lmx."""
+
+    def __init__(self, fit, data, weights=None):
+        response, sides = fit.formula.split(" ~ ")
+        random, offset = r"\(([^()|]+) (\|+) ([\w/]+)\)", r"offset\((\w+)\)"
+        self.fit, self.weights = fit, data[weights].to_numpy() if weights else np.ones(len(data))
+        self.x = columns(re.sub(f"{random}|{offset}", "", sides), data).to_numpy()
+        self.y = (data[response] - sum(data[name] for name in re.findall(offset, sides))).to_numpy()
+        self.groupings = [each for term in re.findall(random, sides) for each in factors(*term, data)]
+        self.z = [(np.eye(g.count)[g.codes][:, :, None] * g.z[:, None]).reshape(len(data), -1) for g in self.groupings]
 
     def marginal(self, covariances):
         parts = zip(self.groupings, covariances, strict=True)
         return np.diag(1 / self.weights) + sum((g.codes[:, None] == g.codes) * (g.z @ c @ g.z.T) for g, c in parts)
 
     def at_fit(self):
-        return [matrix.to_numpy() / self.fit.sigma**2 for matrix in self.fit.ranef_cov.values()]
+        return [
+            self.fit.ranef_cov[g.name].loc[g.labels, g.labels].to_numpy() / self.fit.sigma**2 for g in self.groupings
+        ]
 
     def solve(self, covariances):
         lower = np.linalg.cholesky(self.marginal(covariances))

@@ -34,8 +34,10 @@ def prestige():
 @pytest.mark.parametrize("kind", [1, 2, 3])
 def test_tables_match_car_and_lmertest(kind, oats, split, prestige):
     columns = ["df", "sum_sq", "statistic", "p_value"]
-    close(lmx.anova(prestige, kind)[columns], R["covariates"][kind - 1])
-    close(lmx.anova(lmx.lm("yield ~ Block + Variety * nitro", oats), kind)[columns], R["unbalanced"][kind - 1])
+    close(lmx.anova(prestige, kind)[columns], R["covariates"][kind - 1], gaps=True)
+    close(
+        lmx.anova(lmx.lm("yield ~ Block + Variety * nitro", oats), kind)[columns], R["unbalanced"][kind - 1], gaps=True
+    )
     table, expected = lmx.anova(split, kind), np.array(R["split"][kind - 1])
     close(table[["df", "statistic"]], expected[:, :2], 1e-5)
     close(table.den_df, expected[:, 2], 0.01)  # lmerTest's depends on the reference level
@@ -51,8 +53,9 @@ def test_kenward_roger_matches_pbkrtest(split, growth):
 
 
 def test_kenward_roger_with_weights_matches_the_papers_formula():
-    fit = lmx.lmer("y ~ x + f + (1 | a) + (x | mid) + (z | b)", structured_data(0, 120), weights="w")
-    dense, parts = Dense(fit), [np.diag(1 / fit._design.weights)]
+    data = structured_data(0, 120)
+    fit = lmx.lmer("y ~ x + f + (1 | a) + (x | mid) + (z | b)", data, weights="w")
+    dense, parts = Dense(fit, data, "w"), [np.diag(1 / data.w)]
     for g in dense.groupings:
         for i, j in zip(*np.tril_indices(g.z.shape[1]), strict=True):
             half = (g.codes[:, None] == g.codes) * np.outer(g.z[:, i], g.z[:, j])
@@ -80,7 +83,7 @@ def test_recoding_reordering_and_rescaling_change_nothing(fitter, seed):
     other = data.assign(x=1e4 * data.x, c=pd.Categorical(data.c, list("31402"))).sample(frac=1, random_state=seed)
     fit, changed = fitter(formula, data), fitter(formula, other, contrasts=["sum", "helmert", "last"][seed])
     for kind in (2, 3):
-        close(lmx.anova(changed, kind), lmx.anova(fit, kind), 1e-6)
+        close(lmx.anova(changed, kind), lmx.anova(fit, kind), 1e-6, gaps=True)
     close(lmx.emmeans(changed, "c").table.sort_index(), lmx.emmeans(fit, "c").table, 1e-6)
     close(lmx.emmeans(changed, "f").pairs(), lmx.emmeans(fit, "f").pairs(), 1e-6)
 
@@ -104,7 +107,7 @@ def test_type_3_of_a_nested_design_compares_unweighted_means(inner):
     fit = lmx.lm(f"strength ~ batch/{inner}", data)
     means = lmx.emmeans(fit, "batch")
     close(means.table[["estimate", "se"]], R["nested"])
-    close(lmx.anova(fit, 3).loc["batch"], means.joint_test())
+    close(lmx.anova(fit, 3).loc[["batch"]], means.joint_test())
 
 
 @pytest.mark.parametrize("kind", [1, 2, 3])
@@ -125,7 +128,7 @@ def test_hypotheses_from_text_labels_and_redundant_rows(prestige):
     ):
         test = lmx.hypothesis(prestige, text)
         close([test.statistic, test.df, test.p_value], [expected.statistic, 2, expected.p_value])
-    close(lmx.hypothesis(prestige, {"income": 1}).table, prestige.table().loc["income"])
+    close(lmx.hypothesis(prestige, {"income": 1}).table, prestige.table().loc[["income"]])
     for message, text in {
         "contradict": "income = 0 = income - 1",
         "Did you mean 'income'": "incom = 0",
@@ -216,6 +219,6 @@ def test_compare_gives_the_reml_ratio_on_request(slopes, sleep):
     plain = lmx.lmer("Reaction ~ I(Days / 7) + (1 | Subject)", sleep, reml=False)
     table = lmx.compare(lmx.lm("Reaction ~ Days", sleep), plain, slopes, reml=True)
     close(-2 * table.loglik, [1893.664, 1786.465, 1743.628], 1e-6)
-    close(table.statistic.iloc[-1], lmx.drop1(slopes, random=True).statistic, 1e-7)
+    close(table.statistic.iloc[-1], lmx.drop1(slopes, random=True).statistic.item(), 1e-7)
     with pytest.raises(lmx.LmxError, match="same fixed part"):
         lmx.compare(lmx.lm("Reaction ~ 1", sleep), slopes, reml=True)

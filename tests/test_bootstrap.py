@@ -10,9 +10,8 @@ from dense import Dense, structured_data
 from scipy import stats
 
 import lmx
-from lmx.models import _optimum
-from lmx.resampling import _iterative
-from lmx.runtime import _batches
+from lmx.driver import _batch, _optimum
+from lmx.runtime import _batches, _chunks
 
 
 def same_distribution(a, b):
@@ -25,8 +24,9 @@ def line():
 
 
 def test_simulated_responses_have_the_model_covariance():
-    fit = lmx.lmer("y ~ x + offset(o) + (x | a) + (1 | b)", structured_data(0, 120), weights="w")
-    dense, y = Dense(fit), lmx.simulate(fit, 20_000, seed=0).to_numpy()
+    data = structured_data(0, 120)
+    fit = lmx.lmer("y ~ x + offset(o) + (x | a) + (1 | b)", data, weights="w")
+    dense, y = Dense(fit, data, "w"), lmx.simulate(fit, 20_000, seed=0).to_numpy()
     lower = fit.sigma * np.linalg.cholesky(dense.marginal(dense.at_fit()))
     white = np.linalg.solve(lower, y - fit.predict(random=False).to_numpy()[:, None])
     close(white @ white.T / 20_000, np.eye(120), atol=0.05)
@@ -50,7 +50,7 @@ def test_refit_equals_a_loop_of_fits(fitter):
     for name, y in responses.items():
         single = fitter(formula, data.assign(y=y), weights="w")
         close(batch.loglik[name], single.loglik, atol=1e-6)
-        close(batch.draws.loc[name], single._estimates(), 1e-3, 1e-3 * single.sigma)
+        close(batch.draws.loc[name], single._estimates(), 1e-3, 1e-3 * single.sigma, gaps=True)
 
 
 @pytest.mark.parametrize(
@@ -83,14 +83,14 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone(slopes, monkeypatc
     whole = lmx.bootstrap(slopes, 9000, seed=6).draws
     pd.testing.assert_frame_equal(lmx.bootstrap(slopes, 7, seed=6, start=8000).draws, whole[8000:8007], rtol=1e-12)
     assert not lmx.bootstrap(slopes, 7, seed=7).draws.equals(whole[:7])
-    monkeypatch.setattr(_batches, "_CACHE_DOUBLES", 2**13)
-    monkeypatch.setattr(_batches, "cores", lambda: 3)
+    monkeypatch.setattr(_chunks, "_CACHE_DOUBLES", 2**13)
+    monkeypatch.setattr(_chunks, "cores", lambda: 3)
     close(lmx.bootstrap(slopes, 500, seed=6).draws, whole[:500], 1e-6, 1e-6)
 
 
 def test_refits_stopped_by_the_cap_are_retried(slopes, monkeypatch):
     expected = lmx.bootstrap(slopes, 40, seed=8)
-    monkeypatch.setattr(_iterative, "_ITERATIONS", 2)
+    monkeypatch.setattr(_batch, "_ITERATIONS", 1)
     retried = lmx.bootstrap(slopes, 40, seed=8)
     close(retried.loglik, expected.loglik, 0, 1e-7)
     close(retried.draws, expected.draws, 1e-3, 1e-3)
@@ -98,7 +98,7 @@ def test_refits_stopped_by_the_cap_are_retried(slopes, monkeypatch):
 
 
 def test_what_still_fails_is_counted_beside_the_interval(slopes, monkeypatch):
-    monkeypatch.setattr(_iterative, "_ITERATIONS", 5)
+    monkeypatch.setattr(_batch, "_ITERATIONS", 3)
     monkeypatch.setattr(_optimum.Optimum, "converged", property(lambda self: self is slopes._optimum))
     boot = lmx.bootstrap(slopes, 40, seed=8)
     failed = boot.status == "failed"

@@ -77,7 +77,7 @@ def test_rivals_share_folds_and_the_simplest_good_one_is_chosen():
     data = lmx.datasets.load("mcycle")
     fits = {df: lmx.lm(f"accel ~ ns(times, {df})", data) for df in (4, 8, 9, 12)}
     result = lmx.cross_validate(fits, seed=1)
-    close(result.table.loc[9], lmx.cross_validate(fits[9], seed=1).table)
+    close(result.table.loc[[9]], lmx.cross_validate(fits[9], seed=1).table)
     good = result.table.index[result.table.mse <= result.table.loc[result.best].sum()]
     assert (
         result.best == result.table.mse.idxmin() and result.best_1se == min(good) and result.model is fits[result.best]

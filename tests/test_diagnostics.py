@@ -60,8 +60,9 @@ def test_the_report_flags_rows_by_the_usual_cut_offs(fit):
 
 
 def test_mixed_row_statistics_equal_deletion_at_fixed_variance_ratios():
-    fit = lmx.lmer("y ~ x + (x | mid) + (1 | b)", structured_data(2, 60), weights="w")
-    dense, rows = Dense(fit), lmx.influence(fit)
+    data = structured_data(2, 60)
+    fit = lmx.lmer("y ~ x + (x | mid) + (1 | b)", data, weights="w")
+    dense, rows = Dense(fit, data, "w"), lmx.influence(fit)
     v = dense.marginal(dense.at_fit())
     close(lmx.hat_matrix(fit) @ dense.y, fit.fitted)
     close(rows.leverage, np.diag(lmx.hat_matrix(fit)))

@@ -4,7 +4,6 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import close
 
 import lmx
 from lmx.formula._build import build_design
@@ -93,6 +92,8 @@ def test_any_formula_gives_a_design_or_an_lmx_error(data):
             built += 1
             # New rows are encoded as the fitted ones were, and the expanded formula means the same.
             assert np.isfinite(design.x).all() and design.x.shape == (design.n, len(design.fixed.names)), text
-            close(design.encode(data.loc[design.index[:3]]).x, design.x[:3])
+            np.testing.assert_allclose(
+                design.encode(data.loc[design.index[:3]]).x, design.x[:3], 1e-8, 1e-10, strict=True
+            )
             assert build_design(design.formula.text(), data).x.shape == design.x.shape, text
     assert built > 800

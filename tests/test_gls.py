@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import close, reference
+from dense import structured_data
 from scipy import stats
 
 import lmx
@@ -119,3 +120,67 @@ def test_bad_requests_are_refused():
 def test_bic_under_reml_is_nlmes():
     fit = lmx.gls("distance ~ age * Sex", lmx.datasets.load("Orthodont"), correlation=lmx.AR1("Subject"))
     close(fit.bic, 472.4538, 1e-6)
+
+
+def serial_model(reml=True):
+    """An AR(1) fit with a variance for each level, and its errors' covariance as a function of the parameters."""
+    data = structured_data(5, 90).sort_values("mid", kind="stable", ignore_index=True)
+    fit = lmx.gls("y ~ x", data, correlation=lmx.AR1("mid"), variance=lmx.VarByGroup("f"), weights="w", reml=reml)
+    apart, together = abs(data.index.values - data.index.values[:, None]), data.mid.values == data.mid.values[:, None]
+
+    def covariance(phi, ratio, sigma):
+        sd = sigma * np.where(data.f == "q", ratio, 1) / np.sqrt(data.w.to_numpy())
+        return together * phi**apart * np.outer(sd, sd)
+
+    return data, fit, np.c_[np.ones(90), data.x], covariance
+
+
+def test_row_statistics_equal_deletion_at_fixed_correlations():
+    data, fit, x, covariance = serial_model()
+    v, y, rows = covariance(*fit.varcomp.estimate[:2], 1), data.y.to_numpy(), lmx.influence(fit)
+    close(lmx.hat_matrix(fit) @ y, fit.fitted)
+    close(rows.leverage, np.diag(lmx.hat_matrix(fit)))
+    for i in (0, 17, 89):
+        kept = data.index != i
+        inverse = np.linalg.inv(v[kept][:, kept])
+        unscaled = np.linalg.inv(x[kept].T @ inverse @ x[kept])
+        beta = unscaled @ x[kept].T @ inverse @ y[kept]
+        errors, moved = y[kept] - x[kept] @ beta, fit.coef - beta
+        variance = errors @ inverse @ errors / 87
+        close(rows.cooks_distance[i], moved @ np.linalg.solve(fit.vcov, moved) / 2)
+        close(rows.covratio[i], np.linalg.det(variance * unscaled) / np.linalg.det(fit.vcov))
+        close(rows.dffits[i], x[i] @ moved / np.sqrt(variance * x[i] @ fit.vcov @ x[i]) * fit.sigma)
+        close(lmx.dfbetas(fit).loc[i], moved / fit.se * fit.sigma / np.sqrt(variance))
+
+
+def test_whole_groups_are_held_out_and_deleted():
+    data, fit, _, _ = serial_model()
+    folds = lmx.cross_validate(fit, 3, seed=0).folds[0]
+    assert (folds.groupby(data.mid).nunique() == 1).all()
+    with pytest.raises(lmx.LmxError, match="split rows whose errors are correlated"):
+        lmx.cross_validate(fit, 3, groups="b")
+    rest = data[data.mid != 4]
+    without = lmx.gls("y ~ x", rest, correlation=lmx.AR1("mid"), variance=lmx.VarByGroup("f"), weights="w")
+    close(lmx.influence(fit, groups="mid").loc[4].iloc[1:], [*without.coef, *without.varcomp.estimate], 1e-4)
+
+
+def test_kenward_roger_under_compound_symmetry_is_that_of_a_random_intercept():
+    data = structured_data(1, 70)
+    fit, mixed = (
+        lmx.gls("y ~ x + f", data, correlation=lmx.CompoundSymmetry("mid")),
+        lmx.lmer("y ~ x + f + (1 | mid)", data),
+    )
+    close(fit.table(ddf="kenward-roger"), mixed.table(ddf="kenward-roger"), 1e-5)
+    close(fit.vcov_kenward_roger, mixed.vcov_kenward_roger, 1e-5)
+
+
+def test_kenward_roger_matches_the_papers_first_order_formula():
+    _, fit, x, covariance = serial_model()
+    at = fit.varcomp.estimate.to_numpy()
+    parts = [(covariance(*at + step) - covariance(*at - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    inverse, phi = np.linalg.inv(covariance(*at)), fit.vcov.to_numpy()
+    vx = inverse @ x
+    p = inverse - vx @ phi @ vx.T
+    w = np.linalg.inv([[np.trace(p @ a @ p @ b) / 2 for a in parts] for b in parts])
+    middle = sum(w[i, j] * vx.T @ a @ p @ b @ vx for i, a in enumerate(parts) for j, b in enumerate(parts))
+    close(fit.vcov_kenward_roger, phi + 2 * phi @ middle @ phi, 1e-6)

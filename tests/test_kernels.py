@@ -56,7 +56,7 @@ def test_the_lasso_kernels_soft_threshold_an_orthogonal_design():
     moments, penalty = kernels.gram_moments(x, y), kernels.Penalty(np.array([[1.0]]), np.ones(4), 1.0)
     for solver in (kernels.lasso_coordinate, kernels.lasso_proximal):
         beta, gap = jax.jit(solver)(moments, penalty, jnp.zeros((1, 1, 4)))
-        close(beta, [2, 0, 0, -1], 1e-6)
+        close(beta, [[[2, 0, 0, -1]]], 1e-6)
         assert gap < 1e-9
 
 

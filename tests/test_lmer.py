@@ -19,7 +19,8 @@ def test_matches_lme4_and_lmertest(name):
     assert fit.converged and not fit.singular
     close([fit.loglik, fit.aic, fit.bic], r["likelihood"])
     close(fit.table()[["estimate", "se", "df"]], r["table"], 1e-4)
-    close(sorted(fit.varcomp.estimate), r["varcomp"], 1e-4)
+    assert set(fit.varcomp.index) == set(r["varcomp"])
+    close(fit.varcomp.estimate[list(r["varcomp"])], list(r["varcomp"].values()), 1e-4)
     close(fit.fitted[:6], r["fitted"], 1e-5)
     close(fit.ranef[r["group"]][:2], r["ranef"], 1e-4)
     close(fit.ranef_se[r["group"]].iloc[0], r["ranef_se"], 1e-4)
@@ -29,11 +30,33 @@ def test_matches_lme4_and_lmertest(name):
 def test_every_structure_matches_dense_algebra(seed, terms):
     data = structured_data(seed)
     fit = lmx.lmer(f"y ~ x + f + offset(o) + {terms}", data, reml=seed % 2 == 0, weights="w")
-    dense = Dense(fit)
+    assert -2 * fit.loglik <= Dense(fit, data, "w").minimum() + 1e-6
+    check_against_dense_algebra(fit, data)
+
+
+@pytest.mark.parametrize(
+    ("seed", "terms"), list(enumerate(["(1 | a) + (1 | b)", "(x | a) + (z | b)", "(1 | a) + (1 | mid) + (1 | b)"]))
+)
+def test_sparse_crossings_match_dense_algebra(seed, terms):
+    rng = np.random.default_rng(seed)
+    a, b = rng.integers(220, size=500), rng.integers(110, size=500)
+    data = structured_data(seed, 500).assign(a=a, mid=a // 20, b=b)
+    data["y"] += 2 * rng.normal(size=220)[a] + 2 * rng.normal(size=110)[b] + rng.normal(size=11)[a // 20]
+    fit = lmx.lmer(f"y ~ x + f + offset(o) + {terms}", data, reml=seed % 2 == 0, weights="w")
+    assert fit._plan.sparse
+    check_against_dense_algebra(fit, data)
+    dense = Dense(fit, data, "w")
+    for step in 0.02 * np.r_[np.eye(len(dense.groupings)), -np.eye(len(dense.groupings))]:
+        moved = [(1 + change) * covariance for change, covariance in zip(step, dense.at_fit(), strict=True)]
+        assert dense.solve(moved)[0] >= -2 * fit.loglik - 1e-8
+
+
+def check_against_dense_algebra(fit, data):
+    dense = Dense(fit, data, "w")
     criterion, beta, vcov = dense.solve(dense.at_fit())
     close([-2 * fit.loglik, *fit.coef], [criterion, *beta])
     close(fit.vcov, vcov)
-    assert fit.converged and criterion <= dense.minimum() + 1e-6
+    assert fit.converged
 
     z = np.hstack(dense.z)
     prior = linalg.block_diag(
@@ -41,8 +64,12 @@ def test_every_structure_matches_dense_algebra(seed, terms):
     )
     gain = np.linalg.solve(dense.marginal(dense.at_fit()), z @ prior).T
     modes, posterior = gain @ (dense.y - dense.x @ beta), fit.sigma**2 * (prior - gain @ z @ prior)
-    close(np.concatenate([table.to_numpy().ravel() for table in fit.ranef.values()]), modes, 1e-6, 1e-8)
-    close(np.concatenate([table.to_numpy().ravel() for table in fit.ranef_se.values()]) ** 2, np.diag(posterior), 1e-6)
+    close(np.concatenate([fit.ranef[g.name].to_numpy().ravel() for g in dense.groupings]), modes, 1e-6, 1e-8)
+    close(
+        np.concatenate([fit.ranef_se[g.name].to_numpy().ravel() for g in dense.groupings]) ** 2,
+        np.diag(posterior),
+        1e-6,
+    )
     lever = dense.x - z @ gain @ dense.x
     predicted = fit.predict(data, interval="confidence")
     close(predicted.fit, dense.x @ beta + z @ modes + data.o, 1e-7)
@@ -61,8 +88,8 @@ def test_sparse_and_dense_crossings_agree(monkeypatch):
     close(*(lmx.bootstrap(fit, 4, seed=0, effects="hold").draws.sigma.mean() / fit.sigma for fit in fits), 0.1)
 
 
-def test_standard_errors_of_components_match_a_numerical_hessian(slopes):
-    dense = Dense(slopes)
+def test_standard_errors_of_components_match_a_numerical_hessian(slopes, sleep):
+    dense = Dense(slopes, sleep)
 
     def deviance(p):
         cross = p[0] * p[1] * p[2]
@@ -152,8 +179,9 @@ def test_r_squared_follows_its_definition(sleep):
 
 
 def test_no_fixed_effects(sleep):
-    fit = lmx.lmer("I(Reaction - 300) ~ 0 + (1 | Subject)", sleep)
-    close(-2 * fit.loglik, Dense(fit).minimum())
+    sleep["y"] = sleep.Reaction - 300
+    fit = lmx.lmer("y ~ 0 + (1 | Subject)", sleep)
+    close(-2 * fit.loglik, Dense(fit, sleep).minimum())
     assert "Subject" in repr(fit) and (lmx.bootstrap(fit, 20, seed=0).status != "failed").all()
 
 

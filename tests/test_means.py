@@ -44,7 +44,7 @@ def test_orthogonal_contrasts_split_the_sum_of_squares(oats):
     means = lmx.emmeans(fit, "nitro")
     assert means.orthogonal("poly") and not means.orthogonal("control")
     close(means.sums_of_squares("poly").sum_sq.sum(), lmx.anova(fit).sum_sq["nitro"])
-    close(means.polynomial().iloc[0], means.contrast({"trend": [-3, -1, 1, 3]}))
+    close(means.polynomial().iloc[:1], means.contrast({"trend": [-3, -1, 1, 3]}))
     assert not lmx.emmeans(lmx.lm(fit.formula, oats), "nitro").orthogonal("poly")
 
 

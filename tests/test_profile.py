@@ -38,7 +38,7 @@ def test_a_correlation_that_the_data_cannot_bound_spans_its_range():
 def test_ends_match_a_dense_constrained_fit():
     data = structured_data(3, 100)
     fit = lmx.lmer("y ~ x + (x + z | mid)", data, reml=False, weights="w")
-    dense, limits = Dense(fit), lmx.profile(fit).confint()
+    dense, limits = Dense(fit, data, "w"), lmx.profile(fit).confint()
 
     def natural(p):
         covariance = dense.covariances(p[:-1])[0]

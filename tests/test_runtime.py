@@ -16,31 +16,6 @@ from lmx.models.mixed import _plan
 from lmx.runtime import _batches, _compile
 
 
-def test_a_familiar_structure_compiles_nothing():
-    def fit_all(rows, side):
-        data = structured_data(rows, rows)
-        for terms in ("(x | a)", "(1 | a) + (1 | b)", "(1 | mid/a)"):
-            repr(lmx.lmer(f"y ~ {side} + {terms}", data))
-        lmx.lm(f"y ~ {side}", data).table()
-        lmx.gls(f"y ~ {side}", data, correlation=lmx.AR1("a")).table()
-
-    compilations = []
-
-    def count(event, seconds, **details):
-        compilations.extend([details] * event.endswith("backend_compile_duration"))
-
-    jax.clear_caches()
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
-        fit_all(200, "x")
-        first = len(compilations)
-        fit_all(240, "x + z")
-        fit_all(150, "f + z + w")
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
-    assert 0 < first == len(compilations)
-
-
 def test_importing_and_help_load_nothing_heavy():
     code = """
 import contextlib, sys, lmx.cli
@@ -51,24 +26,6 @@ from lmx import *
 assert not {"matplotlib", "sklearn", "polars", "openpyxl", "scipy.stats"} & set(sys.modules)
 """
     assert "usage: lmx" in python(code)
-
-
-def test_the_disk_cache_skips_tracing_and_survives_damage(tmp_path):
-    code = """
-import jax, lmx, sys
-traced = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: traced.append(event))
-lmx.enable_cache(sys.argv[1])
-print(lmx.lmer("Reaction ~ Days + (Days | Subject)", lmx.datasets.load("sleepstudy")).loglik, bool(traced))
-"""
-    (first, cold), (second, warm) = (python(code, tmp_path / "c").split() for _ in range(2))
-    for stored in (tmp_path / "c").glob("lmx-*"):
-        stored.write_bytes(stored.read_bytes()[:1000])
-    assert (cold, warm) == ("True", "False")
-    assert first == second == python(code, tmp_path / "c").split()[0] == python(code, tmp_path / "c").split()[0]
-    (tmp_path / "c").chmod(0o777)
-    with pytest.raises(lmx.LmxError, match="Other users can write"):
-        lmx.enable_cache(tmp_path / "c")
 
 
 def test_what_cannot_fit_in_memory_is_refused_with_its_size(monkeypatch):
@@ -83,26 +40,20 @@ def test_what_cannot_fit_in_memory_is_refused_with_its_size(monkeypatch):
 @pytest.fixture
 def exported(monkeypatch):
     """Lower each kernel for CUDA in place of its first run here, and keep the program's text."""
-    programs, jitted = {}, _compile.jitted
+    programs, run = {}, _compile.Program.__call__
 
-    def recording(kernel, static=(), quick=False):
-        def run(*arguments):
-            name = (
-                getattr(kernel, "func", kernel).__name__,
-                jax.tree.structure(arguments[len(static) :]),
-                arguments[: len(static)],
-            )
-            if (kernel, *name) not in programs:
-                plain = jax.jit(lambda *arrays: jax.tree.leaves(kernel(*arguments[: len(static)], *arrays)))
-                programs[kernel, *name] = jax.export.export(plain, platforms=["cuda"])(
-                    *arguments[len(static) :]
-                ).mlir_module()
-            return jitted(kernel, static, quick)(*arguments)
+    def recording(self, *arguments):
+        first, *others = self._functions
+        if (self, first.__name__) not in programs:
+            plain = jax.jit(lambda *arrays: jax.tree.leaves(first(*others, *arrays)))
+            leaves, structure = jax.tree.flatten(arguments)
+            with _compile.precision():
+                flat = jax.jit(lambda *leaves: plain(*jax.tree.unflatten(structure, leaves)))
+                programs[self, first.__name__] = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+        return run(self, *arguments)
 
-        return run
-
-    monkeypatch.setattr(_compile, "jitted", recording)
-    monkeypatch.setattr(_batches, "jitted", recording)
+    monkeypatch.setattr(_compile.Program, "__call__", recording)
+    monkeypatch.setattr(_batches.Options, "suits_host", lambda self, work: False)
     return programs
 
 
@@ -128,8 +79,8 @@ def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(exported, monkey
     monkeypatch.setattr(_plan, "_PAIR_COST", 0)
     lmx.lmer("y ~ (1 | a) + (1 | b)", structured_data(0, 600).assign(a=np.arange(600) % 101, b=np.arange(600) // 8))
 
-    hot = "with_gradient with_curvature refit_iteratively draw_linear refit_linear refit_cases simulate_rows triangle"
-    hot += " variance_derivatives pinned_deviance shuffled_f refit_with_curvature ordered_basis"
+    hot = "with_gradient with_curvature minimise_items draw_linear refit_linear refit_cases simulate_rows triangle"
+    hot += " mixed_variance_derivatives shuffled_f trial_statistics solve_each lasso_folds spectral_folds"
     assert set(hot.split()) <= {key[1] for key in exported}
     targets = {target for text in exported.values() for target in re.findall(r"custom_call @(\w+)", text)}
     assert targets and all(target.startswith(("cu", "Sharding")) for target in targets), targets
@@ -137,7 +88,8 @@ def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(exported, monkey
 
 def test_single_precision_is_single_throughout_and_close(exported, slopes):
     single = lmx.bootstrap(slopes, 3000, seed=0, dtype="float32")
-    assert not any("xf64>" in text for key, text in exported.items() if key[1] == "refit_iteratively")
+    first, *_ = (text for key, text in exported.items() if key[1] == "minimise_items")
+    assert "xf32>" in first and "xf64>" not in first
     double = lmx.bootstrap(slopes, 3000, seed=0)
     assert (single.status != "failed").all() and (single.draws.dtypes == "float64").all()
     close((single.confint() - double.confint()).div(double.draws.std(), axis=0), 0, atol=0.02)

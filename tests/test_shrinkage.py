@@ -70,7 +70,7 @@ def test_the_default_grid_starts_where_everything_is_zero(cars):
 def test_any_penalty_is_solved_and_not_interpolated(cars):
     path = lmx.lasso("mpg ~ .", cars, [5, 2])
     for penalty in (3.3, 0.01):
-        close(path.at(penalty).coef, lmx.lasso("mpg ~ .", cars, [penalty], solver="coordinate").coef, 1e-5)
+        close(path.at(penalty).coef, lmx.lasso("mpg ~ .", cars, [penalty], solver="coordinate").coef.iloc[0], 1e-5)
     close(path.at(0).coef, lmx.lm("mpg ~ .", cars).coef, 1e-7)
 
 
@@ -95,7 +95,7 @@ def test_ridge_matches_mass_and_its_definitions(cars):
         lmx.ridge(x, y, [2.0], weights=w * (np.arange(15) != i), standardize=False).predict(x[[i]]) for i in range(15)
     ]
     close(path.loo, np.average((y - np.ravel(alone)) ** 2, weights=w))
-    close(lmx.cross_validate(path, "loo").predictions, np.ravel(alone))
+    close(lmx.cross_validate(path, "loo").predictions, np.reshape(alone, (-1, 1)))
 
 
 def test_components_match_r(cars):

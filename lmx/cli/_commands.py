@@ -36,11 +36,8 @@ def run(options: Namespace) -> None:
         check_destination("--plot", options.plot, _figures.FORMATS, options.data)
         _figures.require_matplotlib()
     check_count("--seed", options.seed, least=0)
-    if not options.no_cache:
-        try:
-            lmx.enable_cache()
-        except LmxError as error:
-            warn(f"{error} Running without it.")
+    if options.no_cache:
+        lmx.disable_cache()
     fit, resampled, tables, times = {"fit": _fit, "cv": _cross_validate}[options.command](options, _load(options))
     print(f"\nTime, compilation included: {times}")
     if options.output is not None:
@@ -99,9 +96,9 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
         "fit": pd.DataFrame({"estimate": [getattr(fit, name) for name in facts]}, facts, dtype=float),
         "coefficients": fit.table(options.level, options.ddf),
     }
-    return _Results(
-        fit, boot, tables | ({"varcomp": fit.varcomp} if isinstance(fit, lmx.MixedFit) else {}) | further, times
-    )
+    if hasattr(fit, "varcomp"):
+        tables["varcomp"] = fit.varcomp
+    return _Results(fit, boot, tables | further, times)
 
 
 def _cross_validate(options: Namespace, data: pd.DataFrame) -> _Results:
@@ -114,9 +111,7 @@ def _cross_validate(options: Namespace, data: pd.DataFrame) -> _Results:
     result = lmx.cross_validate(fit, folds, options.groups, options.repeats, options.seed)
     print(f"{result}\n\n{result.model}")
     errors = (
-        result.table.reset_index().rename(index=lambda row: f"row {row + 1}")
-        if isinstance(fit, lmx.Path)
-        else result.table
+        result.table.reset_index().rename(index=lambda row: f"row {row + 1}") if options.model != "lm" else result.table
     )
     chosen = errors.iloc[[result._best, result._simplest]].set_axis(["best", "best_1se"])
     tables = {"cross-validation": errors, "choice": chosen, "coefficients": result.model.coef.to_frame()}

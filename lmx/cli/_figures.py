@@ -23,12 +23,15 @@ def render(path: str, fit: Any, resampled: Any) -> bytes:
     from matplotlib.figure import Figure  # not pyplot, which may look for a screen
 
     from .. import plots
+    from ..models._interface import optional_part
+    from ..models.paths._parts import Tuned
 
     figure, result = Figure(figsize=(10, 4), layout="constrained"), io.BytesIO()
     if isinstance(resampled, lmx.CrossValidation):
-        axes = figure.subplots(1, 1 + isinstance(fit, lmx.Path), squeeze=False)[0]
+        is_path = optional_part(fit, Tuned) is not None
+        axes = figure.subplots(1, 1 + is_path, squeeze=False)[0]
         plots.cross_validation(resampled, ax=axes[0])
-        if isinstance(fit, lmx.Path):
+        if is_path:
             plots.path(fit, ax=axes[1])
     else:
         names = [] if resampled is None else list(resampled.draws.dropna(axis=1, how="all").columns[:12])

@@ -9,7 +9,11 @@ from .._errors import LmxError
 from ..formula._structure import factor_codes
 from ..models._basis import regress
 from ..models._distributions import f_test
-from ..models._fit import require_fit
+from ..models._interface import (
+    LeastSquares,
+    part_of,
+)
+from ..models._linear_part import linear
 from ..models._lm import LinearFit
 from ..models.mixed._lmer import lmer
 from ..report._results import NotedTable, TestResult, noted
@@ -17,9 +21,9 @@ from ..report._results import NotedTable, TestResult, noted
 
 def tukey_additivity(fit: LinearFit) -> TestResult:
     """Tukey's one degree of freedom for non-additivity: whether the squared fitted values add anything."""
-    require_fit(fit, "tukey_additivity", LinearFit)
-    design = fit._design
-    fitted = design.x @ fit._coef
+    part_of(fit, LeastSquares, "tukey_additivity")
+    design = linear(fit).design
+    fitted = design.x @ linear(fit).coef
     squares = (fitted - fitted.mean() * design.formula.fixed.intercept) ** 2
     larger = regress(
         np.column_stack([design.x, squares]), design.y - design.offset, design.weights, design.formula.fixed.intercept
@@ -42,7 +46,7 @@ def incomplete_blocks(formula: str, data: Any) -> NotedTable:
     0.333
     """
     fit = lmer(formula, data, contrasts="sum")
-    design, (blocks, *others) = fit._design, fit._design.groupings
+    design, (blocks, *others) = linear(fit).design, linear(fit).design.groupings
     factors = list(design.fixed.factors.values())
     if (
         others
@@ -70,8 +74,8 @@ def incomplete_blocks(formula: str, data: Any) -> NotedTable:
     columns = [
         *estimates(rows - means[blocks.codes], np.ones(design.n), blocks.count),
         *estimates(means, 1 / (block_variance + fit.sigma**2 / sizes), None),
-        to_effects @ fit._coef,
-        np.sqrt(fit._uncertainty.variance(fit._basis.coordinates(to_effects))),
+        to_effects @ linear(fit).coef,
+        np.sqrt(linear(fit).uncertainty.variance(linear(fit).basis.coordinates(to_effects))),
     ]
     names = ["intra", "intra_se", "inter", "inter_se", "combined", "combined_se"]
     return noted(pd.DataFrame(np.transpose(columns), factors[0].levels, names), f"Effects of {factors[0].name}")

@@ -14,7 +14,7 @@ from ..formula._evaluate import Functions
 from ..formula._groups import Grouping, cell_codes, nested_in
 from ..models._likelihood import require_residuals
 from ..models._lm import regress_design
-from ..models.mixed._henderson import effect_columns
+from ..models.mixed._columns import effect_columns
 from ..models.mixed._lmer import check_groupings
 from ._ems_result import ExpectedMeanSquares
 from ._traces import projected_squares
@@ -27,7 +27,7 @@ class _Component(NamedTuple):
 
     @property
     def columns(self) -> sparse.csr_array:
-        return effect_columns(self.effect[:, None], self.grouping.codes, self.grouping.count)
+        return effect_columns(self.effect[:, None], self.grouping)
 
     def encloses(self, other: "_Component") -> bool:
         """Whether its columns are sums of the other's."""

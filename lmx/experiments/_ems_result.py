@@ -33,7 +33,7 @@ class ExpectedMeanSquares(Printable):
     @property
     def denominators(self) -> pd.DataFrame:
         """The mix of mean squares whose expectation is each term's own when that term has no effect."""
-        null = self.ems.to_numpy() * (1 - np.eye(*self.ems.shape, k=-len(self._fixed)))
+        null = self.ems.to_numpy() * (1 - np.eye(len(self.ems), len(self.ems.columns), k=-len(self._fixed)))
         return pd.DataFrame((null @ self._inverse).round(10) + 0.0, self.ems.index, self.ems.columns)[:-1]
 
     @property

@@ -22,12 +22,18 @@ from ..kernels._permutation import (
     rearranged_f,
     shuffled_f,
 )
-from ..models._fit import Fit, require_fit
-from ..models._lm import LinearFit
-from ..models.mixed._fit import MixedFit
-from ..resampling._engine import Job, Options, collect, replicate_numbers
+from ..models._fit import Fit
+from ..models._interface import (
+    IndependentErrors,
+    LeastSquares,
+    optional_part,
+    part_of,
+)
+from ..models._linear_part import linear
 from ..resampling._lrt import ResampledTest
+from ..runtime._batches import Batched, Options
 from ..runtime._compile import call
+from ..runtime._jobs import Job, collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed
 from ._arrangements import count_within, listed_square, listed_within
 from ._randomisation import Randomisation, randomisation
@@ -61,26 +67,27 @@ def permutation_test(
     >>> len(lmx.permutation_test(fit, "diet", blocks="litter").draws) > 100
     True
     """
-    require_fit(fit, "permutation_test", LinearFit, MixedFit)
-    design, numbers, seed, options = fit._design, replicate_numbers(n), resolve_seed(seed), Options(progress)
+    part_of(fit, IndependentErrors, "permutation_test")
+    design, numbers, seed = linear(fit).design, replicate_numbers(n), resolve_seed(seed)
     terms = dict(zip(design.fixed.slices, design.formula.fixed.terms, strict=True))
     if term not in terms:
         raise LmxError(f"'{term}' is not a term of the model. {suggestion(term, terms)}")
     if np.ptp(design.weights):
         raise LmxError("Rows with unequal weights cannot trade places. Fit without weights, or use bootstrap_lrt.")
-    if getattr(fit, "cov", "classical") != "classical":
+    if (classical := optional_part(fit, LeastSquares)) and classical.robust:
         warn("The robust covariance is not used: a permutation test takes the rows to be exchangeable.")
     labels = np.unique(design.x[:, design.fixed.slices[term]], axis=0, return_inverse=True)[1]
     plan = randomisation(design, term, labels, blocks, units)
     prepare = _trades if plan.flipped is None else _flips
     scheme = prepare(design, terms, term, labels, plan, random_key(seed))
     exact = scheme.log_count <= math.log(n) + 1e-9
+    options = Options(progress, count=round(math.exp(scheme.log_count)) if exact else int(n))
     work = scheme.model.columns.shape[1] * (len(scheme.model.columns) + 1.0)
     if exact:
-        batched, listed = options.batched(scheme.of_listed, scheme.model, work), scheme.prepare_list()
+        batched, listed = Batched(scheme.of_listed, scheme.model, work, options), scheme.prepare_list()
         job = Job(lambda items: batched(listed(items)), batched)
     else:
-        batched = options.batched(scheme.of_random, scheme.random_arguments, work)
+        batched = Batched(scheme.of_random, scheme.random_arguments, work, options, passes=4)
         job = Job(batched, batched)
     observed = float(call(rearranged_f, scheme.model, np.arange(scheme.model.columns.shape[1])[None], quick=True)[0])
 
@@ -93,12 +100,12 @@ def permutation_test(
         name = f"Permutation test of {term}"
         return ResampledTest(name, "F", observed, None, None, p, note, draws=series, seed=seed, exact=exact)
 
-    return collect(job, numbers, round(math.exp(scheme.log_count)) if exact else n, options, finish, "arrangements")
+    return collect(job, numbers, options, finish, "arrangements")
 
 
 def _rounding(fit: Fit) -> float:
     """The relative error that the data's own rounding leaves in the sums of squares."""
-    y = fit._design.y - fit._design.offset
+    y = linear(fit).design.y - linear(fit).design.offset
     return float(np.finfo(float).eps * np.abs(y).max() / (y.std() or 1))
 
 

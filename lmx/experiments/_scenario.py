@@ -14,6 +14,7 @@ from ..inference._anova import term_hypotheses
 from ..inference._hypothesis import independent_hypothesis
 from ..inference._linear_text import as_rows
 from ..models._basis import Basis
+from ..models._linear_part import linear
 from ..models._lm import fit_linear
 
 
@@ -43,14 +44,14 @@ def scenario(formula: str, data: Any, test: Any, coef: Any, mean: Any, rhs: Any,
             raise LmxError("coef must hold one number for each coefficient, or be a dict of them by name.")
         design = replace(design, y=design.x @ given[0] + design.offset)
     fit = fit_linear(design := replace(design, text=formula))
-    if np.abs(fit._residuals()).max() > 1e-8 * np.abs(design.y).max():
+    if np.abs(linear(fit).residuals()).max() > 1e-8 * np.abs(design.y).max():
         raise LmxError(f"The fixed part of '{formula}' cannot produce these means. Add the terms that they need.")
     if isinstance(test, str) and test in design.fixed.slices and np.all(np.asarray(rhs) == 0):
         found = term_hypotheses(fit, 3).get(test)
         if found is None or len(found.rows) < found.df:
             raise LmxError(f"This design cannot test '{test}': it has empty cells, or aliases the term.")
-        rows, departures = found.rows, found.rows @ fit._effects
+        rows, departures = found.rows, found.rows @ linear(fit).effects
     else:
         rows, departures = independent_hypothesis(fit, test, rhs)
     q, r = np.linalg.qr(rows.T)
-    return Scenario(design, fit._basis, q.T, np.linalg.solve(r.T, departures))
+    return Scenario(design, linear(fit).basis, q.T, np.linalg.solve(r.T, departures))

@@ -1,5 +1,6 @@
 """Formats that state their columns' types: Parquet, and the files of SPSS, Stata, SAS and R."""
 
+import functools
 import re
 import warnings
 from collections import Counter
@@ -7,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing, suggestion, warn
@@ -124,6 +126,7 @@ def read_r(raw: bytes, wanted: str | int | None) -> pd.DataFrame:
     rdata = extra_library("rdata", "an R file")
     require_memory(len(raw), "the file", "Save fewer rows or columns.")
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _dates, "POSIXct": _moments, "haven_labelled": _labelled}
+    classes |= {"factor": _factor, "ordered": functools.partial(_factor, ordered=True)}
     try:
         with warnings.catch_warnings():
             # Classes that it does not know, such as a tibble's, fall back to plain ones.
@@ -150,6 +153,14 @@ def _choose_frame(contents: Any, wanted: str | int | None) -> pd.DataFrame:
     if wanted is None and len(frames) > 1:
         raise LmxError(f"it has the data frames {listing(frames)}. Choose one, as in {option('sheet', min(frames))}.")
     return next(iter(frames.values())) if wanted is None else frames[str(wanted)]
+
+
+def _factor(codes: Any, attributes: Any, ordered: bool = False) -> pd.Categorical:
+    """Some writers mark a gap with the code 0, which the library would read as the last level."""
+    levels = pd.Index(list(attributes["levels"]))
+    positions = np.maximum(np.ma.filled(codes, 0), 0) - 1
+    known = np.append(np.where(levels.isna(), -1, np.cumsum(levels.notna()) - 1), -1)
+    return pd.Categorical.from_codes(known[positions], levels.dropna(), ordered)
 
 
 def _dates(values: Any, attributes: Mapping[str, Any]) -> Any:

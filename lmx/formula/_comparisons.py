@@ -54,7 +54,7 @@ def _learn_order(left: Any, right: Any, state: State) -> None:
         and side.categories.inferred_type != "boolean"
     ]
     for factor in factors:
-        if factor.ordered and not state.setdefault("levels", factor.categories).equals(factor.categories):
+        if factor.ordered and not factor.categories.equals(state.setdefault("levels", factor.categories)):
             raise LmxError("the two ordered factors have different levels, so they cannot be compared.")
     if "levels" not in state and any(factor.categories.dtype.kind not in "fiuMm" for factor in factors):
         state.clear()

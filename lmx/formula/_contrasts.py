@@ -21,10 +21,10 @@ class Coding(NamedTuple):
 
 
 class Leading(NamedTuple):
-    """The first `count` columns of a coding, by default as many as the levels allow."""
+    """The first `width` columns of a coding, by default as many as the levels allow."""
 
     choice: Any
-    count: int | None
+    width: int | None
 
 
 def contrast_name(name: str) -> str:
@@ -43,7 +43,7 @@ def indicators(levels: pd.Index) -> Coding:
 def contrast_width(choice: Any, levels: int) -> int:
     """The columns that `contrast_coding` will give, without building them."""
     if isinstance(choice, Leading):
-        return min(choice.count or levels, levels - 1)
+        return min(choice.width or levels, levels - 1)
     return levels - 1 if isinstance(choice, str | int) else np.shape(choice)[1] if np.ndim(choice) == 2 else 1
 
 
@@ -51,7 +51,7 @@ def contrast_coding(choice: Any, name: str, levels: pd.Index, counts: np.ndarray
     """The coding chosen by name, by a matrix, or by the position of the treatment coding's base level."""
     if isinstance(choice, Leading):
         matrix, suffixes = _filled_up(contrast_coding(choice.choice, name, levels, counts))
-        return Coding(matrix[:, : choice.count], suffixes[: choice.count])
+        return Coding(matrix[:, : choice.width], suffixes[: choice.width])
     if not isinstance(choice, str | int):
         return _from_matrix(choice, name, levels)
     from formulaic.transforms import contrasts

@@ -120,6 +120,10 @@ class Design:
         reads = {node: columns_of(node, self.table) for node in [formula.response, *formula.predictors()]}
         return assemble(replace(self, text=formula.text(), formula=formula, reads=reads))
 
+    def with_fixed_terms(self, terms: Terms) -> "Design":
+        """`with_formula`, for other fixed terms."""
+        return self.with_formula(replace(self.formula, fixed=terms))
+
     def on_rows(self, keep: np.ndarray) -> "Design":
         """The same model on some of the fitted rows."""
         return assemble(replace(self, rows=self.rows[keep], weights=self.weights[keep]))

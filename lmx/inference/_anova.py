@@ -10,9 +10,13 @@ from ..formula._groups import cell_codes
 from ..formula._structure import centred_columns, empty_cells, factor_codes, is_margin
 from ..formula._syntax import label
 from ..models._distributions import f_p_value, f_test
-from ..models._fit import Fit, require_fit
-from ..models._lm import LinearFit
-from ..models.mixed._fit import MixedFit
+from ..models._fit import Fit
+from ..models._interface import (
+    LeastSquares,
+    optional_part,
+    part_of,
+)
+from ..models._linear_part import Linear, linear
 from ..report._results import NotedTable, noted
 from ._hypothesis import wald
 from ._spans import echelon, orthonormal
@@ -27,17 +31,17 @@ class _Hypothesis(NamedTuple):
 
 
 def _resolve_type(fit: Fit, given: int | str | None) -> int:
-    if isinstance(given, Fit):
+    if optional_part(given, Linear) is not None:
         raise LmxError("anova takes one fit. To test one fit against another, use compare(small, large).")
     check_choice("type", given, (None, *_TYPES))
-    return _TYPES[given] if given else 1 if isinstance(fit, LinearFit) else 3
+    return _TYPES[given] if given else linear(fit).default_anova_type
 
 
 def _metric(fit: Fit, kind: int) -> np.ndarray:
     """Lower-order terms are adjusted for under the fit's covariance, as in car and nlme; lmerTest uses X'X."""
-    if isinstance(fit, MixedFit) or (isinstance(fit, LinearFit) and (kind == 1 or fit.cov == "classical")):
+    if not linear(fit).adjusts_by_covariance(kind):
         return np.eye(fit.rank)
-    values, vectors = np.linalg.eigh(fit._uncertainty.matrix)
+    values, vectors = np.linalg.eigh(linear(fit).uncertainty.matrix)
     return (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T
 
 
@@ -51,7 +55,7 @@ def _added(columns: np.ndarray, own: slice, given: list[slice], intercept: bool)
 
 def term_hypotheses(fit: Fit, kind: int) -> dict[str, _Hypothesis]:
     """The hypothesis of each term that has any df."""
-    design, basis = fit._design, fit._basis
+    design, basis = linear(fit).design, linear(fit).basis
     terms, slices, intercept = design.formula.fixed.terms, design.fixed.slices, design.formula.fixed.intercept
     metric, result = _metric(fit, kind), {}
     if kind == 1:
@@ -85,11 +89,11 @@ def _without_constants(columns: np.ndarray, intercept: bool) -> np.ndarray:
 
 
 def _centred_in_basis(fit: Fit) -> tuple[np.ndarray, dict[str, slice]]:
-    design = fit._design
+    design = linear(fit).design
     if not design.fixed.factors:
-        return _without_constants(fit._basis.r, design.formula.fixed.intercept), design.fixed.slices
+        return _without_constants(linear(fit).basis.r, design.formula.fixed.intercept), design.fixed.slices
     x, slices = centred_columns(design)
-    columns = (fit._orthonormal() * np.sqrt(design.weights)[:, None]).T @ x
+    columns = (linear(fit).orthonormal() * np.sqrt(design.weights)[:, None]).T @ x
     if not np.allclose(np.sum(columns**2, axis=0), np.einsum("i,ij,ij->j", design.weights, x, x), rtol=1e-6):
         raise LmxError(
             "This model changes with the coding of its factors, so it has no type 3 table. Add the missing margins."
@@ -109,35 +113,36 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite") -
     >>> lmx.anova(fit).statistic.round(2).tolist()
     [220.57]
     """
-    require_fit(fit, "anova")
-    kind, uncertainty = _resolve_type(fit, type), fit._uncertainty_by(ddf)
+    part_of(fit, Linear, "anova")
+    kind, uncertainty = _resolve_type(fit, type), linear(fit).uncertainty_by(ddf)
+    exact = optional_part(fit, LeastSquares)
     hypotheses, table, notes = term_hypotheses(fit, kind), {}, []
     for name, (rows, df) in hypotheses.items():
-        statistic, den_df, _ = wald(uncertainty, rows, rows @ fit._effects) if len(rows) else (np.nan, np.nan, 1)
+        statistic, den_df, _ = wald(uncertainty, rows, rows @ linear(fit).effects) if len(rows) else (np.nan, np.nan, 1)
         if len(rows) < df:
             cause = (
                 f"the empty cell {cells}"
-                if (cells := empty_cells(fit._design))
+                if (cells := empty_cells(linear(fit).design))
                 else f"the aliased {listing(fit.aliased)}"
             )
             notes.append(f"The type 3 hypothesis of {name} is untestable because of {cause}. Type 2 can be tested.")
             notes += [repr(f_test("  Its testable part", statistic, len(rows), den_df))] * bool(len(rows))
             table[name] = [df, *[np.nan] * 5]
             continue
-        if isinstance(fit, LinearFit):
-            sum_sq = np.sum((np.linalg.qr(rows.T).Q.T @ fit._effects) ** 2)
+        if exact:
+            sum_sq = np.sum((np.linalg.qr(rows.T).Q.T @ linear(fit).effects) ** 2)
         else:
             sum_sq = statistic * df * fit.sigma**2
         table[name] = [df, sum_sq, sum_sq / df, statistic, den_df, f_p_value(statistic, df, den_df)]
-    if absent := [name for name in fit._design.fixed.slices if name not in hypotheses]:
+    if absent := [name for name in linear(fit).design.fixed.slices if name not in hypotheses]:
         notes.append(f"No degrees of freedom are left for {listing(absent)}, which other terms account for.")
     labels, lines = list(table), list(table.values())
-    if isinstance(fit, LinearFit):
+    if exact:
         labels.append("Residual")
-        lines.append([fit.df_resid, fit.rss, fit.sigma**2, np.nan, np.nan, np.nan])
-        method = f", Wald tests with {fit.cov} covariance" * (fit.cov != "classical")
+        lines.append([fit.df_resid, exact.rss, fit.sigma**2, np.nan, np.nan, np.nan])
+        method = f", Wald tests with {exact.robust} covariance" if exact.robust else ""
     else:
-        method = f", {'Satterthwaite' if uncertainty is fit._uncertainty else 'Kenward-Roger'} df"
+        method = f", {'Satterthwaite' if uncertainty is linear(fit).uncertainty else 'Kenward-Roger'} df"
     return noted(
         pd.DataFrame(lines, labels, COLUMNS, float),
         f"Type {kind} analysis of variance{method}",
@@ -154,7 +159,7 @@ def anova_hypothesis(fit: Fit, term: str, type: int | str | None = None, cells: 
     >>> lmx.anova_hypothesis(fit, "time", type=3, cells=True).round(6).to_numpy().tolist()
     [[1.0, 1.0, -1.0, -1.0]]
     """
-    require_fit(fit, "anova_hypothesis")
+    part_of(fit, Linear, "anova_hypothesis")
     hypotheses = term_hypotheses(fit, _resolve_type(fit, type))
     if term not in hypotheses:
         raise LmxError(f"'{term}' is not a row of the table. {suggestion(term, hypotheses)}")
@@ -162,11 +167,13 @@ def anova_hypothesis(fit: Fit, term: str, type: int | str | None = None, cells: 
         raise LmxError(f"No part of the hypothesis of {term} can be tested.")
     if cells:
         return _in_cell_means(fit, term, rows)
-    return pd.DataFrame(echelon(rows @ fit._basis.r, fit._basis.scales), columns=fit._design.fixed.names)
+    return pd.DataFrame(
+        echelon(rows @ linear(fit).basis.r, linear(fit).basis.scales), columns=linear(fit).design.fixed.names
+    )
 
 
 def _in_cell_means(fit: Fit, term: str, rows: np.ndarray) -> pd.DataFrame:
-    design, codes = fit._design, factor_codes(fit._design)
+    design, codes = linear(fit).design, factor_codes(linear(fit).design)
     if not codes:
         raise LmxError("The model has no factors, so it has no cells.")
     cells = cell_codes(list(codes.values()))
@@ -174,7 +181,7 @@ def _in_cell_means(fit: Fit, term: str, rows: np.ndarray) -> pd.DataFrame:
     values = {node: value[first] for node, value in design.values.items()}
     for node in design.fixed.widths:
         values[node] = np.broadcast_to(np.mean(design.values[node], axis=0), values[node].shape)
-    means = fit._basis.coordinates(design.fixed.matrix(values, len(first)))
+    means = linear(fit).basis.coordinates(design.fixed.matrix(values, len(first)))
     contrasts = np.linalg.lstsq(means.T * np.sqrt(sizes), rows.T, rcond=1e-10)[0].T * np.sqrt(sizes)
     if not np.allclose(contrasts @ means, rows, atol=1e-7 * np.abs(rows).max()):
         raise LmxError(f"The hypothesis of {term} involves slopes, so it is not one about cell means. Use cells=False.")

@@ -1,6 +1,7 @@
 """The Box-Cox family of transformations of the response."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,20 @@ from scipy import special
 
 from .._errors import LmxError, check_probability, warn
 from ..formula._syntax import label
-from ..models._fit import Fit, require_fit
-from ..models._nesting import by_maximum_likelihood, within_span
+from ..models._fit import Fit
+from ..models._interface import (
+    Replicates,
+    part_of,
+)
+from ..models._linear_part import linear
+from ..models._nesting import by_likelihood, within_span
 from ..report._render import Part, Printable, number
-from ..resampling._simulate import refit
+from ..resampling._simulate import given_responses
+from ..runtime._batches import Options
 
 _ROUND = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 2, 3])
 _FURTHEST = 16
+_USUAL_POWERS = 128  # in one call of boxcox
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,16 +51,16 @@ class BoxCox(Printable):
 
     def aic_at(self, power: float) -> float:
         """The AIC, on the original scale, of a power chosen beforehand: 0 for the logarithm."""
-        return float(-2 * _loglik(self._fit, self.shift, np.array([power], float))[0] + 2 * self._fit.n_parameters)
+        return float(-2 * _likelihood(self._fit, self.shift)(np.array([power], float))[0] + 2 * self._fit.n_parameters)
 
     def transform(self, power: float | None = None) -> pd.Series:
         """((y + shift)^λ − 1) / λ, by default at the best λ."""
-        return self._fit._by_row(
-            special.boxcox(self._fit._design.y + self.shift, self.best if power is None else power), "y"
-        )
+        design = linear(self._fit).design
+        values = special.boxcox(design.y + self.shift, self.best if power is None else power)
+        return pd.Series(values, design.index, name="y")
 
     def _parts(self) -> list[Part]:
-        (low, high), response = self.interval, label(self._fit._design.formula.response)
+        (low, high), response = self.interval, label(linear(self._fit).design.formula.response)
         where = "inside" if low <= self.rounded <= high else "outside"
         return [
             f"Box-Cox transformation of {response}" + f" + {self.shift:g}" * bool(self.shift),
@@ -62,21 +70,25 @@ class BoxCox(Printable):
         ]
 
 
-def _loglik(fit: Fit, shift: float, powers: np.ndarray) -> np.ndarray:
-    """Dividing by the geometric mean to the λ − 1 makes the Jacobian one."""
-    logs = np.log(fit._design.y + shift)[:, None]
-    centre, x = logs.mean(), fit._design.x
+def _likelihood(fit: Fit, shift: float) -> Callable[[np.ndarray], np.ndarray]:
+    """A function of the powers. Dividing by the geometric mean to the λ − 1 makes the Jacobian one."""
+    design = linear(fit).design
+    logs = np.log(design.y + shift)
+    centre = logs.mean()
     # A constant in the model absorbs the origin, and measuring from the geometric mean keeps the digits.
-    origin = centre if fit._design.formula.fixed.intercept or within_span(np.ones_like(logs), x) else 0.0
-    results = []
-    for block in np.array_split(powers, max(len(powers) * len(logs) // 2**24, 1)):
-        transformed = (
-            (logs - origin) * special.exprel(block * (logs - origin)) * np.exp(centre + block * (origin - centre))
-        )
-        results.append(
-            refit(fit, np.clip(transformed, -1e140, 1e140), progress=False, devices="local").loglik.to_numpy()
-        )
-    return np.concatenate(results)
+    origin = centre if design.formula.fixed.intercept or within_span(np.ones((design.n, 1)), design.x) else 0.0
+    job, weighted = given_responses(part_of(fit, Replicates, "boxcox"), Options(count=_USUAL_POWERS))
+
+    def of_block(powers: np.ndarray) -> np.ndarray:
+        jacobian = np.exp(centre + powers * (origin - centre))
+        transformed = (logs - origin) * special.exprel(powers * (logs - origin)) * jacobian
+        return job.run(weighted(np.clip(transformed, -1e140, 1e140))).loglik
+
+    def loglik(powers: np.ndarray) -> np.ndarray:
+        blocks = np.array_split(powers[:, None], max(len(powers) * design.n // 2**24, 1))
+        return np.concatenate([of_block(block) for block in blocks])
+
+    return loglik
 
 
 def boxcox(fit: Fit, lambdas: Any = None, level: float = 0.95, shift: float = 0.0) -> BoxCox:
@@ -90,9 +102,9 @@ def boxcox(fit: Fit, lambdas: Any = None, level: float = 0.95, shift: float = 0.
     """
     from scipy.optimize.elementwise import find_minimum, find_root
 
-    require_fit(fit, "boxcox")
+    part_of(fit, Replicates, "boxcox")
     check_probability("level", level)
-    fit, design = by_maximum_likelihood(fit), fit._design
+    fit, design = by_likelihood(fit, reml=False), linear(fit).design
     if design.formula.offsets or not fit.sigma > 0:
         raise LmxError("boxcox needs a fit with residual variation and no offset, whose scale would change with λ.")
     if not isinstance(shift, numbers.Real) or not np.all(design.y + shift > 0):
@@ -102,8 +114,10 @@ def boxcox(fit: Fit, lambdas: Any = None, level: float = 0.95, shift: float = 0.
             f"Add a constant with shift=, such as {1 - design.y.min():g}."
         )
 
+    loglik = _likelihood(fit, shift)
+
     def height(powers: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(_loglik(fit, shift, np.ravel(powers)), nan=-1e300).reshape(np.shape(powers))
+        return np.nan_to_num(loglik(np.ravel(powers)), nan=-1e300).reshape(np.shape(powers))
 
     outer = np.geomspace(2.5, _FURTHEST, 8)
     grid = np.concatenate([-outer[::-1], np.linspace(-2, 2, 81), outer])

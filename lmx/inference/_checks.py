@@ -5,16 +5,22 @@ import pandas as pd
 
 from .._errors import LmxError, listing, suggestion, warn
 from ..formula._labels import position_of
-from ..models._fit import Fit, require_fit
+from ..models._fit import Fit
+from ..models._interface import (
+    IndependentErrors,
+    LeastSquares,
+    optional_part,
+    part_of,
+)
+from ..models._linear_part import Linear, linear
 from ..models._lm import LinearFit
-from ..models.mixed._fit import MixedFit
 from ..report._render import number
 from ..report._results import NotedTable, noted
 from ._influence import deletion, dfbetas, influence
 
 
 def _refuse_aliased(fit: Fit, function: str) -> None:
-    require_fit(fit, function)
+    part_of(fit, Linear, function)
     if fit.aliased:
         raise LmxError(
             f"{function} is infinite, as {listing(fit.aliased)} depends exactly on earlier columns. Remove it first."
@@ -27,16 +33,16 @@ def vif(fit: Fit) -> pd.DataFrame:
     `adjusted` is vif^(1 / 2df), the inflation of a standard error, which compares across terms.
     """
     _refuse_aliased(fit, "vif")
-    first = int(fit._design.formula.fixed.intercept)
+    first = int(linear(fit).design.formula.fixed.intercept)
     if not first:
         warn("The model has no intercept, so these inflation factors are about zero and not about the means.")
-    root = fit._basis.to_coef[first:]
-    if not isinstance(fit, LinearFit):
-        root = root @ np.linalg.cholesky(fit._uncertainty.matrix)
+    root = linear(fit).basis.to_coef[first:]
+    if not optional_part(fit, LeastSquares):
+        root = root @ np.linalg.cholesky(linear(fit).uncertainty.matrix)
     # The covariance of the slopes is L L', and its inverse K K'.
     lower = np.linalg.qr((root / np.linalg.norm(root, axis=1, keepdims=True)).T).R.T
     inverse, rows = np.linalg.inv(lower).T, {}
-    for name, part in fit._design.fixed.slices.items():
+    for name, part in linear(fit).design.fixed.slices.items():
         own, df = slice(part.start - first, part.stop - first), part.stop - part.start
         value = np.exp(sum(2 * np.log(np.linalg.svdvals(matrix[own])).sum() for matrix in (lower, inverse)))
         rows[name] = value, df, value ** (0.5 / df)
@@ -49,7 +55,7 @@ def condition_indices(fit: Fit) -> pd.DataFrame:
     An index above 30 with two or more large shares marks a near dependence among those columns.
     """
     _refuse_aliased(fit, "The largest condition index")
-    _, values, vt = np.linalg.svd(fit._basis.r / fit._basis.scales)
+    _, values, vt = np.linalg.svd(linear(fit).basis.r / linear(fit).basis.scales)
     shares = (vt / values[:, None]) ** 2
     return pd.DataFrame(
         np.column_stack([values[:1] / values, shares / shares.sum(0)]), columns=["condition_index", *fit.coef.index]
@@ -58,13 +64,13 @@ def condition_indices(fit: Fit) -> pd.DataFrame:
 
 def criteria(fit: Fit) -> pd.Series:
     """AIC, BIC, adjusted R², PRESS and GCV, weighted where the fit is; NaN where a kind of fit has none."""
-    require_fit(fit, "criteria")
+    part_of(fit, Linear, "criteria")
     press = gcv = np.nan
-    if isinstance(fit, LinearFit | MixedFit):
+    if optional_part(fit, IndependentErrors):
         rows = deletion(fit, "criteria")
         press, room = np.sum((rows.residuals / rows.room) ** 2), 1 - rows.leverage.mean()
         gcv = np.mean(rows.residuals**2) / room**2 if room > 1e-10 else np.nan
-    adjusted = fit.adj_r_squared if isinstance(fit, LinearFit) else np.nan
+    adjusted = getattr(fit, "adj_r_squared", np.nan)
     return pd.Series(
         {"aic": fit.aic, "bic": fit.bic, "adj_r_squared": adjusted, "press": press, "gcv": gcv}, name="criteria"
     )
@@ -75,22 +81,22 @@ def added_variable(fit: LinearFit, column: str) -> pd.DataFrame:
 
     The slope of `y` on `x` is the column's coefficient.
     """
-    require_fit(fit, "added_variable", LinearFit)
+    part_of(fit, LeastSquares, "added_variable")
     coef = fit.coef.dropna()
     if column not in coef:
         raise LmxError(f"'{column}' is not an estimated coefficient. {suggestion(column, coef.index)}")
-    direction = fit._basis.to_coef[position_of(column, fit._design.fixed.names, "column")]
-    x = fit._basis.coordinates(fit._design.x) @ direction / (direction @ direction)
-    return pd.DataFrame({"x": x, "y": fit._residuals() + coef[column] * x}, fit._design.index)
+    direction = linear(fit).basis.to_coef[position_of(column, linear(fit).design.fixed.names, "column")]
+    x = linear(fit).basis.coordinates(linear(fit).design.x) @ direction / (direction @ direction)
+    return pd.DataFrame({"x": x, "y": linear(fit).residuals() + coef[column] * x}, linear(fit).design.index)
 
 
 def partial_residuals(fit: Fit, term: str) -> pd.DataFrame:
     """A term's centred contribution (`component`), that plus the residual (`partial`), and its predictor (`x`)."""
-    require_fit(fit, "partial_residuals")
-    design, slices = fit._design, fit._design.fixed.slices
+    part_of(fit, Linear, "partial_residuals")
+    design, slices = linear(fit).design, linear(fit).design.fixed.slices
     if term not in slices:
         raise LmxError(f"'{term}' is not a term of the model. {suggestion(term, slices)}")
-    component = design.x[:, slices[term]] @ fit._coef[slices[term]]
+    component = design.x[:, slices[term]] @ linear(fit).coef[slices[term]]
     component -= component.mean() * design.formula.fixed.intercept
     nodes = design.formula.fixed.terms[list(slices).index(term)]
     columns = {column for node in nodes for column in design.reads[node]}
@@ -98,7 +104,7 @@ def partial_residuals(fit: Fit, term: str) -> pd.DataFrame:
         x = design.values[nodes[0]]
     else:
         x = design.column(columns.pop(), "x") if len(columns) == 1 else component
-    return pd.DataFrame({"x": x, "component": component, "partial": component + fit._residuals()}, design.index)
+    return pd.DataFrame({"x": x, "component": component, "partial": component + linear(fit).residuals()}, design.index)
 
 
 def diagnose(fit: Fit) -> NotedTable:

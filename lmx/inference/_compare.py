@@ -11,11 +11,16 @@ from ..formula._design import Design
 from ..formula._structure import outermost, with_terms
 from ..formula._terms import Formula, Terms, term_label
 from ..models._distributions import chi_square_test, f_test
-from ..models._fit import Fit, require_fit
-from ..models._likelihood import restore_loglik
-from ..models._lm import LinearFit, fit_linear
-from ..models._nesting import by_maximum_likelihood, is_nested, require_same_data, within_span
-from ..models.mixed._fit import MixedFit
+from ..models._fit import Fit
+from ..models._interface import (
+    GroupEffects,
+    LeastSquares,
+    Refitting,
+    optional_part,
+    part_of,
+)
+from ..models._linear_part import linear
+from ..models._nesting import by_likelihood, is_nested, require_same_data, within_span
 from ..report._results import NotedTable, TestResult, noted
 
 _BOUNDARY = (
@@ -24,14 +29,21 @@ _BOUNDARY = (
 
 
 def _variances(fit: Fit) -> int:
-    return sum(grouping.z.shape[1] for grouping in fit._design.groupings)
+    return sum(grouping.z.shape[1] for grouping in linear(fit).design.groupings)
+
+
+def _are_exact(fits: Sequence[Fit]) -> bool:
+    """Whether F tests compare them."""
+    return all(optional_part(fit, LeastSquares) for fit in fits)
 
 
 def _test(small: Fit, large: Fit, largest: Fit) -> TestResult:
     df = large.n_parameters - small.n_parameters
-    if isinstance(small, LinearFit) and isinstance(large, LinearFit) and isinstance(largest, LinearFit):
+    if _are_exact([small, large, largest]):
         # Proportional weights only rescale the sums of squares.
-        before, after, error = (fit.rss / fit._design.weights[0] for fit in (small, large, largest))
+        before, after, error = (
+            part_of(fit, LeastSquares, "compare").rss / linear(fit).design.weights[0] for fit in (small, large, largest)
+        )
         statistic = max(before - after, 0) / df / (error / largest.df_resid) if error > 0 else np.nan
         return f_test("", statistic, df, largest.df_resid)
     return chi_square_test("", max(2 * (large.loglik - small.loglik), 0), df)
@@ -45,16 +57,16 @@ def _outcome(test: TestResult) -> dict[str, float | None]:
     return {"statistic": test.statistic, "df": test.df, "den_df": test.den_df, "p_value": test.p_value}
 
 
-def _table(rows: list[dict[str, float | None]], labels: list[str], linear: bool) -> pd.DataFrame:
-    columns = ["parameters", "aic", "bic", "loglik", "statistic", "df", *["den_df"] * linear, "p_value"]
+def _table(rows: list[dict[str, float | None]], labels: list[str], exact: bool) -> pd.DataFrame:
+    columns = ["parameters", "aic", "bic", "loglik", "statistic", "df", *["den_df"] * exact, "p_value"]
     return pd.DataFrame(rows, labels, columns, float)
 
 
 def _caveats(fits: list[Fit], refitted: bool = True) -> list[str]:
-    robust = any(getattr(fit, "cov", "classical") != "classical" for fit in fits)
+    robust = any(part.robust for fit in fits if (part := optional_part(fit, LeastSquares)))
     notes = ["These tests assume equal variances. hypothesis and anova use the robust covariance."] * robust
     return notes + ["The REML fits were refitted by maximum likelihood (ML)."] * any(
-        refitted and getattr(f, "reml", False) for f in fits
+        refitted and part_of(fit, Refitting, "compare").reml for fit in fits
     )
 
 
@@ -68,14 +80,16 @@ def compare(*fits: Fit, reml: bool = False) -> NotedTable:
     if len(fits) < 2:
         raise LmxError("compare needs at least two fits, as in compare(small, large).")
     for fit in fits:
-        require_fit(fit, "compare")
-    require_same_data([fit._design for fit in fits])
-    scored = _by_restricted_likelihood(fits) if check_flag("reml", reml) else map(by_maximum_likelihood, fits)
+        part_of(fit, Refitting, "compare")
+    require_same_data([linear(fit).design for fit in fits])
+    scored = (
+        _by_restricted_likelihood(fits) if check_flag("reml", reml) else [by_likelihood(fit, False) for fit in fits]
+    )
     ordered = sorted(scored, key=lambda fit: fit.n_parameters)
     labels = [fit.formula for fit in ordered]
     if len(set(labels)) < len(labels):
         labels = [f"{position}: {text}" for position, text in enumerate(labels, start=1)]
-    linear, notes = all(isinstance(fit, LinearFit) for fit in fits), _caveats(list(fits), refitted=not reml)
+    exact, notes = _are_exact(fits), _caveats(list(fits), refitted=not reml)
     rows: list[dict[str, float | None]] = [dict(_scores(ordered[0]))]
     for position, (small, large) in enumerate(zip(ordered, ordered[1:], strict=False)):
         rows.append(dict(_scores(large)))
@@ -84,36 +98,29 @@ def compare(*fits: Fit, reml: bool = False) -> NotedTable:
         elif small.n_parameters == large.n_parameters:
             notes.append(f"'{labels[position]}' and '{labels[position + 1]}' are the same model.")
         else:
-            error_from = ordered[-1] if not linear or is_nested(large, ordered[-1]) else large
+            error_from = ordered[-1] if not exact or is_nested(large, ordered[-1]) else large
             rows[-1] |= _outcome(_test(small, large, error_from))
             notes += [_BOUNDARY] * (_variances(large) > _variances(small) and _BOUNDARY not in notes)
-    heading = "F tests" if linear else "REML likelihood ratio tests" if reml else "Likelihood ratio tests"
-    return noted(_table(rows, labels, linear), heading, notes)
+    heading = "F tests" if exact else "REML likelihood ratio tests" if reml else "Likelihood ratio tests"
+    return noted(_table(rows, labels, exact), heading, notes)
 
 
 def _by_restricted_likelihood(fits: Sequence[Fit]) -> list[Fit]:
     """The fits by REML. That likelihood depends on how X is coded, so each is put in the first fit's coding."""
     first, results = fits[0], []
     for fit in fits:
-        columns = np.column_stack([fit._design.x, fit._design.offset - first._design.offset])
-        if fit.rank != first.rank or not within_span(columns, first._design.x):
+        columns = np.column_stack([linear(fit).design.x, linear(fit).design.offset - linear(first).design.offset])
+        if fit.rank != first.rank or not within_span(columns, linear(first).design.x):
             raise LmxError(
                 f"reml=True needs the same fixed part in all fits, but '{first.formula}' and '{fit.formula}' differ."
             )
-        if isinstance(fit, LinearFit):
-            restricted: Fit = _rescored(fit, reml=True)
-        else:
-            restricted = fit if getattr(fit, "reml", False) else fit._refit(fit._design, reml=True)
-        own, common = (np.linalg.qr(each._design.x[:, each._basis.kept], mode="r") for each in (fit, first))
+        restricted = by_likelihood(fit, reml=True)
+        own, common = (
+            np.linalg.qr(linear(each).design.x[:, linear(each).basis.kept], mode="r") for each in (fit, first)
+        )
         recoding = np.sum(np.log(np.abs(np.diag(own) / np.diag(common))))
         results.append(replace(restricted, loglik=restricted.loglik + float(recoding)))
     return results
-
-
-def _rescored(fit: LinearFit, reml: bool) -> LinearFit:
-    df = fit.nobs - reml * fit.rank
-    criterion = df * (1 + np.log(2 * np.pi * fit.rss / df))
-    return replace(fit, loglik=float(restore_loglik(criterion, 1.0, fit._basis, fit._design.weights, reml)))
 
 
 def drop1(fit: Fit, random: bool = False) -> NotedTable:
@@ -122,38 +129,31 @@ def drop1(fit: Fit, random: bool = False) -> NotedTable:
     `random=True` does so for the random terms, keeping REML if the fit used it: a slope goes before
     its intercept.
     """
-    require_fit(fit, "drop1", *([MixedFit] if check_flag("random", random) else []))
-    design, rows, labels = fit._design, [], []
-    if random:
-        assert isinstance(fit, MixedFit)
+    refitting = part_of(fit, Refitting, "drop1")
+    design, rows, labels = linear(fit).design, [], []
+    if check_flag("random", random):
+        groups = part_of(fit, GroupEffects, "drop1")
         for name, formula in _without_random(design):
-            smaller = _without_groups(fit, design.with_formula(formula))
+            smaller = groups.with_random_terms(design.with_formula(formula))
             test = chi_square_test(
                 "", max(2 * (fit.loglik - smaller.loglik), 0), fit.n_parameters - smaller.n_parameters
             )
             rows.append({**_scores(smaller), **_outcome(test)})
             labels.append(name)
-        method = "REML" if fit.reml else "ML"
+        method = "REML" if refitting.reml else "ML"
         heading = f"Random terms dropped singly, by {method} likelihood ratios (AIC with all: {fit.aic:.1f})"
         return noted(_table(rows, labels, False), heading, [_BOUNDARY])
-    full, terms = by_maximum_likelihood(fit), design.formula.fixed.terms
+    full, terms = refitting.by_likelihood(reml=False), design.formula.fixed.terms
     for term in outermost(terms):
-        smaller = full._refit(
+        smaller = part_of(full, Refitting, "drop1").refit(
             design.with_formula(with_terms(design.formula, [other for other in terms if other != term]))
         )
         tested = _outcome(_test(smaller, full, full)) if smaller.rank < full.rank else {"df": 0.0}
         rows.append({**_scores(smaller), **tested})
         labels.append(design.fixed.labels[term])
-    linear = isinstance(fit, LinearFit)
-    heading = f"Terms dropped singly, by {'F tests' if linear else 'likelihood ratios'} (AIC with all: {full.aic:.1f})"
-    return noted(_table(rows, labels, linear), heading, _caveats([fit]))
-
-
-def _without_groups(fit: MixedFit, design: Design) -> Fit:
-    """The smaller model, scored by the same kind of likelihood even if no random term is left."""
-    if design.groupings:
-        return fit._refit(design)
-    return _rescored(fit_linear(design), fit.reml)
+    exact = _are_exact([fit])
+    heading = f"Terms dropped singly, by {'F tests' if exact else 'likelihood ratios'} (AIC with all: {full.aic:.1f})"
+    return noted(_table(rows, labels, exact), heading, _caveats([fit]))
 
 
 def _without_random(design: Design) -> Iterator[tuple[str, Formula]]:

@@ -9,7 +9,11 @@ import pandas as pd
 
 from .._errors import LmxError, check_choice, check_probability, listing
 from ..formula._syntax import label
-from ..models._fit import Fit, require_fit
+from ..models._fit import Fit
+from ..models._interface import (
+    part_of,
+)
+from ..models._linear_part import Linear, linear
 from ..report._render import number
 from ._grid import Grid, column_behind, reference_grid, transformation_named
 from ._means import Means
@@ -79,10 +83,12 @@ def _slopes(grid: Grid, covariate: str) -> np.ndarray:
 
 
 def _grid(fit: Fit, at: Any, function: str, along: str | None = None) -> Grid:
-    require_fit(fit, function)
+    part_of(fit, Linear, function)
     if not isinstance(at, Mapping | None):
         raise LmxError("at must be a dict from predictors to their values.")
-    return reference_grid(fit._design, at or {}, None if along is None else column_behind(fit._design, along))
+    return reference_grid(
+        linear(fit).design, at or {}, None if along is None else column_behind(linear(fit).design, along)
+    )
 
 
 def _columns(grid: Grid, names: Any) -> list[str]:
@@ -140,5 +146,5 @@ def _average(
     )
     heading = f"{what} by {':'.join(factors)}"
     return Means(
-        tuple(factors), tuple(by), level, fit, fit._uncertainty_by(ddf), cells, averaged, heading, tuple(notes)
+        tuple(factors), tuple(by), level, fit, linear(fit).uncertainty_by(ddf), cells, averaged, heading, tuple(notes)
     )

@@ -64,7 +64,7 @@ class Grid:
 
     def with_parents(self, factors: list[str], by: list[str]) -> list[str]:
         """The factors, and the parents of any whose labels stand for other things in each parent."""
-        parents = []
+        parents: list[Any] = []
         for name in [*factors, *by]:
             for parent in self.parents.get(name, ()):
                 is_reused = self.codes.groupby(name)[parent].nunique().max() > 1

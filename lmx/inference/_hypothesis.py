@@ -9,7 +9,11 @@ import pandas as pd
 from .._errors import LmxError, listing
 from ..formula._labels import in_order_of
 from ..models._distributions import f_p_value, f_quantile, t_table
-from ..models._fit import Fit, require_fit
+from ..models._fit import Fit
+from ..models._interface import (
+    part_of,
+)
+from ..models._linear_part import Linear, linear
 from ..models._uncertainty import Uncertainty
 from ..report._render import Part, Printable, Section, number
 from ..report._results import TestResult
@@ -37,17 +41,17 @@ def wald(uncertainty: Uncertainty, rows: np.ndarray, departures: np.ndarray) -> 
 
 def _estimable_rows(fit: Fit, given: Any) -> tuple[Rows, np.ndarray, list[int]]:
     """The rows, their coordinates, and which of them are independent."""
-    rows = as_rows(given, fit._design.fixed.names)
-    if not (possible := fit._basis.estimable(rows.matrix)).all():
+    rows = as_rows(given, linear(fit).design.fixed.names)
+    if not (possible := linear(fit).basis.estimable(rows.matrix)).all():
         raise LmxError(
             f"{listing(repr(name) for name, ok in zip(rows.labels, possible, strict=True) if not ok)} is not "
             "estimable, "
             f"as the fit aliases {listing(fit.aliased)}. estimable_functions(fit) lists what is."
         )
-    kept = independent_rows(rows.matrix / fit._basis.scales)
+    kept = independent_rows(rows.matrix / linear(fit).basis.scales)
     if not kept:
         raise LmxError("C is all zeros, so it says nothing about the coefficients.")
-    return rows, fit._basis.coordinates(rows.matrix), kept
+    return rows, linear(fit).basis.coordinates(rows.matrix), kept
 
 
 def _null_values(fit: Fit, rows: Rows, kept: list[int], rhs: Any) -> np.ndarray:
@@ -56,7 +60,7 @@ def _null_values(fit: Fit, rows: Rows, kept: list[int], rhs: Any) -> np.ndarray:
         null = rows.constants + np.broadcast_to(np.ravel(np.array(rhs, float)), len(rows.matrix))
     except (TypeError, ValueError):
         raise LmxError(f"rhs must be one number, or one for each of the {len(rows.matrix)} rows of C.") from None
-    scaled = rows.matrix / fit._basis.scales
+    scaled = rows.matrix / linear(fit).basis.scales
     lengths = np.linalg.norm(scaled[kept], axis=1)
     implied = np.linalg.lstsq(scaled[kept].T / lengths, scaled.T)[0].T @ (null[kept] / lengths)
     if not np.allclose(implied, null, rtol=1e-7, atol=1e-9 * np.abs(null).max()):
@@ -67,7 +71,7 @@ def _null_values(fit: Fit, rows: Rows, kept: list[int], rhs: Any) -> np.ndarray:
 def independent_hypothesis(fit: Fit, given: Any, rhs: Any) -> tuple[np.ndarray, np.ndarray]:
     """Independent functions of the effects that say the same, and how far the fit is from satisfying them."""
     rows, coordinates, kept = _estimable_rows(fit, given)
-    return coordinates[kept], (rows.matrix @ fit._coef - _null_values(fit, rows, kept, rhs))[kept]
+    return coordinates[kept], (rows.matrix @ linear(fit).coef - _null_values(fit, rows, kept, rhs))[kept]
 
 
 def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level: float = 0.95) -> HypothesisTest:
@@ -80,29 +84,32 @@ def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level
     >>> lmx.hypothesis(fit, "log(Girth) = 2, log(Height) = 1")
     Linear hypothesis: F(2, 28) = 0.1678, p = 0.846
     """
-    require_fit(fit, "hypothesis")
-    uncertainty, (rows, coordinates, kept) = fit._uncertainty_by(ddf), _estimable_rows(fit, C)
+    part_of(fit, Linear, "hypothesis")
+    uncertainty, (rows, coordinates, kept) = linear(fit).uncertainty_by(ddf), _estimable_rows(fit, C)
     null = _null_values(fit, rows, kept, rhs)
-    estimate = rows.matrix @ fit._coef
+    estimate = rows.matrix @ linear(fit).coef
     statistic, den_df, scale = wald(uncertainty, coordinates[kept], (estimate - null)[kept])
     table = t_table(
         estimate, np.sqrt(uncertainty.variance(coordinates)), uncertainty.df(coordinates), level, rows.labels, null
     )
-    p, note = float(f_p_value(statistic, len(kept), den_df)), "Kenward-Roger" * (uncertainty is not fit._uncertainty)
+    p, note = (
+        float(f_p_value(statistic, len(kept), den_df)),
+        "Kenward-Roger" * (uncertainty is not linear(fit).uncertainty),
+    )
     return HypothesisTest("Linear hypothesis", "F", statistic, len(kept), den_df, p, note, table=table, scale=scale)
 
 
 def estimable(fit: Fit, C: Any) -> pd.Series:
     """For each row of `C`, given as for `hypothesis`, whether the data determine it."""
-    require_fit(fit, "estimable")
-    rows = as_rows(C, fit._design.fixed.names)
-    return pd.Series(fit._basis.estimable(rows.matrix), name="estimable")
+    part_of(fit, Linear, "estimable")
+    rows = as_rows(C, linear(fit).design.fixed.names)
+    return pd.Series(linear(fit).basis.estimable(rows.matrix), name="estimable")
 
 
 def estimable_functions(fit: Fit) -> pd.DataFrame:
     """A basis of the estimable functions: what each reported coefficient really estimates."""
-    require_fit(fit, "estimable_functions")
-    return pd.DataFrame(echelon(fit._basis.r, fit._basis.scales), fit.coef.dropna().index, fit.coef.index)
+    part_of(fit, Linear, "estimable_functions")
+    return pd.DataFrame(echelon(linear(fit).basis.r, linear(fit).basis.scales), fit.coef.dropna().index, fit.coef.index)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -147,11 +154,13 @@ class Ellipsoid(Printable):
 
 def confidence_ellipsoid(fit: Fit, C: Any, level: float = 0.95, ddf: str = "satterthwaite") -> Ellipsoid:
     """The joint confidence region of Cβ. `C` is as for `hypothesis`; a list of names picks coefficients."""
-    require_fit(fit, "confidence_ellipsoid")
-    uncertainty, (rows, coordinates, kept) = fit._uncertainty_by(ddf), _estimable_rows(fit, C)
+    part_of(fit, Linear, "confidence_ellipsoid")
+    uncertainty, (rows, coordinates, kept) = linear(fit).uncertainty_by(ddf), _estimable_rows(fit, C)
     if len(kept) < len(coordinates):
         raise LmxError("The rows of C depend on each other, so the ellipsoid would be flat. Remove the redundant ones.")
     scale, den_df = uncertainty.joint(coordinates)
     radius = np.sqrt(len(kept) * f_quantile(level, len(kept), den_df) / scale)
     shape = pd.DataFrame(coordinates @ uncertainty.matrix @ coordinates.T, rows.labels, rows.labels)
-    return Ellipsoid(pd.Series(rows.matrix @ fit._coef - rows.constants, rows.labels), shape, float(radius), level)
+    return Ellipsoid(
+        pd.Series(rows.matrix @ linear(fit).coef - rows.constants, rows.labels), shape, float(radius), level
+    )

@@ -141,8 +141,8 @@ def _linear(node: Node, count: int, constants: bool) -> np.ndarray:
             if not constants and operators[0] in "+-" and numbers:
                 raise _StrayNumber(f"{numbers[0]:g}")
             total = values[0]
-            for operator, value in zip(operators, values[1:], strict=True):
-                total = _combine(total, operator, value)
+            for operator, operand_row in zip(operators, values[1:], strict=True):
+                total = _combine(total, operator, operand_row)
             return total
     raise LmxError("not linear")
 

@@ -12,6 +12,7 @@ from ..formula._labels import in_order_of
 from ..formula._structure import empty_cells
 from ..models._distributions import f_p_value, t_table
 from ..models._fit import Fit
+from ..models._linear_part import linear
 from ..models._uncertainty import Uncertainty
 from ..report._render import Part, Printable
 from ..report._results import NotedTable, noted
@@ -95,9 +96,9 @@ class Means(Printable):
         rows, notes = [], []
         for _, cells, functions in self._groups():
             contrasts = self._given(weights, cells).to_numpy() @ functions
-            contrasts = contrasts[independent_rows(contrasts[:, :-1] / self._fit._basis.scales)]
-            if not self._fit._basis.estimable(contrasts[:, :-1]).all():
-                null = self._fit._basis.null_space
+            contrasts = contrasts[independent_rows(contrasts[:, :-1] / linear(self._fit).basis.scales)]
+            if not linear(self._fit).basis.estimable(contrasts[:, :-1]).all():
+                null = linear(self._fit).basis.null_space
                 size = np.abs(contrasts[:, :-1]) @ np.abs(null)
                 leaks = contrasts[:, :-1] @ null
                 contrasts = (
@@ -112,7 +113,7 @@ class Means(Printable):
     def orthogonal(self, weights: Any) -> bool:
         """Whether the contrasts' estimates are uncorrelated, so that their sums of squares add up."""
         for _, cells, functions in self._groups():
-            rows = self._fit._basis.coordinates(self._given(weights, cells).to_numpy() @ functions[:, :-1])
+            rows = linear(self._fit).basis.coordinates(self._given(weights, cells).to_numpy() @ functions[:, :-1])
             covariance = rows @ self._uncertainty.matrix @ rows.T
             size = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
             if np.any(np.abs(np.triu(covariance, 1)) > 1e-7 * size):
@@ -134,7 +135,7 @@ class Means(Printable):
 
     def back_transform(self) -> "Means":
         """For a logged response: means become geometric means and differences ratios. Tests stay on the log scale."""
-        scale = log_scale(self._fit._design)
+        scale = log_scale(linear(self._fit).design)
         if not self._heading.startswith("Marginal means"):
             raise LmxError("Slopes cannot be back-transformed.")
         return replace(self, _log=scale)
@@ -157,8 +158,8 @@ class Means(Printable):
 
     def _estimates(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fit, functions = self._fit, rows[:, :-1]
-        estimate = np.where(fit._basis.estimable(functions), functions @ fit._coef + rows[:, -1], np.nan)
-        return estimate, fit._basis.coordinates(functions)
+        estimate = np.where(linear(fit).basis.estimable(functions), functions @ linear(fit).coef + rows[:, -1], np.nan)
+        return estimate, linear(fit).basis.coordinates(functions)
 
     def _f_row(self, rows: np.ndarray) -> list[float]:
         estimate, coordinates = self._estimates(rows)
@@ -190,7 +191,7 @@ class Means(Printable):
             subject = f"Ratios are of {self._log.argument}" if ratios else f"Means are of {self._log.variable}"
             notes.append(f"Back-transformed from the log scale, on which the tests are made. {subject}.")
         if table["estimate"].isna().any():
-            empty = empty_cells(self._fit._design)
+            empty = empty_cells(linear(self._fit).design)
             notes.append(
                 "NaN: not estimable, because of the "
                 f"{f'empty cell {empty}' if empty else f'aliased {listing(self._fit.aliased)}'}."

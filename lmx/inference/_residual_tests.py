@@ -13,7 +13,13 @@ from ..formula._structure import factor_codes
 from ..formula._table import as_factor
 from ..models._basis import regress
 from ..models._distributions import chi_square_test, f_test, t_p_value
-from ..models._fit import Fit, require_fit
+from ..models._fit import Fit
+from ..models._interface import (
+    LeastSquares,
+    Residuals,
+    part_of,
+)
+from ..models._linear_part import linear
 from ..models._lm import LinearFit
 from ..report._results import TestResult
 from ._influence import influence
@@ -29,13 +35,12 @@ class OutlierTest(TestResult):
     table: pd.DataFrame = field(kw_only=True)
 
 
-def _residuals(fit: Fit, function: str, *kinds: type) -> np.ndarray:
+def _residuals(fit: Fit, function: str) -> np.ndarray:
     """Weighted, or for `gls` normalised."""
-    require_fit(fit, function, *kinds)
+    part = part_of(fit, Residuals, function)
     if not fit.sigma > 0:
         raise LmxError(f"{function} needs residuals, and this fit is exact.")
-    normalized = getattr(fit, "normalized_residuals", None)
-    return fit._residuals() * np.sqrt(fit._design.weights) if normalized is None else normalized.to_numpy()
+    return part.scaled()
 
 
 def outlier_test(fit: Fit) -> OutlierTest:
@@ -54,7 +59,8 @@ def outlier_test(fit: Fit) -> OutlierTest:
 
 def lack_of_fit(fit: LinearFit, sigma: float | None = None) -> TestResult:
     """Test the model's form against the pure error among rows with equal predictors, or against a known `sigma`."""
-    residuals, design = _residuals(fit, "lack_of_fit", LinearFit), fit._design
+    part_of(fit, LeastSquares, "lack_of_fit")
+    residuals, design = _residuals(fit, "lack_of_fit"), linear(fit).design
     if sigma is not None:
         check_positive("sigma", sigma)
         return chi_square_test("Lack of fit", fit.rss / sigma**2, fit.df_resid, f"against sigma = {sigma:g}")
@@ -88,9 +94,9 @@ def levene(fit: Fit, groups: Any = None, center: str = "median") -> TestResult:
     residuals = pd.Series(_residuals(fit, "levene"))
     check_choice("center", center, ("median", "mean"))
     codes = (
-        list(factor_codes(fit._design).values())
+        list(factor_codes(linear(fit).design).values())
         if groups is None
-        else [as_factor(fit._design.column(groups, "groups"), "groups").codes]
+        else [as_factor(linear(fit).design.column(groups, "groups"), "groups").codes]
     )
     cells = cell_codes([np.zeros(fit.nobs, int), *codes])
     if not cells.any() or np.bincount(cells).max() < 3:
@@ -106,7 +112,7 @@ def breusch_pagan(fit: Fit, on: str | None = None) -> TestResult:
     """Koenker's studentised test that the variance depends on the predictors, or `on` a right-hand side."""
     squares, ones = _residuals(fit, "breusch_pagan") ** 2, np.ones(fit.nobs)
     regression = regress(
-        np.column_stack([ones, fit._design.x if on is None else fit._design.further_design(on, "on").x]),
+        np.column_stack([ones, linear(fit).design.x if on is None else linear(fit).design.further_design(on, "on").x]),
         squares,
         ones,
         True,
@@ -124,9 +130,10 @@ def durbin_watson(fit: LinearFit, alternative: str = "greater") -> TestResult:
 
     The p-value is exact up to 500 rows. Beyond, it is normal with the exact mean and variance.
     """
-    residuals = _residuals(fit, "durbin_watson", LinearFit)
+    part_of(fit, LeastSquares, "durbin_watson")
+    residuals = _residuals(fit, "durbin_watson")
     check_choice("alternative", alternative, ("greater", "less", "two-sided"))
-    statistic, q = float(np.sum(np.diff(residuals) ** 2) / (residuals @ residuals)), fit._orthonormal()
+    statistic, q = float(np.sum(np.diff(residuals) ** 2) / (residuals @ residuals)), linear(fit).orthonormal()
     below = (_exact_lower_tail if fit.nobs <= _MOST_EXACT_ROWS else _normal_lower_tail)(statistic, q)
     p = {"greater": below, "less": 1 - below, "two-sided": 2 * min(below, 1 - below)}[alternative]
     return TestResult("Durbin-Watson", "d", statistic, None, None, p, f"alternative: {alternative}")

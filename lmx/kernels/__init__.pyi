@@ -10,6 +10,7 @@ from ._algebra import kronecker as kronecker
 from ._algebra import mean_matrix as mean_matrix
 from ._algebra import projection as projection
 from ._algebra import quadratic_form_moments as quadratic_form_moments
+from ._gaussian import Estimates as Estimates
 from ._homotopy import lasso_homotopy as lasso_homotopy
 from ._lasso import Penalty as Penalty
 from ._lasso import duality_gap as duality_gap
@@ -26,4 +27,3 @@ from ._moments import Gram as Gram
 from ._moments import gram_moments as gram_moments
 from ._optimise import Search as Search
 from ._optimise import minimise as minimise
-from ._profiled import Estimates as Estimates

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from ._arrays import namespace
 from ._lapack import each_matrix
 from ._stacks import identity_like, invert, matmul, schur, transpose
 from ._types import Array
@@ -36,10 +37,10 @@ class Root(NamedTuple):
     def absorb_crossed(factors: Sequence[tuple["Root", int]], a: Array, border: Array) -> tuple[Array, Array]:
         """border' (Σ⁻¹ + A)⁻¹ border and log det(I + AΣ), for Σ over all levels of all `factors`."""
         if all(factor.size == 1 for factor, _ in factors):  # the same, with no transposed copy
-            inner = _scale_rows(factors, a * _scale_rows(factors, jnp.ones_like(a[:, :1]))[None, :, 0])
+            inner = scale_rows(factors, a * scale_rows(factors, jnp.ones_like(a[:, :1]))[None, :, 0])
         else:
-            inner = _scale_rows(factors, transpose(_scale_rows(factors, a)))
-        return schur(inner + identity_like(inner), _scale_rows(factors, border))
+            inner = scale_rows(factors, transpose(scale_rows(factors, a)))
+        return schur(inner + identity_like(inner), scale_rows(factors, border))
 
 
 class Covariance(NamedTuple):
@@ -63,7 +64,7 @@ class Covariance(NamedTuple):
     @staticmethod
     def absorb_crossed(factors: Sequence[tuple["Covariance", int]], a: Array, border: Array) -> tuple[Array, Array]:
         """border' (Σ⁻¹ + A)⁻¹ border and log det(I + AΣ), for Σ over all levels of all `factors`."""
-        solved, logdet = _solve_shifted(_scale_rows(factors, a), _scale_rows(factors, border))
+        solved, logdet = _solve_shifted(scale_rows(factors, a), scale_rows(factors, border))
         return matmul(transpose(border), solved), logdet
 
 
@@ -80,14 +81,15 @@ def _solve_with_logdet(a: Float[Array, "k k"], right: Float[Array, "k r"]) -> tu
     return jnp.linalg.solve(a, right), jnp.linalg.slogdet(a)[1]
 
 
-def _scale_rows(factors: Sequence[tuple[Root | Covariance, int]], a: Float[Array, "q r b"]) -> Array:
+def scale_rows(factors: Sequence[tuple[Root | Covariance, int]], a: Float[Array, "q r b"]) -> Array:
     """Multiply by the transpose of the block diagonal of `value ⊗ I`, one block a factor."""
+    xp = namespace(a, *(factor.value for factor, _ in factors))
     if all(factor.size == 1 for factor, _ in factors):
-        return a * jnp.concatenate([jnp.repeat(factor.value, levels, axis=0) for factor, levels in factors])
+        return a * xp.concatenate([xp.repeat(factor.value, levels, axis=0) for factor, levels in factors])
     blocks, start = [], 0
     for factor, levels in factors:
         rows = a[start : start + factor.size * levels]
         scaled = matmul(transpose(factor.value), rows.reshape(factor.size, -1, a.shape[-1]))
         blocks.append(scaled.reshape(rows.shape))
         start += len(rows)
-    return jnp.concatenate(blocks)
+    return xp.concatenate(blocks)

@@ -1,96 +1,19 @@
-"""Generalised least squares with V = D C D: standard deviations D, log-linear in parameters, and a correlation C.
+"""Generalised least squares with V = D C D: standard deviations D, log-linear in parameters, and a correlation C."""
 
-Each correlation can `whiten` columns `[c, n, b]` and `colour` noise `[n, b]` in time linear in the rows
-(a known matrix aside). Its parameter t is unconstrained; `value` maps t to the correlation, on NumPy too.
-"""
+from typing import NamedTuple
 
-from typing import Any, NamedTuple
-
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from ._profiled import Estimates, Scoring, profile_out
-from ._random import to_normal, uniforms
-from ._rows import unit_residuals
-from ._tail import sum_by_parent
+from ._correlations import Correlation, Known
+from ._gaussian import CrossProducts, Estimates, Scoring, Units, profile_out, to_unit_size
+from ._random import first_slots, to_normal, uniforms
+from ._rows import RowSource
 from ._types import Array
+from ._variance_derivatives import VarianceDerivatives
 
-
-class Known(NamedTuple):
-    """C is given, by its Cholesky factor; None stands for the identity."""
-
-    lower: Any = None
-
-    def whiten(self, columns: Array, t: Array) -> tuple[Array, Array]:
-        if self.lower is None:
-            return columns, jnp.zeros_like(t)
-        rows = jnp.moveaxis(columns, 1, 0)
-        solved = lax.linalg.triangular_solve(self.lower, rows.reshape(len(rows), -1), left_side=True, lower=True)
-        return jnp.moveaxis(solved.reshape(rows.shape), 0, 1), 2 * jnp.log(jnp.diag(self.lower)).sum() + 0 * t
-
-    def colour(self, noise: Array, t: Array) -> Array:
-        return noise if self.lower is None else self.lower @ noise
-
-
-class Autoregressive(NamedTuple):
-    """Rows a gap apart have the correlation φ^gap. Whole-number gaps allow a negative φ; others do not."""
-
-    previous: Int[Array, " n"]
-    kind: Int[Array, " n"]  # the position of each row's gap in `gaps`, counting from 1; 0 for a group's first row
-    gaps: Array
-    counts: Float[Array, " gaps"]
-    order: Int[Array, " n"]  # the rows by group and time
-
-    def value(self, t: Any, gaps: Any = 1) -> Any:
-        """φ^gap."""
-        xp = t.__array_namespace__()
-        return xp.tanh(t) ** gaps if self.gaps.dtype.kind == "i" else xp.exp(-gaps * xp.exp(-t))
-
-    def _by_kind(self, t: Array) -> Array:
-        return jnp.pad(self.value(t, self.gaps[:, None]), ((1, 0), (0, 0)))
-
-    def whiten(self, columns: Array, t: Array) -> tuple[Array, Array]:
-        phi = self._by_kind(t)
-        innovations = (columns - phi[self.kind] * columns[:, self.previous]) * lax.rsqrt(1 - phi**2)[self.kind]
-        return innovations, self.counts @ jnp.log1p(-(phi[1:] ** 2))
-
-    def colour(self, noise: Array, t: Array) -> Array:
-        def step(before: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            now = row[0] * before + jnp.sqrt(1 - row[0] ** 2) * row[1]
-            return now, now
-
-        series = lax.scan(step, noise[0], (self._by_kind(t)[self.kind[self.order]], noise))[1]
-        return jnp.zeros_like(noise).at[self.order].set(series)
-
-
-class Exchangeable(NamedTuple):
-    """Any two rows of a group have the correlation ρ, which may be negative."""
-
-    group: Int[Array, " n"]
-    sizes: Float[Array, " groups"]
-
-    def value(self, t: Any) -> Any:
-        """ρ, between −1 / (the largest group − 1) and 1."""
-        grown = t.__array_namespace__().exp(t)
-        return (grown - 1) / (grown + self.sizes.max() - 1)
-
-    def _power(self, columns: Array, t: Array, power: float) -> Array:
-        """C has one eigenvalue for a group's mean and another for all that is orthogonal to it."""
-        rho, sizes = self.value(t), jnp.maximum(self.sizes, 1)[:, None]
-        of_mean, of_rest = (1 + (sizes - 1) * rho) ** power, (1 - rho) ** power
-        means = sum_by_parent(columns, self.group, len(sizes)) / sizes
-        return of_rest * columns + ((of_mean - of_rest) * means)[..., self.group, :]
-
-    def whiten(self, columns: Array, t: Array) -> tuple[Array, Array]:
-        rho, others = self.value(t), jnp.maximum(self.sizes - 1, 0)[:, None]
-        return self._power(columns, t, -0.5), (others * jnp.log1p(-rho) + jnp.log1p(others * rho)).sum(0)
-
-    def colour(self, noise: Array, t: Array) -> Array:
-        return self._power(noise, t, 0.5)
-
-
-Correlation = Known | Autoregressive | Exchangeable
+_MOST_ELEMENTWISE_COLUMNS = 8
 
 
 class GlsDesign(NamedTuple):
@@ -103,48 +26,97 @@ class GlsDesign(NamedTuple):
     scoring: Scoring
 
 
+def whiten(x: Float[Array, "d b"], design: GlsDesign, columns: Float[Array, "c n b"]) -> tuple[Array, Array]:
+    """W columns, where W'W = V⁻¹; and log det V."""
+    if len(x) > 1:
+        columns = columns * jnp.exp(-design.log_sd @ x[1:])
+    white, logdet = design.correlation.whiten(columns, x[0])
+    return white, logdet + 2 * design.log_sd.sum(0) @ x[1:]
+
+
 def gls_criterion(x: Float[Array, "d b"], design: GlsDesign, y: Float[Array, "n b"]) -> tuple[Array, Estimates]:
     """Minus twice the log-likelihood (restricted or not) with β and σ profiled out, and those estimates."""
-    columns = jnp.concatenate([jnp.broadcast_to(design.fixed[..., None], (*design.fixed.shape, y.shape[1])), y[None]])
-    if len(x) > 1:
-        columns *= jnp.exp(-design.log_sd @ x[1:])
-    white, logdet = design.correlation.whiten(columns, x[0])
-    if y.shape[1] > 1 and len(white) <= 8:
+    lanes = x.shape[1]
+    fixed = jnp.broadcast_to(design.fixed[..., None], (*design.fixed.shape, lanes))
+    white, logdet = whiten(x, design, jnp.concatenate([fixed, jnp.broadcast_to(y, (1, len(y), lanes))]))
+    if lanes > 1 and len(white) <= _MOST_ELEMENTWISE_COLUMNS:
         products = (white[:, None] * white[None]).sum(2)
     else:
         products = jnp.einsum("inb,jnb->ijb", white, white)
     gram = products[:-1, :-1] + jnp.diag(design.padding)[..., None]
-    logdet += 2 * design.log_sd.sum(0) @ x[1:]
-    value, estimates = profile_out(gram, products[:-1, -1], products[-1, -1], logdet, design.scoring)
-    # A known correlation leaves the first parameter idle. A parabola holds it, and touches no estimate.
-    return value + isinstance(design.correlation, Known) * (x[0] - 1) ** 2, estimates
+    value, estimates = profile_out(CrossProducts(gram, products[:-1, -1], products[-1, -1], logdet), design.scoring)
+    if isinstance(design.correlation, Known):
+        value += (x[0] - 1) ** 2  # the first parameter is idle: a parabola holds it, and touches no estimate
+    return value, estimates
 
 
-class GlsSampler(NamedTuple):
-    """y = mean + sd × noise with the given correlation."""
+def apply_precision(x: Float[Array, " d"], design: GlsDesign, columns: Float[Array, "c n"]) -> Float[Array, "c n"]:
+    """V⁻¹ columns, as the gradient of half their whitened squares."""
+    return jax.grad(lambda columns: (whiten(x[:, None], design, columns[..., None])[0] ** 2).sum() / 2)(columns)
 
+
+def precision_terms(x: Float[Array, " d"], design: GlsDesign, columns: Float[Array, "c n"]) -> tuple[Array, Array]:
+    """V⁻¹ columns and the diagonal of V⁻¹, from which the effect of deleting each row follows."""
+    diagonal = design.correlation.precision_diagonal(x[:1], len(design.log_sd))
+    return apply_precision(x, design, columns), diagonal * jnp.exp(-2 * design.log_sd @ x[1:])
+
+
+def gls_variance_derivatives(
+    x: Float[Array, " d"], design: GlsDesign, is_real: Float[Array, " n"]
+) -> VarianceDerivatives:
+    """For the parameters and log σ², at σ = 1, with V taken as linear in them. `is_real` is 0 for padding.
+
+    With K = V⁻¹, Kenward and Roger's matrices are P = X'K'X and Q = X'K'VK'X, where ' marks a slope.
+    """
+    point, sd = jnp.append(x, 0.0), jnp.exp(design.log_sd @ x[1:])
+
+    def precise_columns(point: Array) -> Array:
+        return apply_precision(point[:-1], design, design.fixed) * jnp.exp(-point[-1])
+
+    def times_root_of_v(rows: Float[Array, "c n"]) -> Float[Array, "c n"]:
+        _, pull_back = jax.vjp(lambda noise: sd[:, None] * design.correlation.colour(noise, x[:1]), 0 * rows.T)
+        return pull_back(rows.T)[0].T
+
+    def expected_deviance(point: Array) -> Array:
+        log_sd = design.log_sd @ point[1:-1] + point[-1] / 2
+        _, logdet = design.correlation.whiten(design.fixed[:1, :, None], point[:1])
+        squares = design.correlation.expected_squares(is_real * sd * jnp.exp(-log_sd), point[:1], x[:1])
+        return logdet[0] + 2 * is_real @ log_sd + squares
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        _, columns = jax.jvp(precise_columns, (point,), (direction,))
+        _, curvature = jax.jvp(jax.grad(expected_deviance), (point,), (direction,))
+        return columns, curvature
+
+    changes, traces = jax.lax.map(along, jnp.eye(len(point)))
+    unscaled = jnp.linalg.inv(precise_columns(point) @ design.fixed.T + jnp.diag(design.padding))
+    p = changes @ design.fixed.T
+    rooted = times_root_of_v(changes.reshape(-1, len(sd))).reshape(changes.shape)
+    q = jnp.einsum("ain,bjn->abij", rooted, rooted)
+    paired = jnp.einsum("aij,jk,bkl->abil", p, unscaled, p)
+    information = (traces + jnp.einsum("ij,abji->ab", unscaled, paired - 2 * q)) / 2
+    inflation = unscaled @ (q - paired) @ unscaled
+    return VarianceDerivatives(-unscaled @ p @ unscaled, -inflation - inflation.swapaxes(0, 1), information)
+
+
+class CorrelatedRows(NamedTuple):
+    """A source of rows: y = mean + sd × noise with the given correlation."""
+
+    key: Array
     mean: Float[Array, " n"]
     sd: Float[Array, " n"]
     correlation: Correlation
     t: Float[Array, " 1"]
 
-    def draw(self, key: Array, replicates: Array) -> Float[Array, "n b"]:
-        """The responses of the given replicates."""
-        noise = to_normal(uniforms(key, replicates, len(self.mean), self.mean.dtype))
+    def responses(self, items: Array) -> Float[Array, "n b"]:
+        noise = to_normal(uniforms(self.key, items, first_slots(len(self.mean)), self.mean.dtype))
         return self.mean[:, None] + self.sd[:, None] * self.correlation.colour(noise, self.t)
 
 
 class GlsRows(NamedTuple):
-    """The criterion's data, from whole responses."""
+    """A source of lanes: the criterion's data, from whole responses."""
 
-    design: GlsDesign
-    rows: Any
+    rows: RowSource
 
-    @property
-    def criterion(self) -> Any:
-        return gls_criterion
-
-    def data(self, items: Array) -> tuple[tuple[GlsDesign, Array], Array, Array]:
-        """The criterion's data, the effects already taken out of the response, and its scale."""
-        y, fit, scale = unit_residuals(self.rows.responses(items), self.design.fixed.T)
-        return (self.design, y), fit, scale
+    def data(self, design: GlsDesign, items: Array) -> tuple[Array, Units]:
+        return to_unit_size(self.rows.responses(items), design.fixed.T)

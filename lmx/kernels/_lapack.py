@@ -9,11 +9,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
+
+from ._arrays import on_host
 
 
 def each_matrix(function: Callable[..., Any], *stacks: Any) -> Any:
-    """`jax.vmap(function)(*stacks)`, as a loop on the CPU."""
+    """`jax.vmap(function)(*stacks)`, as a loop on the CPU. NumPy arrays need no compiling."""
+    if on_host(*jax.tree.leaves(stacks)):
+        results = [function(*items) for items in zip(*stacks, strict=True)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
     traced_once = jax.jit(function)
 
     def in_turn(*stacks: Any) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
+from ._arrays import namespace, on_host
 from ._moments import Moments
 from ._settings import kernel_settings
 from ._types import Array
@@ -33,7 +34,7 @@ class Penalty(NamedTuple):
 
 def soft_threshold(value: Array, threshold: Array) -> Array:
     """The proximal map of |β|. Its zeros are exact."""
-    return value - jnp.clip(value, -threshold, threshold)
+    return value - namespace(value).clip(value, -threshold, threshold)
 
 
 @kernel_settings()
@@ -43,25 +44,29 @@ def duality_gap(moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"])
 
 
 def gap_and_correlation(moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"]) -> tuple[Array, Array]:
-    """`duality_gap`, and X' times the residuals."""
+    """`duality_gap`, and X' times the residuals. Runs on NumPy arrays too."""
+    xp = namespace(beta)
     cross, total, l1, l2 = moments.cross[:, None], moments.total[:, None], penalty.l1, penalty.l2
     correlation = cross - moments.correlate(moments.combine(beta))
     # As a lasso with the ridge part among the rows: shrink the residuals until they are dual feasible.
     pull = correlation - l2 * beta
-    rounding = 1e-11 * jnp.sqrt(moments.diagonal * total)[:, None] + jnp.finfo(beta.dtype).tiny
-    shrink = 1 / jnp.maximum((jnp.abs(pull) / (l1 + rounding)).max(-1), 1)
-    size, aligned = (l1 * jnp.abs(beta)).sum(-1), (beta * pull).sum(-1)
-    rss = jnp.maximum(total - (beta * cross).sum(-1) - aligned, 0)
+    rounding = 1e-11 * xp.sqrt(moments.diagonal * total)[:, None] + xp.finfo(beta.dtype).tiny
+    shrink = 1 / xp.maximum((xp.abs(pull) / (l1 + rounding)).max(-1), 1)
+    size, aligned = (l1 * xp.abs(beta)).sum(-1), (beta * pull).sum(-1)
+    rss = xp.maximum(total - (beta * cross).sum(-1) - aligned, 0)
     gap = (1 - shrink) ** 2 * rss / 2 + size - shrink * aligned
 
     def with_ridge() -> Array:
         """Any residuals are feasible then, which gives the tighter bound when l1 is small."""
         l1, l2 = penalty.l1, penalty.l2  # made again here, or they would be stored whole for this branch
         conjugate = (soft_threshold(correlation, l1) ** 2 / l2 - l2 * beta**2).sum(-1) / 2
-        return jnp.fmin(gap, size - aligned + conjugate)
+        return xp.fmin(gap, size - aligned + conjugate)
 
-    gap = lax.cond(penalty.ratio < 1, with_ridge, lambda: gap)
-    return 2 * jnp.maximum(gap, 0) / jnp.where(total > 0, total, 1), correlation
+    if on_host(beta):
+        gap = with_ridge() if penalty.ratio < 1 else gap
+    else:
+        gap = lax.cond(penalty.ratio < 1, with_ridge, lambda: gap)
+    return 2 * xp.maximum(gap, 0) / xp.where(total > 0, total, 1), correlation
 
 
 def _until_closed(

@@ -1,14 +1,17 @@
 """Least squares by QR, with aliased columns decided in the order given, as R decides them.
 
-`triangle` and `solve_kept` also run on NumPy arrays, which spares a small model their compilation.
+The private functions also run on NumPy arrays, which spares a small model their compilation.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
+from ._arrays import namespace, on_host, repeat, with_row
+from ._lapack import each_matrix
 from ._settings import kernel_settings
 from ._types import Array
 
@@ -28,31 +31,33 @@ class LeastSquares(NamedTuple):
 
 def triangle(rows: Float[Array, "n m"]) -> Float[Array, "m m"]:
     """The square R of `rows` = QR. Stacking an earlier R above new rows updates it."""
-    (n, m), xp = rows.shape, rows.__array_namespace__()
+    xp = namespace(rows)
+    n, m = rows.shape
     return xp.linalg.qr(xp.pad(rows, ((0, m - n), (0, 0))) if n < m else rows, mode="r")
 
 
 def rank_floor(x: Float[Array, "n p"]) -> Float[Array, " p"]:
     """The length below which what is left of each column counts as nothing."""
-    return max(RANK_TOLERANCE, 100 * jnp.finfo(x.dtype).eps) * jnp.linalg.norm(x, axis=0)
+    return max(RANK_TOLERANCE, 100 * float(np.finfo(x.dtype).eps)) * namespace(x).linalg.norm(x, axis=0)
 
 
 def ordered_basis(x: Float[Array, "n p"], floor: Float[Array, " p"]) -> Float[Array, "n p"]:
     """Gram-Schmidt in column order. A column that adds less than its `floor` comes back as zeros."""
-    x, floor = jnp.asarray(x), jnp.asarray(floor)
+    xp = namespace(x)
+    tiny = float(np.finfo(x.dtype).tiny)
 
     def add(j: Array, basis: Array) -> Array:
         rest = x[:, j] - (basis @ x[:, j]) @ basis
         rest = rest - (basis @ rest) @ basis
-        length = jnp.sqrt(jnp.maximum(rest @ rest, jnp.finfo(x.dtype).tiny))
-        return basis.at[j].set(jnp.where(length > floor[j] + jnp.finfo(x.dtype).tiny ** 0.4, rest / length, 0.0))
+        length = xp.sqrt(xp.maximum(rest @ rest, tiny))
+        return with_row(basis, j, xp.where(length > floor[j] + tiny**0.4, rest / length, 0.0))
 
-    return lax.fori_loop(0, x.shape[1], add, jnp.zeros_like(x.T)).T
+    return repeat(x.shape[1], add, xp.zeros(x.shape[::-1], x.dtype)).T
 
 
 def solve_kept(r: Float[Array, "m p+1"], kept: Bool[Array, " p"]) -> LeastSquares:
     """Regress the last column of `r` on the `kept` others, which must be independent."""
-    p, xp = len(kept), r.__array_namespace__()
+    xp, p = namespace(r), len(kept)
     placeholders = xp.eye(p, p + 1, dtype=r.dtype) * ~kept[:, None]
     reduced = triangle(xp.concatenate([r * xp.append(kept, True), placeholders]))
     right = xp.concatenate([xp.eye(p, dtype=r.dtype), reduced[:p, p:]], axis=1)
@@ -60,9 +65,37 @@ def solve_kept(r: Float[Array, "m p+1"], kept: Bool[Array, " p"]) -> LeastSquare
     return LeastSquares(solved[:, p], solved[:, :p] * kept, reduced[p, p] ** 2, kept)
 
 
-def solve_triangle(r: Float[Array, "m p+1"], floor: Float[Array, " p"]) -> LeastSquares:
-    """Regress the last column of `r` on those others that add more than their `floor`."""
-    return solve_kept(r, (ordered_basis(lax.stop_gradient(r[:, :-1]), lax.stop_gradient(floor)) != 0).any(0))
+def independent_columns(r: Float[Array, "m p"], floor: Float[Array, " p"]) -> Bool[Array, " p"]:
+    """Which columns of a triangle add more than their `floor` to those before them."""
+    if not on_host(r):
+        return (ordered_basis(lax.stop_gradient(r), lax.stop_gradient(floor)) != 0).any(0)
+    kept = np.abs(np.diag(r)) > floor
+    # Past an aliased column, the diagonal no longer shows what each column adds.
+    return kept if kept.all() else (ordered_basis(r, floor) != 0).any(0)
+
+
+def solve_rows(rows: Float[Array, "n p+1"]) -> LeastSquares:
+    """Regress the last column on the others."""
+    r = triangle(rows)
+    return solve_kept(r, independent_columns(r[:, :-1], rank_floor(r[:, :-1])))
+
+
+def solve_each(shared: tuple[()], stack: Float[Array, "f n p+1"]) -> LeastSquares:
+    """`solve_rows` for each matrix."""
+    return each_matrix(solve_rows, stack)
+
+
+def score_subsets(r: Float[Array, "m p+1"], masks: Bool[Array, "b p"]) -> tuple[Array, Array]:
+    """The residual sum of squares and the rank, when the last column is regressed on each subset of the others."""
+    xp = namespace(r, masks)
+
+    def score(mask: Array) -> tuple[Array, Array]:
+        # The host can drop columns, where a compiled program must keep its shapes.
+        used = xp.append(mask, True)
+        fit = solve_rows(r[:, used] if on_host(r, mask) else r * used)
+        return fit.rss, fit.kept.sum()
+
+    return each_matrix(score, masks)
 
 
 @kernel_settings()
@@ -76,18 +109,28 @@ def least_squares(
     [0.917, 2.25]
     """
     rows = jnp.column_stack([x, y])
-    r = triangle(rows if weights is None else rows * jnp.sqrt(weights)[:, None])
-    return solve_triangle(r, rank_floor(r[:, :-1]))
+    return solve_rows(rows if weights is None else rows * jnp.sqrt(weights)[:, None])
+
+
+def _hat_root(x: Array, is_root: bool) -> Array:
+    if is_root:
+        return x
+    x = jnp.asarray(x)
+    return ordered_basis(x, rank_floor(x))
 
 
 @kernel_settings()
-def leverages(x: Float[Array, "n p"]) -> Float[Array, " n"]:
-    """The diagonal of the hat matrix, without forming it."""
-    return (ordered_basis(x, rank_floor(x)) ** 2).sum(1)
+def leverages(x: Float[Array, "n p"], *, is_root: bool = False) -> Float[Array, " n"]:
+    """The diagonal of the hat matrix, without forming it. `is_root` is as for `hat_matrix`."""
+    root = _hat_root(x, is_root)
+    return namespace(root).einsum("ij,ij->i", root, root)
 
 
 @kernel_settings()
-def hat_matrix(x: Float[Array, "n p"]) -> Float[Array, "n n"]:
-    """The orthogonal projection onto the columns of `x`, whatever their rank."""
-    basis = ordered_basis(x, rank_floor(x))
-    return basis @ basis.T
+def hat_matrix(x: Float[Array, "n p"], *, is_root: bool = False) -> Float[Array, "n n"]:
+    """The orthogonal projection onto the columns of `x`, whatever their rank.
+
+    `is_root` says that the hat matrix is x x' already, as for orthonormal columns. A NumPy `x` then stays one.
+    """
+    root = _hat_root(x, is_root)
+    return root @ root.T

@@ -1,19 +1,32 @@
 """Draw a mixed model's sufficient statistics directly, at a cost that does not grow with the rows."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+import numpy as np
+from jaxtyping import Float, Int, UInt32
 
 from ._mixed import MixedDesign, MixedResponse
-from ._random import CHI_SQUARE_SLOTS, to_chi_square, to_normal, uniforms
+from ._random import to_chi_square, to_normal, uniforms
 from ._stacks import matvec
 from ._types import Array
 
 
-class MixedSampler(NamedTuple):
-    """The distribution of a `MixedResponse` when β = 0 and σ = 1."""
+class Slots(NamedTuple):
+    """The number of each random draw within its replicate. These are data, so padding changes no draw."""
 
+    between: UInt32[Array, "k g"]
+    within: UInt32[Array, " r"]
+    effects: tuple[UInt32[Array, "k levels"], ...]
+    chi_square: UInt32[Array, "slots c"]
+
+
+class DrawnStatistics(NamedTuple):
+    """A source of lanes: the `MixedResponse` when β = 0 and σ = 1."""
+
+    key: Array
+    slots: Slots
     mean: Float[Array, "k g"]  # of Q'y, from the first factor's effects where they are held
     spread: Float[Array, "k k g"]  # a root of the covariance of Q'y, given the other factors
     normal: Float[Array, "k g"]  # 1 where the noise is standard normal
@@ -22,34 +35,45 @@ class MixedSampler(NamedTuple):
     effect_means: tuple[Float[Array, "k levels"], ...]  # for each factor after the first
     effect_roots: tuple[Float[Array, "k k"], ...]
     within_root: Float[Array, "r t"]  # F with F'F = the design's `within`
+    within_used: Float[Array, " r"]  # 0 for a row of F that only pads its size
+
+    def data(self, design: MixedDesign, items: Array) -> tuple[MixedResponse, tuple[()]]:
+        """The statistics of the replicates with these numbers."""
+        (noise, within, *standard), chi_square = self._draw(items)
+        noise = noise * self.normal[..., None]
+        within = within * self.within_used[:, None]
+        if len(self.df) > 1:
+            noise += jnp.where(self.chi[..., None] > 0, jnp.sqrt(chi_square)[self.chi], 0.0)
+        between = self.mean[..., None] + matvec(self.spread[..., None], noise)
+        effects = [
+            mean[..., None] + matvec(root[..., None, None], z)
+            for mean, root, z in zip(self.effect_means, self.effect_roots, standard, strict=True)
+        ]
+        depth = len(design.parents)
+        if enclosing := effects[:depth]:
+            between += matvec(design.ancestors[..., None], _inherited(enclosing, design))
+        if crossed := effects[depth:]:
+            shared = jnp.concatenate([effect.reshape(-1, len(items)) for effect in crossed])
+            shared = jnp.pad(shared, ((0, len(design.within) - len(shared)), (0, 0)))
+            between += design.tail.times(shared, len(design.count))
+            within += self.within_root @ shared
+        squares = (within * within).sum(0) + chi_square[0]
+        return MixedResponse(between, self.within_root.T @ within, squares), ()
+
+    def _draw(self, items: Array) -> tuple[list[Array], Array]:
+        """The standard normals, in the shapes of their slots, and the chi-squares. One call makes all uniforms."""
+        normal_slots = [self.slots.between, self.slots.within, *self.slots.effects]
+        ends = np.cumsum([math.prod(slots.shape) for slots in normal_slots])
+        flat = jnp.concatenate([slots.ravel() for slots in (*normal_slots, self.slots.chi_square)])
+        u = uniforms(self.key, items, flat, self.mean.dtype)
+        pieces = jnp.split(to_normal(u[: ends[-1]]), ends[:-1])
+        normals = [piece.reshape(*slots.shape, len(items)) for piece, slots in zip(pieces, normal_slots, strict=True)]
+        return normals, to_chi_square(u[ends[-1] :].reshape(*self.slots.chi_square.shape, -1), self.df[:, None])
 
 
-def draw_response(key: Array, replicates: Array, design: MixedDesign, sampler: MixedSampler) -> MixedResponse:
-    """The statistics of the given replicates."""
-    lanes, depth = len(replicates), len(design.parents)
-    shapes = [sampler.mean.shape, sampler.within_root.shape[:1], *(mean.shape for mean in sampler.effect_means)]
-    sizes = [shape[0] * (shape[1] if len(shape) > 1 else 1) for shape in shapes]
-    u = uniforms(key, replicates, sum(sizes) + CHI_SQUARE_SLOTS * len(sampler.df), sampler.mean.dtype)
-    pieces = jnp.split(to_normal(u[: sum(sizes)]), [sum(sizes[:i]) for i in range(1, len(sizes))])
-    noise, within, *standard = (piece.reshape(*shape, lanes) for piece, shape in zip(pieces, shapes, strict=True))
-    chi_square = to_chi_square(u[sum(sizes) :].reshape(CHI_SQUARE_SLOTS, -1, lanes), sampler.df[:, None])
-
-    noise = noise * sampler.normal[..., None]
-    if len(sampler.df) > 1:
-        noise += jnp.where(sampler.chi[..., None] > 0, jnp.sqrt(chi_square)[sampler.chi], 0.0)
-    between = sampler.mean[..., None] + matvec(sampler.spread[..., None], noise)
-    effects = [
-        mean[..., None] + matvec(root[..., None, None], z)
-        for mean, root, z in zip(sampler.effect_means, sampler.effect_roots, standard, strict=True)
-    ]
-    if depth:
-        inherited = effects[depth - 1][:0]
-        for effect, parent in reversed(list(zip(effects[:depth], design.parents, strict=True))):
-            inherited = jnp.concatenate([effect, inherited])[:, parent]
-        between += matvec(design.ancestors[..., None], inherited)
-    if effects[depth:]:
-        shared = jnp.concatenate([effect.reshape(-1, lanes) for effect in effects[depth:]])
-        shared = jnp.pad(shared, ((0, len(design.within) - len(shared)), (0, 0)))
-        between += design.tail.times(shared, len(design.count))
-        within += sampler.within_root @ shared
-    return MixedResponse(between, sampler.within_root.T @ within, (within * within).sum(0) + chi_square[0])
+def _inherited(enclosing: list[Array], design: MixedDesign) -> Float[Array, "a g b"]:
+    """For each group of the first factor, the effects of all the groups that enclose it."""
+    inherited = enclosing[-1][:0]
+    for effects, parent in zip(reversed(enclosing), reversed(design.parents), strict=True):
+        inherited = jnp.concatenate([effects, inherited])[:, parent]
+    return inherited

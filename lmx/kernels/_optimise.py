@@ -1,7 +1,7 @@
 """BFGS over many independent problems at once, one a lane, with derivatives from autodiff.
 
-Parameters are unit-free: near zero, a change of one is about one standard error. `begin`, `trial` and
-`advance` run on NumPy arrays as well as under `jit`, so a single fit needs no compiled loop.
+Parameters are unit-free: near zero, a change of one is about one standard error. `begin` and `advance`
+run on NumPy arrays as well as under `jit`, so a single fit needs no compiled loop.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
+from ._arrays import namespace
 from ._settings import kernel_settings
 from ._types import Array
 
 Criterion = Callable[..., tuple[Array, Any]]
+
+_SUFFICIENT_DECREASE = 1e-4  # of what the slope promises
+_LENGTHENING = 3.0
+_NEAR_ZERO = 0.1
+_ESCAPE_WEIGHT = 1e-3
+_STEP_LIMIT = 1.5  # a step is at most the size of the parameters, over this
+_LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5
 
 
 class Search(NamedTuple):
@@ -32,7 +40,8 @@ class Search(NamedTuple):
 def with_gradient(criterion: Criterion, x: Array, *data: Any) -> tuple[Array, Array, Any]:
     """The value, gradient and by-products of `criterion(x, *data)` in each lane."""
     value, pull_back, extras = jax.vjp(lambda x: criterion(x, *data), x, has_aux=True)
-    return value, pull_back(jnp.ones_like(value))[0], extras
+    (gradient,) = pull_back(jnp.ones_like(value))
+    return value, gradient, extras
 
 
 def with_curvature(criterion: Criterion, x: Array, direction: Array, *data: Any) -> tuple[Any, Any]:
@@ -40,49 +49,71 @@ def with_curvature(criterion: Criterion, x: Array, direction: Array, *data: Any)
     return jax.jvp(lambda x: with_gradient(criterion, x, *data), (x,), (direction,))
 
 
-def begin(x: Any, inverse_hessian: Any) -> Search:
-    """A search whose first trial is `x` itself."""
-    xp = x.__array_namespace__()
+def begin(x: Float[Array, "d b"], inverse_hessian: Float[Array, "d d #b"]) -> Search:
+    """A search that first evaluates `x` itself."""
+    xp = namespace(x)
     zeros = xp.zeros_like(x)
-    return Search(x, zeros[0] + xp.inf, zeros, inverse_hessian + zeros, zeros, zeros[0] > 0)
+    never_seen = zeros[0] + xp.inf
+    return Search(x, never_seen, zeros, inverse_hessian + zeros, step=zeros, done=zeros[0] > 0)
 
 
-def advance(search: Search, value: Any, gradient: Any, tolerance: Any, noise: Any) -> tuple[Search, Any]:
+def advance(search: Search, value: Array, gradient: Array, tolerance: Array, noise: Array) -> tuple[Search, Array]:
     """Take in the criterion at `x + step`. Returns the next state and which lanes moved there.
 
     A lane is done when the predicted further decrease is below `tolerance`. Rises smaller than
     `noise` are rounding, and do not stop a step.
     """
-    xp = search.x.__array_namespace__()
-    x, before, old_gradient, inverse, step, done = search
-    slope = (old_gradient * step).sum(0)
-    change = gradient - old_gradient
-    curvature = (step * change).sum(0)
-    moved = (value <= before + 1e-4 * slope + noise) & xp.isfinite(value + curvature) & ~done
+    xp = namespace(search.x)
+    slope = (search.gradient * search.step).sum(0)
+    change = gradient - search.gradient
+    curvature = (search.step * change).sum(0)
+    is_lower = value <= search.value + _SUFFICIENT_DECREASE * slope + noise
+    moved = is_lower & xp.isfinite(value + curvature) & ~search.done
 
-    convex = moved & (curvature > 0)
-    rho = xp.where(convex, 1 / xp.where(convex, curvature, 1.0), 0.0)
-    change = xp.where(convex, change, 0.0)
-    pulled = (inverse * change[None]).sum(1)
+    inverse = _learn_curvature(search, change, curvature, moved)
+    x = xp.where(moved, search.x + search.step, search.x)
+    gradient = xp.where(moved, gradient, search.gradient)
+    newton = -(inverse * gradient[None]).sum(1)
+    reach = xp.sqrt((newton * newton).sum(0) / (1 + (x * x).sum(0)))
+    onward = newton / xp.maximum(1.0, _STEP_LIMIT * reach)
+    step = xp.where(moved, onward, _backtrack(value - search.value, slope) * search.step)
+    done = search.done | (moved & (_remaining_decrease(x, gradient, newton) < tolerance))
+    return Search(x, xp.where(moved, value, search.value), gradient, inverse, step, done), moved
+
+
+def _learn_curvature(search: Search, change: Array, curvature: Array, moved: Array) -> Array:
+    """The BFGS update of the inverse Hessian, from the `change` of the gradient over the step."""
+    xp, step = namespace(search.x), search.step
+    is_convex = moved & (curvature > 0)
+    rho = xp.where(is_convex, 1 / xp.where(is_convex, curvature, 1.0), 0.0)
+    change = xp.where(is_convex, change, 0.0)
+    pulled = (search.inverse_hessian * change[None]).sum(1)
     half = rho * ((1 + rho * (change * pulled).sum(0)) / 2 * step - pulled)
     # Where the criterion bends downwards there is no secant to learn from: lengthen the steps instead.
-    inverse = xp.where(moved & (curvature < 0), 3 * inverse, inverse)
-    inverse = inverse + half[:, None] * step[None] + step[:, None] * half[None]
+    inverse = xp.where(moved & (curvature < 0), _LENGTHENING * search.inverse_hessian, search.inverse_hessian)
+    return inverse + half[:, None] * step[None] + step[:, None] * half[None]
 
-    x = xp.where(moved, x + step, x)
-    gradient = xp.where(moved, gradient, old_gradient)
-    newton = -(inverse * gradient[None]).sum(1)
-    # The gradient vanishes at zero for any data, so a parameter there must not want to grow.
-    near_zero = (x * gradient < 0) & (xp.abs(x) < 0.1)
-    escape = xp.where(near_zero, gradient / xp.where(near_zero, x, 1.0), 0.0)
-    remaining = (1e-3 * escape * escape - gradient * newton).sum(0)
-    reach = xp.sqrt((newton * newton).sum(0) / (1 + (x * x).sum(0)))
 
-    overshoot = value - before - slope
-    shrink = xp.clip(xp.where(overshoot > 0, -slope / (2 * xp.where(overshoot > 0, overshoot, 1.0)), 0.1), 0.1, 0.5)
-    step = xp.where(moved, newton / xp.maximum(1.0, 1.5 * reach), shrink * step)
-    done = done | (moved & (remaining < tolerance))
-    return Search(x, xp.where(moved, value, before), gradient, inverse, step, done), moved
+def _remaining_decrease(x: Array, gradient: Array, newton: Array) -> Array:
+    """Newton's estimate. The gradient vanishes at zero for any data, so a parameter there must not want to grow."""
+    xp = namespace(x)
+    wants_to_grow = (x * gradient < 0) & (xp.abs(x) < _NEAR_ZERO)
+    escape = xp.where(wants_to_grow, gradient / xp.where(wants_to_grow, x, 1.0), 0.0)
+    return (_ESCAPE_WEIGHT * escape * escape - gradient * newton).sum(0)
+
+
+def _backtrack(rise: Array, slope: Array) -> Array:
+    """The share of a failed step at which a parabola through it is lowest."""
+    xp = namespace(rise)
+    overshoot = rise - slope
+    lowest = xp.where(overshoot > 0, -slope / (2 * xp.where(overshoot > 0, overshoot, 1.0)), _LEAST_SHRINK)
+    return xp.minimum(xp.maximum(lowest, _LEAST_SHRINK), _MOST_SHRINK)
+
+
+class _Loop(NamedTuple):
+    count: Array
+    search: Search
+    extras: Any
 
 
 @kernel_settings()
@@ -91,10 +122,10 @@ def minimise(
     x: Float[Array, "d b"],
     inverse_hessian: Float[Array, "d d #b"],
     *data: Any,
-    tolerance: Any = 1e-10,
-    noise: Any = 1e-11,
-    iterations: Any = 200,
-    stragglers: Any = 0,
+    tolerance: Array | float = 1e-10,
+    noise: Array | float = 1e-11,
+    iterations: Array | int = 200,
+    stragglers: Array | int = 0,
 ) -> tuple[Search, Any]:
     """Minimise `criterion(x, *data)` in each lane; returns the search and the criterion's by-products.
 
@@ -103,15 +134,16 @@ def minimise(
     """
     evaluate = jax.jit(lambda x: with_gradient(criterion, x, *data))
 
-    def unfinished(state: tuple[Array, Search, Any]) -> Array:
-        return (state[0] < iterations) & ((~state[1].done).sum() > stragglers)
+    def is_unfinished(loop: _Loop) -> Array:
+        return (loop.count < iterations) & ((~loop.search.done).sum() > stragglers)
 
-    def iterate(state: tuple[Array, Search, Any]) -> tuple[Array, Search, Any]:
-        count, search, extras = state
-        value, gradient, fresh = evaluate(search.x + search.step)
-        search, moved = advance(search, value, gradient, tolerance, noise)
-        return count + 1, search, jax.tree.map(lambda new, old: jnp.where(moved, new, old), fresh, extras)
+    def iterate(loop: _Loop) -> _Loop:
+        value, gradient, fresh = evaluate(loop.search.x + loop.search.step)
+        search, moved = advance(loop.search, value, gradient, tolerance, noise)
+        extras = jax.tree.map(lambda new, old: jnp.where(moved, new, old), fresh, loop.extras)
+        return _Loop(loop.count + 1, search, extras)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(evaluate, x)[2])
-    _, search, extras = lax.while_loop(unfinished, iterate, (jnp.int32(0), begin(x, inverse_hessian), blank))
-    return search, extras
+    _, _, shapes = jax.eval_shape(evaluate, x)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    end = lax.while_loop(is_unfinished, iterate, _Loop(jnp.int32(0), begin(x, inverse_hessian), blank))
+    return end.search, end.extras

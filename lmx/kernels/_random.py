@@ -1,11 +1,10 @@
 """Random numbers addressed by (seed, replicate, slot), so a replicate is the same in any batch."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.random import threefry_2x32
-from jaxtyping import Float, UInt32
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int, UInt32
 
 from ._types import Array
 
@@ -14,15 +13,25 @@ _PROPOSALS = 5
 CHI_SQUARE_SLOTS = 2 * _PROPOSALS + 1
 
 
+def first_slots(count: int) -> UInt32[Array, " count"]:
+    """The slots from zero."""
+    return jnp.arange(count, dtype=jnp.uint32)
+
+
 def uniforms(
-    key: UInt32[Array, "2"], replicates: UInt32[Array, " b"], slots: int, dtype: Any
+    key: UInt32[Array, "2"], replicates: UInt32[Array, " b"], slots: UInt32[Array, " slots"], dtype: DTypeLike
 ) -> Float[Array, "slots b"]:
     """Uniform numbers strictly between 0 and 1. Single precision gives the same numbers, rounded."""
-    counters = jnp.stack(jnp.broadcast_arrays(replicates[None], jnp.arange(slots, dtype=jnp.uint32)[:, None]))
+    counters = jnp.stack(jnp.broadcast_arrays(replicates[None], slots[:, None]))
     high, low = threefry_2x32(key, counters)
     if jnp.dtype(dtype).itemsize == 4:
         return ((high >> 9).astype(dtype) + 0.5) * 2.0**-23
     return (high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32
+
+
+def random_rows(key: Array, replicates: Array, count: int, among: Array) -> Int[Array, "count b"]:
+    """`count` positions below `among`, drawn with replacement."""
+    return jnp.minimum((uniforms(key, replicates, first_slots(count), float) * among).astype(int), among - 1)
 
 
 def to_normal(u: Array) -> Array:

@@ -1,13 +1,19 @@
-"""The only mixed-model kernels that read rows: simulating responses and reducing them to statistics."""
+"""Responses a row at a time: where they come from, and their reduction to a mixed model's statistics.
+
+A source of rows has `responses(items)`, which gives `[n, b]`. Rows that only pad a size are zero.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from ._mixed import MixedResponse
-from ._random import to_normal, uniforms
+from ._arrays import namespace, sum_by_index
+from ._gaussian import Units, to_unit_size
+from ._mixed import MixedDesign, MixedResponse
+from ._random import first_slots, random_rows, to_normal, uniforms
 from ._types import Array
 
 
@@ -26,48 +32,90 @@ class SparseMatrix:
         return SparseMatrix(self.columns, self.rows, self.values, (self.shape[1], self.shape[0]))
 
     def __matmul__(self, other: Float[Array, "columns b"]) -> Float[Array, "rows b"]:
-        return jax.ops.segment_sum(self.values[:, None] * other[self.columns], self.rows, self.shape[0])
+        if not len(self.values):
+            return namespace(other).zeros((self.shape[0], other.shape[1]), other.dtype)
+        return sum_by_index(self.values[:, None] * other[self.columns], self.rows, self.shape[0])
+
+
+class RowSource(Protocol):
+    """Makes whole responses of a batch's items."""
+
+    def responses(self, items: Array) -> Float[Array, "n b"]: ...
+
+
+class GivenRows(NamedTuple):
+    """The items are the responses."""
+
+    def responses(self, items: Float[Array, "b n"]) -> Float[Array, "n b"]:
+        return items.T
+
+
+class DrawnRows(NamedTuple):
+    """y = mean + sd ε + effects u, with ε and u standard normal."""
+
+    key: Array
+    mean: Float[Array, " n"]
+    sd: Float[Array, " n"]
+    effects: SparseMatrix
+    first_effect: Array  # the slot of u's first random number: the count of real rows
+
+    def responses(self, items: Array) -> Float[Array, "n b"]:
+        n, q = self.effects.shape
+        slots = jnp.concatenate([first_slots(n), self.first_effect + first_slots(q)])
+        z = to_normal(uniforms(self.key, items, slots, self.mean.dtype))
+        return self.mean[:, None] + self.sd[:, None] * z[:n] + self.effects @ z[n:]
+
+
+class ResampledResiduals(NamedTuple):
+    """Residuals drawn with replacement from the first `count` of the pool."""
+
+    key: Array
+    pool: Float[Array, " n"]
+    count: Array
+    real: Float[Array, " n"]  # 1 for a row that is no padding
+
+    def responses(self, items: Array) -> Float[Array, "n b"]:
+        return self.pool[random_rows(self.key, items, len(self.real), self.count)] * self.real[:, None]
+
+
+class WildResiduals(NamedTuple):
+    """Each row's own residual, with a random sign."""
+
+    key: Array
+    residuals: Float[Array, " n"]
+
+    def responses(self, items: Array) -> Float[Array, "n b"]:
+        is_flipped = uniforms(self.key, items, first_slots(len(self.residuals)), float) < 0.5
+        return jnp.where(is_flipped, -1, 1) * self.residuals[:, None]
+
+
+def simulate_rows(source: RowSource, items: Array) -> Float[Array, "b n"]:
+    """The responses themselves."""
+    return source.responses(items).T
 
 
 class Projection(NamedTuple):
-    """The maps from weighted rows to a `MixedResponse`."""
+    """The maps from weighted rows to a `MixedResponse`. The sparse ones are SciPy's on the host."""
 
-    fixed: Any  # [n, p], orthonormal
+    fixed: Float[Array, "n p"]  # orthonormal
     groups: Any  # sparse [k g, n]: Q'
     crossed: Any  # sparse [n, t - p]
 
 
-def unit_residuals(y: Any, fixed: Any) -> tuple[Any, Any, Any]:
-    """Responses `[n, b]` less their fit on orthonormal columns, at unit size; that fit; and that size.
-
-    Units and offsets then cost no digits. Like `reduce_response`, it also runs on NumPy and SciPy arrays.
-    """
-    fit = fixed.T @ y
-    y = y - fixed @ fit
-    scale = y.__array_namespace__().sqrt((y * y).mean(0))
-    return y / scale, fit, scale
-
-
-def reduce_response(y: Any, projection: Projection, k: int) -> tuple[MixedResponse, Any, Any]:
-    """The statistics of the `unit_residuals` of weighted responses, with their fit and scale."""
-    xp = y.__array_namespace__()
-    y, fit, scale = unit_residuals(y, projection.fixed)
+def reduce_response(y: Float[Array, "n b"], projection: Projection, k: int) -> tuple[MixedResponse, Units]:
+    """The statistics of weighted responses, once they are brought `to_unit_size`."""
+    y, units = to_unit_size(y, projection.fixed)
     between = projection.groups @ y
     rest = y - projection.groups.T @ between
-    within = xp.concatenate([projection.crossed.T @ rest, projection.fixed.T @ rest])
-    return MixedResponse(between.reshape(k, -1, y.shape[1]), within, (rest * rest).sum(0)), fit, scale
+    within = namespace(y).concatenate([projection.crossed.T @ rest, projection.fixed.T @ rest])
+    return MixedResponse(between.reshape(k, -1, y.shape[1]), within, (rest * rest).sum(0)), units
 
 
-class RowSampler(NamedTuple):
-    """y = mean + sd ε + effects u, with ε and u standard normal."""
+class ReducedRows(NamedTuple):
+    """A source of lanes: a mixed model's statistics, from whole responses."""
 
-    mean: Float[Array, " n"]
-    sd: Float[Array, " n"]
-    effects: SparseMatrix
+    projection: Projection
+    rows: RowSource
 
-    def draw(self, key: Array, replicates: Array) -> Float[Array, "n b"]:
-        """The responses of the given replicates."""
-        n, q = self.effects.shape
-        z = to_normal(uniforms(key, replicates, n + q, self.mean.dtype))
-        y = self.mean[:, None] + self.sd[:, None] * z[:n]
-        return y + self.effects @ z[n:] if q else y
+    def data(self, design: MixedDesign, items: Array) -> tuple[MixedResponse, Units]:
+        return reduce_response(self.rows.responses(items), self.projection, len(design.root))

@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Float
 
+from ._arrays import namespace, on_host
 from ._lapack import each_matrix
 from ._moments import Gram, Moments
 from ._types import Array
@@ -34,14 +34,17 @@ def spectral_gain(eigenvalues: Any, ridge: Any, components: Any) -> Any:
 
 
 def spectral_paths(moments: Moments, ridge: Float[Array, "f l"], components: Array) -> Float[Array, "f l p"]:
-    """The coefficients of each fold, from the smaller of its two cross-product matrices."""
+    """The coefficients of each fold, from the smaller of its two cross-product matrices. A `Gram` may be NumPy's."""
+    xp = namespace(ridge)
 
     def solve(matrix: Array, right: Array, ridge: Array) -> Array:
-        values, vectors = jnp.linalg.eigh(matrix)
+        values, vectors = xp.linalg.eigh(matrix)
         values, vectors = values[::-1], vectors[:, ::-1]
-        values = jnp.where(values > 4 * len(values) * jnp.finfo(values.dtype).eps * values[0], values, 0)
+        values = xp.where(values > 4 * len(values) * xp.finfo(values.dtype).eps * values[0], values, 0)
         return (spectral_gain(values, ridge, components) * (right @ vectors)) @ vectors.T
 
+    if isinstance(moments, Gram) and on_host(ridge):
+        return xp.stack([solve(*fold) for fold in zip(moments.gram, moments.cross, ridge, strict=True)])
     if isinstance(moments, Gram):
         return each_matrix(solve, moments.gram, moments.cross, ridge)
 

@@ -1,18 +1,21 @@
 """Algebra on stacks of matrices, with the matrix axes first and the batch axes last.
 
 With the batch innermost, small matrices vectorise across the batch and LAPACK stays out of the hot
-loop. Large matrices still go to LAPACK.
+loop. Large matrices still go to LAPACK. All but `schur` run on NumPy arrays too.
 """
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from ._arrays import contract, namespace, on_host
 from ._lapack import never_batched
 from ._settings import kernel_settings
 from ._types import Array
 
+_LARGEST_WRITTEN_OUT = 2
 _LARGEST_SWEPT = 32
 _LARGEST_LEAF = 160
 _Pair = tuple[Array, Array]
@@ -20,19 +23,21 @@ _Pair = tuple[Array, Array]
 
 def transpose(a: Float[Array, "i j *batch"]) -> Float[Array, "j i *batch"]:
     """Swap the two matrix axes."""
-    return jnp.swapaxes(a, 0, 1)
+    return a.swapaxes(0, 1)
 
 
 def identity_like(a: Float[Array, "k k *batch"]) -> Array:
     """An identity matrix that broadcasts against the stack `a`."""
     shape = a.shape[:2] + (1,) * (a.ndim - 2)
+    if on_host(a) or len(a) <= _LARGEST_SWEPT:
+        return np.eye(len(a), dtype=a.dtype).reshape(shape)
     return (lax.broadcasted_iota(int, shape, 0) == lax.broadcasted_iota(int, shape, 1)).astype(a.dtype)
 
 
 def matmul(a: Float[Array, "i j *batch"], b: Float[Array, "j k *batch"]) -> Float[Array, "i k *batch"]:
     """Matrix products, broadcasting over the batch axes."""
     if a.shape[1] > _LARGEST_SWEPT:
-        return jnp.einsum("ij...,jk...->ik...", a, b)
+        return contract("ij...,jk...->ik...", a, b)
     return (a[:, :, None] * b[None]).sum(1)
 
 
@@ -41,20 +46,33 @@ def matvec(a: Float[Array, "i j *batch"], v: Float[Array, " j *batch"]) -> Float
     return (a * v[None]).sum(1)
 
 
-@jax.custom_jvp
 def invert(a: Float[Array, "k k *batch"]) -> _Pair:
     """The inverses and log-determinants of positive definite matrices."""
-    size = a.shape[0]
-    if size == 1:
-        return 1 / a, jnp.log(a[0, 0])
-    if size == 2:
-        det = a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
-        sign = 2 * identity_like(a) - 1
-        return sign * a[::-1, ::-1] / det, jnp.log(det)
-    return _invert_by_sweeps(a) if size <= _LARGEST_SWEPT else _invert_by_cholesky(a)
+    if not on_host(a):
+        return _invert(a)
+    if len(a) <= _LARGEST_WRITTEN_OUT:
+        return _invert_written_out(a)
+    stack = np.moveaxis(a, (0, 1), (-2, -1))
+    return np.moveaxis(np.linalg.inv(stack), (-2, -1), (0, 1)), np.linalg.slogdet(stack).logabsdet
 
 
-@invert.defjvp
+@jax.custom_jvp
+def _invert(a: Array) -> _Pair:
+    if len(a) <= _LARGEST_WRITTEN_OUT:
+        return _invert_written_out(a)
+    return _invert_by_sweeps(a) if len(a) <= _LARGEST_SWEPT else _invert_by_cholesky(a)
+
+
+def _invert_written_out(a: Array) -> _Pair:
+    xp = namespace(a)
+    if len(a) == 1:
+        return 1 / a, xp.log(a[0, 0])
+    determinant = a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0]
+    sign = 2 * identity_like(a) - 1
+    return sign * a[::-1, ::-1] / determinant, xp.log(determinant)
+
+
+@_invert.defjvp
 @kernel_settings()
 def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
     inverse, logdet = invert(*primals)

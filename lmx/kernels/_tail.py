@@ -5,11 +5,14 @@ Dense and sparse storage meet one interface. Shapes: k rows a group, g groups, t
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
+from ._arrays import contract, namespace, sum_by_index
 from ._types import Array
+
+_LANES_WORTH_SHARING = 8
+_MOST_SHARED_PRODUCTS = 2**22
 
 
 class DenseTail(NamedTuple):
@@ -17,25 +20,33 @@ class DenseTail(NamedTuple):
 
     values: Float[Array, "k t g"]
 
+    def shares_products(self, lanes: int) -> bool:
+        """Whether `gram` forms the products of U with itself once for all lanes, which leaves one matrix product."""
+        k, columns, _ = self.values.shape
+        return lanes >= _LANES_WORTH_SHARING and self.values.size * k * columns <= _MOST_SHARED_PRODUCTS
+
     def gram(self, weight: Float[Array, "k k g b"], columns: int) -> Float[Array, "t t b"]:
         """Σ U' weight U over the groups."""
         u = self.values
-        if weight.shape[-1] >= 8 and u.size * u.shape[0] * columns <= 2**22:
-            # The products of U with itself are shared by all lanes, which leaves one matrix product.
-            return jnp.einsum("ijacg,acgb->ijb", jnp.einsum("aig,cjg->ijacg", u, u), weight)
-        return jnp.einsum("aig,ajgb->ijb", u, (weight[:, :, None] * u[None, ..., None]).sum(1))
+        if self.shares_products(weight.shape[-1]):
+            return contract("ijacg,acgb->ijb", contract("aig,cjg->ijacg", u, u), weight)
+        return contract("aig,ajgb->ijb", u, (weight[:, :, None] * u[None, ..., None]).sum(1))
 
     def times(self, coefficients: Float[Array, "t b"], groups: int) -> Float[Array, "k g b"]:
         """U coefficients, for each group."""
-        return jnp.einsum("aig,ib->agb", self.values, coefficients)
+        return contract("aig,ib->agb", self.values, coefficients)
 
     def transposed_times(self, vectors: Float[Array, "k g b"], columns: int) -> Float[Array, "t b"]:
         """Σ U' vectors over the groups."""
-        return jnp.einsum("aig,agb->ib", self.values, vectors)
+        return contract("aig,agb->ib", self.values, vectors)
 
     def by_parent(self, left: Float[Array, "a k g b"], parent: Array, parents: int, columns: int) -> Array:
         """Σ left U over the groups of each parent: `[a, t, parents, b]`."""
         return sum_by_parent((left[:, :, None] * self.values[None, ..., None]).sum(1), parent, parents)
+
+    def of_groups(self, groups: Int[Array, " n"], columns: int) -> Float[Array, "k t n"]:
+        """U of each of these groups."""
+        return self.values[:, :, groups]
 
 
 class SparseTail(NamedTuple):
@@ -52,10 +63,10 @@ class SparseTail(NamedTuple):
     def gram(self, weight: Float[Array, "k k g b"], columns: int) -> Float[Array, "t t b"]:
         """Σ U' weight U over the groups."""
         products = (weight[:, :, self.run_group, None] * self.pair_values[..., None]).sum((0, 1))
-        upper = jnp.zeros((columns**2, products.shape[-1]), products.dtype)
-        upper = upper.at[self.pair_cell].add(products, mode="promise_in_bounds", wrap_negative_indices=False)
-        upper = upper.reshape(columns, columns, -1)
-        return upper + jnp.swapaxes(upper, 0, 1)
+        lanes = products.shape[-1]
+        upper = sum_by_index(products.reshape(-1, lanes), self.pair_cell.ravel(), columns**2)
+        upper = upper.reshape(columns, columns, lanes)
+        return upper + upper.swapaxes(0, 1)
 
     def times(self, coefficients: Float[Array, "t b"], groups: int) -> Float[Array, "k g b"]:
         """U coefficients, for each group."""
@@ -63,7 +74,7 @@ class SparseTail(NamedTuple):
 
     def transposed_times(self, vectors: Float[Array, "k g b"], columns: int) -> Float[Array, "t b"]:
         """Σ U' vectors over the groups."""
-        return jax.ops.segment_sum((self.values[..., None] * vectors[:, self.group]).sum(0), self.column, columns)
+        return sum_by_index((self.values[..., None] * vectors[:, self.group]).sum(0), self.column, columns)
 
     def by_parent(self, left: Float[Array, "a k g b"], parent: Array, parents: int, columns: int) -> Array:
         """Σ left U over the groups of each parent: `[a, t, parents, b]`."""
@@ -71,7 +82,19 @@ class SparseTail(NamedTuple):
         flat = sum_by_parent(products, self.column * parents + parent[self.group], columns * parents)
         return flat.reshape(len(left), columns, parents, -1)
 
+    def of_groups(self, groups: Int[Array, " n"], columns: int) -> Float[Array, "k t n"]:
+        """U of each of these groups. On the host only, as the count of their entries varies."""
+        distinct, position = np.unique(groups, return_inverse=True)
+        wanted = np.isin(self.group, distinct)
+        cells = self.column[wanted] * len(distinct) + np.searchsorted(distinct, self.group[wanted])
+        table = sum_by_index(self.values[:, wanted].T, cells, columns * len(distinct))
+        return table.T.reshape(-1, columns, len(distinct))[:, :, position]
+
+
+Tail = DenseTail | SparseTail
+
 
 def sum_by_parent(values: Float[Array, "*rows g b"], parent: Int[Array, " g"], parents: int) -> Array:
     """Add up the groups (the axis before the lanes) that share a parent."""
-    return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(values, -2, 0), parent, parents), 0, -2)
+    xp = namespace(values, parent)
+    return xp.moveaxis(sum_by_index(xp.moveaxis(values, -2, 0), parent, parents), 0, -2)

@@ -1,14 +1,27 @@
 """Second derivatives with respect to variances and covariances: all that Kenward and Roger's method needs."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from ._covariance import Covariance
 from ._mixed import MixedDesign, MixedResponse, eliminate
 from ._types import Array
 
 
-def variance_derivatives(at: Array, first: Array, second: Array, design: MixedDesign) -> tuple[Array, Array, Array]:
+class VarianceDerivatives(NamedTuple):
+    """Of Φ = (X'V⁻¹X)⁻¹ at σ = 1, along d parameters in which V is linear; and their expected REML information."""
+
+    slopes: Float[Array, "d p p"]
+    curvatures: Float[Array, "d d p p"]
+    information: Float[Array, "d d"]
+
+
+def mixed_variance_derivatives(
+    at: Array, first: Array, second: Array, design: MixedDesign
+) -> tuple[Array, Array, Array]:
     """Along `first`, the slope of Φ = (X'V⁻¹X)⁻¹; along both, the curvature of Φ and of log det V + log det Φ⁻¹.
 
     V is linear in the parameters: `design.patterns` takes them to each factor's covariance, and the

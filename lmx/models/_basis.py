@@ -1,16 +1,17 @@
 """The QR factorisation of a design matrix, which every fit works in."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels._least_squares import RANK_TOLERANCE, ordered_basis, solve_kept, triangle
+from ..kernels._least_squares import RANK_TOLERANCE, independent_columns, solve_kept, triangle
 from ..runtime._compile import call
-from ..runtime._sizes import bucket, padded, require_memory
+from ..runtime._sizes import bucket, require_memory
 
 _BLOCK_ROWS = 4096
-_WORTH_COMPILING = 1e8  # multiplications
+_WORTH_COMPILING = 1e9  # multiplications
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +48,15 @@ class Basis:
         q *= np.sqrt(weights)[:, None]
         return q
 
-    @property
+    @cached_property
     def to_coef(self) -> np.ndarray:
         """The matrix that takes effects to coefficients, with zero rows at the aliased ones."""
         return self.coordinates(np.eye(len(self.kept)))
+
+    @property
+    def to_coef_or_nan(self) -> np.ndarray:
+        """`to_coef`, with NaN in the rows of the aliased coefficients."""
+        return np.where(self.kept[:, None], self.to_coef, np.nan)
 
     @property
     def scales(self) -> np.ndarray:
@@ -117,9 +123,7 @@ def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, intercept: bool) 
     lengths = np.linalg.norm(r[:, :p], axis=0)
     # What is left of a column must also stand clear of the rounding in its uncentred values.
     floor = np.maximum(RANK_TOLERANCE * lengths, 1e-14 * np.abs(shift[:p]) * np.sqrt(weights.sum()))
-    kept = np.abs(np.diag(r)[:p]) > floor
-    if not kept.all():  # past an aliased column, the diagonal no longer shows what each column adds
-        kept = call(ordered_basis, r[:, :-1], padded(floor, [width]), quick=width < 32).any(0)[:p]
+    kept = independent_columns(r[:p, :p], floor)
     solution = solve_kept(r[:, np.r_[:p, -1]], kept)
     coef = solution.coef
     root = solution.root[:, kept]

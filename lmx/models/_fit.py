@@ -1,13 +1,14 @@
-"""What every fit offers. Tests, means and diagnostics are written against this class alone."""
+"""What every fit offers to its user. Analyses see it through `_interface.py`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_choice, listing, warn
+from .._errors import check_choice, listing, warn
 from ..formula._build import checked_weights
 from ..formula._design import Design, NewRows
 from ..formula._syntax import Node
@@ -23,6 +24,7 @@ from ._uncertainty import Spread, Uncertainty
 class Fit(Printable):
     """A fitted model. It is a frozen value: each property hands out a fresh copy."""
 
+    _parts_module: ClassVar[str] = "lmx.models._linear_part"
     _design: Design
     _basis: Basis
     _coef: np.ndarray  # zero where aliased
@@ -57,7 +59,7 @@ class Fit(Printable):
     @property
     def n_parameters(self) -> int:
         """The parameters that AIC and BIC count: coefficients, variance parameters and sigma."""
-        return self.rank + len(self._variance_estimates())
+        return self.rank + len(self._variance_estimates)
 
     @property
     def aic(self) -> float:
@@ -100,7 +102,7 @@ class Fit(Printable):
         return self._vcov(self._uncertainty)
 
     def _vcov(self, uncertainty: Uncertainty) -> pd.DataFrame:
-        to_coef, names = np.where(self._basis.kept[:, None], self._basis.to_coef, np.nan), self._design.fixed.names
+        to_coef, names = self._basis.to_coef_or_nan, self._design.fixed.names
         return pd.DataFrame(to_coef @ uncertainty.matrix @ to_coef.T, names, names)
 
     @property
@@ -225,17 +227,19 @@ class Fit(Printable):
     def _residuals(self) -> np.ndarray:
         return self._design.y - self._design.offset - self._design.x @ self._coef
 
+    def _weighted_residuals(self) -> np.ndarray:
+        return self._residuals() * np.sqrt(self._design.weights)
+
+    @cached_property
     def _variance_estimates(self) -> pd.Series:
         """The parameters other than the coefficients, with sigma last."""
         return pd.Series({"sigma": self.sigma})
 
     def _estimates(self) -> pd.Series:
         """All parameters, as resampling reports them."""
-        return pd.concat([self.coef, self._variance_estimates()])
-
-    def _refit(self, design: Design, reml: bool | None = None) -> "Fit":
-        """The same kind of fit, with the same options, of another design."""
-        raise NotImplementedError
+        others = self._variance_estimates
+        values = np.append(np.where(self._basis.kept, self._coef, np.nan), others)
+        return pd.Series(values, [*self._design.fixed.names, *others.index])
 
     def _by_column(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(np.where(self._basis.kept, values, np.nan), self._design.fixed.names, name=name)
@@ -245,8 +249,11 @@ class Fit(Printable):
 
     def _coefficient_parts(self, heading: str, columns: list[str]) -> list[Part]:
         parts: list[Part] = [Section(heading, self.table()[columns])]
-        parts += [Section("Steps", self.steps, labelled=False)] if self.steps is not None else []
-        return parts + [f"Aliased, so not estimated: {listing(self.aliased)}"] * bool(self.aliased)
+        if self.steps is not None:
+            parts.append(Section("Steps", self.steps, labelled=False))
+        if self.aliased:
+            parts.append(f"Aliased, so not estimated: {listing(self.aliased)}")
+        return parts
 
 
 def check_prediction(interval: Any, weights: Any, adjust: Any) -> None:
@@ -263,10 +270,3 @@ def quartiles(heading: str, values: np.ndarray) -> Section:
     """The five-number summary of residuals."""
     numbers = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
     return Section(heading, pd.DataFrame([numbers], columns=["Min", "1Q", "Median", "3Q", "Max"]), labelled=False)
-
-
-def require_fit(fit: object, function: str, *kinds: type) -> None:
-    """Refuse anything but the given kinds of fit (by default, any)."""
-    if not isinstance(fit, kinds or Fit):
-        makers = " or ".join(kind.maker for kind in kinds) or "lm, lmer or gls"  # type: ignore[attr-defined]
-        raise LmxError(f"{function} needs a fit from {makers}, not {getattr(fit, 'maker', type(fit).__name__)}.")

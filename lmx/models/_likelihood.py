@@ -1,5 +1,6 @@
 """What fits with variance parameters share: an optimum of a profiled likelihood, put in the data's units."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +8,19 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError
+from ..driver._optimum import Optimum
 from ..formula._design import Design
 from ..formula._syntax import label
+from ..kernels._gaussian import Restored, Units, restore
+from ..kernels._satterthwaite import covariance_slopes
+from ..kernels._variance_derivatives import VarianceDerivatives
 from ..report._render import Part
 from ._basis import Basis, Regression
 from ._fit import Fit
-from ._optimum import Optimum
+from ._kenward_roger import kenward_roger
+from ._uncertainty import Uncertainty
+
+_EXACT_FIT = 1e-29  # the residuals' share of the response's squares
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,15 +48,32 @@ class LikelihoodFit(Fit):
     def _likelihood_df(self) -> int:
         return self.nobs - self.reml * self.rank
 
+    def _kenward_roger(self) -> Uncertainty:
+        if not self.reml:
+            raise LmxError("Kenward and Roger's method needs a fit by REML. Refit with reml=True.")
+        return self._adjusted
+
+    @functools.cached_property
+    def _adjusted(self) -> Uncertainty:
+        unscaled = self._optimum.estimates.unscaled[: self.rank, : self.rank]
+        return kenward_roger(self._variance_derivatives(), unscaled, self.sigma)
+
+    def _variance_derivatives(self) -> VarianceDerivatives:
+        raise LmxError("Kenward and Roger's method is not available for this kind of model.")
+
     def _log_variance_slopes(self) -> np.ndarray:
         optimum = self._optimum
         return optimum.slopes.rss @ optimum.spread / optimum.estimates.rss
 
     def _varcomp(self, jacobian: np.ndarray, scales_with_sigma: np.ndarray) -> pd.DataFrame:
-        estimates = self._variance_estimates()
+        """By the delta method. Each estimate moves with the parameters, and some also with log σ."""
+        estimates = self._variance_estimates
         per_log_sigma = np.where(np.append(scales_with_sigma, True), estimates, 0)
-        se = self._optimum.standard_errors(np.pad(jacobian, ((0, 1), (0, 0))), per_log_sigma, self._likelihood_df)
-        return pd.DataFrame({"estimate": estimates, "se": se if self._is_identified else np.nan})
+        direct = np.pad(jacobian, ((0, 1), (0, 0))) @ self._optimum.spread
+        slopes = direct + np.outer(per_log_sigma, self._log_variance_slopes() / 2)
+        se = np.sqrt(np.sum(slopes**2, axis=1) + per_log_sigma**2 / (2 * self._likelihood_df))
+        columns = np.column_stack([estimates, se if self._is_identified else np.nan * se])
+        return pd.DataFrame(columns, estimates.index, ["estimate", "se"])
 
     def _opening(self, model: str) -> list[Part]:
         criterion = f"{'REML criterion' if self.reml else 'Deviance'}: {-2 * self.loglik:.1f}"
@@ -56,48 +81,57 @@ class LikelihoodFit(Fit):
         return [title, f"Formula: {self.formula}", f"{criterion}, AIC: {self.aic:.1f}, BIC: {self.bic:.1f}"]
 
     def _closing(self, heading: str) -> list[Part]:
-        parts = self._coefficient_parts(
-            f"{heading} (Satterthwaite's df)", ["estimate", "se", "df", "statistic", "p_value"]
-        )
-        parts += ["The data do not determine all variance parameters: other values fit equally well."] * (
-            not self._is_identified
-        )
-        return parts + ["The fit did NOT converge: do not rely on these estimates."] * (not self.converged)
+        columns = ["estimate", "se", "df", "statistic", "p_value"]
+        parts = self._coefficient_parts(f"{heading} (Satterthwaite's df)", columns)
+        if not self._is_identified:
+            parts.append("The data do not determine all variance parameters: other values fit equally well.")
+        if not self.converged:
+            parts.append("The fit did NOT converge: do not rely on these estimates.")
+        return parts
+
+
+def restored(value: Any, estimates: Any, units: Units, basis: Basis, weights: np.ndarray, reml: bool) -> Restored:
+    """One lane's or many lanes' results in the data's units, without the effects that only pad the size."""
+    rank = basis.rank
+    own = Units(units.origin[:rank], units.scale)
+    logdet = reml * basis.logdet - np.log(weights).sum()
+    return restore(value, estimates.beta[:rank], estimates.rss, own, len(weights) - reml * rank, logdet)
 
 
 def estimates_at(
-    design: Design, regression: Regression, optimum: Optimum, taken_out: np.ndarray, scale: float, reml: bool, df: int
+    design: Design, regression: Regression, optimum: Optimum, units: Units, reml: bool, df: int
 ) -> dict[str, Any]:
-    """The fields of a fit. The criterion saw the regression's residuals, less `taken_out` and over `scale`.
+    """The fields of a fit. The criterion saw the regression's residuals, in these `units` of one lane.
 
     `df` divides the residual sum of squares in the coefficients' covariance.
     """
     if not np.isfinite(optimum.value):
         raise LmxError(f"The likelihood of '{design.text}' has no finite optimum: the model fits the response exactly.")
-    basis = regression.basis
-    change = taken_out[: basis.rank, 0] + scale * optimum.estimates.beta[: basis.rank]
+    basis, rank = regression.basis, regression.basis.rank
+    units = Units(units.origin[:, 0], units.scale.item())
+    change, sigma, loglik = restored(optimum.value, optimum.estimates, units, basis, design.weights, reml)
+    unit = units.scale**2 / df
+    covariance = unit * optimum.estimates.rss * optimum.estimates.unscaled[:rank, :rank]
     return {
         "_design": design,
         "_basis": basis,
         "_coef": regression.coef + basis.to_coef @ change,
         "_effects": regression.effects + change,
-        "_uncertainty": optimum.uncertainty(basis.rank, scale, df),
-        "sigma": float(scale * np.sqrt(optimum.estimates.rss / (design.n - reml * basis.rank))),
-        "loglik": float(restore_loglik(optimum.value, scale, basis, design.weights, reml)),
+        "_uncertainty": Uncertainty(covariance, df, functools.partial(_covariance_slopes, optimum, rank, unit)),
+        "sigma": float(sigma),
+        "loglik": float(loglik),
         "reml": reml,
         "_optimum": optimum,
     }
 
 
-def restore_loglik(criterion: Any, scale: Any, basis: Basis, weights: np.ndarray, reml: bool) -> Any:
-    """The log-likelihood in the data's units, from the criterion of the weighted, rescaled problem."""
-    constant = reml * basis.logdet - np.log(weights).sum()
-    return -(criterion + constant) / 2 - (len(weights) - reml * basis.rank) * np.log(scale)
+def _covariance_slopes(optimum: Optimum, rank: int, unit: float) -> np.ndarray:
+    return unit * covariance_slopes(optimum.estimates, optimum.slopes, optimum.spread)[:, :rank, :rank]
 
 
 def require_residuals(design: Design, regression: Regression) -> None:
     """Refuse a response that the fixed effects alone reproduce."""
-    if regression.basis.rank >= design.n or regression.rss <= 1e-29 * (design.weights @ design.y**2):
+    if regression.basis.rank >= design.n or regression.rss <= _EXACT_FIT * (design.weights @ design.y**2):
         raise LmxError(
             f"The fixed effects fit the response '{label(design.formula.response)}' exactly (is it constant?), "
             "so no variance is left to model."

@@ -11,10 +11,12 @@ from .._errors import LmxError, check_choice, listing
 from ..formula._build import build_design
 from ..formula._design import Design
 from ..formula._evaluate import Functions
+from ..kernels._gaussian import deviance
+from ..kernels._least_squares import leverages
 from ..report._render import Part, number
 from ..report._results import TestResult
 from ..runtime._threads import blas_threads_for
-from ._basis import Regression, regress
+from ._basis import Basis, Regression, regress
 from ._distributions import f_test
 from ._fit import Fit, quartiles
 from ._uncertainty import Uncertainty
@@ -27,6 +29,7 @@ class LinearFit(Fit):
     """What `lm` returns."""
 
     maker: ClassVar[str] = "lm"
+    _parts_module: ClassVar[str] = "lmx.models._lm_parts"
     rss: float
     cov: str
     _raw_residuals: np.ndarray
@@ -60,20 +63,14 @@ class LinearFit(Fit):
     @cached_property
     def _leverage(self) -> np.ndarray:
         blocks = np.array_split(self._design.x, self.nobs // 4096 + 1)
-        squares = [np.einsum("ij,ij->i", q, q) for q in map(self._basis.coordinates, blocks)]
+        squares = [leverages(q, is_root=True) for q in map(self._basis.coordinates, blocks)]
         return np.minimum(np.concatenate(squares) * self._design.weights, 1)
 
     def _residuals(self) -> np.ndarray:
         return self._raw_residuals
 
-    def _weighted_residuals(self) -> np.ndarray:
-        return self._raw_residuals * np.sqrt(self._design.weights)
-
-    def _refit(self, design: Design, reml: bool | None = None) -> "LinearFit":
-        return fit_linear(design, self.cov)
-
     def _parts(self) -> list[Part]:
-        design, robust = self._design, f" ({self.cov} standard errors)" * (self.cov != "classical")
+        design, robust = self._design, "" if self.cov == "classical" else f" ({self.cov} standard errors)"
         parts = [
             "Linear model fit by least squares",
             f"Formula: {self.formula}",
@@ -88,7 +85,9 @@ class LinearFit(Fit):
             return [*parts, "No residual degrees of freedom are left, so there are no standard errors or tests."]
         if self.sigma <= 1e-14 * np.sqrt(np.mean(design.weights * design.y**2)):
             parts.append("The fit is essentially perfect: the standard errors and tests reflect rounding alone.")
-        return parts + [repr(self.f_test)] * bool(self.f_test.df)
+        if (test := self.f_test).df:
+            parts.append(repr(test))
+        return parts
 
 
 def lm(
@@ -127,10 +126,13 @@ def regress_design(design: Design) -> Regression:
     return regress(design.x, design.y - design.offset, design.weights, design.formula.fixed.intercept)
 
 
-def gaussian_loglik(rss: Any, weights: np.ndarray) -> Any:
-    """The maximised log-likelihood of a linear model."""
+def linear_loglik(rss: Any, weights: np.ndarray, restricted_to: Basis | None = None) -> Any:
+    """The maximised log-likelihood of a linear model; the restricted one, if given the basis of X."""
+    logdet, df = -np.log(weights).sum(), len(weights)
+    if restricted_to is not None:
+        logdet, df = logdet + restricted_to.logdet, df - restricted_to.rank
     with np.errstate(divide="ignore"):
-        return (np.log(weights).sum() - len(weights) * (1 + np.log(2 * np.pi * rss / len(weights)))) / 2
+        return -deviance(rss, logdet, df) / 2
 
 
 def fit_linear(design: Design, cov: str = "classical") -> LinearFit:
@@ -148,7 +150,7 @@ def fit_linear(design: Design, cov: str = "classical") -> LinearFit:
         _effects=regression.effects,
         _uncertainty=Uncertainty(matrix, df),
         sigma=float(np.sqrt(variance)),
-        loglik=float(gaussian_loglik(rss, design.weights)),
+        loglik=float(linear_loglik(rss, design.weights)),
         rss=rss,
         cov=cov,
         _raw_residuals=regression.residuals,
@@ -159,7 +161,7 @@ def _sandwich(design: Design, regression: Regression, cov: str) -> np.ndarray:
     scores = regression.basis.coordinates(design.x)
     inflation: Any = design.n / (design.n - regression.basis.rank) if cov == "HC1" else 1.0
     if cov in ("HC2", "HC3"):
-        leverage = design.weights * np.einsum("ij,ij->i", scores, scores)
+        leverage = design.weights * leverages(scores, is_root=True)
         if (exact := leverage > FULL_LEVERAGE).any():
             raise LmxError(
                 f"{cov} is undefined, as row {listing(design.index[exact], 5)} has leverage 1. Use HC0 or HC1."

@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import LmxError
 from ..formula._groups import Grouping, nested_in
 from ._fit import Fit
+from ._interface import Refitting, part_of
 
 
 def require_same_data(designs: Sequence[Any]) -> None:
@@ -23,9 +24,9 @@ def require_same_data(designs: Sequence[Any]) -> None:
             raise LmxError(f"'{first.text}' and '{design.text}' have different responses, so they cannot be compared.")
 
 
-def by_maximum_likelihood(fit: Fit) -> Fit:
-    """The fit, refitted if it was by REML."""
-    return fit._refit(fit._design, reml=False) if getattr(fit, "reml", False) else fit
+def by_likelihood(fit: Fit, reml: bool, function: str = "Refitting") -> Any:
+    """The fit by REML or by maximum likelihood, refitted if need be."""
+    return part_of(fit, Refitting, function).by_likelihood(reml)
 
 
 def within_span(columns: np.ndarray, span: np.ndarray) -> bool:
@@ -42,15 +43,10 @@ def is_nested(small: Fit, large: Fit) -> bool:
     ratio = inner.weights / outer.weights
     return (
         bool(np.allclose(ratio, ratio[0]))
-        and _errors_within(getattr(small, "_errors", None), getattr(large, "_errors", None))
+        and part_of(small, Refitting, "Nesting").errors_within(part_of(large, Refitting, "Nesting"))
         and within_span(np.column_stack([inner.x, inner.offset - outer.offset]), outer.x)
         and all(_block_within(g, g.z[:, block], outer.groupings) for g in inner.groupings for block in g.blocks)
     )
-
-
-def _errors_within(inner: Any, outer: Any) -> bool:
-    """For the error models of `gls` fits; None stands for σ²I."""
-    return inner.within(outer) if inner else outer is None or outer.request.v is None
 
 
 def _block_within(grouping: Grouping, effects: np.ndarray, others: Sequence[Grouping]) -> bool:

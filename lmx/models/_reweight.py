@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import LmxError, check_choice, check_count, listing, warn
 from ..formula._design import Design
 from ._basis import regress
-from ._fit import require_fit
+from ._interface import LeastSquares, part_of
 from ._lm import LinearFit, fit_linear
 
 _MOST_ITERATIONS = 200
@@ -25,7 +25,7 @@ def reweight(fit: LinearFit, on: str | None = None, method: str = "absolute", it
     >>> bool(fit.weights.iloc[0] > fit.weights.iloc[-1])
     True
     """
-    require_fit(fit, "reweight", LinearFit)
+    part_of(fit, LeastSquares, "reweight")
     check_choice("method", method, ("absolute", "squared"))
     power = 1 if method == "absolute" else 2
     columns = None if on is None else fit._design.further_design(on, "on")

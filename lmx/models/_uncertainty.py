@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+
+from ..kernels._satterthwaite import joint_df, satterthwaite_df
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +23,7 @@ class Spread:
         """Satterthwaite's df, 2 v² / Var(v), where sigma alone would give `scale_df`."""
         if not len(self.slopes):
             return np.full(len(self.variance), scale_df if scale_df > 0 else np.nan, float)
-        relative = self.slopes / np.maximum(self.variance, np.finfo(float).tiny)
-        return 2 / (np.sum(relative**2, axis=0) + 2 / scale_df)
+        return satterthwaite_df(self.variance, self.slopes, scale_df)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Uncertainty:
     make_slopes: Callable[[], np.ndarray] | None = None
 
     @cached_property
-    def slopes(self) -> Any:
+    def slopes(self) -> np.ndarray | None:
         """`[directions, rank, rank]`, or None where sigma is the only other parameter."""
         return self.make_slopes() if self.make_slopes else None
 
@@ -58,10 +58,6 @@ class Uncertainty:
         """The factor on the Wald F of independent rows, and its denominator df (Fai and Cornelius)."""
         if not np.isfinite(self.matrix).all():
             return 1.0, np.nan
-        each = self.df(np.linalg.eigh(rows @ self.matrix @ rows.T).eigenvectors.T @ rows)
-        if np.ptp(each) < 1e-8:
-            return 1.0, float(each[0])
-        if each.min() <= 2:
-            return 1.0, 2.0
-        mean = float(np.sum(each / (each - 2)))
-        return 1.0, 2 * mean / (mean - len(each))
+        if self.slopes is None:
+            return 1.0, float(self.df(rows[:1])[0])
+        return 1.0, float(joint_df(rows @ self.matrix @ rows.T, rows @ self.slopes @ rows.T, self.scale_df))

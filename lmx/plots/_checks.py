@@ -9,9 +9,15 @@ from scipy import special
 
 from ..formula._syntax import label
 from ..inference import _checks, _influence
-from ..models._fit import Fit, require_fit
+from ..models._fit import Fit
+from ..models._interface import (
+    IndependentErrors,
+    Residuals,
+    optional_part,
+    part_of,
+)
+from ..models._linear_part import Linear, linear
 from ..models._lm import LinearFit
-from ..models.gls._gls import GlsFit
 from ._canvas import GUIDE, name_extremes, panels, points, single, titled
 
 
@@ -31,12 +37,15 @@ def _trend(ax: Axes, x: Any, y: Any) -> None:
 def residuals(fit: Fit, ax: Any = None) -> np.ndarray:
     """Four panels: residuals and their spread against the fitted values, a normal plot, and leverage.
 
-    A `gls` fit has no leverages, so its last panel sets each normalised residual against the one before.
+    For a `gls` fit, the last panel sets each normalised residual against the one before.
     """
-    require_fit(fit, "plots.residuals")
+    part_of(fit, Linear, "plots.residuals")
     axes, fitted = panels(ax, 4, 2, (4.2, 3.2)), fit.fitted
-    rows = None if isinstance(fit, GlsFit) else _influence.influence(fit)
-    scaled = fit.normalized_residuals if isinstance(fit, GlsFit) else rows["standardized"]  # type: ignore[index]
+    rows = _influence.influence(fit) if optional_part(fit, IndependentErrors) else None
+    if rows is None:
+        scaled = pd.Series(part_of(fit, Residuals, "plots.residuals").scaled(), fitted.index)
+    else:
+        scaled = rows["standardized"]
     quantiles = special.ndtri((scaled.rank(method="first") - 0.5) / max(scaled.count(), 1))
     views = [
         (fitted, fit.residuals, "Fitted value", "Residual", "Residuals against fitted values"),
@@ -75,7 +84,7 @@ def added_variable(fit: LinearFit, column: str, ax: Axes | None = None) -> Axes:
     points(ax, data["x"], data["y"])
     name_extremes(ax, data["x"], data["y"], (data["x"] * fit.residuals).abs())
     ax.axline((0, 0), slope=fit.coef[column], color="C1")
-    return titled(ax, f"{column} | others", f"{label(fit._design.formula.response)} | others", "Added variable")
+    return titled(ax, f"{column} | others", f"{label(linear(fit).design.formula.response)} | others", "Added variable")
 
 
 def partial_residuals(fit: Fit, term: str, ax: Axes | None = None) -> Axes:

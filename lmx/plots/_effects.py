@@ -14,8 +14,14 @@ from ..inference._emmeans import emmeans
 from ..inference._grid import column_behind
 from ..inference._means import Means
 from ..models._distributions import t_multiplier
-from ..models._fit import Fit, require_fit
-from ..models._lm import LinearFit
+from ..models._fit import Fit
+from ..models._interface import (
+    GroupEffects,
+    LeastSquares,
+    optional_part,
+    part_of,
+)
+from ..models._linear_part import Linear, linear
 from ..models.mixed._fit import MixedFit
 from ._canvas import GUIDE, height_for, intervals, legend, panels, points, require, single, text, titled
 
@@ -25,8 +31,8 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
 
     An unweighted linear model also gets its prediction band.
     """
-    require_fit(fit, "plots.fitted_curve")
-    design, name = fit._design, column_behind(fit._design, x)
+    part_of(fit, Linear, "plots.fitted_curve")
+    design, name = linear(fit).design, column_behind(linear(fit).design, x)
     values = design.column(name, "x")
     if isinstance(values, pd.Categorical):
         raise LmxError(f"'{name}' is a factor. plots.means draws its levels.")
@@ -39,7 +45,7 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
         points(ax, values[groups == key], design.y[groups == key], **style)
         (handles[key],) = ax.plot(grid, curve["estimate"], **style)
         band = ax.fill_between(grid, curve["lower"], curve["upper"], alpha=0.25, linewidth=0, **style)
-        if isinstance(fit, LinearFit) and not design.weighted and by is None:
+        if optional_part(fit, LeastSquares) and not design.weighted and by is None:
             half = t_multiplier(level, curve["df"]) * np.hypot(curve["se"], fit.sigma)
             wide = ax.fill_between(
                 grid, curve["estimate"] - half, curve["estimate"] + half, alpha=0.1, linewidth=0, **style
@@ -64,7 +70,7 @@ def interaction(fit: Fit, x: str, by: str, level: float = 0.95, ax: Axes | None 
         )
     ax.set_xticks(range(len(levels)), [text(each) for each in levels])
     legend(ax, list(handles.values()), list(handles), by)
-    return titled(ax, x, f"Mean of {label(fit._design.formula.response)}")
+    return titled(ax, x, f"Mean of {label(linear(fit).design.formula.response)}")
 
 
 def means(result: Means, ax: Axes | None = None) -> Axes:
@@ -86,8 +92,8 @@ def pairs(result: Means | pd.DataFrame, adjust: str = "tukey", ax: Axes | None =
 
 
 def _grouping(fit: MixedFit, group: str | None, function: str) -> Grouping:
-    require_fit(fit, f"plots.{function}", MixedFit)
-    known = {grouping.name: grouping for grouping in fit._design.groupings}
+    part_of(fit, GroupEffects, f"plots.{function}")
+    known = {grouping.name: grouping for grouping in linear(fit).design.groupings}
     if group is not None and group not in known:
         raise LmxError(f"'{group}' is not a grouping factor of the fit. {suggestion(group, known)}")
     return known[group or next(iter(known))]
@@ -108,9 +114,12 @@ def caterpillar(fit: MixedFit, group: str | None = None, level: float = 0.95, ax
 
 def shrinkage(fit: MixedFit, group: str | None = None, ax: Axes | None = None) -> Axes:
     """Arrows from each group's own least-squares estimates to the mixed model's, for its first two effects."""
-    grouping, design = _grouping(fit, group, "shrinkage"), fit._design
+    grouping, design = _grouping(fit, group, "shrinkage"), linear(fit).design
     modes, root_weights = fit.ranef[grouping.name].to_numpy(), np.sqrt(design.weights)
-    own, residuals = np.full_like(modes, np.nan), (design.y - design.offset - design.x @ fit._coef) * root_weights
+    own, residuals = (
+        np.full_like(modes, np.nan),
+        (design.y - design.offset - design.x @ linear(fit).coef) * root_weights,
+    )
     for code, rows in pd.Series(grouping.codes).groupby(grouping.codes).indices.items():
         alone, _, rank, _ = np.linalg.lstsq(grouping.z[rows] * root_weights[rows, None], residuals[rows])
         own[code] = alone if rank == modes.shape[1] else np.nan

@@ -9,6 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import check_choice
+from ..models._interface import (
+    part_of,
+)
+from ..models.paths._parts import Tuned
 from ..models.paths._path import Path
 from ..models.paths._pca import Components
 from ..models.paths._spectral import ComponentsPath
@@ -26,8 +30,8 @@ def _tuning_axis(ax: Axes, values: pd.Index) -> str:
 
 def path(result: Path, named: int = 8, ax: Axes | None = None) -> Axes:
     """Each coefficient along the path, times its column's standard deviation. The `named` largest get a legend."""
-    require(result, Path, "path", "lasso, ridge or pcr")
-    ax, coef = single(ax), result.coef.iloc[:, 1:].sort_index() * result._predictors.x.std(0)
+    tuned = part_of(result, Tuned, "plots.path")
+    ax, coef = single(ax), tuned.path.coef.iloc[:, 1:].sort_index() * tuned.data.x.std(0)
     coef = coef.loc[:, coef.any()]
     order = np.argsort(-coef.abs().sum().to_numpy(), kind="stable")
     rest = [np.column_stack([coef.index, coef.iloc[:, j]]) for j in order[named:]]
@@ -35,14 +39,15 @@ def path(result: Path, named: int = 8, ax: Axes | None = None) -> Axes:
     handles = [ax.plot(coef.iloc[:, j], marker="." if len(coef) < 20 else "")[0] for j in order[:named]]
     ax.axhline(0, **GUIDE)
     legend(ax, handles, coef.columns[order[:named]], loc="upper left", bbox_to_anchor=(1, 1))
-    return titled(ax, _tuning_axis(ax, coef.index), "Standardised coefficient", result._title())
+    return titled(ax, _tuning_axis(ax, coef.index), "Standardised coefficient", tuned.title)
 
 
 def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
     """The mean squared error ± one standard error, with the best and the one-standard-error choice."""
     require(result, CrossValidation, "cross_validation", "cross_validate")
     table = result.table
-    if not all(isinstance(candidate, Path) for candidate in result._candidates):
+    tunings = [candidate.values for candidate in result._candidates if candidate.values is not None]
+    if len(tunings) < len(result._candidates):
         ax = single(ax, height_for(len(table)))
         intervals(ax, table["mse"], table["mse"] - table["se"], table["mse"] + table["se"])
         ax.axvline(table.iloc[result._best].sum(), **GUIDE)
@@ -54,7 +59,7 @@ def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
         (line,) = ax.plot(curve["mse"], marker="." if len(curve) < 20 else "")
         ax.fill_between(curve.index, curve["mse"] - curve["se"], curve["mse"] + curve["se"], alpha=0.2, linewidth=0)
         handles |= {} if name is None else {name: line}
-    if len(kinds := {candidate._values.name for candidate in result._candidates}) == 1:
+    if len(kinds := {tuning.name for tuning in tunings}) == 1:
         values = values.rename(kinds.pop())
     handles["best"] = ax.axvline(values[result._best], color="k", linewidth=0.9)
     handles["within one se"] = ax.axvline(values[result._simplest], **GUIDE)

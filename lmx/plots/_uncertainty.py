@@ -27,7 +27,7 @@ def _chosen(names: Sequence[str] | str | None, known: pd.Index, drawable: np.nda
     for name in wanted or [""]:
         if name not in known[drawable]:
             raise LmxError(f"'{name}' is not among the estimates. {suggestion(name, known[drawable])}")
-    return [position for name in dict.fromkeys(wanted) for position in np.flatnonzero(drawable & (known == name))]
+    return [int(at) for name in dict.fromkeys(wanted) for at in np.flatnonzero(drawable & (known == name))]
 
 
 def boxcox(result: BoxCox, ax: Axes | None = None) -> Axes:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._version import Versioned
+
 _MOST_ROWS = 60
 
 
@@ -115,7 +117,7 @@ def as_html(parts: Sequence[Part]) -> str:
     return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(blocks) + "</div>"
 
 
-class Printable:
+class Printable(Versioned):
     """A result that describes itself once, in `_parts`."""
 
     def _parts(self) -> list[Part]:

@@ -7,19 +7,23 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_choice
-from ..kernels._replicates import SimulatedRows
-from ..models._fit import Fit, require_fit
-from ..models._lm import LinearFit
-from ..models.mixed._fit import MixedFit
+from ..models._interface import (
+    FAILED,
+    Outcome,
+    Replicates,
+    optional_part,
+    part_of,
+)
+from ..models._linear_part import linear
+from ..runtime._batches import Options
 from ..runtime._devices import Devices
+from ..runtime._jobs import collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed
 from ..runtime._sizes import require_memory
-from ._engine import FAILED, Job, Options, Outcome, collect, replicate_numbers
-from ._linear import linear_bootstrap
-from ._mixed import mixed_parametric
+from ._precision import in_enough_precision
 from ._replicates import Bootstrap, labelled
-from ._simulate import holds_effects, on_rows, row_sampler
-from ._statistic import evaluate_statistic
+from ._simulate import holds_effects
+from ._statistic import Statistic
 
 
 def bootstrap(
@@ -50,50 +54,40 @@ def bootstrap(
     >>> lmx.bootstrap(fit, 2000, seed=0, statistic=ratio).confint().index.tolist()
     ['Intercept', 'sd(Intercept|Batch)', 'sigma', 'ratio']
     """
-    options, numbers, seed = Options(progress, devices, dtype), replicate_numbers(n, start), resolve_seed(seed)
-    if not isinstance(fit, Fit):
-        holds_effects(fit, effects)
+    numbers, seed = replicate_numbers(n, start), resolve_seed(seed)
+    options, held = Options(progress, devices, dtype, int(n)), holds_effects(fit, effects)
+    if (model := optional_part(fit, Replicates)) is None:
         require_memory(float(n), f"Keeping {n:,} replicates", "Run them in parts with start=.")
         return _of_path(fit, method, statistic, numbers(0, int(n)), seed, options)
-    method = "parametric" if method is None else method
-    estimate = fit._estimates()
+    chosen = "parametric" if method is None else method
+    check_choice(
+        "method" if len(model.methods) > 1 else "For a fit with correlated rows, method", chosen, model.methods
+    )
+    estimate = linear(fit).estimates()
     require_memory(4.0 * n * len(estimate), f"Keeping {n:,} replicates", "Run them in parts with start=.")
     names = estimate.index
-    if statistic is not None:
-        estimate = pd.concat([estimate, evaluate_statistic(statistic, estimate.to_frame().T, len(fit.coef)).iloc[0]])
-    job = _job(fit, random_key(seed), method, holds_effects(fit, effects), options)
-    # Replicates of a linear model have classical standard errors, so their pivot needs the parent's too.
-    se = fit.sigma * np.linalg.norm(fit._basis.to_coef, axis=1) if isinstance(fit, LinearFit) else fit.se.to_numpy()
+    further = None if statistic is None else Statistic(statistic, list(names), len(fit.coef))
+    if further is not None:
+        estimate = pd.concat([estimate, further(estimate.to_frame().T).iloc[0]])
+    job = in_enough_precision(lambda options: model.bootstrap(random_key(seed), chosen, held, options), options)
 
     def finish(outcome: Outcome) -> Bootstrap:
         draws, loglik, status = labelled(outcome, pd.RangeIndex(start, start + len(outcome.status)), names)
-        if statistic is not None:
-            further = evaluate_statistic(statistic, draws, len(fit.coef))
-            further[outcome.status == FAILED] = np.nan
-            draws = pd.concat([draws, further], axis=1)
-        return Bootstrap(draws, loglik, status, estimate, method, seed, se, outcome.se)
+        if further is not None:
+            values = further(draws)
+            values[outcome.status == FAILED] = np.nan
+            draws = pd.concat([draws, values], axis=1)
+        return Bootstrap(draws, loglik, status, estimate, chosen, seed, model.pivot_se(), outcome.se)
 
-    return collect(job, numbers, n, options, finish)
+    return collect(job, numbers, options, finish)
 
 
 def _of_path(fit: Any, method: str | None, statistic: Any, numbers: np.ndarray, seed: int, options: Options) -> Any:
-    from ..models.paths._path import Path, PathPoint
+    from ..models.paths._parts import Tuned
     from ._path_bootstrap import bootstrap_path
 
-    path = fit.path if isinstance(fit, PathPoint) else fit
-    if not isinstance(path, Path):
-        require_fit(path, "bootstrap")
+    if (path := optional_part(fit, Tuned)) is None:
+        return part_of(fit, Replicates, "bootstrap")  # refuses it
     if method not in (None, "case") or statistic is not None or options.dtype != "float64":
         raise LmxError("A path is bootstrapped by method='case' only, with no statistic and in float64.")
     return bootstrap_path(path, numbers, seed, options)
-
-
-def _job(fit: Fit, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
-    if isinstance(fit, LinearFit):
-        check_choice("method", method, ("parametric", "residual", "wild", "case"))
-        return linear_bootstrap(fit, key, method, options)
-    check_choice("For a fit with correlated rows, method", method, ("parametric",))
-    if isinstance(fit, MixedFit):
-        return mixed_parametric(fit, key, held, options)
-    noise = row_sampler(fit, np.zeros(fit.nobs), np.sqrt(fit._design.weights))
-    return on_rows(fit, SimulatedRows(key, noise), options, fit._effects)

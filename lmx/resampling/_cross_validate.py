@@ -1,7 +1,7 @@
 """Cross-validation of paths and fits, alone or as rivals on the same folds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_count, warn
-from ..models._fit import Fit, require_fit
-from ..models._lm import LinearFit
+from ..models._folds import Folds, HeldOut
+from ..models._interface import (
+    Refitting,
+    Validation,
+    optional_part,
+    part_of,
+)
+from ..models._linear_part import Linear
 from ..models._nesting import require_same_data
-from ..models.mixed._fit import MixedFit
-from ..models.paths._path import Path, PathPoint
 from ..report._render import Part, Printable, Section, number
+from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._seeds import resolve_seed
 from ..runtime._sizes import require_memory
 from ..runtime._threads import one_blas_thread
-from ._engine import Options
-from ._folds import Folds, make_folds
-from ._held_out import HeldOut
-from ._linear_folds import linear_held_out
-from ._mixed_folds import mixed_held_out
-from ._path_folds import path_held_out
+from ._folds import make_folds
 
 _RECORD_DOUBLES = 32  # what Python's objects add to one fold's result
 
@@ -36,7 +36,7 @@ class CrossValidation(Printable):
     table: pd.DataFrame
     unseen: int  # held-out rows with a level or cell that their training rows lacked
     seed: int
-    _candidates: list[Any]
+    _candidates: list[Validation]
     _owner: np.ndarray  # the candidate behind each row of the table
     _folds: Folds
     _held_out: list[list[HeldOut]]
@@ -82,20 +82,19 @@ class CrossValidation(Printable):
     @property
     def _simplest(self) -> int:
         mse, se = self.table["mse"].to_numpy(), self.table["se"].to_numpy()
-        owner, on_path = self._owner[self._best], np.array([isinstance(c, Path) for c in self._candidates])[self._owner]
-        rivals = self._owner == owner if on_path[self._best] else ~on_path
-        complexity = np.concatenate(
-            [c._complexity() if isinstance(c, Path) else [c.n_parameters] for c in self._candidates]
+        owner, on_path = (
+            self._owner[self._best],
+            np.array([c.values is not None for c in self._candidates])[self._owner],
         )
+        rivals = self._owner == owner if on_path[self._best] else ~on_path
+        complexity = np.concatenate([candidate.complexity() for candidate in self._candidates])
         eligible = np.flatnonzero(rivals & (mse <= mse[self._best] + se[self._best]))
         return int(eligible[np.lexsort((mse[eligible], complexity[eligible]))[0]])
 
     def _model(self, row: int) -> Any:
-        candidate = self._candidates[self._owner[row]]
-        if not isinstance(candidate, Path):
-            return candidate
-        value = candidate._values[row - np.searchsorted(self._owner, self._owner[row])]
-        return replace(candidate.at(value), _chosen=len(self.table) > 1)
+        owner = self._owner[row]
+        position = row - int(np.searchsorted(self._owner, owner))
+        return self._candidates[owner].model(position, is_chosen=len(self.table) > 1)
 
     def _parts(self) -> list[Part]:
         repeats, chosen = len(self._folds.labels), [self._best, self._simplest]
@@ -125,7 +124,7 @@ def cross_validate(
     `folds` is a count, "loo", or one label for each row. `groups` keeps each group's rows together.
     Means, scales, knots and components are learned on the training rows. A level that those rows lack
     is predicted as their average level, and a group they lack has the effect zero. A fit that `step`
-    chose is chosen again in each fold.
+    chose is chosen again in each fold. Rows whose errors are correlated stay together.
 
     >>> data = lmx.datasets.load("mcycle")
     >>> fits = {df: lmx.lm(f"accel ~ ns(times, {df})", data) for df in (2, 4, 8)}
@@ -133,18 +132,18 @@ def cross_validate(
     8
     """
     given = list(fit.values()) if isinstance(fit, Mapping) else list(fit) if isinstance(fit, Sequence) else [fit]
-    candidates = [item.path if isinstance(item, PathPoint) else item for item in given]
+    candidates = [part_of(item, Validation, "cross_validate") for item in given]
     if not candidates:
         raise LmxError("cross_validate needs at least one fit.")
-    for candidate in candidates:
-        if not isinstance(candidate, Path):
-            require_fit(candidate, "cross_validate (for other than a path)", LinearFit, MixedFit)
-    datasets = [c._predictors if isinstance(c, Path) else c._design for c in candidates]
+    datasets = [candidate.data for candidate in candidates]
     require_same_data(datasets)
     data, options, seed = datasets[0], Options(progress, devices), resolve_seed(seed)
-    _point_out_leaks(given)
+    # What was learned from all responses, and is not learned again in each fold, flatters the error.
+    for leak in dict.fromkeys(filter(None, (candidate.leak() for candidate in candidates))):
+        warn(leak)
     _require_room(candidates, data.n, folds, repeats)
-    plan = make_folds(data.table, data.rows, folds, groups, repeats, seed)
+    whole = [codes for candidate in candidates if (codes := candidate.whole_groups()) is not None]
+    plan = make_folds(data.table, data.rows, folds, groups, repeats, seed, whole)
     held_out = [_held_out(candidate, plan, options) for candidate in candidates]
     if short := sum(result.short for results in held_out for result in results):
         warn(f"The solver stopped short in {short:,} of the folds' fits, so their errors are approximate.")
@@ -153,21 +152,13 @@ def cross_validate(
     scores = [_score(results, plan, data.y, data.weights if shared else np.ones(data.n)) for results in held_out]
     owner = np.repeat(np.arange(len(scores)), [len(score) for score in scores])
     table = pd.DataFrame(np.vstack(scores), _labels(fit, candidates), ["mse", "se"])
-    unseen = max(sum(result.touched for result in results) for results in held_out)
+    unseen = max(sum(result.unseen for result in results) for results in held_out)
     return CrossValidation(table, unseen, seed, candidates, owner, plan, held_out, data.index)
 
 
-def _point_out_leaks(given: Sequence[Any]) -> None:
-    """What was learned from all responses, and is not learned again in each fold, flatters the error."""
-    if any(isinstance(item, PathPoint) and item._chosen for item in given):
-        warn("This model's tuning value was chosen on these same rows, so its error here is too small.")
-    if any(isinstance(item, Fit) and item._design.weights_of is not None for item in given):
-        warn("The weights were estimated from all rows, held-out ones included, so the error may be too small.")
-
-
-def _require_room(candidates: Sequence[Any], rows: int, folds: Any, repeats: int) -> None:
+def _require_room(candidates: Sequence[Validation], rows: int, folds: Any, repeats: int) -> None:
     """Each repeat keeps a prediction of every row at every value, its folds' labels, and their records."""
-    values = sum(len(candidate._values) if isinstance(candidate, Path) else 1 for candidate in candidates)
+    values = sum(len(candidate.complexity()) for candidate in candidates)
     records = _RECORD_DOUBLES * len(candidates) * (folds if isinstance(folds, int) else 0)
     require_memory(
         check_count("repeats", repeats) * (rows * (values + 2.0) + records),
@@ -176,21 +167,19 @@ def _require_room(candidates: Sequence[Any], rows: int, folds: Any, repeats: int
     )
 
 
-def _held_out(candidate: Any, folds: Folds, options: Options) -> list[HeldOut]:
-    splits = np.arange(folds.splits)
-    if isinstance(candidate, Path):
-        return path_held_out(candidate, folds, splits, options)
-    held_out = mixed_held_out if isinstance(candidate, MixedFit) else linear_held_out
-    if candidate._search is None:
-        return held_out(candidate, folds, splits, options)
+def _held_out(candidate: Validation, folds: Folds, options: Options) -> list[HeldOut]:
+    splits, part = np.arange(folds.splits), optional_part(candidate.fit, Linear)
+    if part is None or part.search is None:
+        return candidate.held_out(folds, splits, options)
     # The terms were chosen from the responses, so each split chooses its own.
-    chosen = [candidate._search(~folds.held_out(split)) for split in splits]
+    chosen = [part.search(~folds.held_out(split)) for split in range(folds.splits)]
     results: dict[int, HeldOut] = {}
     for formula in dict.fromkeys(chosen):
         own = np.flatnonzero([other == formula for other in chosen])
-        fit = candidate._refit(candidate._design.with_formula(formula))
-        results.update(zip(own, held_out(fit, folds, own, options), strict=True))
-    return [results[split] for split in splits]
+        fit = part_of(candidate.fit, Refitting, "cross_validate").refit(part.design.with_formula(formula))
+        held_out = part_of(fit, Validation, "cross_validate").held_out(folds, own, options)
+        results.update(zip(own, held_out, strict=True))
+    return [results[split] for split in range(folds.splits)]
 
 
 def _score(results: Sequence[HeldOut], folds: Folds, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -207,16 +196,16 @@ def _score(results: Sequence[HeldOut], folds: Folds, y: np.ndarray, weights: np.
     return np.column_stack([np.mean(mse, axis=0), np.sqrt(np.mean(variance, axis=0))])
 
 
-def _labels(given: Any, candidates: Sequence[Any]) -> pd.Index:
-    if isinstance(given, Path | PathPoint):
-        return candidates[0]._values
-    names = list(given) if isinstance(given, Mapping) else [candidate.formula for candidate in candidates]
+def _labels(given: Any, candidates: Sequence[Validation]) -> pd.Index:
+    if given is candidates[0].fit and candidates[0].values is not None:
+        return candidates[0].values
+    names = list(given) if isinstance(given, Mapping) else [candidate.data.text for candidate in candidates]
     if len(set(names)) < len(names):
-        names = [candidate._title() if isinstance(candidate, Path) else candidate.formula for candidate in candidates]
+        names = [candidate.title for candidate in candidates]
     if len(set(names)) < len(names):
         names = [f"{position}: {name}" for position, name in enumerate(names)]
-    if not any(isinstance(candidate, Path) for candidate in candidates):
+    if all(candidate.values is None for candidate in candidates):
         return pd.Index(names, name="model", tupleize_cols=False)
-    values = [candidate._values if isinstance(candidate, Path) else [np.nan] for candidate in candidates]
+    values = [[np.nan] if candidate.values is None else candidate.values for candidate in candidates]
     pairs = [(name, value) for name, each in zip(names, values, strict=True) for value in each]
     return pd.MultiIndex.from_tuples(pairs, names=["model", "value"])

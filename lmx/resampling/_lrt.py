@@ -6,14 +6,18 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, warn
-from ..kernels._replicates import SimulatedRows
-from ..models._fit import Fit, require_fit
-from ..models._nesting import by_maximum_likelihood, is_nested, require_same_data
+from ..models._fit import Fit
+from ..models._interface import (
+    Replicates,
+    part_of,
+)
+from ..models._linear_part import linear
+from ..models._nesting import by_likelihood, is_nested, require_same_data
 from ..report._results import TestResult
+from ..runtime._batches import Options
 from ..runtime._devices import Devices
+from ..runtime._jobs import Job, collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed
-from ._engine import Job, Options, collect, replicate_numbers
-from ._simulate import on_rows, row_sampler
 
 # Both fits reach their optima far more closely than this, so a smaller ratio is a tie at zero.
 _ZERO = 1e-7
@@ -49,21 +53,22 @@ def bootstrap_lrt(
     (5.4, True)
     """
     for fit in (null, alternative):
-        require_fit(fit, "bootstrap_lrt")
-    require_same_data([null._design, alternative._design])
-    options, numbers, seed = Options(progress, devices), replicate_numbers(n, start), resolve_seed(seed)
+        part_of(fit, Replicates, "bootstrap_lrt")
+    require_same_data([linear(null).design, linear(alternative).design])
+    numbers, seed = replicate_numbers(n, start), resolve_seed(seed)
+    options = Options(progress, devices, count=int(n))
     df = alternative.n_parameters - null.n_parameters
     if df < 0:
         raise LmxError(f"The null '{null.formula}' has more parameters than '{alternative.formula}'. Swap the two.")
     if not (nested := is_nested(null, alternative)):
         warn(f"'{null.formula}' is not nested in '{alternative.formula}', so the ratio can be negative.")
-    fits = [by_maximum_likelihood(null), by_maximum_likelihood(alternative)]
-    mean, key = null._design.x @ fits[0]._coef + null._design.offset, random_key(seed)
-    jobs = []
-    for fit in fits:
-        design = fit._design
-        sampler = row_sampler(fits[0], mean - design.offset - design.x @ fit._coef, np.sqrt(design.weights))
-        jobs.append(on_rows(fit, SimulatedRows(key, sampler), options))
+    fits = [by_likelihood(fit, reml=False) for fit in (null, alternative)]
+    models = [part_of(fit, Replicates, "bootstrap_lrt") for fit in fits]
+    mean, key, jobs = linear(fits[0]).predictor(), random_key(seed), []
+    for model in models:
+        own = linear(model.fit)
+        rows = models[0].draw_rows(key, mean - own.predictor(), np.sqrt(own.design.weights))
+        jobs.append(model.refit_rows(rows, options))
 
     def ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:
         # A nested null's optimum is a point of the alternative, so that cannot be lower.
@@ -79,5 +84,5 @@ def bootstrap_lrt(
             "Bootstrap likelihood ratio", "LR", observed, df, None, float(p), note, draws=series, seed=seed
         )
 
-    both = Job(lambda items: ratio(*(job.run(items).loglik for job in jobs)), jobs[1].pace)
-    return collect(both, numbers, n, options, finish, "replicates")
+    both = Job(lambda items: ratio(*(job.run(items).loglik for job in jobs)), jobs[1].pace or jobs[0].pace)
+    return collect(both, numbers, options, finish, "replicates")

@@ -8,13 +8,11 @@ import pandas as pd
 from scipy import sparse
 
 from .._errors import Interrupted, check_probability, warn
-from ..models.paths._path import Path
+from ..models.paths._parts import Tuned
 from ..report._render import Part, Printable, Section
+from ..runtime._batches import Options
+from ..runtime._jobs import in_batches
 from ..runtime._sizes import require_memory
-from ._engine import Options
-from ._held_out import in_batches
-from ._lost_levels import lost_coefficients
-from ._path_folds import path_doubles
 from ._replicates import status_counts
 
 _DOUBLES_PER_NONZERO = 3  # a value and its position, held twice while the replicates are joined
@@ -36,17 +34,17 @@ class PathBootstrap(Printable):
 
     status: pd.Series
     seed: int
-    _path: Path
+    _path: Tuned
     _draws: sparse.csr_array  # replicates by (value, coefficient)
 
     @property
     def frequency(self) -> pd.DataFrame:
         """The share of the replicates that select each column: a row for each value of the path."""
-        usable, shape = self._usable, self._path._coef.shape
+        usable, shape = self._usable, self._path.coef.shape
         undefined = np.bincount(usable.indices[np.isnan(usable.data)], minlength=usable.shape[1])
         selected = np.bincount(usable.indices, minlength=usable.shape[1]) - undefined
         shares = selected / np.maximum(usable.shape[0] - undefined, 1)
-        return pd.DataFrame(shares.reshape(shape)[:, 1:], self._path._values, self._path._predictors.names)
+        return pd.DataFrame(shares.reshape(shape)[:, 1:], self._path.values, self._path.data.names)
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -59,7 +57,7 @@ class PathBootstrap(Printable):
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """Percentile ranges. They show stability: shrinkage biases them, so they do not cover at `level`."""
         check_probability("level", level)
-        width, tails, columns = self._path._coef.shape[1], [(1 - level) / 2, (1 + level) / 2], self._usable.tocsc()
+        width, tails, columns = self._path.coef.shape[1], [(1 - level) / 2, (1 + level) / 2], self._usable.tocsc()
         limits = [
             pd.DataFrame(columns[:, at : at + width].toarray()).quantile(tails).T
             for at in range(0, columns.shape[1], width)
@@ -71,7 +69,7 @@ class PathBootstrap(Printable):
         return self._draws[np.flatnonzero(self.status != "failed")]
 
     def _labels(self) -> pd.Index:
-        coef = self._path.coef
+        coef = self._path.path.coef
         return coef.columns if len(coef) == 1 else pd.MultiIndex.from_product([coef.index, coef.columns])
 
     def _parts(self) -> list[Part]:
@@ -82,9 +80,9 @@ class PathBootstrap(Printable):
         return [Section(f"Selection frequencies, by {frequency.index.name}", table), counts]
 
 
-def bootstrap_path(path: Path, numbers: np.ndarray, seed: int, options: Options) -> PathBootstrap:
+def bootstrap_path(path: Tuned, numbers: np.ndarray, seed: int, options: Options) -> PathBootstrap:
     """Resample rows, with a drawn row's count as its weight, and solve the whole path for each replicate."""
-    data, lost_in = path._predictors, lost_coefficients(path._predictors)
+    data, refit = path.data, path.resampler(options)
 
     def require_room(nonzeros: float) -> None:
         doubles = len(numbers) * (_DOUBLES_PER_NONZERO * nonzeros + _RECORD_DOUBLES)
@@ -93,24 +91,22 @@ def bootstrap_path(path: Path, numbers: np.ndarray, seed: int, options: Options)
     def solve(replicates: np.ndarray) -> list[_Replicate]:
         drawn = (np.random.default_rng([seed, number]).integers(data.n, size=data.n) for number in replicates)
         counts = np.array([np.bincount(rows, minlength=data.n) for rows in drawn])
-        coef, short = path._solve_weighted(data.x, data.offset, counts * data.weights, options.devices)
-        lost = lost_in(counts > 0)
-        coef = np.where(lost[:, None], np.nan, coef)
+        coef, short = refit(counts)
         require_room(np.count_nonzero(coef) / len(coef))
-        status = np.where(short.any(1), "failed", np.where(lost.any(1), "singular", "ok"))
+        status = np.where(short.any(1), "failed", np.where(np.isnan(coef[:, 0]).any(1), "singular", "ok"))
         return [_Replicate(sparse.csr_array(one.reshape(1, -1)), own) for one, own in zip(coef, status, strict=True)]
 
-    require_room(np.count_nonzero(path._coef))
+    require_room(int(np.count_nonzero(path.coef)))
     results: list[_Replicate] = []
     try:
-        in_batches(solve, numbers, path_doubles(path), options, "paths", results)
+        in_batches(solve, numbers, path.doubles, options, "paths", results)
     except KeyboardInterrupt:
         partial = _gather(path, results, numbers, seed) if results else None
         raise Interrupted(len(results), len(numbers), "paths", partial) from None
     return _gather(path, results, numbers, seed)
 
 
-def _gather(path: Path, results: list[_Replicate], numbers: np.ndarray, seed: int) -> PathBootstrap:
+def _gather(path: Tuned, results: list[_Replicate], numbers: np.ndarray, seed: int) -> PathBootstrap:
     status = pd.Series([str(each.status) for each in results], numbers[: len(results)].astype(int), name="status")
     if failed := int(np.sum(status == "failed")):
         warn(f"The solver stopped short in {failed:,} of {len(status):,} replicates, which are left out.")

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 
 from .._errors import check_choice, check_probability, listing, warn
+from ..models._interface import STATUSES, Outcome
 from ..report._render import Part, Printable, Section
 from ..report._results import NotedTable, noted
-from ._engine import STATUSES, Outcome
 
 
 def status_counts(status: pd.Series) -> str:

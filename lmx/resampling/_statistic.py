@@ -10,9 +10,9 @@ import pandas as pd
 
 from .._errors import LmxError, suggestion
 from ..formula._labels import position_of
-from ..runtime._compile import has_batched_lapack, precision
+from ..runtime._compile import BatchedLapack, users_program
 
-_ROWS = 2**16
+_ROWS = 1024
 
 
 class _Estimates:
@@ -39,35 +39,49 @@ class _Estimates:
         return len(self.names)
 
 
-def evaluate_statistic(statistic: Callable[[Any], Any], estimates: pd.DataFrame, coefficients: int) -> pd.DataFrame:
-    """The statistic's values for each row. A dict names its columns."""
-    names: list[str] = []
+class Statistic:
+    """Gives the function's values for each row of estimates. A dict names its columns."""
 
-    def flat(values: jax.Array) -> jax.Array:
+    def __init__(self, function: Callable[[Any], Any], names: list[str], coefficients: int) -> None:
+        self._function, self._names, self._coefficients = function, names, coefficients
+        self._columns: list[str] = []
         try:
-            result = statistic(_Estimates(values, list(estimates.columns), coefficients))
+            self._program = self._compile()
+        except (TypeError, AttributeError) as error:
+            raise LmxError(
+                "statistic must be a JAX function of the estimates, such as lambda e: jnp.exp(e['x']). "
+                f"It failed with: {str(error).splitlines()[0]}"
+            ) from error
+        if clashes := set(self._columns) & set(names):
+            raise LmxError(
+                f"statistic returns '{clashes.pop()}', which already names an estimate. Choose another name."
+            )
+
+    def __call__(self, estimates: pd.DataFrame) -> pd.DataFrame:
+        values, shape = estimates.to_numpy(float), (_ROWS, len(self._names))
+        # Repeats fill the last chunk: the function may loop for ever on values that no fit gives.
+        pieces = [self._program(np.resize(values[at : at + _ROWS], shape)) for at in range(0, len(values), _ROWS)]
+        return pd.DataFrame(np.concatenate(pieces)[: len(values)], estimates.index, self._columns)
+
+    def _compile(self) -> Callable[[np.ndarray], np.ndarray]:
+        rows = np.zeros((_ROWS, len(self._names)))
+        try:
+            return users_program(lambda rows: jax.vmap(self._flat)(rows), rows)
+        except BatchedLapack:
+            return users_program(lambda rows: jax.lax.map(self._flat, rows), rows)
+
+    def _flat(self, values: jax.Array) -> jax.Array:
+        try:
+            result = self._function(_Estimates(values, self._names, self._coefficients))
         except TypeError as error:
             # It may want the plain array, as jnp.sum(e) does.
             try:
-                result = statistic(values)
+                result = self._function(values)
             except TypeError:
                 raise error from None
         named = result if isinstance(result, Mapping) else {"statistic": result}
         arrays = {str(name): jnp.asarray(value, float) for name, value in named.items()}
-        names[:] = [name + f"[{i}]" * bool(array.ndim) for name, array in arrays.items() for i in range(array.size)]
+        self._columns = [
+            f"{name}[{i}]" if array.ndim else name for name, array in arrays.items() for i in range(array.size)
+        ]
         return jnp.concatenate([array.ravel() for array in arrays.values()])
-
-    try:
-        with precision():
-            compiled, values = jax.jit(jax.vmap(flat)), estimates.to_numpy()
-            if has_batched_lapack(compiled.lower(values[:_ROWS])):
-                compiled = jax.jit(lambda rows: jax.lax.map(flat, rows))
-            pieces = [np.asarray(compiled(values[start : start + _ROWS])) for start in range(0, len(values), _ROWS)]
-    except (TypeError, AttributeError) as error:
-        raise LmxError(
-            "statistic must be a JAX function of the estimates, such as lambda e: jnp.exp(e['x']). "
-            f"It failed with: {str(error).splitlines()[0]}"
-        ) from error
-    if clashes := set(names) & set(estimates.columns):
-        raise LmxError(f"statistic returns '{clashes.pop()}', which already names an estimate. Choose another name.")
-    return pd.DataFrame(np.concatenate(pieces), estimates.index, names)

@@ -1,7 +1,8 @@
 """Run a kernel over many items, in chunks of one fixed size, on the chosen devices."""
 
-import functools
-from collections.abc import Callable, Sequence
+import copy
+import threading
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,124 +10,170 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import LmxError, check_choice
-from ._compile import precision, run_compiled
-from ._devices import Devices, home_device, resolve_devices
-from ._sizes import spare_doubles
-from ._threads import cores
+from ._chunks import lanes_that_fit, plan_lanes, spans_processes, workers_for
+from ._compile import ITEMS, Kernel, Program, program_for
+from ._devices import Devices, resolve_devices
 
-_AXIS = "items"
-_CACHE_DOUBLES = 2**17  # a core's share of the CPU's caches
-_BATCH_DOUBLES = 2**25
-
-
-def lanes_for(doubles_per_item: float, device: Any) -> int:
-    """Items in a chunk on one device: a CPU's cache, or a share of an accelerator's memory."""
-    if device.platform == "cpu":
-        budget, most = _CACHE_DOUBLES, 1024
-        # Short lanes do not vectorise, so a few items may spill out of the cache.
-        least = 16 if doubles_per_item <= 2**16 else 1
-    else:
-        budget, most, least = (device.memory_stats() or {}).get("bytes_limit", 2**32) / 8 / 16, 2**17, 1
-    return int(np.clip(2 ** np.floor(np.log2(budget / doubles_per_item)), least, most))
+# Work is counted in doubles touched. A tuned program takes about 6 ns for each, and a quick one 50.
+_QUICK_WORK = 2e6
+_WORK_OF_A_COMPILE = 5e7
+_HOST_WORK = 5e7
 
 
-@functools.lru_cache(maxsize=256)
-def _sharded(kernel: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
-    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
-    spread = jax.shard_map(kernel, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
-    if not mesh.is_multi_process:
-        return spread
-    return lambda *arguments: jax.lax.with_sharding_constraint(spread(*arguments), NamedSharding(mesh, whole))
+@dataclass(frozen=True)
+class Options:
+    """How to run a job of `count` items."""
+
+    progress: bool | None = None
+    devices: Devices = "local"
+    dtype: str = "float64"
+    count: int = 1
+
+    def of(self, count: int) -> "Options":
+        """The same for a job of another size."""
+        return replace(self, count=int(count))
+
+    def is_small(self, work_per_item: float) -> bool:
+        """Whether the job takes less time than a compilation, so that padding it to a common size pays."""
+        return self.count * work_per_item < _WORK_OF_A_COMPILE
+
+    def is_quick(self, work_per_item: float) -> bool:
+        """Whether the job is so small that even an unoptimised program does it at once."""
+        return self.count * work_per_item < _QUICK_WORK
+
+    def suits_host(self, work_per_item: float) -> bool:
+        """Whether NumPy would finish before a compiler did, and no device is waiting for the work."""
+        if self.dtype != "float64" or self.count * work_per_item >= _HOST_WORK:
+            return False
+        return self.devices in (None, "local") or resolve_devices(self.devices)[0].platform == "cpu"
+
+
+class _Chunking:
+    """The lanes of a chunk on one device, and their program. A lack of memory makes them fewer."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.program: Program | None = None
+        self.lock = threading.Lock()
 
 
 class Batched:
     """`kernel(shared, items)`, where `items` and the results run along their first axis.
 
-    `shared` goes to the devices once and stays there. Every chunk has the same shape, so there is
-    one compilation. `total`, where known, keeps a small job from being padded to a large chunk.
+    `shared` goes to the devices once and stays there. Every chunk has the same shape, so there is one
+    compilation. An item touches `work` doubles, about `passes` times. `kernel` may be a tuple: a
+    function, and the functions that it takes first. A caller who knows better gives `lanes`, as a limit.
     """
 
     def __init__(
         self,
-        kernel: Callable[[Any, Any], Any],
+        kernel: Kernel | tuple[Kernel, ...],
         shared: Any,
-        doubles_per_item: float,
-        devices: Devices = None,
-        dtype: str = "float64",
-        total: int | None = None,
+        work: float,
+        options: Options,
+        passes: float = 1,
+        lanes: int | None = None,
     ) -> None:
-        check_choice("dtype", dtype, ("float64", "float32"))
-        chosen = resolve_devices(devices)
-        local = next((device for device in chosen if device.process_index == jax.process_index()), None)
-        if local is None:
+        check_choice("dtype", options.dtype, ("float64", "float32"))
+        self.devices = resolve_devices(options.devices)
+        if all(device.process_index != jax.process_index() for device in self.devices):
             raise LmxError("devices holds none of this process's devices. Pass the same full list in every process.")
-        self.lanes = lanes_for(doubles_per_item, local)
-        if total is not None:
-            self.lanes = min(self.lanes, -(-total // len(chosen)))
-        self.chunk = self.lanes * len(chosen)
-        self.work_per_chunk = self.lanes * doubles_per_item
-        mesh = Mesh(np.array(chosen), (_AXIS,))
-        self.workers = _workers(chosen)
-        self._dtype, self._distributed = dtype, mesh.is_multi_process
-        self._split = NamedSharding(mesh, PartitionSpec(_AXIS)) if len(chosen) > 1 else None
-        self._kernel = _sharded(kernel, mesh) if self._split else kernel
-        self._devices = chosen
-        self._shared = self._place(shared, NamedSharding(mesh, PartitionSpec()) if self._split else local)
+        self.work, self.workers = work, workers_for(self.devices)
+        self.on_accelerator = self.devices[0].platform != "cpu"
+        self._functions = kernel if isinstance(kernel, tuple) else (kernel,)
+        self._dtype, self._quick = options.dtype, options.is_quick(work * passes)
+        if lanes is None or self.on_accelerator:
+            planned = plan_lanes(work, self.devices, options.count, self._quick)
+            lanes = planned if lanes is None else min(planned, lanes)
+        self._chunking = _Chunking(lanes)
+        self.shared = self._place(shared, PartitionSpec())
+
+    @property
+    def chunk(self) -> int:
+        """The items in one call, over all devices."""
+        return self._chunking.lanes * len(self.devices)
+
+    def sharing(self, shared: Any) -> "Batched":
+        """The same program with other shared arrays. Those taken from `self.shared` are not moved again."""
+        other = copy.copy(self)
+        other.shared = self._place(shared, PartitionSpec())
+        return other
 
     def __call__(self, items: Any) -> Any:
         """The results for any number of items."""
-        count = len(jax.tree.leaves(items)[0])
-        if count == self.chunk:
-            return jax.tree.map(np.array, self._run(items))
-        results = []
-        for start in range(0, count, self.chunk):
-            # The last chunk is filled up with repeats, which are as well behaved as real items.
-            index = np.arange(start, start + self.chunk)
-            index = np.where(index < count, index, start + index % (count - start))
-            results.append(self._run(jax.tree.map(lambda leaf, index=index: leaf[index], items)))
+        count, results = len(jax.tree.leaves(items)[0]), []
+        items, start = jax.tree.map(self._cast, items), 0
+        while start < count:
+            program, size = self._ready(items)
+            try:
+                results.append(program(self.shared, self._cut(items, start, size)))
+                start += size
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                self._recover(error, size)
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *results)
 
-    def _run(self, items: Any) -> Any:
-        items = self._place(items, self._split) if self._split else jax.tree.map(self._cast, items)
-        try:
-            return run_compiled((self._kernel,), (self._shared, items), self._devices, quick=False)
-        except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if not self._distributed:
-                raise
-            raise LmxError(f"The run across processes failed; one of them may be lost. {str(error)[:300]}") from error
+    def _cut(self, items: Any, start: int, size: int) -> Any:
+        """One chunk. The last is filled up with repeats, which are as well behaved as real items."""
+        left = len(jax.tree.leaves(items)[0]) - start
+        index = slice(start, start + size) if left >= size else start + np.arange(size) % left
+        chunk = jax.tree.map(lambda leaf: leaf[index], items)
+        return self._place(chunk, PartitionSpec(ITEMS)) if len(self.devices) > 1 else chunk
 
-    def _cast(self, leaf: Any) -> np.ndarray:
+    def _ready(self, items: Any) -> tuple[Program, int]:
+        """The program and the size of its chunk. On an accelerator, the compiled program's own needs decide."""
+        chunking = self._chunking
+        with chunking.lock:
+            while chunking.program is None:
+                arguments = self.shared, self._cut(items, 0, self.chunk)
+                program, lanes = program_for(self._functions, arguments, self.devices, self._quick), chunking.lanes
+                if self.on_accelerator:
+                    lanes = self._fitting_lanes(program, arguments)
+                chunking.program = program if lanes == chunking.lanes else None
+                chunking.lanes = lanes
+            return chunking.program, self.chunk
+
+    def _fitting_lanes(self, program: Program, arguments: tuple[Any, Any]) -> int:
+        lanes = self._chunking.lanes
+        try:
+            return lanes_that_fit(lanes, program.executable(arguments).memory_analysis(), self.devices)
+        except jax.errors.JaxRuntimeError as error:
+            if not _is_out_of_memory(error) or lanes == 1 or spans_processes(self.devices):
+                raise
+            return lanes // 2
+
+    def _recover(self, error: Exception, size: int) -> None:
+        """Halve the chunk if memory ran out, or raise."""
+        if spans_processes(self.devices):
+            raise LmxError(f"The run across processes failed; one of them may be lost. {str(error)[:300]}") from error
+        if not _is_out_of_memory(error):
+            raise error
+        if size == len(self.devices):
+            raise LmxError("The device has too little memory for even one item. Free some, or use the CPU.") from error
+        with self._chunking.lock:
+            if self.chunk == size:  # or another thread has halved it already
+                self._chunking.lanes //= 2
+                self._chunking.program = None
+
+    def _cast(self, leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
         array = np.asarray(leaf)
         return array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
 
-    def _place(self, arrays: Any, where: Any) -> Any:
+    def _place(self, arrays: Any, spec: PartitionSpec) -> Any:
         arrays = jax.tree.map(self._cast, arrays)
-        with precision():
-            if isinstance(where, NamedSharding):
-                return jax.tree.map(lambda a: jax.make_array_from_callback(a.shape, where, a.__getitem__), arrays)
-            return jax.device_put(arrays, where)
+        with jax.enable_x64(True):
+            if len(self.devices) == 1:
+                return jax.device_put(arrays, self.devices[0])
+            sharding = NamedSharding(Mesh(np.array(self.devices), (ITEMS,)), spec)
+
+            def spread(array: Any) -> jax.Array:
+                if isinstance(array, jax.Array):
+                    return array
+                return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+            return jax.tree.map(spread, arrays)
 
 
-def across_devices(kernel: Callable[[Any, Any], Any], shared: Any, items: Any, devices: Devices = None) -> Any:
-    """One call of `kernel(shared, items)`, with the items split evenly among the devices."""
-    count = len(jax.tree.leaves(items)[0])
-    return Batched(kernel, shared, 1, devices if count > 1 else [home_device()], total=count)(items)
-
-
-def fold_pace(total: int, doubles_per_item: float, devices: Devices) -> tuple[int, int]:
-    """The size of a batch of large items, such as folds, and the threads that run batches."""
-    chosen = resolve_devices(devices)
-    workers = _workers(chosen)
-    room = spare_doubles()
-    workers = int(np.clip(room / (doubles_per_item * len(chosen)), 1, workers))
-    doubles_per_device = min(_BATCH_DOUBLES, room / (workers * len(chosen)))
-    most = int(np.clip(doubles_per_device / doubles_per_item, 1, 128)) * len(chosen)
-    batches = workers * -(-total // (most * workers))
-    return -(-total // batches), workers
-
-
-def _workers(devices: Sequence[Any]) -> int:
-    # Processes must issue their collectives in one order, so they get one thread each.
-    if len({device.process_index for device in devices}) > 1:
-        return 1
-    return max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 2
+def _is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()

@@ -1,29 +1,44 @@
-"""Compile kernels and call them in double precision, leaving JAX's global settings alone."""
+"""Compile kernels and call them in double precision, leaving JAX's global settings alone.
+
+Every program of lmx's is made here, at one of two tiers. A *quick* one compiles in a third of the time,
+and runs up to eight times slower. The size of the job alone chooses, so a call always gives the same digits.
+"""
 
 import contextlib
+import dataclasses
 import functools
+import hashlib
 import re
+import secrets
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..kernels._settings import kernel_settings
+from . import _disk_cache
 from ._devices import home_device
-from ._disk_cache import stored_program
 from ._fork import refuse_after_fork
+
+Kernel = Callable[..., Any]
+ITEMS = "items"  # the axis along which devices share a batch
 
 # On the CPU, XLA's older loop emitters compile our small fusions twice as fast. Its kernel library
 # is the faster for matrix products, but runs our reductions up to five times slower than plain loops.
-_CPU_OPTIONS = (
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
-)
-_QUICK_OPTION = ("xla_backend_optimization_level", 0)
-# A LAPACK call whose first operand has more than two axes, the first of them longer than one.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+# Without optimisation, splitting the code among threads costs more than it saves.
+_QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+# A LAPACK call whose first operand is a stack of more than one matrix.
 _BATCHED_LAPACK = re.compile(r"@lapack_\w+\(.* : \(tensor<(?:1x)*(?!1x)\d+x(?:\d+x){2,}")
+
+_unknown_options: set[str] = set()
+_under_way: set[object] = set()
 
 
 @contextlib.contextmanager
@@ -34,70 +49,136 @@ def precision() -> Iterator[None]:
         yield
 
 
-@functools.cache
-def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
-    """Those of the options that this version of XLA knows."""
-    try:
-        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        singly = [_accepted((option,)) for option in options] if len(options) > 1 else []
-        return {name: value for accepted in singly for name, value in accepted.items()}
-    return dict(options)
+def is_compiling() -> bool:
+    """Whether any thread is making a program."""
+    return bool(_under_way)
 
 
-def has_batched_lapack(lowered: jax.stages.Lowered) -> bool:
-    """Whether a program could hang XLA's threads, as `kernels/_lapack.py` explains."""
-    return _BATCHED_LAPACK.search(lowered.as_text()) is not None
+class BatchedLapack(AssertionError):
+    """A program could hang XLA's threads, as `kernels/_lapack.py` explains."""
 
 
-def _lower(kernel: Callable[..., Any], arguments: tuple[Any, ...], platform: str, quick: bool) -> jax.stages.Lowered:
-    options = {}
-    if platform == "cpu":
-        options = {k: v for k, v in _accepted((*_CPU_OPTIONS, _QUICK_OPTION)).items() if quick or k != _QUICK_OPTION[0]}
-    lowered = jax.jit(kernel, compiler_options=options).lower(*arguments)
-    if has_batched_lapack(lowered):
-        raise AssertionError(f"{kernel} calls batched LAPACK, which can hang. Use kernels/_lapack.py.")
-    return lowered
+class Program:
+    """`functions[0](*functions[1:], *arrays)` for arrays of one structure and shape, compiled on first use.
 
-
-class _Slot:
-    """One program. Threads that need it at the same moment wait for one compilation."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.program: Any = None
-
-
-_slots_lock = threading.Lock()
-
-
-@functools.lru_cache(maxsize=512)
-def _slot(*key: Any) -> _Slot:
-    return _Slot()
-
-
-def run_compiled(
-    functions: tuple[Callable[..., Any], ...], arguments: tuple[Any, ...], devices: tuple[Any, ...], quick: bool
-) -> Any:
-    """`functions[0](*functions[1:], *arguments)` as NumPy arrays. Every program of lmx's is compiled here."""
-    leaves, structure = jax.tree.flatten(arguments)
-    with _slots_lock:
-        slot = _slot(functions, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), devices, quick)
-    with precision(), jax.default_device(devices[0] if len(devices) == 1 else None):
-        with slot.lock:
-            if slot.program is None:
-                lower = functools.partial(_lower, arguments=arguments, platform=devices[0].platform, quick=quick)
-                stored = stored_program(lower, functions, arguments) if quick else None
-                slot.program = stored or lower(functools.partial(*functions)).compile()
-        return jax.tree.map(np.asarray, slot.program(*arguments))
-
-
-def call(kernel: Callable[..., Any], *arguments: Any, static: int = 0, quick: bool = False) -> Any:
-    """Run a kernel, compiled, and return its results as NumPy arrays.
-
-    The first `static` arguments are functions. `quick` trades run time for compile time.
+    On several devices the arrays are `(shared, items)`, and the items are split among them.
+    Without a `signature` it is never stored.
     """
-    return run_compiled((kernel, *arguments[:static]), arguments[static:], (home_device(),), quick)
+
+    def __init__(self, functions: tuple[Kernel, ...], devices: tuple[Any, ...], quick: bool, signature: Any) -> None:
+        self._functions, self._devices, self._quick, self._signature = functions, devices, quick, signature
+        self._lock = threading.Lock()
+        self._executable: jax.stages.Compiled | None = None
+
+    def executable(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
+        """Threads that need it at the same moment wait for one compilation."""
+        with self._lock:
+            if self._executable is None:
+                device = self._devices[0] if len(self._devices) == 1 else None
+                _under_way.add(self)
+                try:
+                    with precision(), jax.default_device(device):
+                        self._executable = self._load_or_compile(arguments)
+                finally:
+                    _under_way.discard(self)
+            return self._executable
+
+    def __call__(self, *arguments: Any) -> Any:
+        """The results, as NumPy arrays."""
+        refuse_after_fork()
+        executable = self._executable or self.executable(arguments)
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, executable(*arguments))
+
+    def _load_or_compile(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
+        # Tracing is half of the wait, so lmx's own kernels are known by name. Others are known by their code.
+        names, lowered = [_name(function) for function in self._functions], None
+        if self._signature is None:
+            return self._compile(self._lower(arguments))
+        if None in names:
+            lowered = self._lower(arguments)
+            names = [hashlib.sha256(lowered.as_text().encode()).hexdigest(), str(lowered.out_tree)]
+        entry = _disk_cache.entry_for(f"{names} {self._signature} {self._quick}", self._devices)
+        if entry is not None and (stored := _disk_cache.load(entry, self._devices)) is not None:
+            return stored
+        if entry is not None and jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+            # What comes out of JAX's own cache cannot be stored again, so a new name keeps this from being there.
+            lowered = self._lower(arguments, suffix=secrets.token_hex(8))
+        lowered = lowered or self._lower(arguments)
+        executable = self._compile(lowered)
+        if entry is not None:
+            _disk_cache.store(entry, executable, calls_libraries="_ffi" in lowered.as_text())
+        return executable
+
+    def _compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+        if _BATCHED_LAPACK.search(lowered.as_text()):
+            raise BatchedLapack(f"{self._functions} calls batched LAPACK, which can hang. Use kernels/_lapack.py.")
+        options = _CPU_OPTIONS | (_QUICK_OPTIONS if self._quick else {}) if self._devices[0].platform == "cpu" else {}
+        return _compile_with(lowered, options)
+
+    def _lower(self, arguments: tuple[Any, ...], suffix: str = "") -> jax.stages.Lowered:
+        kernel = functools.partial(self._functions[0], *self._functions[1:])
+        whole: Any = _sharded(kernel, self._devices) if len(self._devices) > 1 else kernel
+        whole.__name__ = getattr(self._functions[0], "__name__", "kernel") + suffix
+        return jax.jit(whole).lower(*arguments)
+
+
+def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """With those of the options that this version of XLA knows."""
+    while True:
+        known = {name: value for name, value in options.items() if name not in _unknown_options}
+        try:
+            return lowered.compile(known)
+        except jax.errors.JaxRuntimeError as error:
+            refused = [name for name in known if name in str(error)]
+            if not refused:
+                raise
+            _unknown_options.update(refused)
+
+
+def _name(function: Any) -> str | None:
+    """What tells one of lmx's kernels, or a wrapper of one, from all others; None for any other function."""
+    if not getattr(function, "__module__", "").startswith("lmx.kernels."):
+        return None
+    if dataclasses.is_dataclass(function):
+        inner = [_name(value) for value in vars(function).values()]
+        return None if None in inner else f"{type(function).__qualname__}{inner}"
+    return None if "<" in function.__qualname__ else f"{function.__module__}.{function.__qualname__}"
+
+
+def _sharded(kernel: Kernel, devices: tuple[Any, ...]) -> Kernel:
+    mesh, whole, split = Mesh(np.array(devices), (ITEMS,)), PartitionSpec(), PartitionSpec(ITEMS)
+    spread = jax.shard_map(kernel, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+    if not mesh.is_multi_process:
+        return spread
+    return lambda *arguments: jax.lax.with_sharding_constraint(spread(*arguments), NamedSharding(mesh, whole))
+
+
+_programs_lock = threading.Lock()
+_program = functools.lru_cache(maxsize=512)(Program)
+
+
+def program_for(
+    functions: tuple[Kernel, ...], arguments: tuple[Any, ...], devices: tuple[Any, ...], quick: bool
+) -> Program:
+    """The one program for these functions and for arguments like these."""
+    leaves, structure = jax.tree.flatten(arguments)
+    signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    with _programs_lock:
+        return _program(functions, devices, quick, signature)
+
+
+def call(kernel: Kernel, *arguments: Any, static: int = 0, quick: bool = False) -> Any:
+    """Run a kernel, compiled, and return its results as NumPy arrays. The first `static` arguments are functions."""
+    functions, arrays = (kernel, *arguments[:static]), arguments[static:]
+    return program_for(functions, arrays, (home_device(),), quick)(*arrays)
+
+
+def users_program(function: Kernel, *arguments: Any) -> Program:
+    """A user's function, compiled now. It may hold their data, so it is kept neither in memory nor on disk."""
+    program = Program((function,), (home_device(),), quick=False, signature=None)
+    program.executable(arguments)
+    return program
 
 
 def on_device(arrays: Any) -> Any:

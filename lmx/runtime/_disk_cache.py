@@ -1,4 +1,4 @@
-"""Compiled programs on disk."""
+"""Compiled programs on disk. Nothing that goes wrong here may cost more than the time of compiling again."""
 
 import contextlib
 import functools
@@ -7,7 +7,6 @@ import os
 import pickle
 import platform
 import tempfile
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,81 +16,164 @@ import numpy as np
 
 from .._errors import LmxError
 
-_directory: list[Path] = []
-_programs: dict[str, Callable[..., Any]] = {}
+_OFF = ("0", "off", "false", "no")
+_DEFAULT_MEGABYTES = 500
+_PREFIX = "lmx-"
+_DIGEST_BYTES = hashlib.sha256().digest_size
+_PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU part")
+
+_chosen: list[Path | None] = []  # what `enable_cache` or `disable_cache` last said; it overrides the environment
 
 
 def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, so that the next process starts sooner. Returns the directory.
+    """Keep compiled programs in a directory, so that the next process starts sooner.
 
-    This turns on JAX's compilation cache, which is global to the process. The directory defaults to
-    `$LMX_CACHE_DIR`, else `lmx` under `$XDG_CACHE_HOME` or `~/.cache`. It holds code that will be run,
-    so it must be writable by you alone.
+    The cache is on by default. This call moves it, turns it back on, or says why it cannot be used.
+
+    Parameters
+    ----------
+    directory : path, optional
+        By default `$LMX_CACHE_DIR`, else `lmx` under `$XDG_CACHE_HOME` or `~/.cache`. It holds code that
+        will be run, so it must be writable by you alone.
+
+    Returns
+    -------
+    pathlib.Path
+        The directory.
     """
-    from jax.experimental.compilation_cache import compilation_cache
+    path = Path(os.path.expanduser(directory or _default_directory()))
+    _prepare(path)
+    _chosen[:] = [path.absolute()]
+    return path
 
-    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "lmx"
-    path = Path(os.path.expanduser(directory or os.environ.get("LMX_CACHE_DIR") or default))
+
+def disable_cache() -> None:
+    """Neither read nor write compiled programs on disk in this process, as `LMX_CACHE=off` does."""
+    _chosen[:] = [None]
+
+
+def _default_directory() -> Path:
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "lmx"
+    return Path(os.path.expanduser(os.environ.get("LMX_CACHE_DIR") or usual))
+
+
+def _prepare(path: Path) -> None:
+    if str(path).startswith("~"):
+        raise LmxError(f"The cache directory {path} cannot be made: there is no home directory.")
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = path.stat()
     except OSError as error:
         raise LmxError(f"The cache directory {path} cannot be made: {error.strerror}.") from None
-    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+    if not _is_private(status):
         raise LmxError(f"Other users can write to the cache directory {path}. Choose a private one, or chmod it 700.")
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    compilation_cache.reset_cache()
-    _directory[:] = [path]
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+def _directory() -> Path | None:
+    """Where the cache is; None if it is off, or cannot be had."""
+    is_off = os.environ.get("LMX_CACHE", "").lower() in _OFF
+    path = _chosen[0] if _chosen else None if is_off else _default_directory()
+    try:
+        if path is not None:
+            _prepare(path)
+    except LmxError:
+        return None
     return path
 
 
 @functools.cache
 def _installation() -> str:
-    """All that a compiled program depends on, but for its arguments."""
-    sources = b"".join(path.read_bytes() for path in sorted((Path(__file__).parent.parent / "kernels").glob("*.py")))
-    processor = platform.machine()
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    versions = jax.__version__, jaxlib.__version__, platform.python_version(), os.environ.get("XLA_FLAGS")
-    return f"{hashlib.sha256(sources).hexdigest()} {processor} {versions}"
+    """All that a compiled program depends on, but for its kernel's name, its arguments and its devices."""
+    package = Path(__file__).parent.parent
+    sources = sorted([*package.glob("kernels/*.py"), package / "runtime" / "_compile.py"])
+    code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    processor = {platform.machine(), platform.system()}
+    try:
+        with open("/proc/cpuinfo") as lines:
+            processor.update(line for line in lines if line.startswith(_PROCESSOR_FIELDS))
+    except OSError:
+        processor.add(platform.node())  # with no list of its features, a processor is known by its host
+    versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
+    return f"{code} {sorted(processor)} {versions} {os.environ.get('XLA_FLAGS')}"
 
 
-def stored_program(
-    lower: Callable[[Any], Any], functions: Sequence[Any], arguments: Sequence[Any]
-) -> Callable[..., Any] | None:
-    """The executable of `functions[0](*functions[1:], *arguments)`, from the cache; None where there is none.
-
-    JAX's own cache is keyed by the traced program, and tracing is most of a small model's first fit.
-    """
-    ours = all(getattr(function, "__module__", "").startswith("lmx.kernels") for function in functions)
-    if not _directory or not ours or jax.default_backend() != "cpu" or jax.device_count() > 1:
+def entry_for(description: str, devices: tuple[Any, ...]) -> Path | None:
+    """The file for a program; None where there is no cache. Programs that span processes are not kept."""
+    directory = _directory()
+    if directory is None or any(device.process_index != jax.process_index() for device in devices):
         return None
+    hardware = [(d.platform, d.client.platform_version, d.device_kind, d.id) for d in devices]
+    try:
+        return directory / (
+            _PREFIX + hashlib.sha256(f"{_installation()} {hardware} {description}".encode()).hexdigest()
+        )
+    except OSError:
+        return None
+
+
+def load(entry: Path, devices: tuple[Any, ...]) -> jax.stages.Compiled | None:
+    """The program in an entry; None if that is absent, damaged, another's, or not this program's."""
     from jax.experimental import serialize_executable
 
-    leaves, structure = jax.tree.flatten(arguments)
-    signature = [function.__qualname__ for function in functions], structure, [(np.shape(a), a.dtype) for a in leaves]
-    key = hashlib.sha256(f"{_installation()} {signature}".encode()).hexdigest()
-    if key not in _programs:
-        path = _directory[0] / f"lmx-{key}"
-        try:
-            program = serialize_executable.deserialize_and_load(*pickle.loads(path.read_bytes()))
-            jax.block_until_ready(program(*arguments))
-        except Exception:  # absent or damaged: either way, compile it again
-            named: Any = functools.partial(functions[0], *functions[1:])
-            # An executable that came out of JAX's cache cannot be stored again, so this one has a name of its own.
-            named.__name__ = f"lmx_{key}"
-            lowered = lower(named)
-            program = lowered.compile()
-            # LAPACK's routines are only registered by lowering, so a program that calls them cannot skip it.
-            if "custom_call" not in lowered.as_text():
-                _write(path, pickle.dumps(serialize_executable.serialize(program)))
-        _programs[key] = program
-    return _programs[key]
-
-
-def _write(path: Path, contents: bytes) -> None:
+    try:
+        with entry.open("rb") as file:
+            digest, contents = file.read(_DIGEST_BYTES), file.read()
+            if not _is_private(os.fstat(file.fileno())) or digest != _digest(entry, contents):
+                return None
+        (code, arguments, results), calls_libraries = pickle.loads(contents)
+        if calls_libraries:
+            _register_libraries(devices[0])
+        program = serialize_executable.deserialize_and_load(
+            code, arguments, results, backend=devices[0].client, execution_devices=devices
+        )
+    except Exception:  # whatever the cause, compiling again mends it
+        return None
     with contextlib.suppress(OSError):
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(contents)
-        os.replace(file.name, path)
+        os.utime(entry)
+    return program
+
+
+@functools.cache
+def _register_libraries(device: Any) -> None:
+    """LAPACK's routines are registered by lowering a call to one, which a stored program skips."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+def store(entry: Path, program: jax.stages.Compiled, calls_libraries: bool) -> None:
+    """Write an entry whole or not at all, then keep the cache within its size."""
+    from jax.experimental import serialize_executable
+
+    with contextlib.suppress(Exception):  # a full or read-only disk, or a backend that cannot serialise
+        contents = pickle.dumps((serialize_executable.serialize(program), calls_libraries))
+        handle, draft = tempfile.mkstemp(dir=entry.parent, prefix=_PREFIX)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_digest(entry, contents) + contents)
+            os.replace(draft, entry)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _trim(entry.parent)
+
+
+def _digest(entry: Path, contents: bytes) -> bytes:
+    return hashlib.sha256(entry.name.encode() + contents).digest()
+
+
+def _trim(directory: Path) -> None:
+    """Delete the entries that were used longest ago."""
+    try:
+        room = float(os.environ.get("LMX_CACHE_MB", _DEFAULT_MEGABYTES)) * 1e6
+    except ValueError:
+        room = _DEFAULT_MEGABYTES * 1e6
+    entries = []
+    for path in directory.glob(_PREFIX + "?" * 2 * _DIGEST_BYTES):
+        with contextlib.suppress(OSError):  # another process may be trimming too
+            entries.append((path.stat(), path))
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        room -= status.st_size
+        if room < 0:
+            path.unlink(missing_ok=True)

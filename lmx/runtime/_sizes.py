@@ -24,8 +24,15 @@ def bucket(size: int, least: int = 1, steps: int = 1) -> int:
     return -(-int(size) // grain) * grain
 
 
+def padded_rows(rows: int) -> int:
+    """The rows of a batch's responses. All models agree on it, so that one can refit what another drew."""
+    return bucket(rows, 32, steps=4 if rows <= 4096 else 8)
+
+
 def padded(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """The array in the leading corner of zeros of the given shape."""
+    if array.shape == tuple(shape):
+        return array
     result = np.zeros(shape, array.dtype)
     result[tuple(slice(size) for size in array.shape)] = array
     return result

@@ -8,8 +8,13 @@ import pandas as pd
 from .._errors import LmxError, listing
 from ..formula._structure import is_margin
 from ..formula._terms import term_label
-from ..models._fit import require_fit
-from ..models._lm import FULL_LEVERAGE, LinearFit, gaussian_loglik
+from ..models._interface import (
+    Deletion,
+    LeastSquares,
+    part_of,
+)
+from ..models._linear_part import linear
+from ..models._lm import FULL_LEVERAGE, LinearFit, linear_loglik
 from ..report._results import NotedTable, noted
 from ._branch_and_bound import by_importance, search
 from ._scope import among, named_terms
@@ -27,8 +32,8 @@ def best_subsets(fit: LinearFit, forced: Any = None) -> NotedTable:
     >>> table.terms[table.bic.idxmin()]
     ('wt', 'qsec', 'am')
     """
-    require_fit(fit, "best_subsets", LinearFit)
-    design, terms = fit._design, fit._design.formula.fixed.terms
+    part_of(fit, LeastSquares, "best_subsets")
+    design, terms = linear(fit).design, linear(fit).design.formula.fixed.terms
     kept = named_terms(design, forced, "forced")
     if strangers := [term_label(term) for term in kept if not among(term, terms)]:
         raise LmxError(f"forced names {listing(strangers)}, which the fit does not have.")
@@ -50,20 +55,21 @@ def best_subsets(fit: LinearFit, forced: Any = None) -> NotedTable:
     needs = [sum(1 << bit for bit, j in enumerate(free) if is_margin(terms[j], terms[i])) for i in free]
     subsets = search(*_problem(fit, [columns[i] for i in free]), needs)
 
-    q, residuals, labels, rows = fit._orthonormal(), fit._weighted_residuals(), list(design.fixed.slices), []
+    own_leverage, _, residuals, _ = part_of(fit, Deletion, "best_subsets").rows()
+    q, labels, rows = linear(fit).orthonormal(), list(design.fixed.slices), []
     n, intercept = fit.nobs, design.formula.fixed.intercept
-    total = fit.rss + np.sum(fit._effects[intercept:] ** 2)
+    total = fit.rss + np.sum(linear(fit).effects[intercept:] ** 2)
     for bits in subsets:
         out = [i for bit, i in enumerate(free) if not bits >> bit & 1]
         # The rows of R⁻¹ for the dropped columns span what they add to the others.
-        lost = np.linalg.qr(fit._basis.root[np.concatenate([np.zeros(0, int), *(columns[i] for i in out)])].T).Q
-        directions, effects, p = q @ lost, fit._effects @ lost, fit.rank - lost.shape[1]
-        leverage, rss = fit._leverage - np.einsum("ij,ij->i", directions, directions), fit.rss + effects @ effects
+        lost = np.linalg.qr(linear(fit).basis.root[np.concatenate([np.zeros(0, int), *(columns[i] for i in out)])].T).Q
+        directions, effects, p = q @ lost, linear(fit).effects @ lost, fit.rank - lost.shape[1]
+        leverage, rss = own_leverage - np.einsum("ij,ij->i", directions, directions), fit.rss + effects @ effects
         press = np.sum(
             ((residuals + directions @ effects) / np.where(leverage < FULL_LEVERAGE, 1 - leverage, np.nan)) ** 2
         )
         deviance, chosen = (
-            -2 * gaussian_loglik(rss, design.weights),
+            -2 * linear_loglik(rss, design.weights),
             tuple(name for i, name in enumerate(labels) if i not in out),
         )
         adjusted = 1 - rss / (n - p) / (total / (n - intercept))
@@ -87,10 +93,10 @@ def best_subsets(fit: LinearFit, forced: Any = None) -> NotedTable:
 def _problem(fit: LinearFit, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, list[int]]:
     """These terms' block of (X'X)⁻¹ and their coefficients, scaled to a unit diagonal."""
     chosen = np.concatenate([np.zeros(0, int), *columns])
-    lengths = np.linalg.norm(fit._basis.root[chosen], axis=1)
-    root = fit._basis.root[chosen] / lengths[:, None]
+    lengths = np.linalg.norm(linear(fit).basis.root[chosen], axis=1)
+    root = linear(fit).basis.root[chosen] / lengths[:, None]
     if len(chosen) and np.linalg.cond(root) > 1e6:
         raise LmxError(
             "The columns are too nearly dependent for an exact search. Use poly(), or drop a redundant term."
         )
-    return root @ root.T, fit._coef[chosen] / lengths, [len(part) for part in columns]
+    return root @ root.T, linear(fit).coef[chosen] / lengths, [len(part) for part in columns]

@@ -1,6 +1,6 @@
 """Stepwise selection of whole terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,11 +13,17 @@ from ..formula._evaluate import columns_of
 from ..formula._structure import is_lower_order, with_terms
 from ..formula._terms import Formula, Term, term_label
 from ..models._distributions import chi_square_test, f_p_value
-from ..models._fit import Fit, require_fit
-from ..models._lm import LinearFit
-from ..models._nesting import by_maximum_likelihood
+from ..models._fit import Fit
+from ..models._interface import (
+    LeastSquares,
+    Refitting,
+    Score,
+    optional_part,
+    part_of,
+)
+from ..models._linear_part import linear
+from ..models._nesting import by_likelihood
 from ._scope import among, named_terms, united
-from ._scoring import Score, Scorer
 
 F = TypeVar("F", bound=Fit)
 _NO_GAIN = 1e-7  # a change of the criterion that is only rounding
@@ -43,7 +49,7 @@ def step(
     >>> lmx.step(lmx.lm("mpg ~ .", lmx.datasets.load("mtcars"))).formula
     'mpg ~ wt + qsec + am'
     """
-    require_fit(fit, "step")
+    refitting = part_of(fit, Refitting, "step")
     check_choice("direction", direction, ("both", "forward", "backward"))
     check_choice("criterion", criterion, ("aic", "bic", "p"))
     thresholds = {"+": alpha, "-": alpha if alpha_remove is None else alpha_remove}
@@ -53,18 +59,18 @@ def step(
         raise LmxError("alpha_remove must be at least alpha, or a term could enter and leave for ever.")
     if criterion != "p" and (alpha != 0.05 or alpha_remove is not None):
         warn("alpha and alpha_remove are not used: they are for criterion='p'.")
-    own, kept = list(fit._design.formula.fixed.terms), named_terms(fit._design, forced, "forced")
-    further = [term for term in named_terms(fit._design, scope, "scope") if not among(term, [*own, *kept])]
+    own, kept = list(linear(fit).design.formula.fixed.terms), named_terms(linear(fit).design, forced, "forced")
+    further = [term for term in named_terms(linear(fit).design, scope, "scope") if not among(term, [*own, *kept])]
     if further and direction == "backward":
         warn(f"scope's {listing(map(term_label, further))} cannot enter: direction='backward' only drops terms.")
     universe = united([*own, *kept, *further])
     kept = [term for term in universe if among(term, kept) or any(is_lower_order(term, other) for other in kept)]
     first = kept if direction == "forward" and scope is None else [t for t in universe if t in own or t in kept]
-    rows = _complete_rows(fit._design, universe)
+    rows = _complete_rows(linear(fit).design, universe)
     search = _Search(fit, rows, universe, kept, first, direction, criterion, thresholds)
     formula, history = search.run(rows)
-    chosen = fit._refit(rows.with_formula(formula))
-    return replace(chosen, steps=pd.DataFrame(history), _search=search.formula_on)  # type: ignore[return-value]
+    chosen = refitting.refit(rows.with_formula(formula))
+    return linear(chosen).as_chosen(pd.DataFrame(history), search.formula_on)  # type: ignore[return-value]
 
 
 class _Move(NamedTuple):
@@ -92,8 +98,7 @@ class _Search:
 
     def run(self, rows: Design) -> tuple[Formula, list[dict[str, Any]]]:
         """The chosen formula, and a record of each move."""
-        parent = by_maximum_likelihood(self.fit if rows is self.fit._design else self.fit._refit(rows))
-        scorer = Scorer(parent, rows.with_formula(with_terms(rows.formula, self.universe)))
+        scorer = self._scorer(rows)
         current, visited = self.first, {frozenset(self.first)}
         (now,) = scorer([current])
         history = [{"action": "start", "term": "", "df": np.nan, **self._information(now, rows.n), "p_value": np.nan}]
@@ -112,6 +117,14 @@ class _Search:
             history.append({**record, **self._information(score, rows.n), "p_value": p_value})
             current, now = move.terms, score
             visited.add(frozenset(current))
+
+    def _scorer(self, rows: Design) -> Callable[[Sequence[list[Term]]], list[Score]]:
+        fit = self.fit if rows is linear(self.fit).design else part_of(self.fit, Refitting, "step").refit(rows)
+        largest = rows.with_formula(with_terms(rows.formula, self.universe))
+        scores = part_of(by_likelihood(fit, reml=False), Refitting, "step").scorer(largest)
+        return lambda candidates: scores(
+            [replace(largest.fixed, terms=with_terms(largest.formula, terms).fixed) for terms in candidates]
+        )
 
     def _information(self, score: Score, n: int) -> dict[str, float]:
         parameters = score.rank + self.fit.n_parameters - self.fit.rank
@@ -148,7 +161,7 @@ def _p_value(fit: Fit, n: int, one: Score, other: Score) -> float:
     df, ratio = large.rank - small.rank, 2 * (large.loglik - small.loglik)
     if not df or large.rank >= n:
         return np.nan
-    if isinstance(fit, LinearFit):
+    if optional_part(fit, LeastSquares):
         return float(f_p_value(np.expm1(min(ratio / n, 500)) * (n - large.rank) / df, df, n - large.rank))
     return chi_square_test("", ratio, df).p_value
 

@@ -15,13 +15,20 @@ linear <- function(data, formula, weights = NULL) {
     prediction = plain(suppressWarnings(predict(fit, rows, interval = "prediction", weights = 1)))
   )
 }
+components <- function(fit) {
+  v <- as.data.frame(VarCorr(fit))
+  effects <- gsub("[()]", "", ifelse(is.na(v$var2), v$var1, paste0(v$var1, ",", v$var2)))
+  effects <- gsub("Machine([A-C])", "Machine[\\1]", effects)
+  labels <- sprintf("%s(%s|%s)", ifelse(is.na(v$var2), "sd", "cor"), effects, sub("\\.[0-9]+$", "", v$grp))
+  setNames(as.list(v$sdcor), ifelse(v$grp == "Residual", "sigma", labels))
+}
 mixed <- function(data, formula, reml = TRUE) {
   fit <- lmer(as.formula(formula), table_named(data), REML = reml, control = tight())
   effects <- ranef(fit, condVar = TRUE)[[1]]
   variances <- attr(effects, "postVar")
   list(
     data = data, formula = formula, reml = reml, likelihood = c(logLik(fit), AIC(fit), BIC(fit)),
-    table = plain(coef(summary(fit))[, 1:3, drop = FALSE]), varcomp = sort(as.data.frame(VarCorr(fit))$sdcor),
+    table = plain(coef(summary(fit))[, 1:3, drop = FALSE]), varcomp = components(fit),
     fitted = unname(head(fitted(fit))), group = names(ranef(fit))[1], ranef = plain(head(effects, 2)),
     ranef_se = I(sqrt(diag(as.matrix(variances[, , 1]))))
   )

@@ -1,19 +1,28 @@
 """The covariance of a `gls` fit's errors, bound to its rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._errors import LmxError
+from ...driver._batch import usual_work
+from ...driver._task import Space, Task
 from ...formula._design import Design
 from ...formula._labels import is_default
-from ...kernels._gls import Autoregressive, Exchangeable, GlsDesign, Known
-from ...kernels._profiled import Scoring
+from ...kernels._correlations import Correlation, Known
+from ...kernels._gaussian import Scoring, to_unit_size
+from ...kernels._gls import GlsDesign, gls_criterion
+from ...runtime._batches import Options
 from ...runtime._sizes import bucket, padded, require_memory
-from ._structures import BoundCorrelation, BoundVariance
+from .._lanes import Lane
+from ._bound import BoundCorrelation
+from ._structures import AR1, BoundVariance, CompoundSymmetry, VarByGroup, VarPower
+
+_SMALL_MODEL_ROWS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,25 +30,26 @@ class Request:
     """The arguments of `gls` that describe the errors."""
 
     v: Any
-    correlation: Any
-    variances: tuple[Any, ...]
+    correlation: AR1 | CompoundSymmetry | None
+    variances: tuple[VarByGroup | VarPower, ...]
 
     def bind(self, design: Design, residuals: np.ndarray) -> "ErrorModel":
         """On a design's rows. The least-squares residuals give starting values."""
         variances = tuple(function._bind(design) for function in self.variances)
         log_sd = np.hstack([np.zeros((design.n, 0)), *(v.log_sd(design.column(v.column, "column")) for v in variances)])
         if self.correlation is not None:
-            return ErrorModel(self, self.correlation._bind(design, residuals), variances, log_sd)
-        return ErrorModel(
-            self,
-            BoundCorrelation(Known(None if self.v is None else _cholesky(self.v, design)), None),
-            variances,
-            log_sd,
-        )
+            correlation = self.correlation._bind(design, residuals)
+        elif self.v is not None:
+            lower = _cholesky(self.v, design)
+            _, blocks = sparse.csgraph.connected_components(lower != 0, directed=False)
+            correlation = BoundCorrelation(Known(lower), blocks if blocks.max() + 1 < design.n else None)
+        else:
+            correlation = BoundCorrelation(Known(), None)
+        return ErrorModel(self, correlation, variances, log_sd)
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorModel:
+class ErrorModel(Space):
     """Its parameters are the correlation's one, used or not, then the variance functions'."""
 
     request: Request
@@ -60,49 +70,55 @@ class ErrorModel:
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """`[..., d]` to the reported parameters, each an increasing function of its own."""
-        parts, start = [self.correlation.value(x[..., :1]) if self.correlation.name else x[..., :0]], 1
+        parts, start = [self.correlation.value(x[..., :1])], 1
         for variance in self.variances:
             parts.append(variance.value(x[..., start : (start := start + len(variance.names))]))
         return np.concatenate(parts, axis=-1)
 
-    def rough_inverse_hessian(self) -> np.ndarray:
-        """A guess from the count of rows that inform each parameter."""
-        kernel = self.correlation.kernel
-        first = (
-            2
-            if isinstance(kernel, Known)
-            else len(kernel.sizes)
-            if isinstance(kernel, Exchangeable)
-            else 2 * kernel.counts.sum()
-        )
-        curvature = np.eye(1 + self.log_sd.shape[1]) * first
+    @property
+    def start(self) -> np.ndarray:
+        """Where a search begins: at the correlation's own guess, with equal variances."""
+        return np.append(self.correlation.start, np.zeros(self.log_sd.shape[1]))
+
+    def rough_inverse_hessian(self, x: np.ndarray) -> np.ndarray:
+        curvature = np.eye(len(x)) * self.correlation.rough_curvature()
         centred = self.log_sd - self.log_sd.mean(0)
         curvature[1:, 1:] = 4 * centred.T @ centred + np.eye(centred.shape[1])
         return np.linalg.inv(curvature)
 
-    def kernel_design(self, fixed: np.ndarray, reml: bool, reusable: bool = False) -> GlsDesign:
-        """For orthonormal columns.
+    def with_kernel(self, kernel: Correlation) -> "ErrorModel":
+        """As a variant's kernel reports its parameter."""
+        return replace(self, correlation=replace(self.correlation, kernel=kernel))
 
-        `reusable` pads the sizes up to buckets, with rows and columns that change nothing.
-        """
-        (n, rank), kernel = fixed.shape, self.correlation.kernel
-        rows, width = n, max(rank, 1)
-        if reusable and self.request.v is None:
-            rows, width = bucket(n + 1, 256, steps=1 if n < 4096 else 8), bucket(rank, 4, steps=2)
-            if isinstance(kernel, Autoregressive):
-                kinds = bucket(len(kernel.gaps), 4)
-                previous, kind, order = (padded(leaf, [rows]) for leaf in (kernel.previous, kernel.kind, kernel.order))
-                kernel = Autoregressive(
-                    previous, kind, np.resize(kernel.gaps, kinds), padded(kernel.counts, [kinds]), order
-                )
-            elif isinstance(kernel, Exchangeable):
-                groups = np.append(kernel.group, np.full(rows - n, len(kernel.sizes)))
-                kernel = Exchangeable(groups, padded(kernel.sizes, [bucket(len(kernel.sizes) + 1, 64)]))
-        scoring, log_sd = (
-            Scoring(np.float64(n - reml * rank), np.float64(reml)),
-            padded(self.log_sd, (rows, self.log_sd.shape[1])),
+    def task(self, design: GlsDesign) -> Task:
+        """The criterion on a design."""
+        return Task(gls_criterion, design, self, len(self.log_sd), 3.0 * design.fixed.size, 10.0 * design.fixed.size)
+
+    def batch_width(self, rank: int, options: Options) -> int:
+        """The columns of X in a batch. Every lane pays for those that pad it, so a large job gets none."""
+        return bucket(rank, 4, steps=2) if options.is_small(usual_work(3.0 * len(self.log_sd) * rank)) else max(rank, 1)
+
+    def kernel_design(
+        self, fixed: np.ndarray, reml: bool, rows: int, width: int, kept: np.ndarray | None = None
+    ) -> GlsDesign:
+        """For orthonormal columns, padded to `rows` and `width` with what changes nothing, as do rows not `kept`."""
+        n, rank = fixed.shape
+        log_sd = self.log_sd if kept is None else self.log_sd * kept[:, None]
+        return GlsDesign(
+            fixed=padded(fixed.T, (width, rows)),
+            padding=1.0 * (np.arange(width) >= rank),
+            log_sd=padded(log_sd, (rows, log_sd.shape[1])),
+            correlation=self.correlation.padded(rows, kept),
+            scoring=Scoring(np.float64((n if kept is None else kept.sum()) - reml * rank), np.float64(reml)),
         )
-        return GlsDesign(padded(fixed.T, (width, rows)), 1.0 * (np.arange(width) >= rank), log_sd, kernel, scoring)
+
+    def lane(self, fixed: np.ndarray, y: np.ndarray, reml: bool, width: int, kept: np.ndarray | None = None) -> Lane:
+        """The criterion's arguments for one weighted response, at sizes that similar models share."""
+        is_cheap = len(y) < _SMALL_MODEL_ROWS and self.request.v is None
+        rows, width = bucket(len(y), 256, steps=1 if is_cheap else 8), bucket(width, 4, steps=2)
+        y, units = to_unit_size(y[:, None], fixed)
+        units = units._replace(origin=padded(units.origin, (width, 1)))
+        return Lane(self.kernel_design(fixed, reml, rows, width, kept), padded(y, (rows, 1)), units)
 
     def within(self, other: "ErrorModel | None") -> bool:
         """Whether this is a special case of the other's covariance; None stands for σ²I."""

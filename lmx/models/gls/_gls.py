@@ -1,33 +1,31 @@
 """Fit by generalised least squares."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_flag, warn
+from ...driver._single import solve
 from ...formula._build import build_design
 from ...formula._design import Design, NewRows
 from ...formula._evaluate import Functions
 from ...formula._table import Table, as_table
-from ...kernels._gls import GlsDesign, gls_criterion
-from ...kernels._rows import unit_residuals
+from ...kernels._gls import gls_variance_derivatives, whiten
+from ...kernels._variance_derivatives import VarianceDerivatives
 from ...report._render import Part, Section
 from ...runtime._compile import call
 from ...runtime._sizes import padded
 from ...runtime._threads import blas_threads_for
 from .._fit import quartiles
+from .._lanes import Lane
 from .._likelihood import LikelihoodFit, estimates_at, require_residuals
 from .._lm import refuse_random_terms, regress_design
-from .._optimum import Optimum, Problem
-from .._uncertainty import Spread, Uncertainty
+from .._uncertainty import Spread
 from ._errors_model import ErrorModel, Request
 from ._structures import AR1, CompoundSymmetry, VarByGroup, VarPower
-
-
-def _whiten(correlation: Any, columns: Any, t: Any) -> Any:
-    return correlation.whiten(columns, t)[0]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,6 +33,7 @@ class GlsFit(LikelihoodFit):
     """What `gls` returns."""
 
     maker: ClassVar[str] = "gls"
+    _parts_module: ClassVar[str] = "lmx.models.gls._parts"
     _errors: ErrorModel
 
     @property
@@ -52,18 +51,23 @@ class GlsFit(LikelihoodFit):
     @property
     def normalized_residuals(self) -> pd.Series:
         """The residuals, scaled and decorrelated: independent with variance one, if the model is right."""
-        scaled = (self._residuals() / self._row_sd())[None, :, None]
-        return self._by_row(
-            call(_whiten, self._errors.correlation.kernel, scaled, self._optimum.x[:1], quick=True).ravel(),
-            "normalized",
-        )
+        design = self._own_lane().design
+        scaled = padded(self._weighted_residuals() / self.sigma, [design.fixed.shape[1]])
+        white, _ = call(whiten, self._optimum.x[:, None], design, scaled[None, :, None], quick=True)
+        return self._by_row(white.ravel()[: self.nobs], "normalized")
+
+    @property
+    def vcov_kenward_roger(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix, inflated for the uncertainty of the variances."""
+        return self._vcov(self._kenward_roger())
 
     def _row_sd(self) -> np.ndarray:
         return self.sigma * np.exp(self._errors.log_sd @ self._optimum.x[1:]) / np.sqrt(self._design.weights)
 
-    def _kernel_design(self) -> GlsDesign:
-        return self._errors.kernel_design(self._orthonormal(), self.reml)
+    def _own_lane(self) -> Lane:
+        return self._errors.lane(self._orthonormal(), self._weighted_residuals(), self.reml, self.rank)
 
+    @cached_property
     def _variance_estimates(self) -> pd.Series:
         return pd.Series([*self._errors.values(self._optimum.x), self.sigma], [*self._errors.names, "sigma"])
 
@@ -87,11 +91,11 @@ class GlsFit(LikelihoodFit):
             blocks[-1][known] = variance.log_sd(column[known])
         return np.hstack(blocks)
 
-    def _kenward_roger(self) -> Uncertainty:
-        raise LmxError("Kenward and Roger's method is for lmer fits. A gls fit has Satterthwaite's df.")
-
-    def _refit(self, design: Design, reml: bool | None = None) -> "GlsFit":
-        return fit_gls(design, self._errors.request, self.reml if reml is None else reml)
+    def _variance_derivatives(self) -> VarianceDerivatives:
+        design, rank = self._own_lane().design, self.rank
+        is_real = padded(np.ones(self.nobs), [design.fixed.shape[1]])
+        slopes, curvatures, information = call(gls_variance_derivatives, self._optimum.x, design, is_real, quick=True)
+        return VarianceDerivatives(slopes[..., :rank, :rank], curvatures[..., :rank, :rank], information)
 
     def _parts(self) -> list[Part]:
         return [
@@ -140,12 +144,6 @@ def gls(
     return fit_gls(design, Request(v, correlation, variances), check_flag("reml", reml))
 
 
-def solve_gls(errors: ErrorModel, design: GlsDesign, y: np.ndarray, start: np.ndarray) -> Optimum:
-    """The optimum for one response."""
-    problem = Problem(gls_criterion, (design, y), len(y), 10.0 * design.fixed.size)
-    return problem.settle(problem.descend(start, errors.rough_inverse_hessian()).point.x)
-
-
 def fit_gls(design: Design, request: Request, reml: bool) -> GlsFit:
     """Fit a design."""
     with blas_threads_for(design.x.shape):
@@ -156,15 +154,12 @@ def _fit(design: Design, request: Request, reml: bool) -> GlsFit:
     regression, root_weights = regress_design(design), np.sqrt(design.weights)
     require_residuals(design, regression)
     basis, errors = regression.basis, request.bind(design, regression.residuals * root_weights)
-    fixed = basis.orthonormal(design.x, design.weights)
-    y, correction, (scale,) = unit_residuals((regression.residuals * root_weights)[:, None], fixed)
-    arrays = errors.kernel_design(fixed, reml, reusable=True)
-    start = np.append(errors.correlation.start, np.zeros(errors.log_sd.shape[1]))
-    optimum = solve_gls(errors, arrays, padded(y, (len(arrays.log_sd), 1)), start)
-    # As in nlme, standard errors use the residual df under maximum likelihood too.
-    fit = GlsFit(
-        **estimates_at(design, regression, optimum, correction, scale, reml, design.n - basis.rank), _errors=errors
+    lane = errors.lane(
+        basis.orthonormal(design.x, design.weights), regression.residuals * root_weights, reml, basis.rank
     )
+    _, optimum = solve(errors.task(lane.design), lane.response, errors.start)
+    # As in nlme, standard errors use the residual df under maximum likelihood too.
+    fit = GlsFit(**estimates_at(design, regression, optimum, lane.units, reml, design.n - basis.rank), _errors=errors)
     if not fit.converged or optimum.flat:
         warn(
             f"'{design.text}' has no clear optimum: a correlation is at its limit, a group is fitted exactly, or the "

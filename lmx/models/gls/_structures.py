@@ -9,20 +9,8 @@ from ..._errors import LmxError
 from ...formula._design import Design
 from ...formula._encoder import Factor, require_finite
 from ...formula._table import Column, as_factor, as_numbers
-from ...kernels._gls import Autoregressive, Exchangeable
-
-
-class BoundCorrelation(NamedTuple):
-    """A correlation on particular rows."""
-
-    kernel: Any
-    name: str | None  # None where it has no parameter
-    start: float = 1.0
-    unit: Any = 1  # one unit of the data's time, in the kernel's
-
-    def value(self, t: np.ndarray) -> np.ndarray:
-        """The reported correlation."""
-        return self.kernel.value(t, self.unit) if isinstance(self.kernel, Autoregressive) else self.kernel.value(t)
+from ...kernels._correlations import Autoregressive, Exchangeable
+from ._bound import BoundAutoregressive, BoundCorrelation, BoundExchangeable
 
 
 def _groups(design: Design, group: Any) -> np.ndarray:
@@ -52,29 +40,29 @@ class AR1:
         order = np.lexsort((times, groups))
         follows = groups[order[1:]] == groups[order[:-1]]
         later, earlier = order[1:][follows], order[:-1][follows]
-        gaps = np.ones(len(later)) if self.time is None else times[later] - times[earlier]
-        if not len(gaps):
+        lags = np.ones(len(later)) if self.time is None else times[later] - times[earlier]
+        if not len(lags):
             raise LmxError("AR1 needs a group with at least two rows.")
-        if not gaps.all():
-            first = np.argmin(gaps)
+        if not lags.all():
+            first = np.argmin(lags)
             raise LmxError(
                 f"AR1 needs distinct times within a group, but {self.time if isinstance(self.time, str) else 'time'} = "
                 f"{times[later[first]]:g} is repeated in rows {design.index[earlier[first]]} and "
                 f"{design.index[later[first]]}. Check group= and time=."
             )
-        distinct, kinds, counts = np.unique(gaps, return_inverse=True, return_counts=True)
+        distinct, kinds, counts = np.unique(lags, return_inverse=True, return_counts=True)
         previous, kind = np.zeros(design.n, np.int32), np.zeros(design.n, np.int32)
         previous[later], kind[later] = earlier, kinds + 1
-        guess = residuals[later] @ residuals[earlier] / len(gaps) / np.mean(residuals**2)
+        guess = residuals[later] @ residuals[earlier] / len(lags) / np.mean(residuals**2)
         unit: Any
         if not np.any(distinct % 1) and np.isin([1, 3], distinct).any():
             distinct, unit = np.minimum(distinct, 2**30).astype(np.int32), 1
             start = np.arctanh(np.copysign(np.clip(abs(guess), 0.01, 0.95) ** (1 / distinct[0]), guess))
         else:
-            unit = 1 / np.median(gaps)
+            unit = 1 / np.median(lags)
             distinct, start = distinct * unit, -np.log(-np.log(np.clip(guess, 0.1, 0.95)))
-        return BoundCorrelation(
-            Autoregressive(previous, kind, distinct, counts.astype(float), order), "phi", start, unit
+        return BoundAutoregressive(
+            Autoregressive(previous, kind, distinct, counts.astype(float), order), groups, start, unit
         )
 
 
@@ -91,8 +79,8 @@ class CompoundSymmetry:
             raise LmxError("CompoundSymmetry needs at least two groups, and one with at least two rows.")
         pairs = (np.sum(np.bincount(groups, residuals) ** 2) - residuals @ residuals) / (sizes @ (sizes - 1))
         guess = np.clip(pairs / np.mean(residuals**2), 0, 0.9)
-        return BoundCorrelation(
-            Exchangeable(groups, sizes), "rho", np.log((1 + (sizes.max() - 1) * guess) / (1 - guess))
+        return BoundExchangeable(
+            Exchangeable(groups, sizes), groups, np.log((1 + (sizes.max() - 1) * guess) / (1 - guess))
         )
 
 

@@ -1,29 +1,33 @@
 """A fitted mixed model."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..._errors import LmxError, check_choice, check_flag, listing
-from ...formula._design import Design, NewRows
+from ...formula._design import NewRows
 from ...formula._labels import positions_of
 from ...formula._syntax import Node
+from ...kernels._gaussian import Estimates
 from ...kernels._mixed import MixedDesign, MixedResponse
 from ...kernels._rows import reduce_response
-from ...report._render import Part
-from .._fit import check_prediction
-from .._likelihood import LikelihoodFit, restore_loglik
-from .._uncertainty import Spread, Uncertainty
-from ._henderson import Henderson, effect_columns
-from ._kenward_roger import kenward_roger
+from ...kernels._variance_derivatives import VarianceDerivatives
+from ...report._render import Part, Section
+from .._fit import check_prediction, quartiles
+from .._lanes import Lane
+from .._likelihood import LikelihoodFit, restored
+from .._uncertainty import Spread
+from ._effects import Effects, Rows
 from ._parameters import Parameters
 from ._plan import Plan
 from ._reduce import Reduced, reduce_design
+from ._search import MixedSpace
+from ._summary import random_effects_table, singular_terms
+from ._variance_derivatives import variance_derivatives
 
 _DIFFERENCE_STEP = 1e-6  # in standard errors
 
@@ -33,11 +37,15 @@ class MixedFit(LikelihoodFit):
     """What `lmer` returns."""
 
     maker: ClassVar[str] = "lmer"
+    _parts_module: ClassVar[str] = "lmx.models.mixed._parts"
     _plan: Plan
-    _parameters: Parameters
-    _fitter: Callable[[Design, bool], "MixedFit"]
-    _uneven: bool  # whether a search needs several starts
+    _space: MixedSpace
+    _lane: Lane  # what the criterion saw
     _confounded: tuple[str, ...] = ()  # the variance parameters that the data cannot tell apart
+
+    @property
+    def _parameters(self) -> Parameters:
+        return self._space.parameters
 
     @property
     def _is_identified(self) -> bool:
@@ -67,12 +75,12 @@ class MixedFit(LikelihoodFit):
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
         """The conditional modes (BLUPs) of each factor's effects: levels by columns."""
-        return self._by_level(self._modes)
+        return self._by_level(self._group_effects.modes)
 
     @property
     def ranef_se(self) -> dict[str, pd.DataFrame]:
         """Their conditional standard deviations, given the fixed effects and the covariances."""
-        return self._by_level(self._conditional_sds)
+        return self._by_level([self.sigma * np.sqrt(each) for each in self._group_effects.conditional_variances()])
 
     @property
     def icc(self) -> float:
@@ -114,7 +122,7 @@ class MixedFit(LikelihoodFit):
             return super().predict(data, interval, level, weights, adjust)
         check_prediction(interval, weights, adjust)
         new, z, codes = self._locate(data, included, interval == "prediction", new_groups)
-        mean = new.x @ self._coef + new.offset + self._group_part(z, codes)
+        mean = new.x @ self._coef + new.offset + self._group_effects.group_part(z, codes)
         spread = self._prediction_spread(z, codes, new.x) if interval else None
         if spread is not None and interval == "prediction":
             spread += self._noise(new, data, weights)
@@ -131,29 +139,26 @@ class MixedFit(LikelihoodFit):
     def _prediction_spread(self, z: list[np.ndarray], codes: list[np.ndarray], x: np.ndarray) -> Spread:
         """The variance of the error in these rows' means. Its slopes are differences, as it is found on the host."""
 
-        def relative_variance(fit: MixedFit) -> np.ndarray:
-            parts = zip(z, codes, fit._roots, strict=True)
-            unseen = sum(np.sum((columns @ root) ** 2, 1) * (groups < 0) for columns, groups, root in parts)
-            return fit._henderson.quadratic(fit._columns(z, codes, x)) + unseen
+        rows, x = Rows(z, codes, self._basis.coordinates(x)), self._optimum.x
 
-        here, optimum = relative_variance(self), self._optimum
+        def relative_variance(x: np.ndarray) -> np.ndarray:
+            parts = zip(z, codes, self._parameters.roots(x), strict=True)
+            unseen = sum(np.sum((columns @ root) ** 2, 1) * (groups < 0) for columns, groups, root in parts)
+            return Effects(self._lane, self._space, x).variance(rows) + unseen
+
+        here = relative_variance(x)
         slopes = np.outer(self._log_variance_slopes(), here)
-        for slope, direction in zip(slopes, optimum.spread.T, strict=True):
-            moved = replace(self, _optimum=replace(optimum, x=optimum.x + _DIFFERENCE_STEP * direction))
-            slope += (relative_variance(moved) - here) / _DIFFERENCE_STEP
+        for slope, direction in zip(slopes, self._optimum.spread.T, strict=True):
+            slope += (relative_variance(x + _DIFFERENCE_STEP * direction) - here) / _DIFFERENCE_STEP
         return Spread(self.sigma**2 * here, self.sigma**2 * slopes)
 
     def kernel_arguments(self) -> tuple[np.ndarray, MixedDesign, MixedResponse, float]:
         """θ, the design and the response for `lmx.kernels.mixed_criterion`, and what to add to get −2 loglik."""
-        reduced, response, _, scale = self._statistics()
-        constant = -2 * restore_loglik(0.0, scale, self._basis, self._design.weights, self.reml)
-        return self._optimum.x.copy(), reduced.design, response, float(constant)
-
-    def _statistics(self) -> tuple[Reduced, MixedResponse, np.ndarray, float]:
-        """The design and response as the kernels take them, the effects taken out of the response, and its scale."""
-        reduced, marginal = self._reduced(), super()._residuals() * np.sqrt(self._design.weights)
-        response, taken_out, (scale,) = reduce_response(marginal[:, None], reduced.projection, reduced.k)
-        return reduced, response, self._effects + taken_out[: self.rank, 0], scale
+        reduced = self._reduced()
+        response, units = reduce_response(self._marginal_residuals()[:, None], reduced.projection, reduced.k)
+        nothing = Estimates(units.origin, None, 1.0, None)
+        at_zero = restored(0.0, nothing, units, self._basis, self._design.weights, self.reml)
+        return self._optimum.x.copy(), reduced.design, response, -2 * at_zero.loglik.item()
 
     def _locate(
         self, data: Any, included: list[bool], others_are_new: bool, new_groups: str
@@ -183,51 +188,18 @@ class MixedFit(LikelihoodFit):
     def _roots(self) -> list[np.ndarray]:
         return self._parameters.roots(self._optimum.x)
 
-    def _own_rows(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        return [g.z for g in self._design.groupings], [g.codes for g in self._design.groupings]
-
-    def _columns(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray], x: np.ndarray) -> sparse.csr_array:
-        """Rows of [ZΛ X], as Henderson's equations order and scale them."""
-        return mixed_columns(self._plan, self._parameters.counts, self._roots, z, codes, self._basis.coordinates(x))
-
-    def _weighted_columns(self) -> sparse.csr_array:
-        return sparse.diags_array(np.sqrt(self._design.weights)) @ self._columns(*self._own_rows(), self._design.x)
-
     @cached_property
-    def _henderson(self) -> Henderson:
-        shapes = [(g.count, g.z.shape[1]) for g in self._design.groupings]
-        return Henderson(self._weighted_columns(), self.rank, self._plan, shapes)
+    def _group_effects(self) -> Effects:
+        return Effects(self._lane, self._space, self._optimum.x)
 
-    @cached_property
-    def _leverage(self) -> np.ndarray:
-        return self._henderson.quadratic(self._weighted_columns())
-
-    def _per_factor(self, stacked: np.ndarray) -> list[np.ndarray]:
-        """Split a vector in Henderson's order into `[groups, k]` arrays, in the formula's order."""
-        pieces, start = {}, 0
-        for factor in self._plan.order:
-            groups, k = self._parameters.counts[factor], len(self._roots[factor])
-            pieces[factor] = stacked[start : (start := start + groups * k)].reshape(groups, k)
-        return [pieces[factor] for factor in sorted(pieces)]
-
-    @cached_property
-    def _modes(self) -> list[np.ndarray]:
-        marginal = np.sqrt(self._design.weights) * super()._residuals()
-        spherical = self._per_factor(self._henderson.solve(self._weighted_columns().T @ marginal))
-        return [u @ root.T for u, root in zip(spherical, self._roots, strict=True)]
-
-    @cached_property
-    def _conditional_sds(self) -> list[np.ndarray]:
-        blocks = [sparse.kron(sparse.eye_array(self._parameters.counts[f]), self._roots[f]) for f in self._plan.order]
-        rows = sparse.block_diag([*blocks, sparse.csr_array((0, self.rank))], format="csr")
-        return self._per_factor(self.sigma * np.sqrt(self._henderson.quadratic(rows, given_fixed=True)))
-
-    def _group_part(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
-        parts = [np.einsum("ij,ij->i", zi, b[at]) * (at >= 0) for zi, at, b in zip(z, codes, self._modes, strict=True)]
-        return np.sum(parts, axis=0)
+    def _marginal_residuals(self) -> np.ndarray:
+        """Weighted, and about the fixed part alone."""
+        return super()._residuals() * np.sqrt(self._design.weights)
 
     def _residuals(self) -> np.ndarray:
-        return super()._residuals() - self._group_part(*self._own_rows())
+        groupings = self._design.groupings
+        group_part = self._group_effects.group_part([g.z for g in groupings], [g.codes for g in groupings])
+        return super()._residuals() - group_part
 
     def _by_level(self, values: Sequence[np.ndarray]) -> dict[str, pd.DataFrame]:
         pairs = zip(self._design.groupings, values, strict=True)
@@ -241,44 +213,31 @@ class MixedFit(LikelihoodFit):
         fixed = np.var(design.x @ self._coef, ddof=1)
         return float(fixed), float(self.sigma**2 * groups), float(self.sigma**2 * np.mean(1 / design.weights))
 
+    @cached_property
     def _variance_estimates(self) -> pd.Series:
         values = self._parameters.components(self._optimum.x, np.array(self.sigma))
         return pd.Series([*values, self.sigma], [*self._parameters.names(self._design.groupings), "sigma"])
 
-    def _kenward_roger(self) -> Uncertainty:
-        if not self.reml:
-            raise LmxError("Kenward and Roger's method needs a fit by REML. Refit with reml=True.")
-        return self._adjusted
+    def _variance_derivatives(self) -> VarianceDerivatives:
+        return variance_derivatives(self._lane.design, self._space, self._optimum.x, self.rank)
 
-    @cached_property
-    def _adjusted(self) -> Uncertainty:
-        design = self._reduced(reusable=True).design
-        return kenward_roger(design, self._plan, self._parameters, self._optimum, self.rank, self.sigma)
-
-    def _reduced(self, reusable: bool = False) -> Reduced:
-        """The design as the kernels take it; by default at its exact sizes, for batches."""
+    def _reduced(self) -> Reduced:
+        """The design as the kernels take it, at its exact sizes."""
         design = self._design
-        return reduce_design(
-            design.groupings, self._orthonormal(), design.weights, self._plan, self._parameters, self.reml, reusable
-        )
-
-    def _refit(self, design: Design, reml: bool | None = None) -> "MixedFit":
-        return self._fitter(design, self.reml if reml is None else reml)
+        fixed = self._orthonormal()
+        return reduce_design(design.groupings, fixed, design.weights, self._plan, self._parameters, self.reml)
 
     def _parts(self) -> list[Part]:
-        from ._summary import summary
-
-        return summary(self)
-
-
-def mixed_columns(
-    plan: Plan,
-    counts: Sequence[int],
-    roots: Sequence[np.ndarray],
-    z: Sequence[np.ndarray],
-    codes: Sequence[np.ndarray],
-    fixed: np.ndarray,
-) -> sparse.csr_array:
-    """Rows of [ZΛ X], with the factors in the plan's order."""
-    blocks = [effect_columns(z[factor] @ roots[factor], codes[factor], counts[factor]) for factor in plan.order]
-    return sparse.hstack([*blocks, sparse.csr_array(fixed)], format="csr")
+        groupings, parameters = self._design.groupings, self._parameters
+        groups = "; ".join(f"{grouping.name}, {grouping.count:,}" for grouping in groupings)
+        random_effects = random_effects_table(groupings, parameters, self._variance_estimates.to_numpy())
+        parts = [
+            *self._opening("Linear mixed model"),
+            quartiles("Scaled residuals", self._weighted_residuals() / self.sigma),
+            Section("Random effects", random_effects, labelled=False),
+            f"{self._design.size_text()}, groups: {groups}",
+            *self._closing("Fixed effects"),
+        ]
+        if terms := singular_terms(groupings, parameters, self._optimum.x):
+            parts.append(f"Singular fit: a variance of 0 or a correlation of ±1 in {listing(terms)}.")
+        return parts

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...formula._design import Design
+from ._columns import group_sums
 from ._parameters import Parameters
-from ._reduce import group_sums
 
 _DEPENDENT = 1e-7  # the length left of a combination of unit columns
 _INVOLVED = 1e-5  # a parameter's share in such a combination

@@ -8,22 +8,27 @@ from typing import Any
 import numpy as np
 
 from ..._errors import LmxError, check_flag, listing, warn
+from ...driver._single import solve
 from ...formula._build import build_design
 from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...formula._groups import nested_in
 from ...formula._syntax import label
+from ...kernels._mixed import MixedResponse
 from ...kernels._rows import reduce_response
 from ...runtime._threads import blas_threads_for
 from .._likelihood import estimates_at, require_residuals
 from .._lm import regress_design
+from ._columns import group_sums, whitened
 from ._fit import MixedFit
 from ._identification import confounded_parameters
+from ._padding import Padding
 from ._parameters import Parameters, parametrise
-from ._plan import plan_elimination
-from ._reduce import group_sums, reduce_design, whitened
-from ._solve import solve_mixed
-from ._starts import is_uneven
+from ._plan import Plan, plan_elimination
+from ._reduce import Reduced, reduce_design
+from ._search import MixedSpace, is_uneven, mixed_task
+
+_NO_VARIATION = 1e-22  # of a response of unit size
 
 
 def lmer(
@@ -57,24 +62,40 @@ def _fit(design: Design, reml: bool) -> MixedFit:
     regression = regress_design(design)
     require_residuals(design, regression)
     basis = regression.basis
-    plan, parameters = plan_elimination(groupings, basis.rank), parametrise(groupings, design.weights)
+    plan = plan_elimination(groupings, basis.rank)
+    parameters = parametrise(groupings, design.weights)
     fixed = basis.orthonormal(design.x, design.weights)
-    reduced = reduce_design(groupings, fixed, design.weights, plan, parameters, reml, reusable=True)
+    reduced = reduce_design(groupings, fixed, design.weights, plan, parameters, reml)
     y = regression.residuals * np.sqrt(design.weights)
-    response, correction, (scale,) = reduce_response(y[:, None], reduced.projection, reduced.k)
+    response, units = reduce_response(y[:, None], reduced.projection, reduced.k)
 
+    within_variance = _within_variance(design, plan, reduced, response)
+    moments = _group_moments(design, parameters, y / units.scale, plan.chain[0], reduced.design.root, response.between)
+    start = _moment_start(parameters, moments, within_variance)
+    lane = Padding.for_fit(reduced.design).lane(response, units)
+    first_space = MixedSpace(parameters, plan.order, is_uneven(groupings, design.weights, parameters))
+    space, optimum = solve(mixed_task(lane.design, first_space), lane.response, start)
+    assert isinstance(space, MixedSpace)
+    estimates = estimates_at(design, regression, optimum, units, reml, design.n - reml * basis.rank)
+    return _checked(MixedFit(**estimates, _plan=plan, _space=space, _lane=lane), fixed)
+
+
+def _within_variance(design: Design, plan: Plan, reduced: Reduced, response: MixedResponse) -> float:
+    """That of the response at unit size, within the first factor's groups."""
     within_df = design.n - reduced.present.sum()
-    if within_df and response.squares[0] < 1e-22 * design.n:
+    if not within_df:
+        return 0.5
+    if response.squares.item() < _NO_VARIATION * design.n:
         raise LmxError(
             f"The response '{label(design.formula.response)}' has no residual variation within the groups of "
-            f"'{groupings[plan.chain[0]].name}'. Average it by group and use lm."
+            f"'{design.groupings[plan.chain[0]].name}'. Average it by group and use lm."
         )
-    moments = _group_moments(design, parameters, y / scale, plan.chain[0], reduced.design.root, response.between)
-    start = _moment_start(parameters, moments, response.squares[0] / within_df if within_df else 0.5)
-    uneven = is_uneven(groupings, design.weights, parameters)
-    parameters, optimum = solve_mixed(reduced.design, response, plan, parameters, start, uneven)
-    estimates = estimates_at(design, regression, optimum, correction, scale, reml, design.n - reml * basis.rank)
-    fit = MixedFit(**estimates, _plan=plan, _parameters=parameters, _fitter=fit_mixed, _uneven=uneven)
+    return response.squares.item() / within_df
+
+
+def _checked(fit: MixedFit, fixed: np.ndarray) -> MixedFit:
+    """The fit, with a warning if it is not identified or did not converge."""
+    design, optimum, groupings, parameters = fit._design, fit._optimum, fit._design.groupings, fit._parameters
     # An optimum that is inside the boundary and curved in every direction proves the model identified.
     is_saturated = any(g.count * g.z.shape[1] >= design.n for g in groupings)
     is_flat = (is_saturated or not optimum.deferred) and fit.converged and optimum.flat
@@ -121,7 +142,7 @@ def _report_unidentified(design: Design, confounded: tuple[str, ...]) -> None:
 
 
 def _group_moments(
-    design: Design, parameters: Parameters, y: np.ndarray, first: int, root: Any, between: Any
+    design: Design, parameters: Parameters, y: np.ndarray, first: int, root: np.ndarray, between: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each factor, z'z and z'y `[k, groups]`. The first factor's follow from its R and Q'y."""
     for factor, (grouping, whitening) in enumerate(zip(design.groupings, parameters.whitening, strict=True)):

@@ -63,6 +63,7 @@ class Parameters:
         """Which parameters are on the diagonal of their triangle."""
         return np.concatenate([np.equal(*block.cells) for block in self.blocks])
 
+    @cached_property
     def patterns(self) -> list[np.ndarray]:
         """For each factor, the `[k, k, d]` array that takes the parameters to its whitened Λ."""
         patterns = [np.zeros((*matrix.shape, self.size)) for matrix in self.whitening]
@@ -73,7 +74,7 @@ class Parameters:
 
     def roots(self, x: np.ndarray) -> list[np.ndarray]:
         """Each factor's Λ, in the data's units: its effects have covariance σ² ΛΛ'."""
-        return [matrix @ (pattern @ x) for matrix, pattern in zip(self.whitening, self.patterns(), strict=True)]
+        return [matrix @ (pattern @ x) for matrix, pattern in zip(self.whitening, self.patterns, strict=True)]
 
     def diagonal(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """Parameters for uncorrelated effects, from one standard deviation for each column of each factor."""
@@ -87,6 +88,14 @@ class Parameters:
             blocks.append(replace(block, rotation=axes))
             aligned.append(np.diag(lengths)[block.cells])
         return replace(self, blocks=tuple(blocks)), np.concatenate(aligned)
+
+    def expressed(self, other: "Parameters", x: np.ndarray) -> np.ndarray:
+        """The covariances that `x` gives under other rotations, in these."""
+        triangles = []
+        for own, block in zip(self.blocks, other.blocks, strict=True):
+            root = own.rotation.T @ block.rotation @ block.triangle(x)
+            triangles.append(np.linalg.qr(root.T).R.T[own.cells])
+        return np.concatenate(triangles)
 
     def lifted(self, x: np.ndarray, least: float = 1.0) -> np.ndarray:
         """`x` with its diagonal moved clear of zero, where the gradient vanishes for any data."""
@@ -118,7 +127,7 @@ class Parameters:
 
     def _root(self, block: Block, x: np.ndarray) -> np.ndarray:
         scaling = self.whitening[block.factor][block.span, block.span] @ block.rotation
-        return np.einsum("ij,...jk->...ik", scaling, block.triangle(x), optimize=True)
+        return np.moveaxis(np.tensordot(scaling, block.triangle(x), (1, -2)), 0, -2)
 
     def names(self, groupings: Sequence[Grouping]) -> list[str]:
         """The names of the components: for each block its standard deviations, then its correlations."""

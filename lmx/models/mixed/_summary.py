@@ -1,53 +1,35 @@
-"""A mixed model's summary, laid out as lme4 lays it out."""
+"""The random part of a mixed model's summary, laid out as lme4 lays it out."""
 
-from typing import TYPE_CHECKING
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from ..._errors import listing
-from ...report._render import Part, Section
-from .._fit import quartiles
-
-if TYPE_CHECKING:
-    from ._fit import MixedFit
+from ...formula._groups import Grouping
+from ._parameters import Parameters
 
 
-def singular_terms(fit: "MixedFit") -> list[str]:
+def singular_terms(groupings: Sequence[Grouping], parameters: Parameters, x: np.ndarray) -> list[str]:
     """The random terms whose covariance is on its boundary."""
-    groupings, parameters = fit._design.groupings, fit._parameters
     return [
         f"({' + '.join(groupings[block.factor].names[block.span])} | {groupings[block.factor].name})"
-        for block, singular in zip(parameters.blocks, parameters.singular(fit._optimum.x), strict=True)
-        if singular
+        for block in itertools.compress(parameters.blocks, parameters.singular(x))
     ]
 
 
-def _random_effects(fit: "MixedFit") -> pd.DataFrame:
-    rows, estimates = [], fit._variance_estimates()
-    for block in fit._parameters.blocks:
-        grouping = fit._design.groupings[block.factor]
-        effects = grouping.names[block.span]
-        for position, effect in enumerate(effects):
-            sd = estimates[f"sd({effect}|{grouping.name})"]
-            cors = (f"{estimates[f'cor({earlier},{effect}|{grouping.name})']:5.2f}" for earlier in effects[:position])
-            rows.append(["" if position else grouping.name, effect, sd**2, sd, " ".join(cors).replace("nan", "NaN")])
-    table = pd.DataFrame([*rows, ["Residual", "", fit.sigma**2, fit.sigma, ""]])
-    table.columns = ["Groups", "Name", "Variance", "Std.Dev.", "Corr"]
-    return table if any(table["Corr"]) else table.drop(columns="Corr")
-
-
-def summary(fit: "MixedFit") -> list[Part]:
-    """The parts of the printed summary."""
-    design = fit._design
-    groups = "; ".join(f"{grouping.name}, {grouping.count:,}" for grouping in design.groupings)
-    parts = [
-        *fit._opening("Linear mixed model"),
-        quartiles("Scaled residuals", fit._residuals() * np.sqrt(design.weights) / fit.sigma),
-        Section("Random effects", _random_effects(fit), labelled=False),
-        f"{design.size_text()}, groups: {groups}",
-        *fit._closing("Fixed effects"),
-    ]
-    if fit.singular:
-        parts.append(f"Singular fit: a variance of 0 or a correlation of ±1 in {listing(singular_terms(fit))}.")
-    return parts
+def random_effects_table(groupings: Sequence[Grouping], parameters: Parameters, estimates: np.ndarray) -> pd.DataFrame:
+    """A row for each effect, with its correlations with the earlier ones. `estimates` end with sigma."""
+    rows = []
+    for block in parameters.blocks:
+        grouping, k = groupings[block.factor], len(block.columns)
+        sds, pairs = np.split(estimates[block.parameters], [k])
+        correlations = np.zeros((k, k))
+        correlations[np.triu_indices(k, 1)] = pairs
+        for position, (effect, sd) in enumerate(zip(grouping.names[block.span], sds, strict=True)):
+            earlier = " ".join(f"{value:5.2f}" for value in correlations[:position, position]).replace("nan", "NaN")
+            rows.append(["" if position else grouping.name, effect, sd**2, sd, earlier])
+    rows.append(["Residual", "", estimates[-1] ** 2, estimates[-1], ""])
+    columns = ["Groups", "Name", "Variance", "Std.Dev.", "Corr"]
+    shown = len(columns) if any(row[-1] for row in rows) else -1
+    return pd.DataFrame([row[:shown] for row in rows], columns=columns[:shown])

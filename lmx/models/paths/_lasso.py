@@ -11,7 +11,7 @@ import pandas as pd
 from ..._errors import LmxError, check_choice, check_count, check_flag, check_probability, suggestion, warn
 from ...formula._evaluate import Functions
 from ...formula._labels import says_nothing
-from ...runtime._devices import Devices
+from ...runtime._batches import Options
 from ...runtime._threads import one_blas_thread
 from ._path import Path, tuning_values
 from ._predictors import Predictors, predictors_of
@@ -61,8 +61,8 @@ class LassoPath(Path):
     def _free(self) -> np.ndarray:
         return self._problem.free
 
-    def _solve_folds(self, problems: Standardised, devices: Devices) -> tuple[np.ndarray, np.ndarray]:
-        _, coef, gap = _solve(replace(self._solver, devices=devices), problems, self._values)
+    def _solve_folds(self, problems: Standardised, options: Options) -> tuple[np.ndarray, np.ndarray]:
+        _, coef, gap = _solve(replace(self._solver, options=options), problems, self._values)
         return coef, ~(gap <= self._solver.tolerance)
 
     def _title(self) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._errors import LmxError
 from ...report._render import Part, Printable, Section, number
-from ...runtime._devices import Devices
+from ...runtime._batches import Options
 from ._predictors import Predictors
 from ._standardise import Standardised, standardise
 
@@ -18,6 +18,7 @@ class Path(Printable):
     """Fits at many values of a tuning parameter."""
 
     maker: ClassVar[str]
+    _parts_module: ClassVar[str] = "lmx.models.paths._parts"
     standardize: bool
     _predictors: Predictors
     _values: pd.Index
@@ -57,16 +58,16 @@ class Path(Printable):
         """Which columns carry no penalty."""
         return np.zeros(len(self._predictors.names), bool)
 
-    def _solve_folds(self, problems: Standardised, devices: Devices) -> tuple[np.ndarray, np.ndarray]:
+    def _solve_folds(self, problems: Standardised, options: Options) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients `[f, values, 1 + p]` on other rows, and which of them stopped short."""
         raise NotImplementedError
 
     def _solve_weighted(
-        self, x: np.ndarray, offset: np.ndarray, weights: np.ndarray, devices: Devices
+        self, x: np.ndarray, offset: np.ndarray, weights: np.ndarray, options: Options
     ) -> tuple[np.ndarray, np.ndarray]:
         """`_solve_folds` for these columns, under each row of weights `[f, n]`."""
         y = self._predictors.y - offset
-        return self._solve_folds(standardise(x, y, weights, self._free(), self.standardize), devices)
+        return self._solve_folds(standardise(x, y, weights, self._free(), self.standardize), options)
 
     @property
     def _needs_rows(self) -> bool:
@@ -98,6 +99,7 @@ class Path(Printable):
 class PathPoint(Printable):
     """One fit of a path. `path` is the path of this one value."""
 
+    _parts_module: ClassVar[str] = "lmx.models.paths._parts"
     path: Path
     _chosen: bool = False  # whether cross-validation on these same rows chose the value
 

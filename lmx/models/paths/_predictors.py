@@ -81,7 +81,7 @@ def numeric_matrix(data: Any, columns: list[str] | None = None) -> tuple[np.ndar
         names = columns or table.names
         return np.reshape([as_numbers(table[name], name) for name in names], (len(names), len(table))).T, names, table
     try:
-        x = data.astype(float).filled(np.nan) if isinstance(data, np.ma.MaskedArray) else np.array(data, float)
+        x = np.ma.filled(data.astype(float), np.nan) if isinstance(data, np.ma.MaskedArray) else np.array(data, float)
     except (TypeError, ValueError):
         raise LmxError("X must be a matrix of numbers. For factors, use a formula.") from None
     if x.ndim != 2:

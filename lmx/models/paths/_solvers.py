@@ -1,42 +1,42 @@
 """Drive the lasso kernels: choose by shape, warm-start along the path, and certify by the duality gap."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...kernels._homotopy import lasso_homotopy
 from ...kernels._lasso import Penalty, duality_gap, gap_and_correlation, lasso_coordinate, lasso_proximal
-from ...kernels._moments import Moments, Rows
-from ...runtime._batches import across_devices
-from ...runtime._devices import Devices
-from ...runtime._sizes import bucket
+from ...kernels._moments import Gram, Moments, Rows
+from ...kernels._paths import exact_lasso, lasso_folds, slots_for
+from ...runtime._batches import Batched, Options
+from ...runtime._devices import resolve_devices
+from ...runtime._sizes import bucket, padded
 
 # The homotopy keeps an inverse of this many columns squared; beyond, matrix products win.
 _MOST_SLOTS = 1200
 _PENALTIES_AT_ONCE = 20
 _SOLVERS = {"coordinate": lasso_coordinate, "proximal": lasso_proximal}
+_PASSES = {exact_lasso: 50, lasso_coordinate: 1000, lasso_proximal: 1000}
+# Problems with few columns are padded to common sizes, so that a fit and its folds share a program.
+_MOST_PADDED_COLUMNS = 32
+_PADDED_FOLDS = 5
 
 
-def _homotopy(moments: Moments, penalty: Penalty) -> tuple[Any, Any]:
-    return lasso_homotopy(moments, penalty, _slots(moments))
+def fold_work(moments: Moments, values: int) -> float:
+    """The doubles that one pass over a fold touches."""
+    return (slots_for(moments) + values) * float(moments.cross.shape[1])
 
 
-def _slots(moments: Moments) -> int:
-    return min(moments.x.shape) if isinstance(moments, Rows) else moments.cross.shape[1]
+def folds_per_device(moments: Moments, options: Options) -> int:
+    """So that the folds in hand take one call."""
+    return -(-len(moments.total) // len(resolve_devices(options.devices)))
 
 
-@functools.cache
-def _over_folds(kernel: Callable[..., Any]) -> Callable[[Any, Any], Any]:
-    """The kernel with what all folds share set apart from what each has."""
-
-    def split(shared: Any, items: Any) -> Any:
-        (x, factors, ratio, limits), (moments, lambdas, arrays) = shared, items
-        return kernel(moments._replace(x=x), Penalty(lambdas, factors, ratio), *arrays, *limits)
-
-    return split
+def _widened(moments: Gram, columns: int) -> Gram:
+    """With further columns that are constant, and so never enter."""
+    folds = len(moments.total)
+    cross, diagonal = (padded(values, (folds, columns)) for values in (moments.cross, moments.diagonal))
+    return Gram(padded(moments.gram, (folds, columns, columns)), cross, moments.total, diagonal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class LassoSolver:
     name: str
     tolerance: float
     iterations: int
-    devices: Devices = "local"
+    options: Options = Options()  # noqa: RUF009
 
     def largest_penalty(self, moments: Moments) -> np.ndarray:
         """For each fold, the smallest penalty that zeroes everything. Pure ridge has none, and borrows 0.001's."""
@@ -56,17 +56,27 @@ class LassoSolver:
 
     def _run(self, kernel: Any, moments: Moments, lambdas: np.ndarray, *arrays: Any, factors: Any = None) -> Any:
         limits = (np.float64(self.tolerance), np.int64(self.iterations)) if kernel in _SOLVERS.values() else ()
-        shared = moments.x, self.factors if factors is None else factors, np.float64(self.ratio), limits
-        return across_devices(_over_folds(kernel), shared, (moments._replace(x=None), lambdas, arrays), self.devices)
+        factors, options = self.factors if factors is None else factors, self.options
+        work, lanes = fold_work(moments, lambdas.shape[1]), folds_per_device(moments, options)
+        if kernel not in _PASSES and options.suits_host(10 * work):
+            with np.errstate(all="ignore"):
+                return kernel(moments, Penalty(lambdas, factors, np.float64(self.ratio)), *arrays)
+        if kernel is exact_lasso and isinstance(moments, Gram) and len(factors) <= _MOST_PADDED_COLUMNS:
+            columns = bucket(len(factors), 12, steps=2)
+            moments, factors = _widened(moments, columns), np.append(factors, np.ones(columns - len(factors)))
+            lanes = _PADDED_FOLDS if options.is_quick(work * _PASSES[kernel]) else lanes
+        shared = moments.x, factors, np.float64(self.ratio), limits
+        batched = Batched((lasso_folds, kernel), shared, work, options, _PASSES.get(kernel, 1), lanes)
+        return batched((moments._replace(x=None), lambdas, arrays))
 
     def solve(self, moments: Moments, lambdas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """β `[f, l, p]` and its gaps, for penalties `[f, l]` in any order."""
         order = np.argsort(-lambdas, axis=1, kind="stable")
         falling, (folds, count) = np.take_along_axis(lambdas, order, axis=1), lambdas.shape
         beta, gap = np.zeros((folds, count, len(self.factors))), np.full((folds, count), np.inf)
-        exact = self.name == "auto" and self.ratio == 1 and _slots(moments) <= _MOST_SLOTS
+        exact = self.name == "auto" and self.ratio == 1 and slots_for(moments) <= _MOST_SLOTS
         if exact:
-            columns, values = self._run(_homotopy, moments, falling)
+            columns, values = self._run(exact_lasso, moments, falling)
             fold, row, slot = np.nonzero(values)
             beta[fold, row, columns[fold, row, slot]] = values[fold, row, slot]
         width = min(count, _PENALTIES_AT_ONCE)

@@ -9,20 +9,17 @@ import pandas as pd
 
 from ..._errors import LmxError
 from ...formula._evaluate import Functions
-from ...kernels._spectral import spectral_gain, spectral_paths
-from ...runtime._batches import across_devices
-from ...runtime._devices import Devices
+from ...kernels._moments import Gram
+from ...kernels._paths import slots_for, spectral_folds
+from ...kernels._spectral import spectral_gain
+from ...runtime._batches import Batched, Options
 from ._path import Path, predictions, tuning_values
 from ._pca import Components, decompose
 from ._predictors import predictors_of
+from ._solvers import fold_work, folds_per_device
 from ._standardise import Standardised
 
 _SAFE_TO_SQUARE = 1e4  # a condition number of X, whose square still leaves eight digits
-
-
-def _over_folds(shared: Any, items: Any) -> Any:
-    (x, components), (moments, ridge) = shared, items
-    return spectral_paths(moments._replace(x=x), ridge, components)
 
 
 def _filter(values: pd.Index, weight: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -50,17 +47,22 @@ class _SpectralPath(Path):
         return bool(self.pca._d[0] > _SAFE_TO_SQUARE * self.pca._d[-1])
 
     def _solve_weighted(
-        self, x: np.ndarray, offset: np.ndarray, weights: np.ndarray, devices: Devices
+        self, x: np.ndarray, offset: np.ndarray, weights: np.ndarray, options: Options
     ) -> tuple[np.ndarray, np.ndarray]:
         if not self._needs_rows:
-            return super()._solve_weighted(x, offset, weights, devices)
+            return super()._solve_weighted(x, offset, weights, options)
         folds = (replace(self._predictors, x=x, offset=offset, weights=own) for own in weights)
         coef = np.array([self._fit(decompose(fold, self.standardize), self._values)._coef for fold in folds])
         return coef, np.zeros(coef.shape[:2], bool)
 
-    def _solve_folds(self, problems: Standardised, devices: Devices) -> tuple[np.ndarray, np.ndarray]:
+    def _solve_folds(self, problems: Standardised, options: Options) -> tuple[np.ndarray, np.ndarray]:
         (ridge, components), moments = _filter(self._values, problems.weight[:, None]), problems.moments
-        beta = across_devices(_over_folds, (moments.x, components), (moments._replace(x=None), ridge), devices)
+        shared, items = (moments.x, components), (moments._replace(x=None), ridge)
+        work, passes = fold_work(moments, len(components)), slots_for(moments)
+        if isinstance(moments, Gram) and options.suits_host(work * passes / 8):
+            beta = spectral_folds(shared, items)
+        else:
+            beta = Batched(spectral_folds, shared, work, options, passes, folds_per_device(moments, options))(items)
         return problems.coefficients(beta), np.zeros(beta.shape[:2], bool)
 
 

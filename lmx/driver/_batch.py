@@ -1,0 +1,123 @@
+"""Many searches at once, under one rule for stragglers and failures.
+
+1. A chunk iterates until all but an eighth of its lanes are done.
+2. Those left are packed into full chunks, and run to the end.
+3. Any that reach the limit of iterations get the sturdy search of a single fit.
+
+A lane that is still not done has failed. It keeps its place, and whoever asked for it must count it.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..kernels._arrays import lanes_last
+from ..kernels._lanes import Limits, Optima, OwnDesigns, Ready, Source, Start, lane_data, minimise_items
+from ..runtime._batches import Batched, Options
+from ..runtime._jobs import overwrite, select
+from ._single import DISTINCT_OPTIMA, rounding_noise, solve
+from ._task import Task
+
+_ITERATIONS = 60  # and as many again for every three parameters
+_USUAL_ITERATIONS = 10
+_STRAGGLER_SHARE = 1 / 8
+_CHUNKS_WORTH_REPACKING = 3
+_TOLERANCES = {"float64": 1e-10, "float32": 1e-4}
+
+
+def usual_work(lane_work: float) -> float:
+    """About the doubles that a lane touches in its whole search."""
+    return _USUAL_ITERATIONS * lane_work
+
+
+class Lanes:
+    """A task's searches, one for each item that the source makes data of.
+
+    All begin at `x` with the given inverse Hessian, unless each call brings its items' own starts. `x` then
+    only says how many parameters there are. `source_work` is the doubles that making an item's data touches.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        source: Source,
+        x: np.ndarray,
+        inverse_hessian: np.ndarray | None,
+        options: Options,
+        source_work: float = 0,
+        lanes: int | None = None,
+    ) -> None:
+        self.task, self._x = task, x
+        self._starts = [None if inverse_hessian is None else Start(x[None], inverse_hessian[None])]
+        if task.space.has_many_optima:
+            further = task.space.further_starts(x)
+            self._starts += [Start(each[None], task.space.rough_inverse_hessian(each)[None]) for each in further]
+        self._limits = Limits(
+            tolerance=np.float64(_TOLERANCES.get(options.dtype, np.nan)),
+            noise=np.float64(rounding_noise(task.rows, options.dtype)),
+            iterations=np.int32(_ITERATIONS * (1 + len(x) // 3)),
+            straggler_share=np.float64(0),
+        )
+        # Several starts share the data, so then those are made first. Otherwise one program does it all.
+        self._is_staged = len(self._starts) > 1 and not isinstance(source, Ready)
+        self._make_data = functools.cache(
+            lambda: Batched(lane_data, (source, task.design), task.lane_work + source_work, options)
+        )
+        self._source = source
+        shared = Ready() if self._is_staged else source, task.design, self._starts[0], self._limits
+        work, passes = task.lane_work + source_work, _USUAL_ITERATIONS * len(self._starts)
+        self.pace = Batched((minimise_items, task.criterion), shared, work, options, passes, lanes)
+
+    def __call__(
+        self, items: Any, starts: Start | None = None, is_hopeless: Callable[[Optima], np.ndarray] | None = None
+    ) -> Optima:
+        """The optima, in doubles. Unfinished lanes that `is_hopeless` marks get no sturdy search."""
+        inputs, notes = self._make_data()(items) if self._is_staged else (items, None)
+        best = self._in_two_passes(self._starts[0], (inputs, starts))
+        for start in self._starts[1:]:
+            other = self._in_two_passes(start, (inputs, None))
+            is_lower = other.value < best.value - DISTINCT_OPTIMA / 10 - self._limits.tolerance
+            overwrite(best, is_lower, select(other, is_lower))
+        best = jax.tree.map(_in_doubles, best if notes is None else best._replace(notes=notes))
+        if not best.done.all():
+            retried = np.flatnonzero(~best.done if is_hopeless is None else ~best.done & ~is_hopeless(best))
+            self._retry(best, retried, select(items, retried), None if starts is None else starts.x[retried])
+        return best
+
+    def _in_two_passes(self, start: Start | None, items: Any) -> Optima:
+        """A batched loop waits for its slowest lane. So leave a few behind, then run those together."""
+        source, design, _, _ = self.pace.shared
+        whole = self.pace if start is self._starts[0] else self.pace.sharing((source, design, start, self._limits))
+        if len(jax.tree.leaves(items)[0]) <= _CHUNKS_WORTH_REPACKING * whole.chunk:
+            return whole(items)
+        impatient = self._limits._replace(straggler_share=np.float64(_STRAGGLER_SHARE))
+        results = whole.sharing((*whole.shared[:3], impatient))(items)
+        if len(unfinished := np.flatnonzero(~results.done)):
+            overwrite(results, unfinished, whole(select(items, unfinished)))
+        return results
+
+    def _retry(self, optima: Optima, positions: np.ndarray, items: Any, starts: np.ndarray | None) -> None:
+        if not len(positions):
+            return
+        data = items if isinstance(self._source, Ready) else self._make_data()(items)[0]
+        for lane, position in enumerate(positions):
+            task, own = self._alone(jax.tree.map(_in_doubles, select(data, slice(lane, lane + 1))))
+            space, optimum = solve(task, own, self._x if starts is None else starts[lane])
+            if np.isfinite(optimum.value):
+                found = task.space.expressed(space, optimum.x), optimum.value, optimum.converged, optimum.estimates
+                overwrite((optima.x, optima.value, optima.done, optima.estimates), position, found)
+
+    def _alone(self, data: Any) -> tuple[Task, Any]:
+        """The task and the data of a batch of one."""
+        if not isinstance(self.task.criterion, OwnDesigns):
+            return self.task, lanes_last(data)
+        design, response = select(data, 0)
+        return replace(self.task, criterion=self.task.criterion.criterion, design=design), response
+
+
+def _in_doubles(array: np.ndarray) -> np.ndarray:
+    return array.astype(float, copy=False) if array.dtype.kind == "f" else array

@@ -1,0 +1,170 @@
+"""The sturdy search for one lane: BFGS steps driven from the host, then checked against the exact Hessian."""
+
+import contextlib
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..kernels._limited_memory import limited_memory
+from ..kernels._optimise import advance, begin, with_curvature, with_gradient
+from ..runtime._compile import Program, call, on_device, program_for
+from ..runtime._devices import home_device
+from ..runtime._sizes import padded
+from ..runtime._threads import one_blas_thread
+from ._optimum import Optimum, SecondDerivatives
+from ._task import Space, Task
+
+# Up to this much arithmetic an evaluation, compiling costs more than running ever will.
+LIGHT_WORK = 1e5
+# Beyond this, the Hessian would take as long as the search, and waits until something needs it.
+_HUGE_WORK = 3e7
+_LIGHT_TOLERANCE, _TOLERANCE, _HUGE_TOLERANCE = 1e-15, 1e-9, 1e-7
+DISTINCT_OPTIMA = 1e-6  # criteria closer than this are one optimum
+_SMALLEST_STEP = 1e-13
+_NEAR_ENOUGH_FOR_NEWTON = 1e-9
+_RESTARTS = 6
+_RECENTRINGS = 3
+
+
+def rounding_noise(rows: float, dtype: str = "float64") -> float:
+    """A rise of the criterion that is only rounding."""
+    return (1e-13 if dtype == "float64" else 4e-6) * (rows + 100)
+
+
+class Solution(NamedTuple):
+    """An optimum, and the coordinates that it is in."""
+
+    space: Space
+    optimum: Optimum
+
+
+def solve(task: Task, data: Any, start: np.ndarray) -> Solution:
+    """The optimum for data of one lane. If BFGS cannot settle it, optax's L-BFGS has a turn."""
+    problem = _Problem(task, data)
+    with contextlib.nullcontext() if problem.is_light else one_blas_thread():
+        end = _lowest_descent(problem, start)
+        if task.work > _HUGE_WORK and end.done and not task.space.is_on_boundary(end.point.x):
+            return Solution(task.space, end.point)
+        solution = _settle_in_own_coordinates(problem, end.point.x)
+        if solution.optimum.converged or not np.isfinite(end.point.value):
+            return solution
+        second = _settle_in_own_coordinates(problem, problem.by_limited_memory(end.point.x))
+        is_better = second.optimum.converged and not second.optimum.value > solution.optimum.value + DISTINCT_OPTIMA
+        return second if is_better else solution
+
+
+class _Descent(NamedTuple):
+    """Where a search ended, and whether by its own stopping test."""
+
+    point: Optimum
+    done: bool
+
+
+def _lowest_descent(problem: "_Problem", start: np.ndarray) -> _Descent:
+    space = problem.task.space
+    ends = [problem.descend(start, space.rough_inverse_hessian(start), _TOLERANCE)]
+    if space.has_many_optima or (problem.is_light and space.is_on_boundary(ends[0].point.x)):
+        ends += [problem.descend(x, space.rough_inverse_hessian(x), _TOLERANCE) for x in space.further_starts(start)]
+    lowest = min(end.point.value for end in ends)
+    return next(end for end in ends if end.point.value <= lowest + DISTINCT_OPTIMA)
+
+
+def _settle_in_own_coordinates(problem: "_Problem", x: np.ndarray) -> Solution:
+    task = problem.task
+    for _ in range(_RECENTRINGS):
+        space, x, design = task.space.recentred(x, task.design)
+        task = replace(task, space=space, design=design)
+        problem = problem if design is problem.task.design else _Problem(task, problem.data)
+        optimum = problem.settle(space.snapped(x))
+        x = optimum.x
+        if np.array_equal(space.snapped(x), x):
+            break
+    return Solution(space, optimum)
+
+
+def _second_derivatives(task: Task, data: Any, x: np.ndarray) -> SecondDerivatives:
+    with one_blas_thread():
+        optimum = _Problem(task, data).examine(x)
+    return SecondDerivatives(optimum.hessian, optimum.slopes)
+
+
+def _only_lane(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[..., 0], tree)
+
+
+class _Problem:
+    """A task on the data of one lane."""
+
+    def __init__(self, task: Task, data: Any) -> None:
+        self.task, self.data = task, data
+        self.is_light = task.work < LIGHT_WORK
+        self.tolerance = _HUGE_TOLERANCE if task.work > _HUGE_WORK else _TOLERANCE
+        if self.is_light:
+            self.tolerance = _LIGHT_TOLERANCE
+        # Small arrays travel with each call in less time than it takes to place them.
+        self.arrays = (task.design, data) if self.is_light else on_device((task.design, data))
+        self._programs: dict[Any, Program] = {}
+
+    def _run(self, kernel: Any, *vectors: np.ndarray) -> Any:
+        slots = max(self.task.slots, len(vectors[0]))
+        arguments = *(padded(vector, (slots, 1)) for vector in vectors), *self.arrays
+        if kernel not in self._programs:
+            functions = kernel, self.task.criterion
+            self._programs[kernel] = program_for(functions, arguments, (home_device(),), self.is_light)
+        return self._programs[kernel](*arguments)
+
+    def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        if self.is_light:  # one small program then serves both needs
+            (value, gradient, estimates), _ = self._run(with_curvature, x, np.zeros_like(x))
+        else:
+            value, gradient, estimates = self._run(with_gradient, x)
+        return value, gradient[: len(x)], estimates
+
+    def descend(self, x: np.ndarray, inverse_hessian: np.ndarray, tolerance: float = 0) -> _Descent:
+        """Run BFGS from `x`."""
+        search, reached = begin(x[:, None], inverse_hessian[..., None]), None
+        tolerance, noise = max(tolerance, self.tolerance), rounding_noise(self.task.rows)
+        for _ in range(100 + 20 * len(x)):
+            value, gradient, estimates = self._evaluate(search.x + search.step)
+            with np.errstate(all="ignore"):
+                search, moved = advance(search, value, gradient, tolerance, noise)
+            if moved.item():
+                reached = estimates
+            if search.done.item() or not np.abs(search.step).max() > _SMALLEST_STEP:
+                break
+        later = functools.partial(_second_derivatives, self.task, self.data)
+        point = Optimum(search.x[:, 0], search.value.item(), search.gradient[:, 0], _only_lane(reached), later)
+        return _Descent(point, search.done.item())
+
+    def examine(self, x: np.ndarray) -> Optimum:
+        """The exact Hessian at `x`, a column at a time."""
+        runs = [self._run(with_curvature, x[:, None], direction[:, None]) for direction in np.eye(len(x))]
+        values, changes = zip(*runs, strict=True)
+        value, gradient, estimates = _only_lane(values[0])
+        _, hessian, slopes = _only_lane(jax.tree.map(lambda *leaves: np.stack(leaves), *changes))
+        hessian = hessian[:, : len(x)]
+        return Optimum(
+            x, float(value), gradient[: len(x)], estimates, SecondDerivatives((hessian + hessian.T) / 2, slopes)
+        )
+
+    def settle(self, x: np.ndarray) -> Optimum:
+        """Restart from the exact Hessian, off any saddle, until it confirms a minimum."""
+        optimum = self.examine(x)
+        for _ in range(_RESTARTS):
+            if optimum.shortfall < 100 * self.tolerance or not np.isfinite(optimum.hessian).all():
+                break
+            if optimum.shortfall < _NEAR_ENOUGH_FOR_NEWTON:
+                # So small a decrease can be lost in the criterion's rounding, while its gradient still guides.
+                closer = self.examine(optimum.x - optimum.inverse_hessian @ optimum.gradient)
+                return closer if closer.shortfall < optimum.shortfall else optimum
+            optimum = self.examine(self.descend(optimum.x + optimum.way_down(), optimum.inverse_hessian).point.x)
+        return optimum
+
+    def by_limited_memory(self, x: np.ndarray) -> np.ndarray:
+        """Where optax's L-BFGS gets from `x`; `x` itself if that is nowhere."""
+        start = padded(x, [max(self.task.slots, len(x))])
+        end = call(limited_memory, self.task.criterion, start, *self.arrays, static=1, quick=self.is_light)[: len(x)]
+        return end if np.isfinite(end).all() else x

@@ -1,0 +1,54 @@
+"""What a model tells the driver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..kernels._optimise import Criterion
+
+
+class Space:
+    """A criterion's parameters, as a search sees them. The defaults suit unbounded ones with a single optimum."""
+
+    def rough_inverse_hessian(self, x: np.ndarray) -> np.ndarray:
+        """A guess at the inverse curvature near `x`."""
+        return np.eye(len(x))
+
+    @property
+    def has_many_optima(self) -> bool:
+        """Whether every search should also try the `further_starts`."""
+        return False
+
+    def further_starts(self, x: np.ndarray) -> list[np.ndarray]:
+        """Where else a search that starts at `x` could begin."""
+        return []
+
+    def is_on_boundary(self, x: np.ndarray) -> bool:
+        """Whether `x` is at a limit, where only the exact Hessian can tell an optimum from a saddle."""
+        return False
+
+    def recentred(self, x: np.ndarray, design: Any) -> tuple["Space", np.ndarray, Any]:
+        """The coordinates that suit an optimum near `x`; that point in them; and the design for them."""
+        return self, x, design
+
+    def snapped(self, x: np.ndarray) -> np.ndarray:
+        """`x`, put on the boundary if it is as good as there."""
+        return x
+
+    def expressed(self, other: "Space", x: np.ndarray) -> np.ndarray:
+        """The point `x` of a `recentred` space, in this one's coordinates."""
+        return x
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Minimise `criterion(x, design, data)`, whose `x` and `data` have a lane on their last axis."""
+
+    criterion: Criterion
+    design: Any
+    space: Space
+    rows: float  # about how many terms the criterion sums, which sets its rounding
+    lane_work: float  # the doubles that one lane of a batch touches in an evaluation
+    work: float  # the arithmetic of an evaluation that shares nothing with other lanes
+    slots: int = 0  # the parameters that the design takes, if idle ones pad them

@@ -1,0 +1,71 @@
+"""The few operations in which NumPy and JAX differ.
+
+A kernel written with these runs on either. The host then does small work with no compilation, and
+the mathematics still stands once.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from ._types import Array
+
+State = TypeVar("State")
+
+
+def on_host(*arrays: Any) -> bool:
+    """Whether none of these is JAX's."""
+    return not any(isinstance(array, jax.Array) for array in arrays)
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy if all the arrays are its own, else `jax.numpy`."""
+    return np if on_host(*arrays) else jnp
+
+
+def contract(subscripts: str, left: Array, right: Array) -> Array:
+    """`einsum` of two arrays, as a matrix product."""
+    if on_host(left, right):
+        return np.einsum(subscripts, left, right, optimize=max(left.size, right.size) > 2**12)
+    return jnp.einsum(subscripts, left, right)
+
+
+def sum_by_index(values: Array, index: Int[Array, " entries"], count: int) -> Array:
+    """Add up the entries (the first axis) that share an index, which lies in `range(count)`."""
+    if not on_host(values, index):
+        totals = jnp.zeros((count, *values.shape[1:]), values.dtype)
+        return totals.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    width = int(np.prod(values.shape[1:]))
+    cells = index.astype(np.int64)[:, None] * width + np.arange(width)
+    return np.bincount(cells.ravel(), values.ravel(), count * width).reshape(count, *values.shape[1:])
+
+
+def with_row(array: Array, row: Any, values: Array) -> Array:
+    """The array with one row replaced. A NumPy array is changed in place."""
+    if not on_host(array):
+        return array.at[row].set(values)
+    array[row] = values
+    return array
+
+
+def repeat(count: int, step: Callable[[Any, State], State], state: State) -> State:
+    """`lax.fori_loop` from zero."""
+    if not on_host(*jax.tree.leaves(state)):
+        return jax.lax.fori_loop(0, count, step, state)
+    for index in range(count):
+        state = step(index, state)
+    return state
+
+
+def items_first(tree: Any) -> Any:
+    """Arrays with their lanes moved from the last axis to the first, where batches are cut."""
+    return jax.tree.map(lambda leaf: namespace(leaf).moveaxis(leaf, -1, 0), tree)
+
+
+def lanes_last(tree: Any) -> Any:
+    """The reverse of `items_first`."""
+    return jax.tree.map(lambda leaf: namespace(leaf).moveaxis(leaf, 0, -1), tree)

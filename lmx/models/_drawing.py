@@ -1,0 +1,35 @@
+"""Responses drawn as independent noise plus group effects, in the form that the kernels take."""
+
+import numpy as np
+from scipy import sparse
+
+from .._errors import LmxError
+from ..kernels._rows import DrawnRows, SparseMatrix
+from ..runtime._sizes import bucket, padded, padded_rows
+from ._fit import Fit
+
+
+def coordinate_form(matrix: sparse.sparray, shape: tuple[int, int]) -> SparseMatrix:
+    """A SciPy matrix in the leading corner of `shape`, with its entries padded to a bucket."""
+    entries = sparse.coo_array(matrix)
+    size = [padded_rows(entries.nnz) if entries.nnz else 0]
+    rows, columns = (padded(index.astype(np.int32), size) for index in (entries.row, entries.col))
+    return SparseMatrix(rows, columns, padded(entries.data, size), shape)
+
+
+def drawn_rows(
+    fit: Fit, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray, effects: sparse.sparray | None = None
+) -> DrawnRows:
+    """`effects` takes standard normals to the rows' group effects, relative to σ."""
+    if not np.isfinite(fit.sigma):
+        raise LmxError("The fit has no residual degrees of freedom, so there is no noise to simulate.")
+    rows, scale = padded_rows(fit.nobs), fit.sigma * row_scale
+    scaled = sparse.coo_array((fit.nobs, 0)) if effects is None else sparse.diags_array(scale) @ effects
+    columns = bucket(scaled.shape[1], 16, steps=2) if scaled.shape[1] else 0
+    return DrawnRows(
+        key=key,
+        mean=padded(mean * row_scale, [rows]),
+        sd=padded(scale / np.sqrt(fit._design.weights), [rows]),
+        effects=coordinate_form(scaled, (rows, columns)),
+        first_effect=np.uint32(fit.nobs),
+    )

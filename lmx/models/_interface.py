@@ -1,0 +1,282 @@
+"""The model interface: all that the layers above may know of a fit, beyond its public face.
+
+A fit offers *parts*. An analysis asks for the part that it needs with `part_of`, and a kind of model
+that does not offer that part is refused by name. docs/new-models.md shows how to add a kind.
+"""
+
+import functools
+import importlib
+import pkgutil
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from .._errors import LmxError
+from ..formula._design import Design
+from ..formula._encoder import Encoder
+from ..kernels._rows import RowSource
+from ..runtime._batches import Options
+from ..runtime._jobs import Job
+from ._folds import Folds, HeldOut
+
+
+class Part:
+    """One aspect of a fit. `fit` is for the part's own use, and for handing back to the user."""
+
+    def __init__(self, fit: Any) -> None:
+        self.fit = fit
+
+
+class Score(NamedTuple):
+    """A candidate's maximised log-likelihood and rank."""
+
+    loglik: float
+    rank: int
+
+
+class Refitting(Part, ABC):
+    """The same kind of model, with the same options, on another design. Comparisons and searches need it."""
+
+    @property
+    def reml(self) -> bool:
+        """Whether `loglik` is a restricted likelihood."""
+        return False
+
+    @abstractmethod
+    def refit(self, design: Design) -> Any:
+        """The fit of another design."""
+
+    @abstractmethod
+    def by_likelihood(self, reml: bool) -> Any:
+        """The fit whose `loglik` is the restricted likelihood, or the full one. Itself, if that is so already."""
+
+    def errors_within(self, other: "Refitting") -> bool:
+        """Whether its errors' covariance, apart from weights and random terms, is a special case of the other's."""
+        return other.allows_plain_errors
+
+    @property
+    def allows_plain_errors(self) -> bool:
+        """Whether σ²I is a special case of its errors' covariance."""
+        return True
+
+    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:
+        """A function that scores candidates whose fixed terms are among those of `largest`."""
+
+        def scores(candidates: Sequence[Encoder]) -> list[Score]:
+            fits = (self.refit(largest.with_fixed_terms(candidate.terms)) for candidate in candidates)
+            return [Score(fit.loglik, fit.rank) for fit in fits]
+
+        return scores
+
+
+class LeastSquares(Part, ABC):
+    """One variance, and so exact F tests on sums of squares."""
+
+    @property
+    @abstractmethod
+    def rss(self) -> float:
+        """The weighted residual sum of squares."""
+
+    @property
+    @abstractmethod
+    def robust(self) -> str | None:
+        """The name of the covariance that replaces the classical one in Wald tests, if any."""
+
+
+class Residuals(Part, ABC):
+    """Residuals that are about normal with one variance if the model is right."""
+
+    @abstractmethod
+    def scaled(self) -> np.ndarray:
+        """The residuals, weighted or decorrelated."""
+
+
+class IndependentErrors(Part):
+    """Given any group effects, the rows are independent. They can trade places, and be left out singly."""
+
+
+class GroupEffects(Part, ABC):
+    """Random terms. The fit then has `ranef` and `ranef_se`."""
+
+    @abstractmethod
+    def with_random_terms(self, design: Design) -> Any:
+        """The fit of a design with other random terms, or with none, scored by the same kind of likelihood."""
+
+
+class RowDeletion(NamedTuple):
+    """For each row, with all variance parameters but σ held at their estimates."""
+
+    leverage: np.ndarray
+    room: np.ndarray  # the variance of its residual over σ²: 1 − leverage, for independent rows
+    residuals: np.ndarray
+    pull_on_own_fit: np.ndarray  # the root of the leverage, for independent rows
+
+
+class Levers(NamedTuple):
+    """Deleting row i lowers the effects by `rows[i]` × its residual / its room."""
+
+    rows: np.ndarray  # [n, rank]
+    unscaled: np.ndarray  # the effects' covariance over σ²
+
+
+class Deletion(Part, ABC):
+    """What deleting single rows would change, with no refits."""
+
+    @abstractmethod
+    def rows(self) -> RowDeletion:
+        """Each row's own statistics."""
+
+    @abstractmethod
+    def levers(self) -> Levers:
+        """Each row's hold on the effects."""
+
+    def leverage_on_effects(self) -> np.ndarray:
+        """The squared length of each row's lever, in the effects' standard errors."""
+        rows, unscaled = self.levers()
+        return np.einsum("ij,ji->i", rows, np.linalg.solve(unscaled, rows.T))
+
+    @abstractmethod
+    def hat_matrix(self) -> np.ndarray:
+        """H, with weighted fitted values = H × weighted responses."""
+
+
+class Outcome(NamedTuple):
+    """Refits in the data's units, one along the first axis."""
+
+    values: np.ndarray  # the coefficients, then the variance parameters
+    se: np.ndarray
+    loglik: np.ndarray
+    status: np.ndarray  # positions in STATUSES
+    amplification: np.ndarray  # about how many times the arithmetic's rounding is in the results
+
+
+STATUSES = ("ok", "singular", "failed")
+OK, SINGULAR, FAILED = range(len(STATUSES))
+
+
+class Replicates(Part, ABC):
+    """Draw responses, and refit to many at once. Each job gives an `Outcome`, and rows are `padded_rows`."""
+
+    methods: tuple[str, ...] = ("parametric",)
+
+    @abstractmethod
+    def draw_rows(self, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray, held: bool = False) -> RowSource:
+        """The fit's noise about `mean`, with its group effects unless `held`; each row is then scaled."""
+
+    @abstractmethod
+    def refit_rows(self, rows: RowSource, options: Options) -> Job:
+        """Refit to weighted responses, from which the offset and this fit's own fixed part were taken."""
+
+    @abstractmethod
+    def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
+        """Refit to replicates made by one of the `methods`. The items are their numbers."""
+
+    def pivot_se(self) -> np.ndarray:
+        """The coefficients' standard errors, of the kind that the replicates report."""
+        return self.fit.se.to_numpy()
+
+
+class Validation(Part, ABC):
+    """Predict rows that were held out. A path has many `values`, and a fit counts as one."""
+
+    values: pd.Index | None = None
+
+    @property
+    @abstractmethod
+    def data(self) -> Any:
+        """The fitted rows: a `Design`, or a path's `Predictors`."""
+
+    @abstractmethod
+    def held_out(self, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
+        """The out-of-fold predictions of the splits."""
+
+    def whole_groups(self) -> np.ndarray | None:
+        """Each row's group, where a fold must not split one."""
+        return None
+
+    @property
+    def title(self) -> str:
+        """What tells it from a rival with the same formula."""
+        return self.fit.formula
+
+    def complexity(self) -> np.ndarray:
+        """For each value, a number that is larger where the model is freer."""
+        return np.array([self.fit.n_parameters])
+
+    def model(self, position: int, is_chosen: bool) -> Any:
+        """The model at one of the values, which may have been chosen among rivals."""
+        return self.fit
+
+    def leak(self) -> str | None:
+        """What it learned from all rows and cannot learn again in each fold."""
+        return None
+
+
+class GroupDeletion(Part, ABC):
+    """Refit without each of some groups of rows."""
+
+    @abstractmethod
+    def without_each(self, codes: np.ndarray, options: Options) -> np.ndarray:
+        """All parameters `[groups, parameters]`; NaN where the model cannot be estimated."""
+
+
+Rise = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Profiling(Part, ABC):
+    """The likelihood of a fit by ML, with one parameter held."""
+
+    @abstractmethod
+    def estimates(self) -> pd.Series:
+        """All parameters at the maximum."""
+
+    @abstractmethod
+    def rise(self) -> Rise:
+        """A function from parameters' positions and values to the rise of the deviance."""
+
+    def variance_limits(self) -> list[tuple[float, float, float]]:
+        """For each parameter between the coefficients and sigma: its least and greatest values, and a step."""
+        return []
+
+
+P = TypeVar("P", bound=Part)
+
+
+@functools.cache
+def _offered(kind: type) -> list[type[Part]]:
+    """A kind of model names a module whose `PARTS` lists them. It loads when an analysis first asks."""
+    module = vars(kind).get("_parts_module")
+    return list(importlib.import_module(module).PARTS) if module else []
+
+
+def optional_part(fit: object, wanted: type[P]) -> P | None:
+    """That part of the fit, or None if its kind of model has none."""
+    for kind in type(fit).__mro__:
+        for part in _offered(kind):
+            if issubclass(part, wanted):
+                return part(fit)
+    return None
+
+
+def part_of(fit: object, wanted: type[P], function: str) -> P:
+    """That part of the fit, or a refusal that names the `function` and the models that it takes."""
+    if (part := optional_part(fit, wanted)) is not None:
+        return part
+    *others, last = _makers(wanted)
+    makers = f"{', '.join(others)} or {last}" if others else last
+    raise LmxError(f"{function} needs a fit from {makers}, not {getattr(fit, 'maker', type(fit).__name__)}.")
+
+
+def _makers(wanted: type[Part]) -> list[str]:
+    """The functions whose models offer a part, the simplest first."""
+    package = importlib.import_module(__package__)
+    makers = set()
+    for found in pkgutil.walk_packages(package.__path__, f"{__package__}."):
+        for kind in vars(importlib.import_module(found.name)).values():
+            is_model = isinstance(kind, type) and isinstance(vars(kind).get("maker"), str)
+            if is_model and any(issubclass(part, wanted) for base in kind.__mro__ for part in _offered(base)):
+                makers.add(kind.maker)
+    return sorted(makers, key=lambda maker: (not maker.startswith("lm"), maker))

@@ -1,0 +1,111 @@
+"""The parts that follow from a `Likelihood` alone. A kind of model adds the few methods that they leave open."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..formula._design import Design
+from ..formula._encoder import Encoder
+from ..kernels._rows import RowSource
+from ..runtime._batches import Options
+from ..runtime._jobs import Job
+from ._folds import Folds, HeldOut
+from ._interface import GroupDeletion, Refitting, Replicates, Score, part_of
+from ._lanes import Likelihood, Variant, refit_job, refit_variants
+from ._likelihood import LikelihoodFit
+from ._linear_part import FitValidation
+
+
+def likelihood_of(fit: LikelihoodFit) -> Likelihood:
+    """The fit's likelihood as a kernel."""
+    return part_of(fit, Likelihood, "Refitting")
+
+
+class LikelihoodRefitting(Refitting, ABC):
+    fit: LikelihoodFit
+
+    @abstractmethod
+    def fit_design(self, design: Design, reml: bool) -> LikelihoodFit:
+        """The same kind of model, by either likelihood."""
+
+    @property
+    def reml(self) -> bool:
+        return self.fit.reml
+
+    def refit(self, design: Design) -> LikelihoodFit:
+        return self.fit_design(design, self.reml)
+
+    def by_likelihood(self, reml: bool) -> LikelihoodFit:
+        if reml == self.reml:
+            return self.fit
+        # Comparisons, profiles and tests all ask for it, and a fit never changes.
+        if "_by_other_likelihood" not in vars(self.fit):
+            vars(self.fit)["_by_other_likelihood"] = self.fit_design(self.fit._design, reml)
+        return vars(self.fit)["_by_other_likelihood"]
+
+    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:
+        model, all_rows = likelihood_of(self.fit), np.ones(largest.n, bool)
+
+        def score(variant: Variant) -> Score:
+            return Score(variant.loglik if variant.converged else -np.inf, variant.regression.basis.rank)
+
+        def scores(candidates: Sequence[Encoder]) -> list[Score]:
+            def candidate(position: int) -> tuple[Design, np.ndarray]:
+                return largest.with_fixed_terms(candidates[position].terms), all_rows
+
+            width = largest.fixed.width + 1  # a term can gain a column when its margin goes
+            return refit_variants(model, len(candidates), candidate, score, Options(progress=False), width)
+
+        return scores
+
+
+class LikelihoodReplicates(Replicates, ABC):
+    fit: LikelihoodFit
+
+    def refit_rows(self, rows: RowSource, options: Options) -> Job:
+        model = likelihood_of(self.fit)
+        return refit_job(model, *model.on_rows(rows, options), options, source_work=self.fit.nobs / 2)
+
+    def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
+        noise = self.draw_rows(key, np.zeros(self.fit.nobs), np.sqrt(self.fit._design.weights))
+        return self.refit_rows(noise, options)
+
+
+class LikelihoodValidation(FitValidation):
+    fit: LikelihoodFit
+
+    def beyond_fixed_part(self, variant: Variant) -> np.ndarray | float:
+        """What the training rows add to the held-out rows' fixed part, such as their groups' effects."""
+        return 0.0
+
+    def held_out(self, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
+        whole = self.fit._design
+
+        def training(position: int) -> tuple[Design, np.ndarray]:
+            kept = ~folds.held_out(splits[position])
+            return whole.trained_on(kept), kept
+
+        def predict(variant: Variant) -> HeldOut:
+            design, out = variant.design, ~variant.kept
+            predicted = design.x[out] @ variant.coef + design.offset[out] + self.beyond_fixed_part(variant)
+            unseen = whole.unseen_levels(variant.kept)[out] | ~variant.regression.basis.estimable(design.x[out])
+            return HeldOut(predicted[:, None], int(unseen.sum()), not variant.converged)
+
+        return refit_variants(likelihood_of(self.fit), len(splits), training, predict, options)
+
+
+class LikelihoodGroupDeletion(GroupDeletion):
+    fit: LikelihoodFit
+
+    def without_each(self, codes: np.ndarray, options: Options) -> np.ndarray:
+        model, kept = likelihood_of(self.fit), self.fit._basis.kept
+
+        def estimates(variant: Variant) -> np.ndarray:
+            (components,), _ = model.components(variant.x[None], np.array([variant.sigma]), variant.lane.design)
+            row = np.concatenate([np.where(kept, variant.coef, np.nan), components, [variant.sigma]])
+            is_whole = variant.converged and np.array_equal(variant.regression.basis.kept, kept)
+            return row if is_whole else np.nan * row
+
+        groups = int(codes.max()) + 1
+        return np.array(refit_variants(model, groups, lambda g: (self.fit._design, codes != g), estimates, options))

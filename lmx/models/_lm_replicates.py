@@ -1,0 +1,104 @@
+"""Refit a linear model to many responses."""
+
+import functools
+
+import numpy as np
+
+from .._errors import LmxError
+from ..kernels._linear_refits import Cases, LinearRefits, NormalNoise, draw_linear, refit_cases, refit_linear
+from ..kernels._rows import GivenRows, ResampledResiduals, RowSource, WildResiduals
+from ..runtime._batches import Batched, Options
+from ..runtime._jobs import Job
+from ..runtime._sizes import bucket, padded, padded_rows
+from ._drawing import drawn_rows
+from ._interface import OK, SINGULAR, Outcome, Replicates
+from ._lm import FULL_LEVERAGE, LinearFit, linear_loglik
+
+_RANDOM_PASSES = 4  # a random number costs about as much as touching a double this often
+
+
+def normal_noise(key: np.ndarray, columns: int, df: int, options: Options) -> Batched:
+    """The effects and residual sums of squares of standard normal responses. Further effects pad the size."""
+    width = bucket(columns, 4, steps=2)
+    return Batched(draw_linear, NormalNoise(key, np.ones(width), np.float64(df)), width + 12, options, _RANDOM_PASSES)
+
+
+class LinearReplicates(Replicates):
+    fit: LinearFit
+    methods = ("parametric", "residual", "wild", "case")
+
+    def draw_rows(self, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray, held: bool = False) -> RowSource:
+        return drawn_rows(self.fit, key, mean, row_scale)
+
+    def refit_rows(self, rows: RowSource, options: Options) -> Job:
+        shared = rows, self._padded_basis()
+        if isinstance(rows, GivenRows) and options.suits_host(shared[1].size / 4):
+            return Job(lambda items: self._outcome(refit_linear(shared, items)), None)
+        batched = Batched(refit_linear, shared, self.fit.nobs / 2, options, 2 * _RANDOM_PASSES)
+        return Job(lambda items: self._outcome(batched(items)), batched)
+
+    def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
+        fit = self.fit
+        if not fit.df_resid:
+            raise LmxError("The fit has no residual degrees of freedom, so there is no noise to resample.")
+        if method == "case":
+            return self._by_case(key, options)
+        if method == "parametric":
+            batched = normal_noise(key, fit.rank, fit.df_resid, options)
+            return Job(lambda items: self._outcome(batched(items), unit=fit.sigma), batched)
+        # Dividing by √(1 − h) gives each residual the variance of its error. A row of leverage 1 has none.
+        informative, rows = fit._leverage < FULL_LEVERAGE, [padded_rows(fit.nobs)]
+        residuals = fit._weighted_residuals() / np.sqrt(np.where(informative, 1 - fit._leverage, np.inf))
+        if method == "wild":
+            return self.refit_rows(WildResiduals(key, padded(residuals, rows)), options)
+        pool = residuals[informative] - residuals[informative].mean()
+        is_real = padded(np.ones(fit.nobs), rows)
+        return self.refit_rows(ResampledResiduals(key, padded(pool, rows), np.int64(len(pool)), is_real), options)
+
+    def pivot_se(self) -> np.ndarray:
+        """Replicates have classical standard errors, so their pivot needs the parent's too."""
+        return self.fit.sigma * np.linalg.norm(self.fit._basis.to_coef, axis=1)
+
+    def _padded_basis(self) -> np.ndarray:
+        return padded(self.fit._orthonormal(), (padded_rows(self.fit.nobs), bucket(self.fit.rank, 4, steps=4)))
+
+    @functools.cached_property
+    def _to_coef(self) -> np.ndarray:
+        return self.fit._basis.to_coef_or_nan
+
+    def _outcome(self, refits: LinearRefits, unit: float = 1.0) -> Outcome:
+        fit = self.fit
+        changes, rss = unit * refits.effects[:, : fit.rank].astype(float), unit**2 * refits.rss.astype(float)
+        sigma = np.sqrt(rss / (fit.df_resid or np.nan))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            amplification = np.sqrt(np.sum(changes**2, axis=1)) / sigma
+        return Outcome(
+            values=np.column_stack([(fit._effects + changes) @ self._to_coef.T, sigma]),
+            se=np.linalg.norm(self._to_coef, axis=1) * sigma[:, None],
+            loglik=linear_loglik(rss, fit._design.weights),
+            status=np.full(len(rss), OK, np.int8),
+            amplification=np.where(refits.rss > np.finfo(refits.rss.dtype).tiny ** 0.8, amplification, np.inf),
+        )
+
+    def _by_case(self, key: np.ndarray, options: Options) -> Job:
+        fit, q = self.fit, self._padded_basis()
+        log_weights, columns = np.log(fit._design.weights), len(fit._coef)
+        residuals, weights = (padded(values, [len(q)]) for values in (fit._weighted_residuals(), log_weights))
+        to_coef = padded(fit._basis.to_coef, (bucket(columns, 4, steps=4), q.shape[1]))
+        cases = Cases(key, q, residuals, weights, to_coef, np.int64(fit.nobs))
+        batched = Batched(refit_cases, cases, fit.nobs * (fit.rank + 2), options)
+
+        def run(items: np.ndarray) -> Outcome:
+            refits = batched(items)
+            plain, unscaled = self._outcome(LinearRefits(refits.effects, refits.rss)), refits.unscaled[:, :columns]
+            sigma = np.sqrt(refits.rss.astype(float) / np.where(refits.rank < fit.nobs, fit.nobs - refits.rank, np.nan))
+            is_singular = refits.rank < fit.rank
+            return Outcome(
+                values=np.column_stack([np.where(np.isnan(unscaled), np.nan, plain.values[:, :-1]), sigma]),
+                se=np.sqrt(unscaled) * sigma[:, None],
+                loglik=plain.loglik + (refits.log_weights - log_weights.sum()) / 2,
+                status=np.where(is_singular, SINGULAR, OK).astype(np.int8),
+                amplification=np.where(is_singular, np.inf, plain.amplification),
+            )
+
+        return Job(run, batched)

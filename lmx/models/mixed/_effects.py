@@ -1,0 +1,80 @@
+"""The group effects given the data, in the formula's order and the data's units."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels._henderson import Loadings, Term, loadings, modes, posterior
+from ...runtime._sizes import padded
+from .._lanes import Lane
+from ._search import MixedSpace
+
+_BLOCK_DOUBLES = 2**21
+
+
+class Rows(NamedTuple):
+    """Linear functions of the effects, such as rows of data."""
+
+    z: Sequence[np.ndarray]  # for each factor, `[n, k]`
+    codes: Sequence[np.ndarray]  # for each factor, the group; -1 leaves the factor out
+    fixed: np.ndarray  # [n, rank], in the coordinates of the basis
+
+
+class Effects:
+    """Henderson's equations for one response, at the parameters `x`. Variances are relative to σ²."""
+
+    def __init__(self, lane: Lane, space: MixedSpace, x: np.ndarray) -> None:
+        self.parameters, self.order, self.scale = space.parameters, space.order, lane.units.scale.item()
+        design = space.on_design(lane.design)
+        self.sizes = [len(pattern) for pattern in design.patterns]
+        self.width = len(lane.units.origin)
+        self.posterior = posterior(padded(x, [design.patterns[0].shape[-1]]), design, lane.response)
+
+    @cached_property
+    def modes(self) -> list[np.ndarray]:
+        """Each factor's conditional modes, `[groups, k]`."""
+        found = dict(zip(self.order, modes(self.posterior), strict=True))
+        pairs = enumerate(zip(self.parameters.whitening, self.parameters.counts, strict=True))
+        return [self.scale * (whitening @ found[f][: len(whitening), :groups]).T for f, (whitening, groups) in pairs]
+
+    def group_part(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
+        """What the modes add to these rows."""
+        parts = zip(z, codes, self.modes, strict=True)
+        return np.sum([np.einsum("ij,ij->i", own, effects[at]) * (at >= 0) for own, at, effects in parts], axis=0)
+
+    def loadings(self, rows: Rows, block: slice = slice(None)) -> Loadings:
+        """The errors in some of the rows' predicted values."""
+        terms = []
+        for factor, k in zip(self.order, self.sizes, strict=True):
+            group = rows.codes[factor][block]
+            weights = (rows.z[factor][block] @ self.parameters.whitening[factor]).T * (group >= 0)
+            terms.append(Term(np.maximum(group, 0), padded(weights, (k, len(group)))))
+        return loadings(self.posterior, terms, rows.fixed[block])
+
+    def _in_blocks(self, rows: Rows) -> Iterator[Loadings]:
+        step = max(_BLOCK_DOUBLES // (len(self.posterior.shared_mean) * self.sizes[0]), 1)
+        return (self.loadings(rows, slice(start, start + step)) for start in range(0, len(rows.fixed), step))
+
+    def variance(self, rows: Rows, given_fixed: bool = False) -> np.ndarray:
+        """The variance of the error in each predicted value; with β taken as known, if `given_fixed`."""
+        columns = slice(-self.width if given_fixed else None)
+        blocks = [block._replace(shared=block.shared[:, columns]).variance() for block in self._in_blocks(rows)]
+        return np.concatenate([np.zeros(0), *blocks])
+
+    def covariance_with_fixed(self, rows: Rows) -> np.ndarray:
+        """That of each error with the errors of the fixed effects, `[n, rank]`."""
+        root = self.posterior.shared_root[-self.width :][: rows.fixed.shape[1]]
+        return np.concatenate([block.shared @ root.T for block in self._in_blocks(rows)])
+
+    def conditional_variances(self) -> list[np.ndarray]:
+        """Those of each factor's effects given β, `[groups, k]`."""
+        sizes, variances = list(map(len, self.parameters.whitening)), []
+        for factor, groups in enumerate(self.parameters.counts):
+            count = groups * sizes[factor]
+            z, codes = [np.zeros((count, k)) for k in sizes], [np.full(count, -1) for _ in sizes]
+            z[factor] = np.tile(np.eye(sizes[factor]), (groups, 1))
+            codes[factor] = np.repeat(np.arange(groups), sizes[factor])
+            variances.append(self.variance(Rows(z, codes, np.zeros((count, 0))), given_fixed=True).reshape(groups, -1))
+        return variances

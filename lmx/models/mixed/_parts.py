@@ -1,0 +1,150 @@
+"""What a mixed model offers to the analyses."""
+
+import numpy as np
+from scipy import sparse
+
+from ...driver._batch import usual_work
+from ...driver._task import Task
+from ...formula._design import Design
+from ...kernels._lanes import Source
+from ...kernels._mixed import MixedDesign
+from ...kernels._rows import ReducedRows, RowSource, reduce_response
+from ...runtime._batches import Options
+from ...runtime._jobs import Job
+from .._drawing import drawn_rows
+from .._fit import Fit
+from .._interface import Deletion, GroupEffects, IndependentErrors, Levers, Residuals, RowDeletion
+from .._lanes import Lane, Likelihood, Variant, refit_job
+from .._likelihood_parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodReplicates, LikelihoodValidation
+from .._linear_part import Linear
+from .._lm import fit_linear
+from .._nesting import by_likelihood
+from ._columns import effect_columns
+from ._drawn import drawn_statistics
+from ._effects import Effects, Rows
+from ._fit import MixedFit
+from ._lmer import fit_mixed
+from ._padding import Padding
+from ._pins import MixedProfiling
+from ._reduce import reduce_design
+from ._search import lane_work, mixed_task
+
+
+class MixedLinear(Linear):
+    def adjusts_by_covariance(self, anova_type: int) -> bool:
+        return False  # as in lmerTest
+
+
+class MixedLikelihood(Likelihood):
+    fit: MixedFit
+
+    def task(self, design: MixedDesign) -> Task:
+        return mixed_task(design, self.fit._space)
+
+    def start(self) -> tuple[np.ndarray, np.ndarray]:
+        """The parent's optimum and Hessian, unless it is near a boundary."""
+        fit, parameters = self.fit, self.fit._parameters
+        x = parameters.lifted(fit._optimum.x)
+        is_trusted = np.array_equal(x, fit._optimum.x) and fit.converged and not fit._optimum.flat
+        return x, fit._optimum.inverse_hessian if is_trusted else parameters.rough_inverse_hessian(x)
+
+    def on_rows(self, rows: RowSource, options: Options) -> tuple[MixedDesign, Source]:
+        reduced = self.fit._reduced()
+        padding = Padding.for_batch(reduced.design, options.is_small(usual_work(lane_work(reduced.design))))
+        return padding.design, ReducedRows(padding.projection(reduced.projection), rows)
+
+    def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
+        fit = self.fit
+        reduced = reduce_design(design.groupings, fixed, design.weights * kept, fit._plan, fit._parameters, fit.reml)
+        padding = Padding.for_batch(reduced.design, is_small_job=True, width=width)
+        return padding.lane(*reduce_response(y[:, None], reduced.projection, reduced.k))
+
+    def components(self, x: np.ndarray, sigma: np.ndarray, design: object = None) -> tuple[np.ndarray, np.ndarray]:
+        parameters = self.fit._parameters
+        return parameters.components(parameters.snapped(x), sigma), np.any(parameters.singular(x), axis=1)
+
+
+class MixedRefitting(LikelihoodRefitting):
+    def fit_design(self, design: Design, reml: bool) -> MixedFit:
+        return fit_mixed(design, reml)
+
+
+class MixedGroupEffects(GroupEffects):
+    fit: MixedFit
+
+    def with_random_terms(self, design: Design) -> Fit:
+        return (
+            fit_mixed(design, self.fit.reml) if design.groupings else by_likelihood(fit_linear(design), self.fit.reml)
+        )
+
+
+class MixedResiduals(Residuals):
+    fit: MixedFit
+
+    def scaled(self) -> np.ndarray:
+        return self.fit._weighted_residuals()
+
+
+class MixedDeletion(Deletion):
+    fit: MixedFit
+
+    def _weighted_rows(self) -> Rows:
+        design, root_weights = self.fit._design, np.sqrt(self.fit._design.weights)[:, None]
+        z = [grouping.z * root_weights for grouping in design.groupings]
+        return Rows(z, [grouping.codes for grouping in design.groupings], self.fit._orthonormal())
+
+    def rows(self) -> RowDeletion:
+        leverage = self.fit._group_effects.variance(self._weighted_rows())
+        return RowDeletion(leverage, 1 - leverage, self.fit._weighted_residuals(), np.sqrt(leverage))
+
+    def levers(self) -> Levers:
+        rank = self.fit.rank
+        rows = self.fit._group_effects.covariance_with_fixed(self._weighted_rows())
+        return Levers(rows, self.fit._optimum.estimates.unscaled[:rank, :rank])
+
+    def hat_matrix(self) -> np.ndarray:
+        return self.fit._group_effects.loadings(self._weighted_rows()).covariance()
+
+
+class MixedReplicates(LikelihoodReplicates):
+    fit: MixedFit
+
+    def draw_rows(self, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray, held: bool = False) -> RowSource:
+        fit, groupings = self.fit, self.fit._design.groupings
+        if held:
+            return drawn_rows(fit, key, mean, row_scale)
+        blocks = [effect_columns(groupings[f].z @ fit._roots[f], groupings[f]) for f in fit._plan.order]
+        return drawn_rows(fit, key, mean, row_scale, sparse.hstack(blocks, format="csr"))
+
+    def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
+        """The estimates are equivariant, so replicates are drawn at β = 0 and σ = 1, and moved afterwards."""
+        fit, whitening = self.fit, self.fit._parameters.whitening
+        modes = None
+        if held:
+            modes = [np.linalg.solve(whitening[f], fit._group_effects.modes[f].T) / fit.sigma for f in fit._plan.order]
+        design, source = drawn_statistics(fit._reduced(), fit._optimum.x, key, options, modes)
+        return refit_job(MixedLikelihood(fit), design, source, options)
+
+
+class MixedValidation(LikelihoodValidation):
+    fit: MixedFit
+
+    def beyond_fixed_part(self, variant: Variant) -> np.ndarray:
+        space, groupings, out = self.fit._space, variant.design.groupings, ~variant.kept
+        effects = Effects(variant.lane, space, space.snapped(variant.x))
+        return effects.group_part([g.z[out] for g in groupings], [g.codes[out] for g in groupings])
+
+
+PARTS = [
+    MixedLinear,
+    MixedLikelihood,
+    MixedRefitting,
+    MixedGroupEffects,
+    MixedResiduals,
+    IndependentErrors,
+    MixedDeletion,
+    MixedReplicates,
+    MixedValidation,
+    LikelihoodGroupDeletion,
+    MixedProfiling,
+]

@@ -1,0 +1,150 @@
+"""What a path offers to the analyses. All penalties of a batch of folds or resamples take one solve."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...runtime._batches import Options
+from ...runtime._jobs import in_batches
+from ...runtime._sizes import spare_doubles
+from ...runtime._threads import on_all_cores
+from .._folds import Folds, HeldOut, complete, leave_one_out
+from .._interface import Part, Validation
+from ._lost_levels import lost_coefficients
+from ._path import Path, PathPoint, predictions
+from ._predictors import Predictors
+from ._spectral import RidgePath
+from ._standardise import Scatter, from_scatters, is_wide, merged, scatter
+
+_MOST_MERGED = 64
+_MOST_KEPT_DOUBLES = 2**27
+
+
+class Tuned(Part):
+    """Coefficients at many values of a tuning parameter. A point counts as a path of one value."""
+
+    def __init__(self, fit: Path | PathPoint) -> None:
+        super().__init__(fit)
+        self.path = fit.path if isinstance(fit, PathPoint) else fit
+        self.data, self.values = self.path._predictors, self.path._values
+        self.coef = self.path._coef  # [values, 1 + p]
+
+    @property
+    def title(self) -> str:
+        """The method."""
+        return self.path._title()
+
+    @property
+    def doubles(self) -> float:
+        """About the memory that one fold or replicate needs."""
+        n, p = self.data.x.shape
+        return 4.0 * min(n, p) ** 2 + 5.0 * len(self.values) * p + 3.0 * n
+
+    def resampler(self, options: Options) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """A function from the rows' counts `[f, n]` to the coefficients, NaN where lost, and which stopped short."""
+        data, lost_in = self.data, lost_coefficients(self.data)
+
+        def solve(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            coef, short = self.path._solve_weighted(data.x, data.offset, counts * data.weights, options)
+            return np.where(lost_in(counts > 0)[:, None], np.nan, coef), short
+
+        return solve
+
+
+class PathValidation(Validation):
+    def __init__(self, fit: Path | PathPoint) -> None:
+        super().__init__(fit)
+        self.path = Tuned(fit).path
+        self.values = self.path._values
+
+    @property
+    def data(self) -> Predictors:
+        return self.path._predictors
+
+    @property
+    def title(self) -> str:
+        return self.path._title()
+
+    def held_out(self, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
+        return _held_out(self.path, folds, splits, options.of(len(splits)))
+
+    def complexity(self) -> np.ndarray:
+        return self.path._complexity()
+
+    def model(self, position: int, is_chosen: bool) -> PathPoint:
+        return replace(self.path.at(self.path._values[position]), _chosen=is_chosen)
+
+    def leak(self) -> str | None:
+        if isinstance(self.fit, PathPoint) and self.fit._chosen:
+            return "This model's tuning value was chosen on these same rows, so its error here is too small."
+        return None
+
+
+def _held_out(path: Path, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
+    """The out-of-fold predictions of the splits."""
+    data, free = path._predictors, path._free()
+    known = _closed_form(path, folds)
+    training_scatter = None if is_wide(data.x) or path._needs_rows else _training_scatters(path, folds)
+
+    def solve(splits: np.ndarray) -> list[HeldOut]:
+        held = [folds.held_out(split) for split in splits]
+        tests, scatters, apart = [], [], {}
+        for position, (split, out) in enumerate(zip(splits, held, strict=True)):
+            x, offset = data.trained_on(~out)
+            tests.append((None if x is data.x else x[out], offset[out]))
+            if training_scatter:
+                scatters.append(
+                    training_scatter(split) if x is data.x else scatter(x, data.y - offset, data.weights * ~out)
+                )
+            elif x is not data.x:  # its columns differ, so it cannot share X with the others
+                apart[position] = path._solve_weighted(x, offset, (data.weights * ~out)[None], options)
+        if training_scatter:
+            coef, short = path._solve_folds(from_scatters(scatters, free, path.standardize), options)
+        else:
+            coef, short = path._solve_weighted(data.x, data.offset, data.weights * ~np.array(held), options)
+        for position, (own_coef, own_short) in apart.items():
+            coef[position], short[position] = own_coef[0], own_short[0]
+        return [
+            HeldOut(
+                predictions(data.x[out] if x is None else x, offset, coef[position]),
+                int(data.design.unseen_levels(~out).sum()) if data.design else 0,
+                int(short[position].sum()),
+            )
+            for position, (out, (x, offset)) in enumerate(zip(held, tests, strict=True))
+        ]
+
+    return complete(known, splits, lambda rest: in_batches(solve, rest, Tuned(path).doubles, options))
+
+
+def _closed_form(path: Path, folds: Folds) -> dict[int, HeldOut]:
+    """Ridge has one, provided that nothing is learned from the rows but the means."""
+    data = path._predictors
+    if (
+        not isinstance(path, RidgePath)
+        or path.standardize
+        or folds.count < data.n
+        or (data.design and data.design.learns)
+    ):
+        return {}
+    residuals, room = path._loo_residuals()
+    alone = data.design.sole_levels() if data.design else False
+    return leave_one_out(folds, data.y[:, None] - residuals, (room.min(1) > 1e-6) & ~np.asarray(alone))
+
+
+def _training_scatters(path: Path, folds: Folds) -> Callable[[int], Scatter]:
+    """Each repeat reads the rows once, a fold at a time; a split then merges the other folds."""
+    data = path._predictors
+    y = data.y - data.offset
+    if folds.count > _MOST_MERGED or folds.splits * data.x.shape[1] ** 2 > min(_MOST_KEPT_DOUBLES, spare_doubles()):
+        return lambda split: scatter(data.x, y, data.weights * ~folds.held_out(split))
+    parts = on_all_cores(lambda split: scatter(data.x, y, data.weights * folds.held_out(split)), range(folds.splits))
+
+    def others(split: int) -> Scatter:
+        first = split - split % folds.count
+        return merged(parts[first:split] + parts[split + 1 : first + folds.count])
+
+    return others
+
+
+PARTS = [Tuned, PathValidation]

@@ -1,0 +1,101 @@
+"""Run a job's items in blocks, on threads, and collect what they give."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from .._errors import Interrupted, LmxError, check_count
+from ._batches import Batched, Options
+from ._blocks import run_blocks
+from ._chunks import CHUNKS_TO_REPACK, plan_large_items
+from ._devices import resolve_devices
+from ._sizes import require_memory
+
+# Doubles touched an iteration, summed over a block: about a tenth of a second, so Ctrl-C is prompt.
+_BLOCK_WORK = 1e7
+_MOST_CHUNKS = 64
+_HOST_BLOCK = 256
+T = TypeVar("T")
+Items = Callable[[int, int], Any]
+
+
+class Job(NamedTuple):
+    """A function from items to their results, and the batched kernel that sets its pace; None on the host."""
+
+    run: Callable[[Any], Any]
+    pace: Batched | None
+
+
+def replicate_numbers(n: int, start: int = 0) -> Items:
+    """Items that are the replicates' numbers."""
+    if check_count("n", n) + check_count("start", start, least=0) > 2**32:
+        raise LmxError(f"start + n is {start + n:,}, beyond the {2**32:,} replicates of one seed.")
+    return lambda first, stop: np.arange(start + first, start + stop, dtype=np.uint32)
+
+
+def _block_size(pace: Batched | None, total: int) -> int:
+    if pace is None:
+        return _HOST_BLOCK
+    if pace.on_accelerator:
+        return CHUNKS_TO_REPACK * pace.chunk
+    prompt = int(np.clip(_BLOCK_WORK * len(pace.devices) / (pace.chunk * pace.work), 1, _MOST_CHUNKS))
+    # Blocks of one size, as many for each thread, let all threads finish together.
+    rounds = -(-total // (prompt * pace.chunk * pace.workers))
+    return -(-total // (rounds * pace.workers * pace.chunk)) * pace.chunk
+
+
+def collect(job: Job, items: Items, options: Options, finish: Callable[[Any], T], unit: str = "fits") -> T:
+    """`finish` applied to the results of all items. On Ctrl-C the finished ones travel with the exception."""
+    total, size = options.count, _block_size(job.pace, options.count)
+    workers = job.pace.workers if job.pace else 0
+    blocks: list[Any] = []
+
+    def joined() -> T:
+        return finish(jax.tree.map(lambda *pieces: np.concatenate(pieces), *blocks))
+
+    try:
+        for block in run_blocks(lambda *ends: job.run(items(*ends)), total, size, workers, options.progress, unit):
+            blocks.append(block)
+    except KeyboardInterrupt:
+        raise Interrupted(min(len(blocks) * size, total), total, unit, joined() if blocks else None) from None
+    return joined()
+
+
+def in_batches(
+    solve: Callable[[np.ndarray], Sequence[T]],
+    numbers: np.ndarray,
+    doubles: float,
+    options: Options,
+    unit: str = "folds",
+    results: list[T] | None = None,
+) -> list[T]:
+    """`solve` for items that the host prepares, in batches that fit in memory; `doubles` is the need of one.
+
+    `results` is filled as they finish, so that a caller keeps them after Ctrl-C.
+    """
+    results = [] if results is None else results
+    if not len(numbers):
+        return results
+    require_memory(doubles, f"One of the {unit}", "Use fewer columns or values.")
+    size, workers = plan_large_items(len(numbers), doubles, resolve_devices(options.devices))
+
+    def work(first: int, stop: int) -> Sequence[T]:
+        # Batches of one size share a program.
+        return solve(np.resize(numbers[first:stop], size))[: stop - first]
+
+    for block in run_blocks(work, len(numbers), size, workers, options.progress, unit):
+        results += block
+    return results
+
+
+def select(tree: Any, index: Any) -> Any:
+    """Some items of a tree of arrays."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def overwrite(results: Any, positions: Any, replacements: Any) -> None:
+    """Put some items' results in place."""
+    for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(replacements), strict=True):
+        whole[positions] = part
