@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jaxtyping import Float
 
-from ._arrays import namespace, on_host
+from ._arrays import namespace
 from ._lapack import each_matrix
 from ._moments import Gram, Moments
 from ._types import Array
@@ -43,8 +43,6 @@ def spectral_paths(moments: Moments, ridge: Float[Array, "f l"], components: Arr
         values = xp.where(values > 4 * len(values) * xp.finfo(values.dtype).eps * values[0], values, 0)
         return (spectral_gain(values, ridge, components) * (right @ vectors)) @ vectors.T
 
-    if isinstance(moments, Gram) and on_host(ridge):
-        return xp.stack([solve(*fold) for fold in zip(moments.gram, moments.cross, ridge, strict=True)])
     if isinstance(moments, Gram):
         return each_matrix(solve, moments.gram, moments.cross, ridge)
 

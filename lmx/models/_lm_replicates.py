@@ -17,6 +17,10 @@ from ._lm import FULL_LEVERAGE, LinearFit, linear_loglik
 _RANDOM_PASSES = 4  # a random number costs about as much as touching a double this often
 
 
+def _padded_columns(columns: int) -> int:
+    return bucket(columns, 4, steps=2 if columns <= 16 else 4)
+
+
 def normal_noise(key: np.ndarray, columns: int, df: int, options: Options) -> Batched:
     """The effects and residual sums of squares of standard normal responses. Further effects pad the size."""
     width = bucket(columns, 4, steps=2)
@@ -60,7 +64,7 @@ class LinearReplicates(Replicates):
         return self.fit.sigma * np.linalg.norm(self.fit._basis.to_coef, axis=1)
 
     def _padded_basis(self) -> np.ndarray:
-        return padded(self.fit._orthonormal(), (padded_rows(self.fit.nobs), bucket(self.fit.rank, 4, steps=4)))
+        return padded(self.fit._orthonormal(), (padded_rows(self.fit.nobs), _padded_columns(self.fit.rank)))
 
     @functools.cached_property
     def _to_coef(self) -> np.ndarray:
@@ -84,7 +88,7 @@ class LinearReplicates(Replicates):
         fit, q = self.fit, self._padded_basis()
         log_weights, columns = np.log(fit._design.weights), len(fit._coef)
         residuals, weights = (padded(values, [len(q)]) for values in (fit._weighted_residuals(), log_weights))
-        to_coef = padded(fit._basis.to_coef, (bucket(columns, 4, steps=4), q.shape[1]))
+        to_coef = padded(fit._basis.to_coef, (_padded_columns(columns), q.shape[1]))
         cases = Cases(key, q, residuals, weights, to_coef, np.int64(fit.nobs))
         batched = Batched(refit_cases, cases, fit.nobs * (fit.rank + 2), options)
 

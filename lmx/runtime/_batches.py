@@ -18,6 +18,7 @@ from ._devices import Devices, resolve_devices
 _QUICK_WORK = 2e6
 _WORK_OF_A_COMPILE = 5e7
 _HOST_WORK = 5e7
+_MANY_ITEMS = 10_000  # jobs this long tend to be sweeps, which run one program many times
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Options:
 
     def is_small(self, work_per_item: float) -> bool:
         """Whether the job takes less time than a compilation, so that padding it to a common size pays."""
-        return self.count * work_per_item < _WORK_OF_A_COMPILE
+        return self.count < _MANY_ITEMS and self.count * work_per_item < _WORK_OF_A_COMPILE
 
     def is_quick(self, work_per_item: float) -> bool:
         """Whether the job is so small that even an unoptimised program does it at once."""

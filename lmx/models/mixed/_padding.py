@@ -64,7 +64,7 @@ class Padding:
         if not is_small_job:
             return cls(design, k, bucket(groups, steps=16), design.levels, width, slots)
         levels = tuple(map(_crossed_bucket, design.levels))
-        return cls(design, k, bucket(groups, 4, steps=2), levels, bucket(width, 4, steps=2), slots)
+        return cls(design, k, bucket(groups, 8, steps=2), levels, bucket(width, 4, steps=2), slots)
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, int]:
