@@ -34,6 +34,18 @@ def contract(subscripts: str, left: Array, right: Array) -> Array:
     return jnp.einsum(subscripts, left, right)
 
 
+@jax.custom_vjp
+def fixed_product(matrix: Array, lanes: Array) -> Array:
+    """`matrix @ lanes` for a matrix of data, which gets no derivative.
+
+    Autodiff's own rule would put the lanes first on the way back, and turning them costs more than the product.
+    """
+    return matrix @ lanes
+
+
+fixed_product.defvjp(lambda matrix, lanes: (matrix @ lanes, matrix), lambda matrix, pull: (None, matrix.T @ pull))
+
+
 def sum_by_index(values: Array, index: Int[Array, " entries"], count: int) -> Array:
     """Add up the entries (the first axis) that share an index, which lies in `range(count)`."""
     if not on_host(values, index):

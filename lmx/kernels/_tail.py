@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._arrays import contract, namespace, sum_by_index
+from ._arrays import contract, fixed_product, namespace, sum_by_index
 from ._types import Array
 
 _LANES_WORTH_SHARING = 8
@@ -19,8 +19,20 @@ class DenseTail(NamedTuple):
     """Choose this when there are few columns, or most groups meet most of them."""
 
     values: Float[Array, "k t g"]
+    # Optional, from `with_products`: U's products for each pair of columns that meet, and each cell's pair.
+    products: Float[Array, "pairs k k g"] | None = None
+    pair_of_cell: Int[Array, "t t"] | None = None
 
-    def shares_products(self, lanes: int) -> bool:
+    def with_products(self) -> "DenseTail":
+        """The same, ready for many lanes. On the host only. Pair 0 is zero, and stands for all that never meet."""
+        is_present = 1.0 * self.values.any(0)
+        rows, columns = np.nonzero(np.triu(is_present @ is_present.T))
+        pair_of_cell = np.zeros((len(is_present),) * 2, np.int32)
+        pair_of_cell[rows, columns] = pair_of_cell[columns, rows] = 1 + np.arange(len(rows))
+        products = np.einsum("apg,cpg->pacg", self.values[:, rows], self.values[:, columns])
+        return DenseTail(self.values, np.concatenate([0 * products[:1], products]), pair_of_cell)
+
+    def shares_products(self, lanes: int = _LANES_WORTH_SHARING) -> bool:
         """Whether `gram` forms the products of U with itself once for all lanes, which leaves one matrix product."""
         k, columns, _ = self.values.shape
         return lanes >= _LANES_WORTH_SHARING and self.values.size * k * columns <= _MOST_SHARED_PRODUCTS
@@ -28,6 +40,9 @@ class DenseTail(NamedTuple):
     def gram(self, weight: Float[Array, "k k g b"], columns: int) -> Float[Array, "t t b"]:
         """Σ U' weight U over the groups."""
         u = self.values
+        if self.products is not None:
+            products = self.products.reshape(len(self.products), -1)
+            return fixed_product(products, weight.reshape(-1, weight.shape[-1]))[self.pair_of_cell]
         if self.shares_products(weight.shape[-1]):
             return contract("ijacg,acgb->ijb", contract("aig,cjg->ijacg", u, u), weight)
         return contract("aig,ajgb->ijb", u, (weight[:, :, None] * u[None, ..., None]).sum(1))
@@ -38,6 +53,9 @@ class DenseTail(NamedTuple):
 
     def transposed_times(self, vectors: Float[Array, "k g b"], columns: int) -> Float[Array, "t b"]:
         """Σ U' vectors over the groups."""
+        if self.products is not None:
+            columns_first = self.values.swapaxes(0, 1).reshape(columns, -1)
+            return fixed_product(columns_first, vectors.reshape(-1, vectors.shape[-1]))
         return contract("aig,agb->ib", self.values, vectors)
 
     def by_parent(self, left: Float[Array, "a k g b"], parent: Array, parents: int, columns: int) -> Array:

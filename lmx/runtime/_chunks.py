@@ -11,6 +11,7 @@ from ._sizes import bucket, spare_doubles
 from ._threads import cores
 
 _CACHE_DOUBLES = 2**17  # a core's share of the CPU's caches
+_LINE_DOUBLES = 8
 _MOST_CPU_LANES = 1024
 _MOST_QUICK_LANES = 128  # a quick program does not vectorise, and a small job should not be padded far
 _VECTOR_LANES = 16  # fewer do not vectorise, so that many may spill out of the cache
@@ -59,11 +60,13 @@ def _power_of_two_below(value: float) -> int:
 
 
 def plan_lanes(doubles_per_item: float, devices: Sequence[Any], total: int, quick: bool) -> int:
-    """The items in a chunk on one device. It is a power of two, so that jobs share programs."""
+    """The items in a chunk on one device. It takes few values, so that jobs share programs."""
     if devices[0].platform == "cpu":
         least = _VECTOR_LANES if doubles_per_item <= _LARGEST_VECTORISED else 1
         most = _MOST_QUICK_LANES if quick else _MOST_CPU_LANES
-        return min(max(_power_of_two_below(_CACHE_DOUBLES / doubles_per_item), least), most)
+        lanes = min(max(_power_of_two_below(_CACHE_DOUBLES / doubles_per_item), least), most)
+        # Rows that lie a large power of two apart would all compete for the same few lines of the cache.
+        return lanes + _LINE_DOUBLES if lanes > _MOST_QUICK_LANES else lanes
     fitting = _power_of_two_below(chunk_bytes(devices) / (8 * _COPIES * doubles_per_item))
     each = bucket(-(-total // len(devices)))
     # A large job is cut into several chunks, so that their stragglers can be packed together.

@@ -16,6 +16,7 @@ from .._drawing import coordinate_form
 from .._lanes import Lane
 from ._pairs import cell_type
 
+_LEAST_PAIRED_COLUMNS = 6
 _FEW_GROUPS = 64
 _SMALL_MODEL_GROUPS = 2048
 
@@ -23,6 +24,15 @@ _SMALL_MODEL_GROUPS = 2048
 def _crossed_bucket(levels: int) -> int:
     """Their cost grows as the cube, so the steps get finer."""
     return bucket(levels, 8, steps=2 if levels < 32 else 4 if levels <= 256 else 16)
+
+
+def _with_products(tail: DenseTail) -> DenseTail:
+    if tail.values.shape[1] < _LEAST_PAIRED_COLUMNS or not tail.shares_products():
+        return tail
+    paired = tail.with_products()
+    assert paired.products is not None
+    pairs, *shape = paired.products.shape
+    return paired._replace(products=padded(paired.products, (bucket(pairs, steps=8), *shape)))
 
 
 def fixed_columns(design: MixedDesign) -> int:
@@ -42,6 +52,7 @@ class Padding:
     levels: tuple[int, ...]
     width: int  # of X
     slots: int  # of the parameters
+    is_sweep: bool = False  # whether so many lanes will share the design that it pays to prepare for them
 
     @classmethod
     def for_fit(cls, design: MixedDesign) -> "Padding":
@@ -62,7 +73,7 @@ class Padding:
         k, _, groups = design.root.shape
         slots, width = design.patterns[0].shape[-1], max(width, fixed_columns(design))
         if not is_small_job:
-            return cls(design, k, bucket(groups, steps=16), design.levels, width, slots)
+            return cls(design, k, bucket(groups, steps=16), design.levels, width, slots, is_sweep=True)
         levels = tuple(map(_crossed_bucket, design.levels))
         return cls(design, k, bucket(groups, 8, steps=2), levels, bucket(width, 4, steps=2), slots)
 
@@ -107,7 +118,8 @@ class Padding:
     def _tail(self, tail: Tail) -> Tail:
         places, columns = self._places
         if isinstance(tail, DenseTail):
-            return DenseTail(padded(self._spread(tail.values, 1), (self.k, columns, self.groups)))
+            dense = DenseTail(padded(self._spread(tail.values, 1), (self.k, columns, self.groups)))
+            return _with_products(dense) if self.is_sweep else dense
         entries, (runs, length) = bucket(len(tail.group), steps=8), tail.pair_cell.shape
         runs, places = bucket(runs, steps=16), places.astype(cell_type(columns))
         row, column = np.divmod(tail.pair_cell, len(places))

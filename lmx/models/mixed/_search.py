@@ -18,7 +18,6 @@ _UNEVEN = 0.01
 _NEAR_ZERO = 0.3
 _FAR_OUT = 6.0
 _MOST_CORNERS = 4
-_MANY_LANES = 1024
 
 
 def is_uneven(groupings: Sequence[Grouping], weights: np.ndarray, parameters: Parameters) -> bool:
@@ -85,7 +84,7 @@ def lane_work(design: MixedDesign) -> float:
     if isinstance(tail, SparseTail):
         shared = tail.pair_values.size + ancestors * tail.values.size
     else:
-        own_products = 0 if tail.shares_products(_MANY_LANES) else 2 * tail.values.size
+        own_products = 0 if tail.shares_products() else 2 * tail.values.size
         shared = own_products + ancestors * columns * groups
     optimiser = 24 * design.patterns[0].shape[-1]
     return 4.0 * k * k * groups + ancestors**2 * groups + shared + 4.0 * columns**2 + optimiser
