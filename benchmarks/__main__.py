@@ -2,13 +2,14 @@
 
 import argparse
 import importlib
+import os
 import platform
 import sys
 from importlib.metadata import version
 
 from .harness import DISAGREEMENTS
 
-TOPICS = ["bootstrap", "startup", "lasso", "inference", "revision", "experiments", "large", "device"]
+TOPICS = ["startup", "walk", "bootstrap", "lasso", "inference", "revision", "experiments", "large", "device"]
 
 
 def main() -> int:
@@ -17,6 +18,7 @@ def main() -> int:
     topics = parser.parse_args().topics or TOPICS
     if unknown := set(topics) - set(TOPICS):
         parser.error(f"no such topic: {', '.join(sorted(unknown))}")
+    os.environ["LMX_CACHE"] = "off"  # or a first call would not show its compilation
     import jax
 
     from lmx.runtime._threads import cores

@@ -7,8 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import lmx
+from lmx.driver._batch import Lanes
 from lmx.kernels._optimise import with_gradient
-from lmx.runtime._compile import call, jitted, precision
+from lmx.models.mixed._drawn import drawn_statistics
+from lmx.models.mixed._parts import MixedLikelihood
+from lmx.runtime._batches import Options
+from lmx.runtime._compile import precision
 
 from .bootstrap import MODELS, REPLICATES
 from .harness import compiled, duration, table
@@ -17,34 +21,25 @@ from .harness import compiled, duration, table
 def peak_rate() -> float:
     """Double-precision operations a second, in a large matrix product."""
     with precision():
-        square, a = jitted(lambda a: a @ a), jnp.ones((3000, 3000))
+        square, a = jax.jit(lambda a: a @ a), jnp.ones((3000, 3000))
         return 2 * 3000**3 / compiled(lambda: square(a).block_until_ready())[0]
 
 
 def operations(fit: lmx.MixedFit) -> float:
     """XLA's count for one value and gradient, times the iterations that an average replicate takes."""
-    from lmx.kernels._replicates import refit_iteratively, source_data
-    from lmx.resampling._engine import Options
-    from lmx.resampling._iterative import start_at
-    from lmx.resampling._mixed import drawn_statistics, first_point
-
-    source, items = (
-        drawn_statistics(fit._reduced(), fit._optimum.x, np.zeros(2, np.uint32)),
-        np.arange(256, dtype=np.uint32),
-    )
-    start, data = start_at(*first_point(fit), fit.nobs, Options()), call(source_data, source, items)[0]
+    model, options, items = MixedLikelihood(fit), Options(count=REPLICATES), np.arange(256, dtype=np.uint32)
+    design, source = drawn_statistics(fit._reduced(), fit._optimum.x, np.zeros(2, np.uint32), options)
+    task, (x, inverse_hessian) = model.task(design), model.start()
     with precision():
-        evaluation = jax.jit(functools.partial(with_gradient, source.criterion)).lower(
-            np.ones((len(start.x), 256)), *data
-        )
-        each = evaluation.compile().cost_analysis()["flops"] / 256
+        response, _ = jax.eval_shape(source.data, design, items)
+        evaluation = jax.jit(functools.partial(with_gradient, task.criterion))
+        each = evaluation.lower(np.ones((len(x), 256)), design, response).compile().cost_analysis()["flops"] / 256
     # XLA counts a loop's body once, and the sweep that inverts the shared columns runs once for each of them.
-    each += 2.0 * len(source.design.within) ** 3
-    capped = (start._replace(iterations=np.int32(cap)) for cap in range(40))
-    running = (
-        ~call(refit_iteratively, (source, limit, fit._basis.to_coef), (items, 0 * items)).done for limit in capped
-    )
-    return each * sum(lanes.mean() for lanes in running)
+    each += 2.0 * len(design.within) ** 3
+    pace = Lanes(task, source, x, inverse_hessian, options).pace
+    *shared, limits = pace.shared
+    capped = (pace.sharing((*shared, limits._replace(iterations=np.int32(cap)))) for cap in range(40))
+    return each * sum(np.mean(~search((items, None)).done) for search in capped)
 
 
 def measure(name: str, formula: str, rate: float) -> list[str]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 import lmx
 
-from .bootstrap import lme4_seconds, lme_python_seconds, mixedlm_seconds, text_groups
+from .bootstrap import glmm_seconds, lme4_seconds, lme_python_seconds, mixedlm_seconds, text_groups
 from .harness import agree, compiled, duration, in_r, peak_gigabytes, peer, ratio, table
 from .peers import fit_apart
 
@@ -50,7 +50,7 @@ def peer_fits(fit: lmx.MixedFit, data: pd.DataFrame) -> dict[str, tuple[float, f
         "lme4", f"a <- best(function() lmer({fit.formula}, d), 1); report(a$seconds, REMLcrit(a$value))", labelled
     ):
         found["lme4"] = theirs[0], theirs[1]
-    for module in ["mixedlm", "lme_python", *["mixedlm_rs"] * (fit.formula == SLOPES)]:
+    for module in ["glmm", "mixedlm", "lme_python", *["mixedlm_rs"] * (fit.formula == SLOPES)]:
         if peer(module):
             found[module.replace("_", "-")] = fit_apart(
                 module, fit.formula, data if module == "mixedlm_rs" else labelled
@@ -78,6 +78,7 @@ def chem97_bootstrap(data: pd.DataFrame) -> list[str]:
     fit = lmx.lmer(CHEM97, data)
     seconds, compiling, boot = compiled(lambda: lmx.bootstrap(fit, 2000, seed=0, progress=False))
     peers = {"lme4": lme4_seconds(fit, data, 5), "mixedlm": mixedlm_seconds(fit, data, 10)}
+    peers["glmm"] = glmm_seconds(fit, data, 10)
     peers["lme-python"] = lme_python_seconds(fit, data, 20, boot)
     times = ", ".join(f"{name} {duration(time)}" for name, time in peers.items())
     return [

@@ -34,6 +34,8 @@ def main(module: str, formula: str) -> None:
     def fit() -> float:
         if module == "mixedlm_rs":  # it has statsmodels' interface, and only the model with one slope is asked of it
             return -2 * library.mixedlm("y ~ x", data, groups=data.g, re_formula="~x").fit().llf
+        if module == "glmm":
+            return -2 * library.fit(data, formula, satterthwaite=False).loglik
         return library.lmer(formula, data).deviance
 
     first = best(fit, 1)

@@ -218,3 +218,11 @@ def test_bad_requests_are_refused(dyestuff):
     for message, attempt in cases.items():
         with pytest.raises(lmx.LmxError, match=message):
             attempt()
+
+
+def test_a_sweep_gives_the_replicates_of_a_small_job():
+    """Their designs are padded and prepared differently."""
+    rng = np.random.default_rng(0)
+    data = structured_data(0, 150).assign(b=lambda data: data.a // 4 + rng.integers(3, size=150))
+    fit = lmx.lmer("y ~ x + (1 | a) + (1 | b)", data)
+    close(lmx.bootstrap(fit, 10_000, seed=0).draws[:30], lmx.bootstrap(fit, 30, seed=0).draws, 1e-5, 1e-6)

@@ -1,5 +1,6 @@
 """What each command does."""
 
+import contextlib
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -13,6 +14,7 @@ from .._errors import LmxError, check_count, check_probability, listing, suggest
 from ..formula._build import build_design
 from ..models._lm import fit_linear
 from ..models.mixed._lmer import fit_mixed
+from ..runtime._disk_cache import cache_disabled
 from . import _figures
 from ._arguments import READING_OPTIONS
 from ._output import check_destination, serialise, write_whole
@@ -36,9 +38,9 @@ def run(options: Namespace) -> None:
         check_destination("--plot", options.plot, _figures.FORMATS, options.data)
         _figures.require_matplotlib()
     check_count("--seed", options.seed, least=0)
-    if options.no_cache:
-        lmx.disable_cache()
-    fit, resampled, tables, times = {"fit": _fit, "cv": _cross_validate}[options.command](options, _load(options))
+    analyse = {"fit": _fit, "cv": _cross_validate}[options.command]
+    with cache_disabled() if options.no_cache else contextlib.nullcontext():
+        fit, resampled, tables, times = analyse(options, _load(options))
     print(f"\nTime, compilation included: {times}")
     if options.output is not None:
         notes = [note for table in tables.values() for note in getattr(table, "notes", ())]

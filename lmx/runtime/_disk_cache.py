@@ -7,6 +7,7 @@ import os
 import pickle
 import platform
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,17 @@ def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
 def disable_cache() -> None:
     """Neither read nor write compiled programs on disk in this process, as `LMX_CACHE=off` does."""
     _chosen[:] = [None]
+
+
+@contextlib.contextmanager
+def cache_disabled() -> Iterator[None]:
+    """`disable_cache`, for a while."""
+    before = list(_chosen)
+    disable_cache()
+    try:
+        yield
+    finally:
+        _chosen[:] = before
 
 
 def _default_directory() -> Path:
