@@ -1,3 +1,4 @@
+import itertools
 import signal
 import threading
 
@@ -222,7 +223,39 @@ def test_bad_requests_are_refused(dyestuff):
 
 def test_a_sweep_gives_the_replicates_of_a_small_job():
     """Their designs are padded and prepared differently."""
-    rng = np.random.default_rng(0)
-    data = structured_data(0, 150).assign(b=lambda data: data.a // 4 + rng.integers(3, size=150))
+    data = structured_data(0, 150)
+    data["b"] = (data.a // 4 + (data.index % 11 == 0)) % 9  # so that levels meet in many groups, in one, or in none
     fit = lmx.lmer("y ~ x + (1 | a) + (1 | b)", data)
     close(lmx.bootstrap(fit, 10_000, seed=0).draws[:30], lmx.bootstrap(fit, 30, seed=0).draws, 1e-5, 1e-6)
+
+
+def test_crossed_effects_are_drawn_with_their_variances():
+    fit = lmx.lmer("diameter ~ (1 | plate) + (1 | sample)", lmx.datasets.load("Penicillin"))
+    variances = lmx.bootstrap(fit, 2000, seed=0).draws[fit.varcomp.index] ** 2
+    close(variances.mean(), fit.varcomp.estimate**2, 0.05)  # REML is unbiased in a balanced layout
+
+
+@pytest.mark.parametrize("reml", [True, False])
+def test_a_replicate_has_the_standard_errors_of_its_own_fit(reml, sleep):
+    def fitted(y):
+        return lmx.gls("y ~ Days", sleep.assign(y=y), correlation=lmx.AR1("Subject"), reml=reml)
+
+    fit = fitted(sleep.Reaction)
+    singly = [fitted(y).se for _, y in lmx.simulate(fit, 3, seed=0).items()]
+    close(lmx.bootstrap(fit, 3, seed=0)._replicate_se, singly, 1e-4)
+
+
+def test_a_resample_is_scored_with_its_own_weights():
+    data = pd.DataFrame({"y": [1.0, 2.5, 7], "w": [1.0, 4, 20]})
+    boot = lmx.bootstrap(lmx.lm("y ~ 1", data, weights="w"), 30, seed=0, method="case")
+    resamples = [rows for rows in itertools.combinations_with_replacement(range(3), 3) if len(set(rows)) > 1]
+    possible = np.array([lmx.lm("y ~ 1", data.iloc[list(rows)], weights="w").loglik for rows in resamples])
+    close([abs(possible - loglik).min() for loglik in boot.loglik[boot.draws.sigma > 1e-6]], 0, atol=1e-8)
+
+
+def test_a_studentized_interval_reverses_a_skewed_pivot():
+    y = np.random.default_rng(0).lognormal(size=12)
+    fit = lmx.lm("y ~ 1", {"y": y})
+    boot = lmx.bootstrap(fit, 500, seed=0, method="case")
+    pivots = (boot.draws.Intercept - y.mean()) / (boot.draws.sigma / 12**0.5)
+    close(boot.confint(method="studentized").iloc[0], y.mean() - pivots.quantile([0.975, 0.025]) * stats.sem(y))

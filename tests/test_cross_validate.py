@@ -124,3 +124,10 @@ def test_the_estimator_matches_scikit_learns_own():
     theirs = LassoCV(alphas=grid, cv=KFold(47), tol=1e-12).fit(x, y)
     close(ours.mse_path_, theirs.mse_path_.mean(1))
     close(ours.predict(x), theirs.predict(x))
+
+
+def test_the_standard_error_is_that_of_the_folds_errors():
+    cars, labels = lmx.datasets.load("cars"), np.arange(50) % 5
+    result = lmx.cross_validate(lmx.lm("dist ~ speed", cars), labels)
+    by_fold = ((result.predictions.iloc[:, 0] - cars.dist) ** 2).groupby(labels).mean()
+    close(result.table, [[by_fold.mean(), by_fold.sem()]])

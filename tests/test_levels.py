@@ -112,10 +112,12 @@ def rejections(kind, rng):
 def test_no_method_rejects_the_truth_too_often(kind):
     rng, trials = np.random.default_rng(0), 200
     with warnings.catch_warnings(action="ignore", category=lmx.LmxWarning):
-        counts = pd.DataFrame([rejections(kind, rng) for _ in range(trials)]).sum()
+        rejected = pd.DataFrame([rejections(kind, rng) for _ in range(trials)])
+    counts, shares = rejected.sum(), rejected.mean(axis=1)
     print(kind, (counts / trials).to_dict())
     assert counts.max() <= stats.binom.isf(1e-4, trials, 0.05), counts
-    assert 0.03 < counts.mean() / trials < 0.07, counts
+    # The methods see the same data, so their mean rate is judged by its spread over the trials.
+    assert abs(shares.mean() - 0.05) < 3 * shares.sem(), counts
 
 
 def test_with_ten_unequal_groups_studentized_intervals_cover_better_than_percentile_ones():

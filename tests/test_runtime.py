@@ -75,7 +75,7 @@ def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(exported, monkey
         lmx.lasso(wide[:, 1:], wide[:, 0], [0.3], solver=solver)
     lmx.anova(simple, ddf="kenward-roger"), lmx.profile(simple).confint(), lmx.step(linear)
     lmx.permutation_test(linear, "f", 10), lmx.power.simulate("y ~ x + (1 | a)", data, "x", {"x": 1}, 1, {"a": 1}, 3)
-    lmx.lm("y ~ .", pd.DataFrame(np.random.default_rng(0).normal(size=(30_000, 60))).rename(columns={0: "y"}))
+    lmx.lm("y ~ .", pd.DataFrame(np.random.default_rng(0).normal(size=(30_000, 190))).rename(columns={0: "y"}))
     monkeypatch.setattr(_plan, "_PAIR_COST", 0)
     lmx.lmer("y ~ (1 | a) + (1 | b)", structured_data(0, 600).assign(a=np.arange(600) % 101, b=np.arange(600) // 8))
 
