@@ -1,5 +1,6 @@
 """The parametric bootstrap of a likelihood ratio."""
 
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -84,5 +85,11 @@ def bootstrap_lrt(
             "Bootstrap likelihood ratio", "LR", observed, df, None, float(p), note, draws=series, seed=seed
         )
 
-    both = Job(lambda items: ratio(*(job.run(items).loglik for job in jobs)), jobs[1].pace or jobs[0].pace)
-    return collect(both, numbers, options, finish, "replicates")
+    # Blocks take the two models in turns, so that two threads compile their programs side by side.
+    orders = itertools.cycle([(0, 1), (1, 0)])
+
+    def run(items: np.ndarray) -> np.ndarray:
+        logliks = {model: jobs[model].run(items).loglik for model in next(orders)}
+        return ratio(logliks[0], logliks[1])
+
+    return collect(Job(run, jobs[1].pace), numbers, options, finish, "replicates")

@@ -62,7 +62,7 @@ class LassoSolver:
             with np.errstate(all="ignore"):
                 return kernel(moments, Penalty(lambdas, factors, np.float64(self.ratio)), *arrays)
         if kernel is exact_lasso and isinstance(moments, Gram) and len(factors) <= _MOST_PADDED_COLUMNS:
-            columns = bucket(len(factors), 12, steps=2)
+            columns = bucket(len(factors), 16)
             moments, factors = _widened(moments, columns), np.append(factors, np.ones(columns - len(factors)))
             lanes = _PADDED_FOLDS if options.is_quick(work * _PASSES[kernel]) else lanes
         shared = moments.x, factors, np.float64(self.ratio), limits
