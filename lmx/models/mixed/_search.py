@@ -17,6 +17,7 @@ from ._parameters import Parameters
 _UNEVEN = 0.01
 _NEAR_ZERO = 0.3
 _FAR_OUT = 6.0
+_MOST_EFFECTS_TO_RESTART = 200  # beyond, further searches would multiply a wait that is already felt
 _MOST_CORNERS = 4
 
 
@@ -25,6 +26,8 @@ def is_uneven(groupings: Sequence[Grouping], weights: np.ndarray, parameters: Pa
 
     The measure is the relative variance of the groups' mean information z'z.
     """
+    if sum(grouping.count * grouping.z.shape[1] for grouping in groupings) > _MOST_EFFECTS_TO_RESTART:
+        return False
     for grouping, whitening in zip(groupings, parameters.whitening, strict=True):
         z = whitened(grouping, whitening, weights)
         information = np.array([group_sums(z * column, grouping) for column in z])
