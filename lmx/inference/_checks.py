@@ -7,6 +7,7 @@ from .._errors import LmxError, listing, suggestion, warn
 from ..formula._labels import position_of
 from ..models._fit import Fit
 from ..models._interface import (
+    Deletion,
     IndependentErrors,
     LeastSquares,
     optional_part,
@@ -67,7 +68,7 @@ def criteria(fit: Fit) -> pd.Series:
     part_of(fit, Linear, "criteria")
     press = gcv = np.nan
     if optional_part(fit, IndependentErrors):
-        rows = deletion(fit, "criteria")
+        rows = deletion(part_of(fit, Deletion, "criteria"))
         press, room = np.sum((rows.residuals / rows.room) ** 2), 1 - rows.leverage.mean()
         gcv = np.mean(rows.residuals**2) / room**2 if room > 1e-10 else np.nan
     adjusted = getattr(fit, "adj_r_squared", np.nan)

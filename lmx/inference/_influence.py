@@ -31,9 +31,10 @@ class Deleted(NamedTuple):
     sigma_without: np.ndarray
 
 
-def deletion(fit: Fit, function: str) -> Deleted:
+def deletion(model: Deletion) -> Deleted:
     """The common ground of the deletion statistics."""
-    leverage, room, residuals, pull = part_of(fit, Deletion, function).rows()
+    fit = model.fit
+    leverage, room, residuals, pull = model.rows()
     room, df = np.where(room > 1 - FULL_LEVERAGE, room, np.nan), linear(fit).uncertainty.scale_df
     left = np.maximum(df * fit.sigma**2 - residuals**2 / room, 0)
     return Deleted(leverage, room, residuals, pull, np.sqrt(left / (df - 1 if df > 1 else np.nan)))
@@ -58,9 +59,10 @@ def influence(fit: Fit, groups: Any = None, *, progress: bool | None = None) -> 
     """
     if groups is not None:
         return _without_each_group(fit, groups, progress)
-    rows = deletion(fit, "influence")
+    model = part_of(fit, Deletion, "influence")
+    rows = deletion(model)
     leverage, room, residuals, pull, sigma_without = rows
-    on_coefficients = part_of(fit, Deletion, "influence").leverage_on_effects()
+    on_coefficients = model.leverage_on_effects()
     with np.errstate(divide="ignore", invalid="ignore"):
         standardized, studentized = (residuals / (sigma * np.sqrt(room)) for sigma in (fit.sigma, sigma_without))
         table = {
@@ -78,8 +80,9 @@ def influence(fit: Fit, groups: Any = None, *, progress: bool | None = None) -> 
 
 def dfbetas(fit: Fit) -> NotedTable:
     """How far deleting each row lowers each coefficient, in standard errors. Aliased ones are left out."""
-    rows = deletion(fit, "dfbetas")
-    levers, unscaled = part_of(fit, Deletion, "dfbetas").levers()
+    model = part_of(fit, Deletion, "dfbetas")
+    rows = deletion(model)
+    levers, unscaled = model.levers()
     to_coef = linear(fit).basis.to_coef[linear(fit).basis.kept]
     changes = levers @ (to_coef.T / np.sqrt(np.einsum("ij,jk,ik->i", to_coef, unscaled, to_coef)))
     with np.errstate(divide="ignore", invalid="ignore"):
