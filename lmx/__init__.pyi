@@ -47,6 +47,10 @@ from .models._fit import Fit as Fit
 from .models._lm import LinearFit as LinearFit
 from .models._lm import lm as lm
 from .models._reweight import reweight as reweight
+from .models.generalised._fit import GeneralisedFit as GeneralisedFit
+from .models.generalised._glm import glm as glm
+from .models.generalised._glmer import glmer as glmer
+from .models.generalised._mixed_fit import GeneralisedMixedFit as GeneralisedMixedFit
 from .models.gls._gls import GlsFit as GlsFit
 from .models.gls._gls import gls as gls
 from .models.gls._structures import AR1 as AR1
@@ -77,6 +81,9 @@ from .resampling._replicates import Bootstrap as Bootstrap
 from .resampling._replicates import Refitted as Refitted
 from .resampling._simulate import refit as refit
 from .resampling._simulate import simulate as simulate
+from .resampling._simulated_checks import dispersion_test as dispersion_test
+from .resampling._simulated_checks import quantile_residuals as quantile_residuals
+from .resampling._simulated_checks import zero_inflation_test as zero_inflation_test
 from .runtime._disk_cache import disable_cache as disable_cache
 from .runtime._disk_cache import enable_cache as enable_cache
 from .selection._best_subsets import best_subsets as best_subsets

@@ -3,10 +3,12 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.model_selection import check_cv
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
     raise ImportError("lmx.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn") from error
@@ -17,32 +19,38 @@ from .models.paths._path import Path
 from .models.paths._spectral import ridge
 from .resampling._cross_validate import cross_validate
 
-__all__ = ["LassoCV", "RidgeCV"]
+__all__ = ["LassoCV", "LogisticLassoCV", "RidgeCV"]
 
 
-class _CrossValidated(RegressorMixin, BaseEstimator):
+class _Tuned(BaseEstimator):
     def _path(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Path:
         raise NotImplementedError
 
+    def _tune(self, X: Any, y: np.ndarray, groups: Any, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Choose `lambda_`. Gives the held-out errors, and the coefficients there."""
+        check_choice("rule", self.rule, ("min", "1se"))
+        groups = None if groups is None else np.asarray(groups)
+        if groups is not None and groups.dtype.kind == "f" and np.any(groups % 1):
+            warn("The third argument of fit is groups, but these look like weights. Pass them as sample_weight=.")
+        path, folds = self._path(X, y, _checked_weights(sample_weight, len(y))), self.cv
+        if not isinstance(folds, int | np.integer | str):
+            folds, groups = _fold_labels(check_cv(folds).split(X, y, groups), len(y)), None
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        result = cross_validate(path, folds, groups, seed=seed, progress=False)
+        self.lambda_ = result.best if self.rule == "min" else result.best_1se
+        self.lambdas_ = result.table.index.to_numpy()
+        return result.table.iloc[:, 0].to_numpy(), path.coef.to_numpy()[np.argmax(self.lambdas_ == self.lambda_)]
+
+
+class _CrossValidated(RegressorMixin, _Tuned):
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Choose the penalty by cross-validation, then fit all rows at it.
 
         `groups` keeps rows together in the folds. `sample_weight` weights both the fits and their errors.
         As everywhere in scikit-learn, rows pair by position.
         """
-        check_choice("rule", self.rule, ("min", "1se"))
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, dtype=np.float64)
-        groups = None if groups is None else np.asarray(groups)
-        if groups is not None and groups.dtype.kind == "f" and np.any(groups % 1):
-            warn("The third argument of fit is groups, but these look like weights. Pass them as sample_weight=.")
-        path, folds = self._path(X, y.astype(float), _checked_weights(sample_weight, len(y))), self.cv
-        if not isinstance(folds, int | np.integer | str):
-            folds, groups = _fold_labels(check_cv(folds).split(X, y, groups), len(y)), None
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        result = cross_validate(path, folds, groups, seed=seed, progress=False)
-        self.lambda_ = result.best if self.rule == "min" else result.best_1se
-        self.lambdas_, self.mse_path_ = result.table.index.to_numpy(), result.table["mse"].to_numpy()
-        coef = path.coef.to_numpy()[np.argmax(self.lambdas_ == self.lambda_)]
+        self.mse_path_, coef = self._tune(X, y.astype(float), groups, sample_weight)
         self.intercept_, self.coef_ = float(coef[0]), coef[1:].copy()
         return self
 
@@ -71,12 +79,8 @@ def _fold_labels(splits: Any, n: int) -> np.ndarray:
     return labels
 
 
-class LassoCV(_CrossValidated):
-    """`lmx.lasso` with its penalty chosen by cross-validation.
-
-    `cv` is a count, "loo" or a splitter. `rule` is "min" or "1se". After `fit`: `coef_`, `intercept_`,
-    `lambda_`, `lambdas_` and `mse_path_`.
-    """
+class _Lasso(_Tuned):
+    _family = "gaussian"
 
     def __init__(
         self,
@@ -93,8 +97,62 @@ class LassoCV(_CrossValidated):
     def _path(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Path:
         flat = self.lambdas is None and not (np.ptp(y) and np.any((y - y.mean()) @ (x - x.mean(0))))
         return lasso(
-            x, y, [1.0] if flat else self.lambdas, self.l1_ratio, weights=weights, standardize=self.standardize
+            x,
+            y,
+            [1.0] if flat else self.lambdas,
+            self.l1_ratio,
+            family=self._family,
+            weights=weights,
+            standardize=self.standardize,
         )
+
+
+class LassoCV(_Lasso, _CrossValidated):
+    """`lmx.lasso` with its penalty chosen by cross-validation.
+
+    `cv` is a count, "loo" or a splitter. `rule` is "min" or "1se". After `fit`: `coef_`, `intercept_`,
+    `lambda_`, `lambdas_` and `mse_path_`.
+    """
+
+
+class LogisticLassoCV(ClassifierMixin, _Lasso):
+    """A classifier of two classes: the binomial `lmx.lasso`, with its penalty chosen by held-out deviance.
+
+    Its arguments are those of `LassoCV`. After `fit`: `classes_`, `coef_`, `intercept_`, `lambda_`, `lambdas_`
+    and `deviance_path_`.
+    """
+
+    _family = "binomial"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
+        """Choose the penalty by cross-validation, then fit all rows at it. Arguments are as for `LassoCV.fit`."""
+        X, y = validate_data(self, X, y, ensure_min_samples=2, dtype=np.float64)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) != 2:
+            raise LmxError(f"Only binary classification is supported, but y has {len(self.classes_)} class(es).")
+        self.deviance_path_, coef = self._tune(X, codes.astype(float), groups, sample_weight)
+        self.intercept_, self.coef_ = coef[:1].copy(), coef[None, 1:].copy()
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The log odds of the second class."""
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False, dtype=np.float64) @ self.coef_[0] + self.intercept_[0]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """A column of probabilities for each class."""
+        return special.expit(np.outer(self.decision_function(X), [-1, 1]))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likelier class."""
+        is_second = self.decision_function(X) > 0
+        return self.classes_[is_second.astype(int)]
 
 
 class RidgeCV(_CrossValidated):

@@ -8,6 +8,7 @@ _EXAMPLES = [
     'fit sleepstudy "Reaction ~ Days + (Days | Subject)" --bootstrap 10000',
     'fit Oats "yield ~ Variety * nitro + (1 | Block/Variety)" --anova --means nitro',
     'fit trial.xlsx "log(`leaf area`) ~ dose" --output results.csv --plot check.png',
+    'fit cbpp "cbind(incidence, size - incidence) ~ period + (1 | herd)" --family binomial',
     'cv mtcars "mpg ~ ." --model lasso',
     "datasets",
 ]
@@ -56,6 +57,7 @@ def parser() -> argparse.ArgumentParser:
 
     fit = _model_command(commands, "fit", "fit a linear or mixed model, and bootstrap it")
     fit.add_argument("--ml", action="store_true", help="fit a mixed model by maximum likelihood, not REML")
+    fit.add_argument("--nodes", type=int, metavar="K", help="the points of quadrature in a generalised mixed model")
     anova = "add an analysis of variance of TYPE 1, 2 or 3 (default: 1 for a linear model, else 3)"
     fit.add_argument("--anova", nargs="?", type=int, const=0, choices=[1, 2, 3], metavar="TYPE", help=anova)
     means = "add the marginal means of FACTOR (a:b for cell means) and their pairwise differences"
@@ -64,11 +66,11 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--ddf", choices=["satterthwaite", "kenward-roger"], default="satterthwaite", help=ddf)
     fit.add_argument("--bootstrap", type=int, metavar="N", help="add intervals from N bootstrap replicates")
     methods = ["parametric", "residual", "wild", "case"]
-    fit.add_argument("--method", choices=methods, default="parametric", help="how to bootstrap (default: parametric)")
+    fit.add_argument("--method", choices=methods, help="how to bootstrap (default: parametric)")
     fit.add_argument("--level", type=float, default=0.95, help="the intervals' level (default: 0.95)")
 
     cv = _model_command(commands, "cv", "cross-validate a shrinkage path or a model")
-    models = ["lasso", "ridge", "pcr", "lm", "lmer"]
+    models = ["lasso", "ridge", "pcr", "lm", "lmer", "glm", "glmer"]
     cv.add_argument("--model", choices=models, default="lasso", help="what to cross-validate (default: lasso)")
     cv.add_argument("--folds", default="10", metavar="K", help="a count, 'loo', or a column of labels (default: 10)")
     cv.add_argument("--repeats", type=int, default=1, metavar="R", help="how often to draw the folds (default: 1)")
@@ -94,7 +96,12 @@ def _model_command(commands: argparse._SubParsersAction, name: str, summary: str
         help="a file of text, Excel, Parquet, SPSS, Stata, SAS or R; or a name from 'lmx datasets'",
     )
     command.add_argument("formula", metavar="FORMULA", help='an R formula in quotes, such as "y ~ x + (1 | g)"')
-    command.add_argument("--weights", metavar="COLUMN", help="the column of precision weights")
+    command.add_argument("--weights", metavar="COLUMN", help="the column of precision weights, or of trials")
+    families = ["binomial", "poisson", "negative_binomial", "gamma", "gaussian", "quasibinomial", "quasipoisson"]
+    command.add_argument(
+        "--family", choices=families, metavar="NAME", help=f"a generalised model: {', '.join(families)}"
+    )
+    command.add_argument("--link", metavar="NAME", help="the family's link, such as probit or log")
     command.add_argument("--seed", type=int, default=0, help="the seed of anything random (default: 0)")
     command.add_argument("--output", metavar="FILE", type=_path, help="also write the results to a .csv or .json file")
     command.add_argument("--plot", metavar="FILE", type=_path, help="also draw them, to a .png, .pdf or .svg file")

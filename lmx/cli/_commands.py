@@ -61,21 +61,41 @@ def _load(options: Namespace) -> pd.DataFrame:
     return lmx.read_table(path.absolute() if options.data.startswith("~") else path, **reading)
 
 
+def _fitted(options: Namespace, data: pd.DataFrame) -> Any:
+    """The kind of model that the formula and the family call for."""
+    is_generalised = options.family not in (None, "gaussian") or options.link not in (None, "identity")
+    if options.link is not None and options.family is None:
+        raise LmxError("--link needs --family.")
+    design = build_design(options.formula, data, options.weights, is_binomial="binomial" in (options.family or ""))
+    if options.nodes is not None and not (is_generalised and design.groupings):
+        raise LmxError("--nodes needs --family, and a random term in the formula.")
+    if not is_generalised:
+        return fit_mixed(design, not options.ml) if design.groupings else fit_linear(design)
+    arguments = options.formula, data, options.family, options.link, options.weights
+    return (
+        lmx.glmer(*arguments, 1 if options.nodes is None else options.nodes)
+        if design.groupings
+        else lmx.glm(*arguments)
+    )
+
+
 def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
     check_probability("--level", options.level)
     if options.bootstrap is not None:
         check_count("--bootstrap", options.bootstrap)
-    elif options.method != "parametric":
+    elif options.method not in (None, "parametric"):
         warn("--method is not used without --bootstrap.")
     began = time.perf_counter()
-    design = build_design(options.formula, data, options.weights)
-    fit = fit_mixed(design, not options.ml) if design.groupings else fit_linear(design)
+    fit = _fitted(options, data)
     further: dict[str, pd.DataFrame] = {}
     if options.anova is not None:
         further["anova"] = lmx.anova(fit, options.anova or None, options.ddf)
     for factor in options.means:
         means = lmx.emmeans(fit, factor, ddf=options.ddf, level=options.level)
-        further |= {f"means of {factor}": means.table, f"pairs of {factor}": means.pairs()}
+        link = getattr(fit, "link", "identity")
+        shown = means if link == "identity" else means.back_transform()
+        pairs = (shown if link in ("log", "logit") else means).pairs()
+        further |= {f"means of {factor}": shown.table, f"pairs of {factor}": pairs}
     print(*map(repr, [fit, *further.values()]), sep="\n\n", flush=True)
     times, boot = f"fit {time.perf_counter() - began:.2f} s", None
     if options.bootstrap is not None:
@@ -91,14 +111,14 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
         times += f", bootstrap {time.perf_counter() - began:.2f} s"
     facts = [
         name
-        for name in ("nobs", "loglik", "aic", "bic", "sigma", "r_squared", "converged", "singular")
+        for name in ("nobs", "loglik", "aic", "bic", "sigma", "r_squared", "deviance", "converged", "singular")
         if hasattr(fit, name)
     ]
     tables = {
         "fit": pd.DataFrame({"estimate": [getattr(fit, name) for name in facts]}, facts, dtype=float),
         "coefficients": fit.table(options.level, options.ddf),
     }
-    if hasattr(fit, "varcomp"):
+    if len(getattr(fit, "varcomp", ())):
         tables["varcomp"] = fit.varcomp
     return _Results(fit, boot, tables | further, times)
 
@@ -107,8 +127,12 @@ def _cross_validate(options: Namespace, data: pd.DataFrame) -> _Results:
     if options.l1_ratio is not None and options.model != "lasso":
         raise LmxError("--l1-ratio needs --model lasso.")
     began = time.perf_counter()
-    ratio = {} if options.l1_ratio is None else {"l1_ratio": options.l1_ratio}
-    fit = getattr(lmx, options.model)(options.formula, data, weights=options.weights, **ratio)
+    if options.family is not None and options.model not in ("lasso", "glm", "glmer"):
+        raise LmxError("--family needs --model lasso, glm or glmer.")
+    if options.link is not None and options.model not in ("glm", "glmer"):
+        raise LmxError("--link needs --model glm or glmer.")
+    given = {name: value for name in ("l1_ratio", "family", "link") if (value := getattr(options, name)) is not None}
+    fit = getattr(lmx, options.model)(options.formula, data, weights=options.weights, **given)
     folds = int(options.folds) if options.folds.lstrip("-").isdecimal() else options.folds
     result = lmx.cross_validate(fit, folds, options.groups, options.repeats, options.seed)
     print(f"{result}\n\n{result.model}")

@@ -88,6 +88,10 @@ class Lanes:
             self._retry(best, retried, select(items, retried), None if starts is None else starts.x[retried])
         return best
 
+    def data(self, items: Any) -> Any:
+        """What the source makes of the items, with them along the first axis."""
+        return items if isinstance(self._source, Ready) else self._make_data()(items)[0]
+
     def _in_two_passes(self, start: Start | None, items: Any) -> Optima:
         """A batched loop waits for its slowest lane. So leave a few behind, then run those together."""
         source, design, _, _ = self.pace.shared
@@ -103,7 +107,7 @@ class Lanes:
     def _retry(self, optima: Optima, positions: np.ndarray, items: Any, starts: np.ndarray | None) -> None:
         if not len(positions):
             return
-        data = items if isinstance(self._source, Ready) else self._make_data()(items)[0]
+        data = self.data(items)
         for lane, position in enumerate(positions):
             task, own = self._alone(jax.tree.map(_in_doubles, select(data, slice(lane, lane + 1))))
             space, optimum = solve(task, own, self._x if starts is None else starts[lane])

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..kernels._limited_memory import limited_memory
-from ..kernels._optimise import advance, begin, with_curvature, with_gradient
+from ..kernels._optimise import advance, begin, resumed, with_curvature, with_gradient
 from ..runtime._compile import Program, call, on_device, program_for
 from ..runtime._devices import home_device
 from ..runtime._sizes import padded
@@ -116,6 +116,10 @@ class _Problem:
             self._programs[kernel] = program_for(functions, arguments, (home_device(),), self.is_light)
         return self._programs[kernel](*arguments)
 
+    def _resume(self, estimates: Any) -> None:
+        self.data = resumed(self.data, estimates)
+        self.arrays = self.arrays[0], resumed(self.arrays[1], estimates)
+
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         if self.is_light:  # one small program then serves both needs
             (value, gradient, estimates), _ = self._run(with_curvature, x, np.zeros_like(x))
@@ -133,6 +137,7 @@ class _Problem:
                 search, moved = advance(search, value, gradient, tolerance, noise)
             if moved.item():
                 reached = estimates
+                self._resume(estimates)
             if search.done.item() or not np.abs(search.step).max() > _SMALLEST_STEP:
                 break
         later = functools.partial(_second_derivatives, self.task, self.data)
@@ -141,9 +146,13 @@ class _Problem:
 
     def examine(self, x: np.ndarray) -> Optimum:
         """The exact Hessian at `x`, a column at a time."""
-        runs = [self._run(with_curvature, x[:, None], direction[:, None]) for direction in np.eye(len(x))]
-        values, changes = zip(*runs, strict=True)
-        value, gradient, estimates = _only_lane(values[0])
+        changes = []
+        for direction in np.eye(len(x)):
+            here, change = self._run(with_curvature, x[:, None], direction[:, None])
+            changes.append(change)
+            if np.isfinite(here[0]).all():
+                self._resume(here[2])
+        value, gradient, estimates = _only_lane(here)
         _, hessian, slopes = _only_lane(jax.tree.map(lambda *leaves: np.stack(leaves), *changes))
         hessian = hessian[:, : len(x)]
         return Optimum(

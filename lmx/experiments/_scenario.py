@@ -13,6 +13,7 @@ from ..formula._table import Table, as_numbers
 from ..inference._anova import term_hypotheses
 from ..inference._hypothesis import independent_hypothesis
 from ..inference._linear_text import as_rows
+from ..kernels._links import Link
 from ..models._basis import Basis
 from ..models._linear_part import linear
 from ..models._lm import fit_linear
@@ -27,17 +28,31 @@ class Scenario(NamedTuple):
     departures: np.ndarray
 
 
-def scenario(formula: str, data: Any, test: Any, coef: Any, mean: Any, rhs: Any, contrasts: Any) -> Scenario:
-    """Whatever response the formula names is ignored."""
+def scenario(
+    formula: str,
+    data: Any,
+    test: Any,
+    coef: Any,
+    mean: Any,
+    rhs: Any,
+    contrasts: Any,
+    weights: Any = None,
+    link: Link | None = None,
+) -> Scenario:
+    """Whatever response the formula names is ignored. Under a `link`, the design's y is the linear predictor."""
     if (coef is None) == (mean is None):
         raise LmxError("Give the assumed truth either as coef or as mean.")
     if not isinstance(formula, str):
         raise LmxError(f"The formula must be text such as 'y ~ x', not {type(formula).__name__}.")
     table = Table(data)
-    response = table.attach(
-        "mean", np.zeros(len(table)) if mean is None else as_numbers(table.aligned(mean, "mean"), "mean")
-    )
-    design = build_design(f"`{response}` ~ {split_sides(formula)[1]}", table, contrasts=contrasts)
+    truth = np.zeros(len(table)) if mean is None else as_numbers(table.aligned(mean, "mean"), "mean")
+    if mean is not None and link is not None:
+        with np.errstate(all="ignore"):
+            truth, is_gap = link.predictor(truth), np.isnan(truth)
+        if not np.all(np.isfinite(truth) | is_gap):
+            raise LmxError(f"mean holds values that the {link.name} link cannot reach.")
+    response = table.attach("mean", truth)
+    design = build_design(f"`{response}` ~ {split_sides(formula)[1]}", table, weights, contrasts)
     if mean is None:
         given, constants, _ = as_rows(coef, design.fixed.names, "coef")
         if len(given) != 1 or constants.any():

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import LmxError, check_positive, check_probability, listing, warn
+from .._errors import LmxError, check_probability, listing, warn
 from ..kernels._satterthwaite import Hypothesis
 from ..models._distributions import f_p_value
 from ..models._lm_replicates import normal_noise
+from ..models.generalised._distribution import Distribution
+from ..models.generalised._trials import assumed_spread, generalised_trials
 from ..models.mixed._trials import mixed_trials
 from ..report._render import Part, Printable
 from ..runtime._batches import Options
@@ -66,6 +68,9 @@ def simulate(
     n: int = 2000,
     seed: int | None = None,
     *,
+    family: str = "gaussian",
+    link: str | None = None,
+    weights: Any = None,
     mean: Any = None,
     rhs: Any = 0,
     alpha: float = 0.05,
@@ -76,6 +81,8 @@ def simulate(
 
     `test`, `coef` and `mean` are as for `linear`. `varcomp` gives standard deviations and correlations
     (zero if left out), named as in a fit's `varcomp`; a factor's name stands for its intercept's sd.
+    With a `family` the test is Wald's, `coef` is on the link's scale, `weights` are a binomial row's trials,
+    and `varcomp` holds a negative binomial's "shape".
 
     >>> plan = lmx.designs.repeated_measures(2, times=4, subjects=12, seed=0)
     >>> result = lmx.power.simulate(plan.formula, plan, "treatment", {"treatment[T.T2]": 1}, 1, {"subject": 1}, seed=0)
@@ -83,21 +90,25 @@ def simulate(
     True
     """
     check_probability("alpha", alpha)
-    truth, assumed = (
-        scenario(formula, design, test, coef, mean, rhs, contrasts),
-        dict({} if varcomp is None else varcomp),
-    )
+    distribution = Distribution.named(family, link)
+    is_normal = (distribution.name, distribution.link.name) == ("gaussian", "identity")
+    truth = scenario(formula, design, test, coef, mean, rhs, contrasts, weights, distribution.link)
+    assumed = dict({} if varcomp is None else varcomp)
     listed = assumed.pop("sigma", None)
     if sigma is not None and listed is not None and sigma != listed:
         raise LmxError(f"sigma is given twice: as {sigma:g}, and as {listed:g} in varcomp.")
-    sigma = check_positive("sigma", next(value for value in (sigma, listed, 1.0) if value is not None))
-    truth = truth._replace(departures=truth.departures / sigma)
+    spread = assumed_spread(distribution, assumed, listed if sigma is None else sigma)
     numbers, seed = replicate_numbers(n), resolve_seed(seed)
     options = Options(progress, count=int(n))
     if truth.design.n <= truth.basis.rank:
         raise LmxError("The design leaves no degrees of freedom for error. Replicate it.")
-    if truth.design.groupings:
-        hypothesis = Hypothesis(truth.rows, truth.departures, np.float64(truth.design.n - truth.basis.rank))
+    sigma = float(np.sqrt(spread))
+    truth = truth._replace(departures=truth.departures / sigma) if is_normal else truth
+    hypothesis = Hypothesis(truth.rows, truth.departures, np.float64(truth.design.n - truth.basis.rank))
+    if not is_normal:
+        arguments = truth.design, distribution, truth.basis, hypothesis, assumed, spread
+        job = generalised_trials(*arguments, random_key(seed), options)
+    elif truth.design.groupings:
         job = mixed_trials(truth.design, truth.basis, hypothesis, assumed, sigma, random_key(seed), options)
     elif assumed:
         raise LmxError(f"varcomp names {listing(assumed)}, but the formula has no random term.")

@@ -25,6 +25,7 @@ def build_design(
     functions: Functions | None = None,
     offset: Any = None,
     also: Sequence[str] = (),
+    is_binomial: bool = False,
 ) -> Design:
     """Apply a formula to data. Gaps in the `also` columns drop rows too."""
     table, functions = as_table(data), functions or {}
@@ -67,10 +68,19 @@ def build_design(
             offset=empty,
             weights=all_weights[rows],
             weighted=weights is not None,
+            is_binomial=is_binomial,
         )
     )
     _check_contrast_names(design)
-    return design
+    return design if design.trials is None else _weighted_by_trials(design, design.trials)
+
+
+def _weighted_by_trials(design: Design, trials: np.ndarray) -> Design:
+    """A row without trials weighs nothing, and is dropped."""
+    if not trials.any():
+        raise LmxError(f"No rows are left to fit: '{label(design.formula.response)}' has no trials.")
+    design = replace(design, weights=design.weights * trials, weightless=design.weightless + int(np.sum(trials == 0)))
+    return design if trials.all() else design.on_rows(trials > 0)
 
 
 def checked_weights(table: Table, weights: Any) -> np.ndarray:

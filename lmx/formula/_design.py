@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing
+from ._binomial import shares_of_trials, two_outcomes
 from ._encoder import Encoder, Values, learn_factor, require_finite
 from ._evaluate import Evaluator, callable_names, columns_of
 from ._groups import Grouping, learn_groupings
 from ._syntax import Call, Node, deparse, label, split_sides
-from ._table import Column, Table, as_numbers, as_table
+from ._table import Column, Table, as_numbers, as_table, level_codes
 from ._terms import Formula, Terms, expand
 
 
@@ -55,6 +56,9 @@ class Design:
     weighted: bool
     # For weights that were estimated: the weight of each row of any data, NaN where there is none.
     weights_of: Callable[[Any], np.ndarray] | None = None
+    is_binomial: bool = False  # whether the response may be a factor or cbind(successes, failures); y is a share
+    trials: np.ndarray | None = None  # the sums of such a cbind
+    outcomes: pd.Index | None = None  # the failure and the success of such a factor
 
     @property
     def n(self) -> int:
@@ -232,16 +236,31 @@ def assemble(design: Design) -> Design:
                 widths[node] = values[node].size // n
         return Encoder(terms, factors, widths)
 
-    y, fixed = _single_column(formula.response, values, "response"), encoder(formula.fixed)
+    fixed = encoder(formula.fixed)
     return replace(
-        design,
+        _with_response(design, values),
         fixed=fixed,
         groupings=learn_groupings(formula.random, encoder, values, n),
         values=values,
-        y=y,
         x=fixed.matrix(values, n),
         offset=_offset(formula, values, n),
     )
+
+
+def _with_response(design: Design, values: Values) -> Design:
+    node = design.formula.response
+    response = values[node]
+    if design.is_binomial and np.ndim(response) == 2:
+        y, trials = shares_of_trials(response, label(node), design.index)
+        return replace(design, y=y, trials=trials)
+    if design.is_binomial and isinstance(response, pd.Categorical):
+        outcomes = two_outcomes(response, label(node)) if design.outcomes is None else design.outcomes
+        return replace(design, y=1.0 * level_codes(response, outcomes), outcomes=outcomes)
+    if np.ndim(response) == 2 and np.shape(response)[1] == 2:
+        raise LmxError(
+            f"The response '{label(node)}' must be a single column. For successes and failures, use family='binomial'."
+        )
+    return replace(design, y=_single_column(node, values, "response"))
 
 
 def _contrast_for(design: Design, node: Node) -> Any:

@@ -35,10 +35,16 @@ def _combine(*values: Any) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def _bind_columns(*columns: np.ndarray) -> np.ndarray:
+    rows = max((len(column) for column in columns if np.ndim(column)), default=1)
+    return np.column_stack([column if np.ndim(column) else np.full(rows, column) for column in columns])
+
+
 _NUMERIC: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "sqrt", "exp", "abs", "sin", "cos", "tan")},
     **{f"np.{name}": value for name, value in vars(np).items() if isinstance(value, np.ufunc) and not value.signature},
     "log": _log,
+    "cbind": _bind_columns,
     "offset": np.positive,
 }
 _BASES: dict[str, Callable[..., Any]] = {name: getattr(_bases, name) for name in ("poly", "bs", "ns", "tp", "scale")}

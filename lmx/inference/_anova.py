@@ -12,6 +12,7 @@ from ..formula._syntax import label
 from ..models._distributions import f_p_value, f_test
 from ..models._fit import Fit
 from ..models._interface import (
+    Generalised,
     LeastSquares,
     optional_part,
     part_of,
@@ -19,6 +20,7 @@ from ..models._interface import (
 from ..models._linear_part import Linear, linear
 from ..report._results import NotedTable, noted
 from ._hypothesis import wald
+from ._ratio_anova import by_likelihood_ratios
 from ._spans import echelon, orthonormal
 
 COLUMNS = ["df", "sum_sq", "mean_sq", "statistic", "den_df", "p_value"]
@@ -101,13 +103,13 @@ def _centred_in_basis(fit: Fit) -> tuple[np.ndarray, dict[str, slice]]:
     return _without_constants(columns, design.formula.fixed.intercept), slices
 
 
-def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite") -> NotedTable:
+def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *, test: str = "wald") -> NotedTable:
     """An F test for each term.
 
     Type 1 (the default for `lm`) adds terms in order. Type 2 adjusts each for all that do not contain
     it. Type 3 (the default otherwise) compares unweighted marginal means, whatever the coding, with
-    covariates at zero. `ddf` is "satterthwaite" or "kenward-roger". The table's `notes` say what could
-    not be tested.
+    covariates at zero. `ddf` is "satterthwaite" or "kenward-roger". `test="lrt"` refits without each term,
+    and gives χ² likelihood ratios. The table's `notes` say what could not be tested.
 
     >>> fit = lmx.lmer("plates ~ detergent + (1 | block)", lmx.datasets.load("detergent"))
     >>> lmx.anova(fit).statistic.round(2).tolist()
@@ -115,6 +117,11 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite") -
     """
     part_of(fit, Linear, "anova")
     kind, uncertainty = _resolve_type(fit, type), linear(fit).uncertainty_by(ddf)
+    check_choice("test", test, ("wald", "lrt"))
+    if test == "lrt":
+        if uncertainty is not linear(fit).uncertainty:
+            raise LmxError("ddf is for Wald tests. Leave it out with test='lrt'.")
+        return by_likelihood_ratios(fit, kind, term_hypotheses(fit, kind))
     exact = optional_part(fit, LeastSquares)
     hypotheses, table, notes = term_hypotheses(fit, kind), {}, []
     for name, (rows, df) in hypotheses.items():
@@ -137,6 +144,8 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite") -
     if absent := [name for name in linear(fit).design.fixed.slices if name not in hypotheses]:
         notes.append(f"No degrees of freedom are left for {listing(absent)}, which other terms account for.")
     labels, lines = list(table), list(table.values())
+    if optional_part(fit, Generalised):
+        return noted(without_squares(pd.DataFrame(lines, labels, COLUMNS, float)), f"Type {kind} Wald tests", notes)
     if exact:
         labels.append("Residual")
         lines.append([fit.df_resid, exact.rss, fit.sigma**2, np.nan, np.nan, np.nan])
@@ -148,6 +157,13 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite") -
         f"Type {kind} analysis of variance{method}",
         notes,
     )
+
+
+def without_squares(table: pd.DataFrame) -> pd.DataFrame:
+    """F tests for a model that has no sums of squares. Where the dispersion is known, they become χ² tests."""
+    if np.isfinite(table["den_df"]).any():
+        return table[["df", "statistic", "den_df", "p_value"]]
+    return table.assign(statistic=table["statistic"] * table["df"])[["df", "statistic", "p_value"]]
 
 
 def anova_hypothesis(fit: Fit, term: str, type: int | str | None = None, cells: bool = False) -> pd.DataFrame:

@@ -13,13 +13,12 @@ from .._errors import LmxError, check_probability, warn
 from ..formula._syntax import label
 from ..models._fit import Fit
 from ..models._interface import (
-    Replicates,
     part_of,
 )
 from ..models._linear_part import linear
 from ..models._nesting import by_likelihood, within_span
+from ..models._normal_replicates import NormalReplicates
 from ..report._render import Part, Printable, number
-from ..resampling._simulate import given_responses
 from ..runtime._batches import Options
 
 _ROUND = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 2, 3])
@@ -77,12 +76,12 @@ def _likelihood(fit: Fit, shift: float) -> Callable[[np.ndarray], np.ndarray]:
     centre = logs.mean()
     # A constant in the model absorbs the origin, and measuring from the geometric mean keeps the digits.
     origin = centre if design.formula.fixed.intercept or within_span(np.ones((design.n, 1)), design.x) else 0.0
-    job, weighted = given_responses(part_of(fit, Replicates, "boxcox"), Options(count=_USUAL_POWERS))
+    job = part_of(fit, NormalReplicates, "boxcox").refit_given(Options(count=_USUAL_POWERS))
 
     def of_block(powers: np.ndarray) -> np.ndarray:
         jacobian = np.exp(centre + powers * (origin - centre))
         transformed = (logs - origin) * special.exprel(powers * (logs - origin)) * jacobian
-        return job.run(weighted(np.clip(transformed, -1e140, 1e140))).loglik
+        return job.run(np.clip(transformed, -1e140, 1e140)).loglik
 
     def loglik(powers: np.ndarray) -> np.ndarray:
         blocks = np.array_split(powers[:, None], max(len(powers) * design.n // 2**24, 1))
@@ -102,7 +101,7 @@ def boxcox(fit: Fit, lambdas: Any = None, level: float = 0.95, shift: float = 0.
     """
     from scipy.optimize.elementwise import find_minimum, find_root
 
-    part_of(fit, Replicates, "boxcox")
+    part_of(fit, NormalReplicates, "boxcox")
     check_probability("level", level)
     fit, design = by_likelihood(fit, reml=False), linear(fit).design
     if design.formula.offsets or not fit.sigma > 0:

@@ -8,6 +8,7 @@ from ..formula._labels import position_of
 from ..models._fit import Fit
 from ..models._interface import (
     Deletion,
+    Generalised,
     IndependentErrors,
     LeastSquares,
     optional_part,
@@ -105,7 +106,9 @@ def partial_residuals(fit: Fit, term: str) -> pd.DataFrame:
         x = design.values[nodes[0]]
     else:
         x = design.column(columns.pop(), "x") if len(columns) == 1 else component
-    return pd.DataFrame({"x": x, "component": component, "partial": component + linear(fit).residuals()}, design.index)
+    generalised = optional_part(fit, Generalised)
+    residuals = generalised.working_residuals() if generalised else linear(fit).residuals()
+    return pd.DataFrame({"x": x, "component": component, "partial": component + residuals}, design.index)
 
 
 def diagnose(fit: Fit) -> NotedTable:

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_flag
+from .._errors import LmxError, check_flag, listing, warn
 from ..formula._design import Design
 from ..formula._structure import outermost, with_terms
 from ..formula._terms import Formula, Terms, term_label
 from ..models._distributions import chi_square_test, f_test
 from ..models._fit import Fit
 from ..models._interface import (
+    Generalised,
     GroupEffects,
     LeastSquares,
     Refitting,
@@ -29,24 +31,41 @@ _BOUNDARY = (
 
 
 def _variances(fit: Fit) -> int:
-    return sum(grouping.z.shape[1] for grouping in linear(fit).design.groupings)
+    """Those that are zero in a smaller model. A negative binomial's 1 / shape is one."""
+    has_shape = (part := optional_part(fit, Generalised)) is not None and part.distribution.has_shape
+    return has_shape + sum(grouping.z.shape[1] for grouping in linear(fit).design.groupings)
+
+
+def _by_deviance(fits: Sequence[Fit]) -> bool:
+    return all((part := optional_part(fit, Generalised)) and part.by_deviance for fit in fits)
 
 
 def _are_exact(fits: Sequence[Fit]) -> bool:
     """Whether F tests compare them."""
-    return all(optional_part(fit, LeastSquares) for fit in fits)
+    return all(optional_part(fit, LeastSquares) for fit in fits) or _by_deviance(fits)
 
 
-def _test(small: Fit, large: Fit, largest: Fit) -> TestResult:
+def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
+    """The χ² test of twice the gain in log-likelihood."""
+    gain = part_of(large, Refitting, "compare").maximum - part_of(small, Refitting, "compare").maximum
+    return chi_square_test("", max(2 * gain, 0), large.n_parameters - small.n_parameters)
+
+
+def nested_test(small: Any, large: Any, largest: Any) -> TestResult:
+    """By F, with the variance or dispersion of the `largest`, where there is one; else by the likelihood ratio."""
     df = large.n_parameters - small.n_parameters
-    if _are_exact([small, large, largest]):
+    if _by_deviance([small, large, largest]):
+        before, after = (fit.deviance / linear(fit).design.weights[0] for fit in (small, large))
+        error = largest.dispersion / linear(largest).design.weights[0]
+    elif _are_exact([small, large, largest]):
         # Proportional weights only rescale the sums of squares.
-        before, after, error = (
+        before, after, total = (
             part_of(fit, LeastSquares, "compare").rss / linear(fit).design.weights[0] for fit in (small, large, largest)
         )
-        statistic = max(before - after, 0) / df / (error / largest.df_resid) if error > 0 else np.nan
-        return f_test("", statistic, df, largest.df_resid)
-    return chi_square_test("", max(2 * (large.loglik - small.loglik), 0), df)
+        error = total / largest.df_resid if total > 0 else np.nan
+    else:
+        return likelihood_ratio(small, large)
+    return f_test("", max(before - after, 0) / df / error if error > 0 else np.nan, df, largest.df_resid)
 
 
 def _scores(fit: Fit) -> dict[str, float]:
@@ -82,6 +101,7 @@ def compare(*fits: Fit, reml: bool = False) -> NotedTable:
     for fit in fits:
         part_of(fit, Refitting, "compare")
     require_same_data([linear(fit).design for fit in fits])
+    _require_one_scale(fits)
     scored = (
         _by_restricted_likelihood(fits) if check_flag("reml", reml) else [by_likelihood(fit, False) for fit in fits]
     )
@@ -99,10 +119,23 @@ def compare(*fits: Fit, reml: bool = False) -> NotedTable:
             notes.append(f"'{labels[position]}' and '{labels[position + 1]}' are the same model.")
         else:
             error_from = ordered[-1] if not exact or is_nested(large, ordered[-1]) else large
-            rows[-1] |= _outcome(_test(small, large, error_from))
+            rows[-1] |= _outcome(nested_test(small, large, error_from))
             notes += [_BOUNDARY] * (_variances(large) > _variances(small) and _BOUNDARY not in notes)
     heading = "F tests" if exact else "REML likelihood ratio tests" if reml else "Likelihood ratio tests"
     return noted(_table(rows, labels, exact), heading, notes)
+
+
+def _require_one_scale(fits: Sequence[Fit]) -> None:
+    """Likelihoods compare if all are densities, or all probabilities. A quasi family has none."""
+    names = {part.distribution.name if (part := optional_part(fit, Generalised)) else "gaussian" for fit in fits}
+    if (
+        len(names) > 1
+        and not names <= {"gaussian", "gamma"}
+        and not names <= {"binomial", "poisson", "negative_binomial"}
+    ):
+        raise LmxError(f"compare cannot set the families {listing(sorted(names))} against each other.")
+    if len({getattr(fit, "nodes", None) for fit in fits} - {None}) > 1 and len({fit.n_parameters for fit in fits}) > 1:
+        warn("These fits differ in their nodes, so part of the difference in likelihood is the approximation's.")
 
 
 def _by_restricted_likelihood(fits: Sequence[Fit]) -> list[Fit]:
@@ -135,20 +168,17 @@ def drop1(fit: Fit, random: bool = False) -> NotedTable:
         groups = part_of(fit, GroupEffects, "drop1")
         for name, formula in _without_random(design):
             smaller = groups.with_random_terms(design.with_formula(formula))
-            test = chi_square_test(
-                "", max(2 * (fit.loglik - smaller.loglik), 0), fit.n_parameters - smaller.n_parameters
-            )
-            rows.append({**_scores(smaller), **_outcome(test)})
+            rows.append({**_scores(smaller), **_outcome(likelihood_ratio(smaller, fit))})
             labels.append(name)
         method = "REML" if refitting.reml else "ML"
         heading = f"Random terms dropped singly, by {method} likelihood ratios (AIC with all: {fit.aic:.1f})"
         return noted(_table(rows, labels, False), heading, [_BOUNDARY])
     full, terms = refitting.by_likelihood(reml=False), design.formula.fixed.terms
     for term in outermost(terms):
-        smaller = part_of(full, Refitting, "drop1").refit(
+        smaller = part_of(full, Refitting, "drop1").in_silence(
             design.with_formula(with_terms(design.formula, [other for other in terms if other != term]))
         )
-        tested = _outcome(_test(smaller, full, full)) if smaller.rank < full.rank else {"df": 0.0}
+        tested = _outcome(nested_test(smaller, full, full)) if smaller.rank < full.rank else {"df": 0.0}
         rows.append({**_scores(smaller), **tested})
         labels.append(design.fixed.labels[term])
     exact = _are_exact([fit])

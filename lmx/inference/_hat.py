@@ -16,5 +16,5 @@ def hat_matrix(fit: Fit) -> pd.DataFrame:
     """The n × n matrix H with fitted = H y, offsets aside. Its diagonal holds the leverages."""
     deletion = part_of(fit, Deletion, "hat_matrix")
     require_memory(3.0 * fit.nobs**2, f"The hat matrix of {fit.nobs:,} rows", "influence(fit) gives its diagonal.")
-    root_weights, index = np.sqrt(linear(fit).design.weights), linear(fit).design.index
+    root_weights, index = np.sqrt(deletion.row_weights()), linear(fit).design.index
     return pd.DataFrame(deletion.hat_matrix() * root_weights / root_weights[:, None], index, index, copy=False)

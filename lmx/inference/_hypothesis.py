@@ -23,7 +23,10 @@ from ._spans import echelon, independent_rows
 
 @dataclass(frozen=True, repr=False, eq=False)
 class HypothesisTest(TestResult):
-    """A joint F test. `table` tests each row alone; `scale` is Kenward and Roger's factor on F, else 1."""
+    """A joint F test, or χ² where the dispersion is known.
+
+    `table` tests each row alone; `scale` is Kenward and Roger's factor on F, else 1.
+    """
 
     table: pd.DataFrame = field(kw_only=True)
     scale: float = field(kw_only=True)
@@ -96,6 +99,9 @@ def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level
         float(f_p_value(statistic, len(kept), den_df)),
         "Kenward-Roger" * (uncertainty is not linear(fit).uncertainty),
     )
+    if np.isinf(den_df):
+        chi_square = statistic * len(kept)
+        return HypothesisTest("Linear hypothesis", "χ²", chi_square, len(kept), None, p, note, table=table, scale=scale)
     return HypothesisTest("Linear hypothesis", "F", statistic, len(kept), den_df, p, note, table=table, scale=scale)
 
 

@@ -33,10 +33,9 @@ class Deleted(NamedTuple):
 
 def deletion(model: Deletion) -> Deleted:
     """The common ground of the deletion statistics."""
-    fit = model.fit
-    leverage, room, residuals, pull = model.rows()
-    room, df = np.where(room > 1 - FULL_LEVERAGE, room, np.nan), linear(fit).uncertainty.scale_df
-    left = np.maximum(df * fit.sigma**2 - residuals**2 / room, 0)
+    (leverage, room, residuals, pull), (sigma, df) = model.rows(), model.scale()
+    room = np.where(room > 1 - FULL_LEVERAGE, room, np.nan)
+    left = np.maximum(df * sigma**2 - residuals**2 / room, 0)
     return Deleted(leverage, room, residuals, pull, np.sqrt(left / (df - 1 if df > 1 else np.nan)))
 
 
@@ -50,7 +49,7 @@ def _leverage_note(fit: Fit, rows: Deleted) -> list[str]:
 def influence(fit: Fit, groups: Any = None, *, progress: bool | None = None) -> NotedTable:
     """Each row's leverage, residuals, Cook's distance, DFFITS and covariance ratio, with no refits.
 
-    For a mixed or `gls` model, `groups` (a column) instead refits without each group, as one batch: the table
+    For any fit but `lm`'s, `groups` (a column) instead refits without each group, as one batch: the table
     then holds Cook's distance and the estimates without that group.
 
     >>> rows = lmx.influence(lmx.lm("Volume ~ Girth + Height", lmx.datasets.load("trees")))
@@ -64,14 +63,16 @@ def influence(fit: Fit, groups: Any = None, *, progress: bool | None = None) -> 
     leverage, room, residuals, pull, sigma_without = rows
     on_coefficients = model.leverage_on_effects()
     with np.errstate(divide="ignore", invalid="ignore"):
-        standardized, studentized = (residuals / (sigma * np.sqrt(room)) for sigma in (fit.sigma, sigma_without))
+        sigma, _ = model.scale()
+        internal, external = (residuals / (each * np.sqrt(room)) for each in (sigma, sigma_without))
+        standardized, studentized, pearson = model.own_statistics(sigma_without, room) or (internal, external, internal)
         table = {
             "leverage": leverage,
             "standardized": standardized,
             "studentized": studentized,
-            "cooks_distance": standardized**2 * on_coefficients / (room * fit.rank),
-            "dffits": studentized * pull / np.sqrt(room),
-            "covratio": (sigma_without / fit.sigma) ** (2 * fit.rank) * (1 + on_coefficients / room),
+            "cooks_distance": pearson**2 * on_coefficients / (room * fit.rank),
+            "dffits": external * pull / np.sqrt(room),
+            "covratio": (sigma_without / sigma) ** (2 * fit.rank) * (1 + on_coefficients / room),
         }
     if optional_part(fit, GroupEffects):
         table["scaled"] = residuals / fit.sigma
@@ -106,6 +107,6 @@ def _without_each_group(fit: Fit, groups: Any, progress: bool | None) -> NotedTa
     changes = np.linalg.inv(part.basis.to_coef[kept]) @ (estimates[:, : len(kept)] - part.coef)[:, kept].T
     cook = np.sum(changes * (np.linalg.inv(part.uncertainty.matrix) @ changes), axis=0) / max(fit.rank, 1)
     table = pd.DataFrame(np.column_stack([cook, estimates]), levels, ["cooks_distance", *part.estimates().index])
-    lost = table.index[table.iloc[:, -1].isna()]
+    lost = table.index[table["cooks_distance"].isna()]
     notes = [f"NaN: the model cannot be estimated without {listing(lost)}."] * bool(len(lost))
     return noted(table, "Estimates without each group", notes)

@@ -36,6 +36,11 @@ class LogScale(NamedTuple):
         result["se"] /= abs(self.slope)
         return _with_ordered_limits(result)
 
+    def note(self, of_ratios: bool) -> str:
+        """What the table holds."""
+        subject = f"Ratios are of {self.argument}" if of_ratios else f"Means are of {self.variable}"
+        return f"Back-transformed from the log scale, on which the tests are made. {subject}."
+
 
 def _with_ordered_limits(table: pd.DataFrame) -> pd.DataFrame:
     table[["lower", "upper"]] = np.sort(table[["lower", "upper"]].to_numpy(), axis=1)

@@ -12,15 +12,17 @@ from ..formula._labels import in_order_of
 from ..formula._structure import empty_cells
 from ..models._distributions import f_p_value, t_table
 from ..models._fit import Fit
+from ..models._interface import Generalised, optional_part
 from ..models._linear_part import linear
 from ..models._uncertainty import Uncertainty
 from ..report._render import Part, Printable
 from ..report._results import NotedTable, noted
 from . import _families
 from ._adjust import adjusted
-from ._anova import COLUMNS
+from ._anova import COLUMNS, without_squares
 from ._hypothesis import wald
 from ._linear_text import as_rows
+from ._link_scale import LinkScale
 from ._log_scale import LogScale, log_scale
 from ._spans import independent_rows, orthonormal
 
@@ -40,7 +42,7 @@ class Means(Printable):
     _rows: np.ndarray  # its function of the coefficients, then its offset
     _heading: str
     _notes: tuple[str, ...]
-    _log: LogScale | None = None
+    _log: LogScale | LinkScale | None = None
 
     @property
     def table(self) -> NotedTable:
@@ -108,7 +110,9 @@ class Means(Printable):
                 notes = ["Only the estimable contrasts are tested, so some df are reduced."]
             rows.append(self._f_row(contrasts))
         index = _index(self._cells[list(self.by)].drop_duplicates()) if self.by else [":".join(self.factors)]
-        return noted(pd.DataFrame(rows, index, COLUMNS, float), f"Joint tests of {':'.join(self.factors)}", notes)
+        table = pd.DataFrame(rows, index, COLUMNS, float)
+        table = without_squares(table) if optional_part(self._fit, Generalised) else table
+        return noted(table, f"Joint tests of {':'.join(self.factors)}", notes)
 
     def orthogonal(self, weights: Any) -> bool:
         """Whether the contrasts' estimates are uncorrelated, so that their sums of squares add up."""
@@ -122,6 +126,8 @@ class Means(Printable):
 
     def sums_of_squares(self, weights: Any) -> NotedTable:
         """The one-df sum of squares and F test of each contrast, with a note on whether they are orthogonal."""
+        if optional_part(self._fit, Generalised):
+            raise LmxError(f"A fit from {self._fit.maker} has no sums of squares. Use contrast or joint_test.")
         rows, labels = [], []
         for key, cells, functions in self._groups():
             given = self._given(weights, cells)
@@ -134,8 +140,10 @@ class Means(Printable):
         )
 
     def back_transform(self) -> "Means":
-        """For a logged response: means become geometric means and differences ratios. Tests stay on the log scale."""
-        scale = log_scale(linear(self._fit).design)
+        """Undo a link, or a logged response. Differences become ratios or odds ratios; tests stay as they are."""
+        part = optional_part(self._fit, Generalised)
+        is_linked = part is not None and part.distribution.link.name != "identity"
+        scale = LinkScale(part.distribution) if part and is_linked else log_scale(linear(self._fit).design)
         if not self._heading.startswith("Marginal means"):
             raise LmxError("Slopes cannot be back-transformed.")
         return replace(self, _log=scale)
@@ -188,8 +196,9 @@ class Means(Printable):
         ]
         if self._log:
             table = self._log.ratios(table) if ratios else self._log.means(table)
-            subject = f"Ratios are of {self._log.argument}" if ratios else f"Means are of {self._log.variable}"
-            notes.append(f"Back-transformed from the log scale, on which the tests are made. {subject}.")
+            notes.append(self._log.note(ratios))
+        elif (part := optional_part(self._fit, Generalised)) and part.distribution.link.name != "identity":
+            notes.append(f"On the {part.distribution.link.name} scale, not the response's.")
         if table["estimate"].isna().any():
             empty = empty_cells(linear(self._fit).design)
             notes.append(

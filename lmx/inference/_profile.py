@@ -18,6 +18,8 @@ from ..models._interface import (
 from ..models._nesting import by_likelihood
 from ..report._render import Part, Printable, Section
 
+_MOST_DOUBLINGS = 40
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Profile(Printable):
@@ -34,13 +36,14 @@ class Profile(Printable):
         (rise, limits), height = self._engine, special.ndtri((1 + level) / 2)
         defined = np.flatnonzero(self.estimate.notna())
         which, side = np.repeat(defined, 2), np.tile([-1, 1], len(defined))
-        centre, bound = self.estimate.to_numpy()[which], limits[which, (side + 1) // 2]
+        bound = limits[which, (side + 1) // 2]
+        centre = self._reported(which, self.estimate.to_numpy()[which])
 
         def excess(value: np.ndarray, which: np.ndarray) -> np.ndarray:
             return np.sqrt(np.clip(rise(which.astype(int), value), 0, 1e6)) - height
 
         near, far, unbracketed = centre.copy(), centre.copy(), np.ones(len(which), bool)
-        for doubling in range(40):
+        for doubling in range(_MOST_DOUBLINGS):
             walking = unbracketed & (far != bound)
             if not walking.any():
                 break
@@ -58,7 +61,8 @@ class Profile(Printable):
         # A correlation with a constant is undefined, and any value of it fits; an aliased coefficient has no interval.
         table = np.where(np.isfinite(limits[:, :1]), limits[:, :2], np.nan)
         table[defined] = ends.reshape(-1, 2)
-        return pd.DataFrame(table, self.estimate.index, ["lower", "upper"])
+        table = self._reported(np.arange(len(table))[:, None], table)
+        return pd.DataFrame(np.sort(table, axis=1), self.estimate.index, ["lower", "upper"])
 
     def curves(self, points: int = 25, level: float = 0.999) -> pd.DataFrame:
         """For each parameter, values across its interval and `zeta`, the signed root of the deviance's rise."""
@@ -67,17 +71,22 @@ class Profile(Printable):
         defined = np.flatnonzero(self.estimate.notna() & np.isfinite(ends).all(1))
         which, values = np.repeat(defined, points), np.linspace(ends[defined, 0], ends[defined, 1], points).T.ravel()
         zeta = np.sign(values - self.estimate.to_numpy()[which]) * np.sqrt(
-            np.maximum(self._engine[0](which, values), 0)
+            np.maximum(self._engine[0](which, self._reported(which, values)), 0)
         )
         return pd.DataFrame({"value": values, "zeta": zeta}, pd.Index(self.estimate.index[which], name="parameter"))
+
+    def _reported(self, which: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """From the scale of the search to the user's, or back."""
+        is_reciprocal = np.isin(which, part_of(self._fit, Profiling, "profile").reciprocals())
+        with np.errstate(divide="ignore"):
+            return np.where(is_reciprocal, 1 / values, values)
 
     @functools.cached_property
     def _engine(self) -> tuple[Rise, np.ndarray]:
         """The rise of the deviance, and each parameter's least value, greatest value and natural step."""
-        fit, sigma = self._fit, self.estimate.iloc[-1]
-        model = part_of(fit, Profiling, "profile")
-        limits = [(-np.inf, np.inf, se) for se in fit.se] + model.variance_limits()
-        return model.rise(), np.array([*limits, (1e-6 * sigma, np.inf, sigma / np.sqrt(2 * fit.nobs))], float)
+        model = part_of(self._fit, Profiling, "profile")
+        limits = [(-np.inf, np.inf, step) for step in model.coefficient_steps()] + model.variance_limits()
+        return model.rise(), np.array(limits, float)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"estimate": self.estimate, "_fit": self._fit}

@@ -15,8 +15,10 @@ from ..models._basis import regress
 from ..models._distributions import chi_square_test, f_test, t_p_value
 from ..models._fit import Fit
 from ..models._interface import (
+    Generalised,
     LeastSquares,
     Residuals,
+    optional_part,
     part_of,
 )
 from ..models._linear_part import linear
@@ -45,7 +47,9 @@ def _residuals(fit: Fit, function: str) -> np.ndarray:
 
 def outlier_test(fit: Fit) -> OutlierTest:
     """The largest studentised residual, with Bonferroni's p-value."""
-    studentized, df = influence(fit)["studentized"].dropna(), fit.df_resid - 1
+    studentized, df = influence(fit)["studentized"].dropna(), fit.df_resid - 1.0
+    if optional_part(fit, Generalised) and np.isinf(linear(fit).uncertainty.scale_df):
+        df = np.inf
     if studentized.empty:
         raise LmxError("outlier_test needs at least two residual degrees of freedom.")
     studentized = studentized.iloc[np.argsort(-studentized.abs().to_numpy(), kind="stable")]

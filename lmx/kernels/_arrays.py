@@ -56,6 +56,13 @@ def sum_by_index(values: Array, index: Int[Array, " entries"], count: int) -> Ar
     return np.bincount(cells.ravel(), values.ravel(), count * width).reshape(count, *values.shape[1:])
 
 
+def add_at(array: Array, index: Array, values: Array) -> Array:
+    """The array with values added to the rows that an index of any shape names."""
+    if not on_host(array, index, values):
+        return jnp.asarray(array).at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return array + sum_by_index(values.reshape(index.size, *array.shape[1:]), index.ravel(), len(array))
+
+
 def with_row(array: Array, row: Any, values: Array) -> Array:
     """The array with one row replaced. A NumPy array is changed in place."""
     if not on_host(array):
@@ -70,6 +77,15 @@ def repeat(count: int, step: Callable[[Any, State], State], state: State) -> Sta
         return jax.lax.fori_loop(0, count, step, state)
     for index in range(count):
         state = step(index, state)
+    return state
+
+
+def repeat_while(is_unfinished: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+    """`lax.while_loop`."""
+    if not on_host(*jax.tree.leaves(state)):
+        return jax.lax.while_loop(is_unfinished, step, state)
+    while is_unfinished(state):
+        state = step(state)
     return state
 
 

@@ -49,6 +49,11 @@ def with_curvature(criterion: Criterion, x: Array, direction: Array, *data: Any)
     return jax.jvp(lambda x: with_gradient(criterion, x, *data), (x,), (direction,))
 
 
+def resumed(data: Any, extras: Any) -> Any:
+    """The data for the next evaluation. A criterion with a search of its own inside begins where the last ended."""
+    return data.resumed(extras) if hasattr(data, "resumed") else data
+
+
 def begin(x: Float[Array, "d b"], inverse_hessian: Float[Array, "d d #b"]) -> Search:
     """A search that first evaluates `x` itself."""
     xp = namespace(x)
@@ -132,18 +137,20 @@ def minimise(
     The loop ends once at most `stragglers` lanes are unfinished, so that the rest need not wait for
     them. A finished lane is frozen: its result does not depend on its neighbours.
     """
-    evaluate = jax.jit(lambda x: with_gradient(criterion, x, *data))
+    evaluate = jax.jit(lambda x, data: with_gradient(criterion, x, *data))
 
     def is_unfinished(loop: _Loop) -> Array:
         return (loop.count < iterations) & ((~loop.search.done).sum() > stragglers)
 
     def iterate(loop: _Loop) -> _Loop:
-        value, gradient, fresh = evaluate(loop.search.x + loop.search.step)
+        value, gradient, fresh = evaluate(
+            loop.search.x + loop.search.step, tuple(resumed(each, loop.extras) for each in data)
+        )
         search, moved = advance(loop.search, value, gradient, tolerance, noise)
         extras = jax.tree.map(lambda new, old: jnp.where(moved, new, old), fresh, loop.extras)
         return _Loop(loop.count + 1, search, extras)
 
-    _, _, shapes = jax.eval_shape(evaluate, x)
+    _, _, shapes = jax.eval_shape(evaluate, x, data)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     end = lax.while_loop(is_unfinished, iterate, _Loop(jnp.int32(0), begin(x, inverse_hessian), blank))
     return end.search, end.extras

@@ -41,7 +41,7 @@ class Pinned:
 
     def __call__(self, z: Float[Array, "z b"], model: Profiled, pins: Pins) -> tuple[Array, tuple[()]]:
         log_sigma = pins.log_sigma + pins.log_sigma_step * z[-1]
-        z = jnp.where(pins.positive, z * z / jnp.sqrt(1 + z * z), z)
+        z = _kept_positive(z, pins.positive)
         x = ((pins.linear * z).sum(1) + pins.constant) * jnp.exp(-model.relative * log_sigma)
         _, estimates = self.criterion(x, model.design, model.response)
         # Holding a linear function of β adds its squared miss, over its variance, to the residuals.
@@ -49,3 +49,31 @@ class Pinned:
         miss = pins.target - (pins.contrast * estimates.beta).sum(0)
         rss = estimates.rss + miss**2 / jnp.where(spread > 0, spread, 1)
         return deviance(rss, estimates.logdet, model.rows, model.variance * jnp.exp(2 * log_sigma)), ()
+
+
+class Restriction(NamedTuple):
+    """Each lane's parameters as an affine function of free ones, and where its criterion's own search begins."""
+
+    positive: Bool[Array, "z b"]
+    linear: Float[Array, "d z b"]
+    constant: Float[Array, "d b"]
+    u: Float[Array, "q b"]
+
+    def resumed(self, modes: Any) -> "Restriction":
+        return self._replace(u=modes.u)
+
+
+@dataclass(frozen=True)
+class Restricted:
+    """A generalised model's criterion under each lane's `Restriction`. The lanes share a design and a response."""
+
+    criterion: Criterion
+
+    def __call__(self, z: Float[Array, "z b"], shared: tuple[Any, Any], held: Restriction) -> tuple[Array, Any]:
+        design, response = shared
+        x = (held.linear * _kept_positive(z, held.positive)).sum(1) + held.constant
+        return self.criterion(x, design, response._replace(u=held.u))
+
+
+def _kept_positive(z: Array, is_positive: Array) -> Array:
+    return jnp.where(is_positive, z * z / jnp.sqrt(1 + z * z), z)

@@ -49,4 +49,4 @@ def to_chi_square(u: Float[Array, "slots c b"], df: Array) -> Array:
     chosen = jnp.ones_like(cube[0])
     for proposal in range(_PROPOSALS):
         chosen = jnp.where(accepted[proposal] & (cube[proposal] > 0), cube[proposal], chosen)
-    return jnp.where(df > 0, 2 * d * chosen * jnp.exp(jnp.log(u[-1]) / jnp.maximum(shape, 0.5)), 0.0)
+    return jnp.where(df > 0, 2 * d * chosen * jnp.exp(jnp.log(u[-1]) / jnp.maximum(shape, 1e-30)), 0.0)

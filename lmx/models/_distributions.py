@@ -22,14 +22,15 @@ def t_p_value(statistic: Any, df: Any) -> Any:
 
 
 def f_p_value(statistic: Any, df: Any, den_df: Any) -> Any:
-    """The upper tail of F."""
-    return special.fdtrc(df, den_df, np.maximum(statistic, 0))
+    """The upper tail of F, which with infinite `den_df` is χ² over its df."""
+    statistic = np.maximum(statistic, 0)
+    return np.where(np.isinf(den_df), special.chdtrc(df, df * statistic), special.fdtrc(df, den_df, statistic))[()]
 
 
 def f_quantile(level: float, df: Any, den_df: Any) -> Any:
     """The point of F with `level` below it."""
     check_probability("level", level)
-    return special.fdtri(df, den_df, level)
+    return np.where(np.isinf(den_df), special.chdtri(df, 1 - level) / df, special.fdtri(df, den_df, level))[()]
 
 
 def f_critical(alpha: float, df: float, den_df: float) -> float:

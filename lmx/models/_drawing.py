@@ -33,3 +33,10 @@ def drawn_rows(
         effects=coordinate_form(scaled, (rows, columns)),
         first_effect=np.uint32(fit.nobs),
     )
+
+
+def resampled_counts(key: np.ndarray, numbers: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """How often each row is in each replicate, `[b, n]`, when whole `units` are drawn with replacement."""
+    count = int(units.max()) + 1
+    draws = (np.random.default_rng([*key, number]).integers(count, size=count) for number in numbers)
+    return np.array([np.bincount(drawn, minlength=count) for drawn in draws])[:, units]

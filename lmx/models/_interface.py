@@ -9,7 +9,7 @@ import importlib
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from ..kernels._rows import RowSource
 from ..runtime._batches import Options
 from ..runtime._jobs import Job
 from ._folds import Folds, HeldOut
+
+if TYPE_CHECKING:
+    from .generalised._distribution import Distribution
 
 
 class Part:
@@ -35,6 +38,8 @@ class Score(NamedTuple):
 
     loglik: float
     rank: int
+    deviance: float = np.nan  # these two where the dispersion is Pearson's
+    dispersion: float = np.nan
 
 
 class Refitting(Part, ABC):
@@ -48,6 +53,15 @@ class Refitting(Part, ABC):
     @abstractmethod
     def refit(self, design: Design) -> Any:
         """The fit of another design."""
+
+    def in_silence(self, design: Design) -> Any:
+        """`refit`, for a fit that the user will not see, and so needs no warning about."""
+        return self.refit(design)
+
+    @property
+    def maximum(self) -> float:
+        """The log-likelihood that ratios compare."""
+        return self.fit.loglik
 
     @abstractmethod
     def by_likelihood(self, reml: bool) -> Any:
@@ -129,6 +143,18 @@ class Deletion(Part, ABC):
     def rows(self) -> RowDeletion:
         """Each row's own statistics."""
 
+    def scale(self) -> tuple[float, float]:
+        """The root mean square of the residuals, and its df."""
+        return self.fit.sigma, self.fit._uncertainty.scale_df
+
+    def own_statistics(self, sigma_without: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, ...] | None:
+        """Standardised, studentised and Pearson's residuals, where they are not those of normal errors."""
+        return None
+
+    def row_weights(self) -> np.ndarray:
+        """The weights of the `hat_matrix`."""
+        return self.fit._design.weights
+
     @abstractmethod
     def levers(self) -> Levers:
         """Each row's hold on the effects."""
@@ -146,43 +172,87 @@ class Deletion(Part, ABC):
 class Outcome(NamedTuple):
     """Refits in the data's units, one along the first axis."""
 
-    values: np.ndarray  # the coefficients, then the variance parameters
-    se: np.ndarray
+    values: np.ndarray  # the coefficients, infinite under separation; then the variance parameters
+    se: np.ndarray  # without columns, unless they come free or were asked for
     loglik: np.ndarray
     status: np.ndarray  # positions in STATUSES
     amplification: np.ndarray  # about how many times the arithmetic's rounding is in the results
 
 
-STATUSES = ("ok", "singular", "failed")
-OK, SINGULAR, FAILED = range(len(STATUSES))
+STATUSES = ("ok", "singular", "failed", "separated")
+OK, SINGULAR, FAILED, SEPARATED = range(len(STATUSES))
 
 
 class Replicates(Part, ABC):
     """Draw responses, and refit to many at once. Each job gives an `Outcome`, and rows are `padded_rows`."""
 
     methods: tuple[str, ...] = ("parametric",)
+    statuses: tuple[str, ...] = STATUSES[:SEPARATED]
 
     @abstractmethod
-    def draw_rows(self, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray, held: bool = False) -> RowSource:
-        """The fit's noise about `mean`, with its group effects unless `held`; each row is then scaled."""
+    def responses(self, key: np.ndarray, held: bool = False) -> RowSource:
+        """Draws from the fit, on the scale of its design's y; about its group effects' modes, if `held`."""
+
+    def shown(self, y: np.ndarray) -> np.ndarray:
+        """Responses `[b, n]` as the user speaks of them."""
+        return y
 
     @abstractmethod
-    def refit_rows(self, rows: RowSource, options: Options) -> Job:
-        """Refit to weighted responses, from which the offset and this fit's own fixed part were taken."""
+    def refit_given(self, options: Options) -> Job:
+        """Refit to responses `[b, n]`, as the user speaks of them. These are the items."""
+
+    @abstractmethod
+    def refit_drawn(self, truth: "Replicates", key: np.ndarray, options: Options) -> Job:
+        """Refit to the responses that a fit of the same family draws. The items are their numbers."""
 
     @abstractmethod
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
         """Refit to replicates made by one of the `methods`. The items are their numbers."""
+
+    def with_errors(self) -> "Replicates":
+        """The same, with standard errors in each `Outcome` even where those cost as much as the refit."""
+        return self
 
     def pivot_se(self) -> np.ndarray:
         """The coefficients' standard errors, of the kind that the replicates report."""
         return self.fit.se.to_numpy()
 
 
+class Generalised(Part, ABC):
+    """A response with a family and a link. The fit then has `deviance`, `dispersion` and their residuals."""
+
+    @property
+    @abstractmethod
+    def distribution(self) -> "Distribution":
+        """The family and the link."""
+
+    @property
+    @abstractmethod
+    def by_deviance(self) -> bool:
+        """Whether the dispersion is Pearson's, so that differences of deviance over it are tested by F."""
+
+    @abstractmethod
+    def is_drawable(self) -> bool:
+        """Whether the fit describes a distribution that responses can be drawn from."""
+
+    @abstractmethod
+    def working_residuals(self) -> np.ndarray:
+        """The residuals on the link's scale, to first order."""
+
+    @abstractmethod
+    def discrepancies(self) -> np.ndarray:
+        """Pearson's statistic, and the counts of zeros seen and expected."""
+
+    @abstractmethod
+    def drawn_discrepancies(self, key: np.ndarray, options: Options) -> Job:
+        """The same `[b, 3]` for the refit of each drawn response; NaN if that failed."""
+
+
 class Validation(Part, ABC):
     """Predict rows that were held out. A path has many `values`, and a fit counts as one."""
 
     values: pd.Index | None = None
+    distribution: "Distribution | None" = None  # whose deviance takes the place of the squared error
 
     @property
     @abstractmethod
@@ -192,6 +262,18 @@ class Validation(Part, ABC):
     @abstractmethod
     def held_out(self, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
         """The out-of-fold predictions of the splits."""
+
+    @property
+    def loss_name(self) -> str:
+        """Rivals must agree on it."""
+        return self.distribution.loss_name if self.distribution else "squared error"
+
+    def loss(self, y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """What is averaged, for responses `[n, 1]` and predictions `[n, values]`."""
+        if self.distribution:
+            return self.distribution.held_out_deviance(y, predicted)
+        errors = predicted - y
+        return np.square(errors, out=errors)
 
     def whole_groups(self) -> np.ndarray | None:
         """Each row's group, where a fold must not split one."""
@@ -238,8 +320,17 @@ class Profiling(Part, ABC):
         """A function from parameters' positions and values to the rise of the deviance."""
 
     def variance_limits(self) -> list[tuple[float, float, float]]:
-        """For each parameter between the coefficients and sigma: its least and greatest values, and a step."""
+        """For each parameter after the coefficients: its least and greatest values, and a step."""
+        sigma = self.estimates().iloc[-1]
+        return [(1e-6 * sigma, np.inf, sigma / np.sqrt(2 * self.fit.nobs))]
+
+    def reciprocals(self) -> list[int]:
+        """The parameters that may be infinite, and whose reciprocals stand for them in `rise` and the limits."""
         return []
+
+    def coefficient_steps(self) -> np.ndarray:
+        """About a standard error of each coefficient."""
+        return self.fit.se.to_numpy()
 
 
 P = TypeVar("P", bound=Part)

@@ -11,10 +11,11 @@ from ..kernels._rows import RowSource
 from ..runtime._batches import Options
 from ..runtime._jobs import Job
 from ._folds import Folds, HeldOut
-from ._interface import GroupDeletion, Refitting, Replicates, Score, part_of
+from ._interface import GroupDeletion, Refitting, Score, part_of
 from ._lanes import Likelihood, Variant, refit_job, refit_variants
 from ._likelihood import LikelihoodFit
 from ._linear_part import FitValidation
+from ._normal_replicates import NormalReplicates
 
 
 def likelihood_of(fit: LikelihoodFit) -> Likelihood:
@@ -60,7 +61,7 @@ class LikelihoodRefitting(Refitting, ABC):
         return scores
 
 
-class LikelihoodReplicates(Replicates, ABC):
+class LikelihoodReplicates(NormalReplicates, ABC):
     fit: LikelihoodFit
 
     def refit_rows(self, rows: RowSource, options: Options) -> Job:

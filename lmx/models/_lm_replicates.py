@@ -11,8 +11,9 @@ from ..runtime._batches import Batched, Options
 from ..runtime._jobs import Job
 from ..runtime._sizes import bucket, padded, padded_rows
 from ._drawing import drawn_rows
-from ._interface import OK, SINGULAR, Outcome, Replicates
+from ._interface import OK, SINGULAR, Outcome
 from ._lm import FULL_LEVERAGE, LinearFit, linear_loglik
+from ._normal_replicates import NormalReplicates
 
 _RANDOM_PASSES = 4  # a random number costs about as much as touching a double this often
 
@@ -27,7 +28,7 @@ def normal_noise(key: np.ndarray, columns: int, df: int, options: Options) -> Ba
     return Batched(draw_linear, NormalNoise(key, np.ones(width), np.float64(df)), width + 12, options, _RANDOM_PASSES)
 
 
-class LinearReplicates(Replicates):
+class LinearReplicates(NormalReplicates):
     fit: LinearFit
     methods = ("parametric", "residual", "wild", "case")
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import LmxError
+from .._errors import LmxError, listing
 from ..formula._groups import Grouping, nested_in
 from ._fit import Fit
-from ._interface import Refitting, part_of
+from ._interface import Generalised, Refitting, optional_part, part_of
 
 
 def require_same_data(designs: Sequence[Any]) -> None:
@@ -22,6 +22,24 @@ def require_same_data(designs: Sequence[Any]) -> None:
             )
         if not np.array_equal(design.y, first.y):
             raise LmxError(f"'{first.text}' and '{design.text}' have different responses, so they cannot be compared.")
+
+
+def require_like_responses(fits: Sequence[Fit], function: str) -> None:
+    """Refuse fits whose responses are of different kinds: a density and a probability have no common scale."""
+    kinds = {"negative_binomial": "poisson"}
+    names = [part.distribution.name if (part := optional_part(fit, Generalised)) else "normal" for fit in fits]
+    if len({kinds.get(name, name) for name in names}) > 1:
+        mend = " Fit the normal one by glm too." if {"normal", "gaussian"} == set(names) else ""
+        raise LmxError(f"{function} cannot set the families {listing(dict.fromkeys(names))} against each other.{mend}")
+
+
+def family_within(small: Fit, large: Fit) -> bool:
+    """Whether one's family and link are a special case of the other's."""
+    inner, outer = (optional_part(fit, Generalised) for fit in (small, large))
+    if inner is None or outer is None:
+        return inner is outer
+    own, other = inner.distribution, outer.distribution
+    return own.link == other.link and (own.name == other.name or (own.name == "poisson" and other.has_shape))
 
 
 def by_likelihood(fit: Fit, reml: bool, function: str = "Refitting") -> Any:
@@ -43,6 +61,7 @@ def is_nested(small: Fit, large: Fit) -> bool:
     ratio = inner.weights / outer.weights
     return (
         bool(np.allclose(ratio, ratio[0]))
+        and family_within(small, large)
         and part_of(small, Refitting, "Nesting").errors_within(part_of(large, Refitting, "Nesting"))
         and within_span(np.column_stack([inner.x, inner.offset - outer.offset]), outer.x)
         and all(_block_within(g, g.z[:, block], outer.groupings) for g in inner.groupings for block in g.blocks)

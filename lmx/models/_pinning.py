@@ -1,7 +1,7 @@
 """Profile a Gaussian likelihood: each value of each parameter is a lane of the driver."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ from ._likelihood_parts import likelihood_of
 _LANES = 16
 _LANES_FOR_A_PARAMETER = 20  # about how many an interval's two ends take
 _FAR_BEYOND_ANY_INTERVAL = 30  # a rise of the deviance
-_NOTHING = -1  # the position of no parameter
+NOTHING = -1  # the position of no parameter
 
 
 class Holding(NamedTuple):
@@ -67,29 +67,24 @@ class PinnedProfiling(Profiling, ABC):
             low, high, step = self.limits(component)
             # Near a boundary the standard error says little about the interval.
             limits.append((low, high, se if 0 < se < abs(estimate) else step))
-        return limits
+        return limits + super().variance_limits()
 
     def rise(self) -> Rise:
         return _Rise(self)
 
 
-class _Rise:
-    """The least deviance with a parameter held, less the least of all."""
+class HeldLanes(ABC):
+    """The least value of a criterion with a parameter held, less the least of all."""
 
-    def __init__(self, model: PinnedProfiling) -> None:
-        fit, lane = model.fit, model.lane()
-        self.model, self.free, self.names = model, model.free(), fit._estimates().index
-        self.to_coef = padded(fit._basis.to_coef, (len(fit._coef), len(lane.units.origin)))
-        self.scale = lane.units.scale.item()
-        self.origin = fit._coef + self.to_coef @ lane.units.origin[:, 0]
-        numbers = map(np.float64, (fit.nobs, (fit.sigma / self.scale) ** 2, model.is_relative_to_sigma))
-        plain = likelihood_of(fit).task(lane.design)
-        shared = Profiled(lane.design, lane.response, *numbers)
-        task = Task(Pinned(plain.criterion), shared, Space(), fit.nobs, plain.lane_work, plain.work)
-        options = Options(devices=[home_device()], count=_LANES_FOR_A_PARAMETER * len(self.names))
-        self.lanes = Lanes(task, Ready(), np.zeros(len(self.free.positive) + 1), None, options, lanes=_LANES)
+    def __init__(self, task: Task, free: int, names: pd.Index) -> None:
+        options = Options(devices=[home_device()], count=_LANES_FOR_A_PARAMETER * len(names))
+        self.names, self.lanes = names, Lanes(task, Ready(), np.zeros(free), None, options, lanes=_LANES)
         self.lowest = np.inf
-        self.lowest = self._deviance(np.array([_NOTHING]), np.zeros(1)).item()
+        self.lowest = self._deviance(np.array([NOTHING]), np.zeros(1)).item()
+
+    @abstractmethod
+    def _lanes_for(self, which: int, value: float) -> list[tuple[Any, Start]]:
+        """The data and the start of each search that is tried."""
 
     def __call__(self, which: np.ndarray, values: np.ndarray) -> np.ndarray:
         return self._deviance(which, values) - self.lowest
@@ -106,9 +101,25 @@ class _Rise:
             return np.logical_or.reduceat(optima.done, firsts) | is_far
 
         optima = self.lanes(pins, starts, lambda optima: np.repeat(is_settled(optima), list(map(len, tries))))
-        if (doubtful := ~is_settled(optima) & (which != _NOTHING)).any():
+        if (doubtful := ~is_settled(optima) & (which != NOTHING)).any():
             warn(f"The profile of {listing(dict.fromkeys(self.names[which[doubtful]]))} did not converge everywhere.")
         return np.fmin.reduceat(optima.value, firsts)
+
+
+class _Rise(HeldLanes):
+    """That of a Gaussian deviance."""
+
+    def __init__(self, model: PinnedProfiling) -> None:
+        fit, lane = model.fit, model.lane()
+        self.model, self.free = model, model.free()
+        self.to_coef = padded(fit._basis.to_coef, (len(fit._coef), len(lane.units.origin)))
+        self.scale = lane.units.scale.item()
+        self.origin = fit._coef + self.to_coef @ lane.units.origin[:, 0]
+        numbers = map(np.float64, (fit.nobs, (fit.sigma / self.scale) ** 2, model.is_relative_to_sigma))
+        plain = likelihood_of(fit).task(lane.design)
+        shared = Profiled(lane.design, lane.response, *numbers)
+        task = Task(Pinned(plain.criterion), shared, Space(), fit.nobs, plain.lane_work, plain.work)
+        super().__init__(task, len(self.free.positive) + 1, fit._estimates().index)
 
     def _lanes_for(self, which: int, value: float) -> list[tuple[Pins, Start]]:
         fit, coefficients = self.model.fit, len(self.to_coef)

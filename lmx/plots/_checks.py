@@ -11,6 +11,7 @@ from ..formula._syntax import label
 from ..inference import _checks, _influence
 from ..models._fit import Fit
 from ..models._interface import (
+    Generalised,
     IndependentErrors,
     Residuals,
     optional_part,
@@ -18,6 +19,7 @@ from ..models._interface import (
 )
 from ..models._linear_part import Linear, linear
 from ..models._lm import LinearFit
+from ..resampling._simulated_checks import quantile_residuals
 from ._canvas import GUIDE, name_extremes, panels, points, single, titled
 
 
@@ -37,9 +39,12 @@ def _trend(ax: Axes, x: Any, y: Any) -> None:
 def residuals(fit: Fit, ax: Any = None) -> np.ndarray:
     """Four panels: residuals and their spread against the fitted values, a normal plot, and leverage.
 
-    For a `gls` fit, the last panel sets each normalised residual against the one before.
+    For a `gls` fit, the last panel sets each normalised residual against the one before. A generalised
+    fit gets simulated quantile residuals in the normal plot, as its other residuals are not normal.
     """
     part_of(fit, Linear, "plots.residuals")
+    if generalised := optional_part(fit, Generalised):
+        return _generalised_residuals(generalised, panels(ax, 4, 2, (4.2, 3.2)))
     axes, fitted = panels(ax, 4, 2, (4.2, 3.2)), fit.fitted
     rows = _influence.influence(fit) if optional_part(fit, IndependentErrors) else None
     if rows is None:
@@ -62,6 +67,28 @@ def residuals(fit: Fit, ax: Any = None) -> np.ndarray:
             _trend(panel, x.to_numpy(), y.to_numpy())
         if position != 2:
             panel.axline((0, 0), slope=1, **GUIDE) if position == 1 else panel.axhline(0, **GUIDE)
+    return axes
+
+
+def _generalised_residuals(part: Generalised, axes: np.ndarray) -> np.ndarray:
+    fit = part.fit
+    rows, eta = _influence.influence(fit), fit.predict(scale="link")
+    is_simulated = part.is_drawable()
+    scores = quantile_residuals(fit, seed=0) if is_simulated else rows["standardized"]
+    name = "Quantile residual" if is_simulated else "Standardised deviance residual"
+    quantiles = special.ndtri((scores.rank(method="first") - 0.5) / max(scores.count(), 1))
+    views = [
+        (eta, fit.deviance_residuals, "Linear predictor", "Deviance residual", "Deviance residuals"),
+        (quantiles, scores, "Normal quantile", name, "Normal plot"),
+        (eta, scores, "Linear predictor", name, "Residuals against the predictor"),
+        (rows["leverage"], fit.pearson_residuals, "Leverage", "Pearson residual", "Residuals against leverage"),
+    ]
+    for position, (panel, (x, y, *names)) in enumerate(zip(axes, views, strict=True)):
+        points(titled(panel, *names), x, y)
+        name_extremes(panel, x, y, rows["cooks_distance"] if position == 3 else y.abs())
+        if position == 2:
+            _trend(panel, x.to_numpy(), y.to_numpy())
+        panel.axline((0, 0), slope=1, **GUIDE) if position == 1 else panel.axhline(0, **GUIDE)
     return axes
 
 

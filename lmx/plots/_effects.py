@@ -16,6 +16,7 @@ from ..inference._means import Means
 from ..models._distributions import t_multiplier
 from ..models._fit import Fit
 from ..models._interface import (
+    Generalised,
     GroupEffects,
     LeastSquares,
     optional_part,
@@ -24,6 +25,11 @@ from ..models._interface import (
 from ..models._linear_part import Linear, linear
 from ..models.mixed._fit import MixedFit
 from ._canvas import GUIDE, height_for, intervals, legend, panels, points, require, single, text, titled
+
+
+def _on_response_scale(result: Means, fit: Fit) -> pd.DataFrame:
+    part = optional_part(fit, Generalised)
+    return result.back_transform().table if part and part.distribution.link.name != "identity" else result.table
 
 
 def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -36,7 +42,9 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
     values = design.column(name, "x")
     if isinstance(values, pd.Categorical):
         raise LmxError(f"'{name}' is a factor. plots.means draws its levels.")
-    table = emmeans(fit, name, by, {name: np.linspace(values.min(), values.max(), 120)}, level=level).table
+    table = _on_response_scale(
+        emmeans(fit, name, by, {name: np.linspace(values.min(), values.max(), 120)}, level=level), fit
+    )
     groups = np.zeros(design.n) if by is None else np.asarray(design.column(column_behind(design, by), "by"))
     ax, handles = single(ax), {}
     for colour, (key, curve) in enumerate([(0, table)] if by is None else table.groupby(level=0, sort=False)):
@@ -58,16 +66,15 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
 
 def interaction(fit: Fit, x: str, by: str, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """The marginal means of the factor `x`, with their intervals, as a line for each level of `by`."""
-    table, ax, handles = emmeans(fit, x, by, level=level).table, single(ax), {}
+    table, ax, handles = _on_response_scale(emmeans(fit, x, by, level=level), fit), single(ax), {}
     levels, lines = table.index.get_level_values(1).unique(), table.groupby(level=0, sort=False)
     for position, (key, line) in enumerate(lines):
         places = (
             levels.get_indexer(line.index.get_level_values(1))
             + 0.2 * (position - (lines.ngroups - 1) / 2) / lines.ngroups
         )
-        handles[key] = ax.errorbar(
-            places, line["estimate"], line["upper"] - line["estimate"], marker="o", elinewidth=0.8
-        )
+        reach = [line["estimate"] - line["lower"], line["upper"] - line["estimate"]]
+        handles[key] = ax.errorbar(places, line["estimate"], reach, marker="o", elinewidth=0.8)
     ax.set_xticks(range(len(levels)), [text(each) for each in levels])
     legend(ax, list(handles.values()), list(handles), by)
     return titled(ax, x, f"Mean of {label(linear(fit).design.formula.response)}")
@@ -115,6 +122,8 @@ def caterpillar(fit: MixedFit, group: str | None = None, level: float = 0.95, ax
 def shrinkage(fit: MixedFit, group: str | None = None, ax: Axes | None = None) -> Axes:
     """Arrows from each group's own least-squares estimates to the mixed model's, for its first two effects."""
     grouping, design = _grouping(fit, group, "shrinkage"), linear(fit).design
+    if optional_part(fit, Generalised):
+        raise LmxError(f"plots.shrinkage needs a fit from lmer, not {fit.maker}. Use plots.caterpillar.")
     modes, root_weights = fit.ranef[grouping.name].to_numpy(), np.sqrt(design.weights)
     own, residuals = (
         np.full_like(modes, np.nan),

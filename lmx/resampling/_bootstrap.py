@@ -1,5 +1,6 @@
 """The bootstrap of a fit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -59,9 +60,9 @@ def bootstrap(
     if (model := optional_part(fit, Replicates)) is None:
         require_memory(float(n), f"Keeping {n:,} replicates", "Run them in parts with start=.")
         return _of_path(fit, method, statistic, numbers(0, int(n)), seed, options)
-    chosen = "parametric" if method is None else method
+    chosen = model.methods[0] if method is None else method
     check_choice(
-        "method" if len(model.methods) > 1 else "For a fit with correlated rows, method", chosen, model.methods
+        "method" if len(model.methods) > 1 else f"For this fit from {fit.maker}, method", chosen, model.methods
     )
     estimate = linear(fit).estimates()
     require_memory(4.0 * n * len(estimate), f"Keeping {n:,} replicates", "Run them in parts with start=.")
@@ -72,14 +73,24 @@ def bootstrap(
     job = in_enough_precision(lambda options: model.bootstrap(random_key(seed), chosen, held, options), options)
 
     def finish(outcome: Outcome) -> Bootstrap:
-        draws, loglik, status = labelled(outcome, pd.RangeIndex(start, start + len(outcome.status)), names)
+        draws, loglik, status = labelled(outcome, pd.RangeIndex(start, start + len(outcome.status)), model)
         if further is not None:
             values = further(draws)
             values[outcome.status == FAILED] = np.nan
             draws = pd.concat([draws, values], axis=1)
-        return Bootstrap(draws, loglik, status, estimate, chosen, seed, model.pivot_se(), outcome.se)
+        se: Any = outcome.se
+        if se.shape[1] < len(fit.coef):
+            se = functools.partial(_replicate_se, model, seed, chosen, held, start, Options(progress, count=len(draws)))
+        coef = outcome.values[:, : len(fit.coef)]
+        infinite = np.where(np.isinf(coef), np.sign(coef), 0).astype(np.int8) if np.isinf(coef).any() else None
+        return Bootstrap(draws, loglik, status, estimate, chosen, seed, model.pivot_se(), se, infinite)
 
     return collect(job, numbers, options, finish)
+
+
+def _replicate_se(model: Replicates, seed: int, method: str, held: bool, start: int, options: Options) -> np.ndarray:
+    job = model.with_errors().bootstrap(random_key(seed), method, held, options)
+    return collect(job, replicate_numbers(options.count, start), options, lambda outcome: outcome.se)
 
 
 def _of_path(fit: Any, method: str | None, statistic: Any, numbers: np.ndarray, seed: int, options: Options) -> Any:

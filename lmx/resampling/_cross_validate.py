@@ -1,6 +1,6 @@
 """Cross-validation of paths and fits, alone or as rivals on the same folds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_count, warn
+from .._errors import LmxError, check_count, listing, warn
 from ..models._folds import Folds, HeldOut
 from ..models._interface import (
     Refitting,
@@ -44,7 +44,7 @@ class CrossValidation(Printable):
 
     @property
     def best(self) -> Any:
-        """The least mean squared error."""
+        """The least mean squared error, or mean deviance."""
         return self.table.index.tolist()[self._best]
 
     @property
@@ -77,11 +77,11 @@ class CrossValidation(Printable):
 
     @property
     def _best(self) -> int:
-        return int(np.nanargmin(self.table["mse"]))
+        return int(np.nanargmin(self.table.iloc[:, 0]))
 
     @property
     def _simplest(self) -> int:
-        mse, se = self.table["mse"].to_numpy(), self.table["se"].to_numpy()
+        mse, se = self.table.to_numpy().T
         owner, on_path = (
             self._owner[self._best],
             np.array([c.values is not None for c in self._candidates])[self._owner],
@@ -137,6 +137,8 @@ def cross_validate(
         raise LmxError("cross_validate needs at least one fit.")
     datasets = [candidate.data for candidate in candidates]
     require_same_data(datasets)
+    if len(losses := dict.fromkeys(candidate.loss_name for candidate in candidates)) > 1:
+        raise LmxError(f"These fits are scored by different measures ({listing(losses)}), so they cannot be rivals.")
     data, options, seed = datasets[0], Options(progress, devices), resolve_seed(seed)
     # What was learned from all responses, and is not learned again in each fold, flatters the error.
     for leak in dict.fromkeys(filter(None, (candidate.leak() for candidate in candidates))):
@@ -149,9 +151,14 @@ def cross_validate(
         warn(f"The solver stopped short in {short:,} of the folds' fits, so their errors are approximate.")
 
     shared = all(np.array_equal(other.weights, data.weights) for other in datasets)
-    scores = [_score(results, plan, data.y, data.weights if shared else np.ones(data.n)) for results in held_out]
+    weights = data.weights if shared else np.ones(data.n)
+    scores = [
+        _score(own.loss, results, plan, data.y, weights) for own, results in zip(candidates, held_out, strict=True)
+    ]
     owner = np.repeat(np.arange(len(scores)), [len(score) for score in scores])
-    table = pd.DataFrame(np.vstack(scores), _labels(fit, candidates), ["mse", "se"])
+    table = pd.DataFrame(
+        np.vstack(scores), _labels(fit, candidates), ["deviance" if candidates[0].distribution else "mse", "se"]
+    )
     unseen = max(sum(result.unseen for result in results) for results in held_out)
     return CrossValidation(table, unseen, seed, candidates, owner, plan, held_out, data.index)
 
@@ -182,15 +189,16 @@ def _held_out(candidate: Validation, folds: Folds, options: Options) -> list[Hel
     return [results[split] for split in range(folds.splits)]
 
 
-def _score(results: Sequence[HeldOut], folds: Folds, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The mean squared error and its standard error. Repeats are averaged: they add no new rows."""
+def _score(
+    loss: Callable[..., np.ndarray], results: Sequence[HeldOut], folds: Folds, y: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The mean loss and its standard error. Repeats are averaged: they add no new rows."""
     mse, variance = [], []
     for repeat, labels in enumerate(folds.labels):
         members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
         size, by_fold = np.bincount(labels, weights), []
         for rows, result in zip(members, results[repeat * folds.count :], strict=False):
-            errors = result.predictions - y[rows, None]
-            by_fold.append(weights[rows] @ np.square(errors, out=errors) / weights[rows].sum())
+            by_fold.append(weights[rows] @ loss(y[rows, None], result.predictions) / weights[rows].sum())
         mse.append(size @ np.array(by_fold) / size.sum())
         variance.append(size @ (by_fold - mse[-1]) ** 2 / (size.sum() * (folds.count - 1)))
     return np.column_stack([np.mean(mse, axis=0), np.sqrt(np.mean(variance, axis=0))])

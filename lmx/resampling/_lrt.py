@@ -13,7 +13,7 @@ from ..models._interface import (
     part_of,
 )
 from ..models._linear_part import linear
-from ..models._nesting import by_likelihood, is_nested, require_same_data
+from ..models._nesting import by_likelihood, is_nested, require_like_responses, require_same_data
 from ..report._results import TestResult
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
@@ -56,6 +56,7 @@ def bootstrap_lrt(
     for fit in (null, alternative):
         part_of(fit, Replicates, "bootstrap_lrt")
     require_same_data([linear(null).design, linear(alternative).design])
+    require_like_responses([null, alternative], "bootstrap_lrt")
     numbers, seed = replicate_numbers(n, start), resolve_seed(seed)
     options = Options(progress, devices, count=int(n))
     df = alternative.n_parameters - null.n_parameters
@@ -65,11 +66,7 @@ def bootstrap_lrt(
         warn(f"'{null.formula}' is not nested in '{alternative.formula}', so the ratio can be negative.")
     fits = [by_likelihood(fit, reml=False) for fit in (null, alternative)]
     models = [part_of(fit, Replicates, "bootstrap_lrt") for fit in fits]
-    mean, key, jobs = linear(fits[0]).predictor(), random_key(seed), []
-    for model in models:
-        own = linear(model.fit)
-        rows = models[0].draw_rows(key, mean - own.predictor(), np.sqrt(own.design.weights))
-        jobs.append(model.refit_rows(rows, options))
+    jobs = [model.refit_drawn(models[0], random_key(seed), options) for model in models]
 
     def ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:
         # A nested null's optimum is a point of the alternative, so that cannot be lower.

@@ -1,22 +1,30 @@
 """The result of many refits, and the intervals it gives."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from .._errors import check_choice, check_probability, listing, warn
-from ..models._interface import STATUSES, Outcome
+from ..models._interface import SEPARATED, STATUSES, Outcome, Replicates
+from ..models._linear_part import linear
 from ..report._render import Part, Printable, Section
 from ..report._results import NotedTable, noted
 
+_HUGE = 1e300
+
 
 def status_counts(status: pd.Series) -> str:
-    """The counts of singular and failed refits."""
-    singular, failed = (int((status == kind).sum()) for kind in STATUSES[1:])
-    return f"{len(status):,} refits: {singular:,} singular (kept), {failed:,} failed" + " (left out)" * bool(failed)
+    """The counts of singular, failed and separated refits."""
+    singular, failed, separated = (int((status == kind).sum()) for kind in STATUSES[1:])
+    text = f"{len(status):,} refits: {singular:,} singular (kept), {failed:,} failed"
+    if failed:
+        text += " (left out)"
+    return f"{text}, {separated:,} separated (NaN where a coefficient is infinite)" if separated else text
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,18 +36,31 @@ class Refitted(Printable):
     status: pd.Series
 
     def _parts(self) -> list[Part]:
-        summary = pd.DataFrame({"mean": self.draws.mean(), "sd": self.draws.std()})
+        summary = pd.DataFrame({"mean": self.draws.mean(), "sd": _spread(self.draws)})
         return [Section("Refits", summary), status_counts(self.status)]
 
 
-def labelled(outcome: Outcome, index: pd.Index, names: pd.Index) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
+def labelled(outcome: Outcome, index: pd.Index, model: Replicates) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
     """`draws`, `loglik` and `status`."""
-    status = pd.Series(pd.Categorical.from_codes(outcome.status, STATUSES), index, name="status")
+    values = outcome.values
+    if (outcome.status == SEPARATED).any():
+        values = np.where(np.isinf(values) & (np.arange(values.shape[1]) < len(model.fit.coef)), np.nan, values)
     return (
-        pd.DataFrame(outcome.values, index, names, copy=False),
+        pd.DataFrame(values, index, linear(model.fit).estimates().index, copy=False),
         pd.Series(outcome.loglik, index, name="loglik"),
-        status,
+        pd.Series(pd.Categorical.from_codes(outcome.status, model.statuses), index, name="status"),
     )
+
+
+def _quantiles(values: np.ndarray, tails: np.ndarray) -> np.ndarray:
+    """Those of each column, without its NaN. One that an infinite value touches is infinite."""
+    limits = np.nanquantile(np.clip(values, -_HUGE, _HUGE), tails, axis=0)
+    return np.where(np.abs(limits) > _HUGE * 1e-20, np.copysign(np.inf, limits), limits)
+
+
+def _spread(draws: pd.DataFrame) -> pd.Series:
+    with np.errstate(invalid="ignore"):  # a shape may be infinite
+        return draws.std()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,7 +71,21 @@ class Bootstrap(Refitted):
     method: str
     seed: int
     _se: np.ndarray  # the parent's standard errors of the coefficients
-    _replicate_se: np.ndarray
+    _replicate_se: np.ndarray | Callable[[], np.ndarray]  # or the means to find them, where they cost much
+    _infinite: np.ndarray | None = None  # the sign of each coefficient that separation made infinite, else 0
+
+    @cached_property
+    def _pivots(self) -> np.ndarray:
+        se, p = self._replicate_se() if callable(self._replicate_se) else self._replicate_se, len(self._se)
+        return (self.draws.to_numpy()[:, :p] - self.estimate.to_numpy()[:p]) / se
+
+    def _with_infinite(self) -> np.ndarray:
+        """The draws, with each separated coefficient at the end where it belongs."""
+        draws = self.draws.to_numpy()
+        if self._infinite is None:
+            return draws
+        signs = np.pad(self._infinite, ((0, 0), (0, draws.shape[1] - len(self._se))))
+        return np.where(signs != 0, np.copysign(np.inf, signs), draws)
 
     def confint(self, level: float = 0.95, method: str = "percentile") -> NotedTable:
         """Intervals: "percentile", "basic", "normal" (corrected for bias), or "studentized" (coefficients only)."""
@@ -59,16 +94,16 @@ class Bootstrap(Refitted):
         draws, estimate, tails = self.draws.to_numpy(), self.estimate.to_numpy(), np.array([1 - level, 1 + level]) / 2
         if failed := int((self.status == "failed").sum()):
             warn(f"{failed:,} of {len(draws):,} refits failed, and the intervals leave them out.")
+        if self._infinite is not None and method in ("normal", "studentized"):
+            warn(f"The {method} intervals leave out the coefficients that are infinite. Percentile ones count them.")
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # aliased columns are all NaN
             if method == "normal":
                 centre, spread = 2 * estimate - np.nanmean(draws, axis=0), np.nanstd(draws, axis=0, ddof=1)
                 limits = centre + special.ndtri(tails)[:, None] * spread
             elif method == "studentized":
-                p = len(self._se)
-                pivots = (draws[:, :p] - estimate[:p]) / self._replicate_se
-                limits = estimate[:p] - np.nanquantile(pivots, tails[::-1], axis=0) * self._se
+                limits = estimate[: len(self._se)] - np.nanquantile(self._pivots, tails[::-1], axis=0) * self._se
             else:
-                limits = np.nanquantile(draws, tails, axis=0)
+                limits = _quantiles(self._with_infinite(), tails)
                 limits = limits if method == "percentile" else 2 * estimate - limits[::-1]
         table = pd.DataFrame(limits.T, self.draws.columns[: limits.shape[1]], ["lower", "upper"])
         return noted(table, f"{100 * level:g}% {method} intervals", self._notes())
@@ -76,12 +111,12 @@ class Bootstrap(Refitted):
     def table(self, level: float = 0.95, method: str = "percentile") -> NotedTable:
         """The estimates with their bootstrap standard errors and intervals."""
         limits = self.confint(level, method)
-        summary = pd.DataFrame({"estimate": self.estimate, "se": self.draws.std()}).iloc[: len(limits)]
+        summary = pd.DataFrame({"estimate": self.estimate, "se": _spread(self.draws)}).iloc[: len(limits)]
         heading = f"{self.method.capitalize()} bootstrap (seed {self.seed}), {limits.heading}"
         return noted(summary.assign(lower=limits.lower, upper=limits.upper), heading, limits.notes)
 
     def _notes(self) -> list[str]:
-        usable = self.draws[self.status != "failed"]
+        usable = pd.DataFrame(self._with_infinite(), columns=self.draws.columns)[self.status.to_numpy() != "failed"]
         undefined = usable.isna().sum()[self.estimate.notna()]
         counts = [f"{name} in {count:,}" for name, count in undefined.items() if count]
         return [status_counts(self.status)] + [f"Undefined, and left out of its interval: {listing(counts)}"] * bool(

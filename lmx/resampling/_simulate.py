@@ -1,6 +1,5 @@
 """Draw responses from a fit, and refit a model to many responses."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 from .._errors import LmxError, check_choice, warn
 from ..formula._encoder import require_finite
 from ..formula._table import Table, as_numbers
-from ..kernels._rows import GivenRows, simulate_rows
+from ..kernels._rows import simulate_rows
 from ..models._fit import Fit
 from ..models._interface import (
     GroupEffects,
@@ -22,7 +21,7 @@ from ..runtime._batches import Batched, Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import Job, collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed
-from ..runtime._sizes import padded, padded_rows, require_memory
+from ..runtime._sizes import require_memory
 from ._precision import in_enough_precision
 from ._replicates import Refitted, labelled
 
@@ -52,14 +51,16 @@ def simulate(
     model = part_of(fit, Replicates, "simulate")
     design, held, numbers = linear(fit).design, holds_effects(fit, effects), replicate_numbers(n, start)
     require_memory(2.5 * n * design.n, f"{n:,} responses of {design.n:,} rows", "Draw them in parts with start=.")
-    mean = fit.fitted.to_numpy() if held else linear(fit).predictor()
-    source = model.draw_rows(random_key(resolve_seed(seed)), mean, np.ones(design.n), held)
+    source = model.responses(random_key(resolve_seed(seed)), held)
     options = Options(progress, count=int(n))
     batched = Batched(simulate_rows, source, design.n, options, passes=4)
 
     def finish(responses: np.ndarray) -> pd.DataFrame:
         replicates = pd.RangeIndex(start, start + len(responses))
-        return pd.DataFrame(responses[:, : design.n].T, design.index, replicates, copy=False)
+        responses = responses[:, : design.n]
+        if impossible := int(np.isnan(responses).sum()):
+            warn(f"{impossible:,} values are NaN: the drawn group effects took their means out of the family's range.")
+        return pd.DataFrame(model.shown(responses).T, design.index, replicates, copy=False)
 
     return collect(Job(batched, batched), numbers, options, finish, "responses")
 
@@ -79,24 +80,12 @@ def refit(
     model = part_of(fit, Replicates, "refit")
     y, labels = _response_matrix(fit, responses)
     options = Options(progress, devices, dtype, len(labels))
-    job, weighted = given_responses(model, options)
+    job = in_enough_precision(model.refit_given, options)
 
     def finish(outcome: Any) -> Refitted:
-        return Refitted(*labelled(outcome, labels[: len(outcome.status)], linear(fit).estimates().index))
+        return Refitted(*labelled(outcome, labels[: len(outcome.status)], model))
 
-    return collect(job, lambda first, stop: weighted(y[:, first:stop].T), options, finish)
-
-
-def given_responses(model: Replicates, options: Options) -> tuple[Job, Callable[[np.ndarray], np.ndarray]]:
-    """The job that refits, and the function that turns responses `[b, n]` into its items."""
-    part = linear(model.fit)
-    # Taking out the parent's fit keeps the digits of responses far from zero, in single precision too.
-    centre, root_weights = part.predictor(), np.sqrt(part.design.weights)
-
-    def weighted(y: np.ndarray) -> np.ndarray:
-        return padded((y - centre) * root_weights, (len(y), padded_rows(len(centre))))
-
-    return in_enough_precision(lambda options: model.refit_rows(GivenRows(), options), options), weighted
+    return collect(job, lambda first, stop: y[:, first:stop].T, options, finish)
 
 
 def _response_matrix(fit: Fit, responses: Any) -> tuple[np.ndarray, pd.Index]:

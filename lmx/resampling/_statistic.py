@@ -20,7 +20,13 @@ class _Estimates:
 
     def __init__(self, values: jax.Array, names: list[str], coefficients: int) -> None:
         self.values, self.names = values, names
-        self.coef, self.varcomp, self.sigma = values[:coefficients], values[coefficients:], values[-1]
+        self.coef, self.varcomp = values[:coefficients], values[coefficients:]
+
+    @property
+    def sigma(self) -> jax.Array:
+        if "sigma" not in self.names[len(self.coef) :]:
+            raise LmxError("statistic asks for sigma, but this family has none.")
+        return self.values[-1]
 
     def __getitem__(self, key: Any) -> jax.Array:
         if not isinstance(key, str):

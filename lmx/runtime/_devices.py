@@ -48,6 +48,12 @@ def resolve_devices(devices: Devices) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(chosen))
 
 
+def on_first_of(devices: Devices) -> Any:
+    """A context in which single programs run on the first of these devices that this process has."""
+    own = [device for device in resolve_devices(devices) if device.process_index == jax.process_index()]
+    return jax.default_device(own[0] if own else home_device())
+
+
 def with_callers_device(function: Callable[..., T]) -> Callable[..., T]:
     """The function, for another thread, which would not see this thread's `jax.default_device`."""
     default = jax.config.jax_default_device  # type: ignore[attr-defined]

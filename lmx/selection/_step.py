@@ -52,6 +52,8 @@ def step(
     refitting = part_of(fit, Refitting, "step")
     check_choice("direction", direction, ("both", "forward", "backward"))
     check_choice("criterion", criterion, ("aic", "bic", "p"))
+    if criterion != "p" and np.isnan(fit.loglik):
+        raise LmxError(f"A quasi family has no likelihood, and so no {criterion.upper()}. Use criterion='p'.")
     thresholds = {"+": alpha, "-": alpha if alpha_remove is None else alpha_remove}
     for threshold in thresholds.values():
         check_probability("alpha", threshold)
@@ -119,7 +121,7 @@ class _Search:
             visited.add(frozenset(current))
 
     def _scorer(self, rows: Design) -> Callable[[Sequence[list[Term]]], list[Score]]:
-        fit = self.fit if rows is linear(self.fit).design else part_of(self.fit, Refitting, "step").refit(rows)
+        fit = self.fit if rows is linear(self.fit).design else part_of(self.fit, Refitting, "step").in_silence(rows)
         largest = rows.with_formula(with_terms(rows.formula, self.universe))
         scores = part_of(by_likelihood(fit, reml=False), Refitting, "step").scorer(largest)
         return lambda candidates: scores(
@@ -140,10 +142,10 @@ class _Search:
         if self.criterion != "p":
             gain = self._information(now, n)[self.criterion] - self._information(score, n)[self.criterion]
             return (1, -gain) if gain > _NO_GAIN else None
-        p = _p_value(self.fit, n, now, score)
+        p, misfit = _p_value(self.fit, n, now, score), score.deviance if np.isnan(score.loglik) else -score.loglik
         if sign == "-":
-            return (1, -p, -score.loglik) if p > self.thresholds["-"] else None
-        return (2, p, -score.loglik) if p < self.thresholds["+"] else None
+            return (1, -p, misfit) if p > self.thresholds["-"] else None
+        return (2, p, misfit) if p < self.thresholds["+"] else None
 
 
 def _moves(current: list[Term], universe: list[Term], kept: list[Term], direction: str) -> list[_Move]:
@@ -161,6 +163,8 @@ def _p_value(fit: Fit, n: int, one: Score, other: Score) -> float:
     df, ratio = large.rank - small.rank, 2 * (large.loglik - small.loglik)
     if not df or large.rank >= n:
         return np.nan
+    if np.isfinite(large.dispersion):
+        return float(f_p_value((small.deviance - large.deviance) / df / large.dispersion, df, n - large.rank))
     if optional_part(fit, LeastSquares):
         return float(f_p_value(np.expm1(min(ratio / n, 500)) * (n - large.rank) / df, df, n - large.rank))
     return chi_square_test("", ratio, df).p_value

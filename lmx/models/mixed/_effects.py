@@ -9,6 +9,7 @@ import numpy as np
 from ...kernels._henderson import Loadings, Term, loadings, modes, posterior
 from ...runtime._sizes import padded
 from .._lanes import Lane
+from ._grouped import for_each_effect, group_part
 from ._search import MixedSpace
 
 _BLOCK_DOUBLES = 2**21
@@ -41,8 +42,7 @@ class Effects:
 
     def group_part(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
         """What the modes add to these rows."""
-        parts = zip(z, codes, self.modes, strict=True)
-        return np.sum([np.einsum("ij,ij->i", own, effects[at]) * (at >= 0) for own, at, effects in parts], axis=0)
+        return group_part(z, codes, self.modes)
 
     def loadings(self, rows: Rows, block: slice = slice(None)) -> Loadings:
         """The errors in some of the rows' predicted values."""
@@ -70,11 +70,6 @@ class Effects:
 
     def conditional_variances(self) -> list[np.ndarray]:
         """Those of each factor's effects given β, `[groups, k]`."""
-        sizes, variances = list(map(len, self.parameters.whitening)), []
-        for factor, groups in enumerate(self.parameters.counts):
-            count = groups * sizes[factor]
-            z, codes = [np.zeros((count, k)) for k in sizes], [np.full(count, -1) for _ in sizes]
-            z[factor] = np.tile(np.eye(sizes[factor]), (groups, 1))
-            codes[factor] = np.repeat(np.arange(groups), sizes[factor])
-            variances.append(self.variance(Rows(z, codes, np.zeros((count, 0))), given_fixed=True).reshape(groups, -1))
-        return variances
+        return for_each_effect(
+            self.parameters, lambda z, codes: self.variance(Rows(z, codes, np.zeros((len(z[0]), 0))), given_fixed=True)
+        )

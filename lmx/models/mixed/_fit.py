@@ -8,32 +8,29 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..._errors import LmxError, check_choice, check_flag, listing
-from ...formula._design import NewRows
-from ...formula._labels import positions_of
-from ...formula._syntax import Node
+from ..._errors import check_choice
 from ...kernels._gaussian import Estimates
 from ...kernels._mixed import MixedDesign, MixedResponse
 from ...kernels._rows import reduce_response
 from ...kernels._variance_derivatives import VarianceDerivatives
-from ...report._render import Part, Section
+from ...report._render import Part
 from .._fit import check_prediction, quartiles
 from .._lanes import Lane
 from .._likelihood import LikelihoodFit, restored
 from .._uncertainty import Spread
 from ._effects import Effects, Rows
+from ._grouped import GroupedFit
 from ._parameters import Parameters
 from ._plan import Plan
 from ._reduce import Reduced, reduce_design
 from ._search import MixedSpace
-from ._summary import random_effects_table, singular_terms
 from ._variance_derivatives import variance_derivatives
 
 _DIFFERENCE_STEP = 1e-6  # in standard errors
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MixedFit(LikelihoodFit):
+class MixedFit(GroupedFit, LikelihoodFit):
     """What `lmer` returns."""
 
     maker: ClassVar[str] = "lmer"
@@ -128,14 +125,6 @@ class MixedFit(LikelihoodFit):
             spread += self._noise(new, data, weights)
         return self._prediction(new, mean, spread, level, adjust)
 
-    def _included(self, random: Any) -> list[bool]:
-        """Which grouping factors `random` asks for."""
-        names = [grouping.name for grouping in self._design.groupings]
-        if not isinstance(random, str | list | tuple):
-            return [check_flag("random", random)] * len(names)
-        chosen = positions_of([random] if isinstance(random, str) else random, names, "random")
-        return [position in chosen for position in range(len(names))]
-
     def _prediction_spread(self, z: list[np.ndarray], codes: list[np.ndarray], x: np.ndarray) -> Spread:
         """The variance of the error in these rows' means. Its slopes are differences, as it is found on the host."""
 
@@ -160,30 +149,6 @@ class MixedFit(LikelihoodFit):
         at_zero = restored(0.0, nothing, units, self._basis, self._design.weights, self.reml)
         return self._optimum.x.copy(), reduced.design, response, -2 * at_zero.loglik.item()
 
-    def _locate(
-        self, data: Any, included: list[bool], others_are_new: bool, new_groups: str
-    ) -> tuple[NewRows, list[np.ndarray], list[np.ndarray]]:
-        """New rows, and for each factor their effects' columns and their groups; -1 for a new one."""
-        groupings = self._design.groupings
-        needed: list[Node] = []
-        for grouping, is_included in zip(groupings, included, strict=True):
-            needed += grouping.effect_variables if is_included or others_are_new else []
-            needed += grouping.variables if is_included else []
-        new = self._encode(data, needed)
-        rows, z, codes = len(new.x), [], []
-        for grouping, is_included in zip(groupings, included, strict=True):
-            counts = rows and (is_included or others_are_new)
-            z.append(grouping.effects(new.values, rows) if counts else np.zeros((rows, len(grouping.names))))
-            codes.append(grouping.locate(new.values) if rows and is_included else np.full(rows, -1))
-            if is_included and new_groups == "error" and (unseen := codes[-1] < 0).any():
-                cells = zip(*(np.asarray(new.values[node])[unseen] for node in grouping.variables), strict=True)
-                raise LmxError(
-                    f"'{grouping.name}' has the level "
-                    f"{listing(dict.fromkeys(':'.join(map(str, cell)) for cell in cells))}, which the fit has not "
-                    'seen. Pass new_groups="population" to admit it, or random=False.'
-                )
-        return new, z, codes
-
     @cached_property
     def _roots(self) -> list[np.ndarray]:
         return self._parameters.roots(self._optimum.x)
@@ -200,10 +165,6 @@ class MixedFit(LikelihoodFit):
         groupings = self._design.groupings
         group_part = self._group_effects.group_part([g.z for g in groupings], [g.codes for g in groupings])
         return super()._residuals() - group_part
-
-    def _by_level(self, values: Sequence[np.ndarray]) -> dict[str, pd.DataFrame]:
-        pairs = zip(self._design.groupings, values, strict=True)
-        return {g.name: pd.DataFrame(value, g.levels, g.names, copy=True) for g, value in pairs}
 
     def _variance_shares(self) -> tuple[float, float, float]:
         design = self._design
@@ -228,16 +189,10 @@ class MixedFit(LikelihoodFit):
         return reduce_design(design.groupings, fixed, design.weights, self._plan, self._parameters, self.reml)
 
     def _parts(self) -> list[Part]:
-        groupings, parameters = self._design.groupings, self._parameters
-        groups = "; ".join(f"{grouping.name}, {grouping.count:,}" for grouping in groupings)
-        random_effects = random_effects_table(groupings, parameters, self._variance_estimates.to_numpy())
-        parts = [
+        return [
             *self._opening("Linear mixed model"),
             quartiles("Scaled residuals", self._weighted_residuals() / self.sigma),
-            Section("Random effects", random_effects, labelled=False),
-            f"{self._design.size_text()}, groups: {groups}",
+            *self._random_parts(self._parameters, self._variance_estimates.to_numpy(), self.sigma),
             *self._closing("Fixed effects"),
+            *self._singular_note(self._parameters, self._optimum.x),
         ]
-        if terms := singular_terms(groupings, parameters, self._optimum.x):
-            parts.append(f"Singular fit: a variance of 0 or a correlation of ±1 in {listing(terms)}.")
-        return parts

@@ -71,7 +71,7 @@ def _fit(design: Design, reml: bool) -> MixedFit:
 
     within_variance = _within_variance(design, plan, reduced, response)
     moments = _group_moments(design, parameters, y / units.scale, plan.chain[0], reduced.design.root, response.between)
-    start = _moment_start(parameters, moments, within_variance)
+    start = moment_start(parameters, moments, within_variance)
     lane = Padding.for_fit(reduced.design).lane(response, units)
     first_space = MixedSpace(parameters, plan.order, is_uneven(groupings, design.weights, parameters))
     space, optimum = solve(mixed_task(lane.design, first_space), lane.response, start)
@@ -108,14 +108,14 @@ def _checked(fit: MixedFit, fixed: np.ndarray) -> MixedFit:
     return fit
 
 
-def check_groupings(design: Design) -> None:
-    """Refuse grouping factors whose variances no data could determine."""
+def check_groupings(design: Design, may_be_rows: bool = False) -> None:
+    """Refuse grouping factors whose variances no data could determine. Counts can tell even a row's own."""
     if not design.groupings:
         raise LmxError(f"The formula '{design.text}' has no random term such as (1 | group). Add one, or use lm.")
     for grouping in design.groupings:
         if grouping.count < 2:
             raise LmxError(f"The grouping factor '{grouping.name}' has only one level. It needs at least two.")
-        if grouping.count >= design.n:
+        if grouping.count >= design.n and not may_be_rows:
             raise LmxError(
                 f"The grouping factor '{grouping.name}' has as many groups as there are rows ({design.n}), so its "
                 "variance cannot be told from the residual's. Remove its term."
@@ -153,7 +153,7 @@ def _group_moments(
             yield group_sums(z * z, grouping), group_sums(z * y, grouping)
 
 
-def _moment_start(
+def moment_start(
     parameters: Parameters, moments: Iterable[tuple[np.ndarray, np.ndarray]], residual_variance: float
 ) -> np.ndarray:
     """Each effect's standard deviation from its own mean square, as if it were the only one."""

@@ -18,8 +18,10 @@ def singular_terms(groupings: Sequence[Grouping], parameters: Parameters, x: np.
     ]
 
 
-def random_effects_table(groupings: Sequence[Grouping], parameters: Parameters, estimates: np.ndarray) -> pd.DataFrame:
-    """A row for each effect, with its correlations with the earlier ones. `estimates` end with sigma."""
+def random_effects_table(
+    groupings: Sequence[Grouping], parameters: Parameters, estimates: np.ndarray, sigma: float | None
+) -> pd.DataFrame:
+    """A row for each effect, with its correlations with the earlier ones."""
     rows = []
     for block in parameters.blocks:
         grouping, k = groupings[block.factor], len(block.columns)
@@ -29,7 +31,8 @@ def random_effects_table(groupings: Sequence[Grouping], parameters: Parameters, 
         for position, (effect, sd) in enumerate(zip(grouping.names[block.span], sds, strict=True)):
             earlier = " ".join(f"{value:5.2f}" for value in correlations[:position, position]).replace("nan", "NaN")
             rows.append(["" if position else grouping.name, effect, sd**2, sd, earlier])
-    rows.append(["Residual", "", estimates[-1] ** 2, estimates[-1], ""])
+    if sigma is not None:
+        rows.append(["Residual", "", sigma**2, sigma, ""])
     columns = ["Groups", "Name", "Variance", "Std.Dev.", "Corr"]
     shown = len(columns) if any(row[-1] for row in rows) else -1
     return pd.DataFrame([row[:shown] for row in rows], columns=columns[:shown])

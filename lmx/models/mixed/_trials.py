@@ -38,9 +38,11 @@ def mixed_trials(
     """Gives each trial's p-value, NaN if its fit failed, and whether it is singular. Departures are in units of σ."""
     check_groupings(design)
     parameters = parametrise(design.groupings, design.weights)
-    parameters, truth = _at_components(parameters, _assumed_values(parameters, design, assumed), sigma)
+    parameters, truth = at_components(parameters, assumed_values(parameters, design, assumed), sigma)
     plan = plan_elimination(design.groupings, basis.rank)
-    reduced = reduce_design(design.groupings, basis.coordinates(design.x), design.weights, plan, parameters, reml=True)
+    reduced = reduce_design(
+        design.groupings, basis.orthonormal(design.x, design.weights), design.weights, plan, parameters, reml=True
+    )
     drawn_design, source = drawn_statistics(reduced, truth, key, options)
 
     space = MixedSpace(parameters, plan.order, is_uneven(design.groupings, design.weights, parameters))
@@ -59,7 +61,7 @@ def mixed_trials(
     return Job(run, lanes.pace)
 
 
-def _assumed_values(parameters: Parameters, design: Design, assumed: Mapping[str, float]) -> np.ndarray:
+def assumed_values(parameters: Parameters, design: Design, assumed: Mapping[str, float]) -> np.ndarray:
     """The components in order. A factor's name stands for its intercept's sd, and a correlation may be left out."""
     names, given = parameters.names(design.groupings), {}
     for key, value in assumed.items():
@@ -77,7 +79,7 @@ def _assumed_values(parameters: Parameters, design: Design, assumed: Mapping[str
     return values
 
 
-def _at_components(parameters: Parameters, values: np.ndarray, sigma: float) -> tuple[Parameters, np.ndarray]:
+def at_components(parameters: Parameters, values: np.ndarray, sigma: float) -> tuple[Parameters, np.ndarray]:
     """The optimiser's parameters for these components, along each covariance's principal axes."""
     blocks, x = [], []
     for block in parameters.blocks:

@@ -7,12 +7,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._errors import LmxError, check_choice, check_count, check_flag, check_probability, suggestion, warn
 from ...formula._evaluate import Functions
 from ...formula._labels import says_nothing
 from ...runtime._batches import Options
+from ...runtime._devices import on_first_of
 from ...runtime._threads import one_blas_thread
+from ..generalised._distribution import Distribution
+from ._newton_solver import NewtonPath, NewtonSolver
 from ._path import Path, tuning_values
 from ._predictors import Predictors, predictors_of
 from ._solvers import LassoSolver
@@ -24,8 +28,8 @@ class LassoPath(Path):
     """What `lasso` returns."""
 
     maker: ClassVar[str] = "lasso"
-    _solver: LassoSolver
-    _problem: Standardised
+    _solver: Any  # a LassoSolver, or the subclass's NewtonSolver
+    _problem: Any  # its Standardised problem
     _lambdas: np.ndarray
     _gap: np.ndarray
 
@@ -38,6 +42,11 @@ class LassoPath(Path):
     def l1_ratio(self) -> float:
         """The lasso's share of the penalty."""
         return self._solver.ratio
+
+    @property
+    def family(self) -> str:
+        """The response's family."""
+        return self._distribution.name if self._distribution else "gaussian"
 
     @property
     def gap(self) -> pd.Series:
@@ -72,6 +81,40 @@ class LassoPath(Path):
         return {"nonzero": self.nonzero.to_numpy(), "gap": self._gap}
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class _NewtonLassoPath(LassoPath):
+    """For a family other than the normal, a sparse X, or no intercept. `gap` is what one more step would gain."""
+
+    _solver: NewtonSolver
+
+    @property
+    def _distribution(self) -> Distribution | None:
+        return None if self._solver.distribution.name == "gaussian" else self._solver.distribution
+
+    @property
+    def _needs_rows(self) -> bool:
+        return True
+
+    @property
+    def _fold_doubles(self) -> float:
+        return (len(self._values) + 30.0) * self._coef.shape[1] + 10.0 * self.nobs
+
+    def _resolved(self, values: Any) -> LassoPath:
+        return _fit_by_newton(self._predictors, self._solver, values)
+
+    def _free(self) -> np.ndarray:
+        return self._solver.factors == 0
+
+    def _solve_weighted(self, x: Any, offset: np.ndarray, weights: np.ndarray, options: Options) -> Any:
+        with np.errstate(all="ignore"), on_first_of(options.devices):
+            problems = NewtonPath(self._solver, x, self._predictors.y, offset, weights)
+            coef, gain = problems.solve(self._lambdas, self._coef if x is self._predictors.x else None)
+        return coef, ~(gain <= self._solver.tolerance)
+
+    def _title(self) -> str:
+        return super()._title() + (f", {self.family} family" if self._distribution else "")
+
+
 @one_blas_thread()
 def lasso(
     formula: Any,
@@ -80,6 +123,8 @@ def lasso(
     l1_ratio: float = 1.0,
     solver: str = "auto",
     *,
+    family: str = "gaussian",
+    intercept: bool = True,
     bounds: Any = None,
     weights: Any = None,
     penalty_factor: Any = None,
@@ -109,8 +154,16 @@ def lasso(
         )
     if bounds is not None and (lambdas is not None or l1_ratio != 1):
         raise LmxError("bounds replaces lambdas, and needs l1_ratio=1. Give one or the other.")
-    predictors = predictors_of(formula, data, weights, contrasts, functions, "lasso")
+    distribution = Distribution.named(family, None, ("gaussian", "binomial", "poisson"))
+    predictors = predictors_of(formula, data, weights, contrasts, functions, "lasso", distribution)
     factors = _penalty_factors(penalty_factor, predictors)
+    if distribution.name != "gaussian" or not check_flag("intercept", intercept) or sparse.issparse(predictors.x):
+        if bounds is not None or solver != "auto":
+            raise LmxError("bounds and solver are for the normal family, with a dense X and an intercept.")
+        settings = float(l1_ratio), factors, standardize, check_flag("intercept", intercept), tol
+        return _fit_by_newton(
+            predictors, NewtonSolver(distribution, *settings, check_count("max_iter", max_iter)), lambdas
+        )
     driver = LassoSolver(float(l1_ratio), factors[factors > 0], solver, tol, check_count("max_iter", max_iter))
     problem = standardise(
         predictors.x, predictors.y - predictors.offset, predictors.weights[None], factors == 0, standardize
@@ -119,11 +172,17 @@ def lasso(
         values = pd.Index(tuning_values("bounds", bounds), name="bound")
     elif lambdas is not None:
         values = pd.Index(tuning_values("lambdas (the penalties)", lambdas), name="lambda")
-    elif (largest := driver.largest_penalty(problem.moments)[0]) > 0:
-        values = pd.Index(largest * np.geomspace(1, 1e-4 if predictors.n > len(factors) else 1e-2, 100), name="lambda")
     else:
-        raise LmxError("No penalised column is correlated with the response, so there is no path. Is either constant?")
+        values = _default_penalties(driver.largest_penalty(problem.moments)[0], predictors)
     return _fit(predictors, standardize, driver, problem, values)
+
+
+def _default_penalties(largest: float, predictors: Predictors) -> pd.Index:
+    if not largest > 0:
+        raise LmxError("No penalised column is correlated with the response, so there is no path. Is either constant?")
+    return pd.Index(
+        largest * np.geomspace(1, 1e-4 if predictors.n > len(predictors.names) else 1e-2, 100), name="lambda"
+    )
 
 
 def _penalty_factors(given: Any, predictors: Predictors) -> np.ndarray:
@@ -161,9 +220,25 @@ def _fit(
     predictors: Predictors, standardize: bool, solver: LassoSolver, problem: Standardised, values: pd.Index
 ) -> LassoPath:
     (lambdas,), (coef,), (gap,) = _solve(solver, problem, values)
-    if short := int(np.sum(~(gap <= solver.tolerance))):
+    _warn_if_short(gap, solver.tolerance)
+    return LassoPath(standardize, predictors, values, coef, solver, problem, lambdas, gap)
+
+
+def _fit_by_newton(predictors: Predictors, solver: NewtonSolver, lambdas: Any) -> LassoPath:
+    with np.errstate(all="ignore"):
+        problem = NewtonPath(solver, predictors.x, predictors.y, predictors.offset, predictors.weights[None])
+        if lambdas is None:
+            values = _default_penalties(problem.largest_penalty(), predictors)
+        else:
+            values = pd.Index(tuning_values("lambdas (the penalties)", lambdas), name="lambda")
+        (coef,), (gain,) = problem.solve(values.to_numpy())
+    _warn_if_short(gain, solver.tolerance)
+    return _NewtonLassoPath(solver.standardize, predictors, values, coef, solver, None, values.to_numpy(), gain)
+
+
+def _warn_if_short(gap: np.ndarray, tolerance: float) -> None:
+    if short := int(np.sum(~(gap <= tolerance))):
         warn(
             f"The solver stopped short at {short} of {len(gap)} penalties: the largest duality gap is {gap.max():.1e}, "
-            f"against tol={solver.tolerance:g}. Raise max_iter, or leave out the smallest penalties."
+            f"against tol={tolerance:g}. Raise max_iter, or leave out the smallest penalties."
         )
-    return LassoPath(standardize, predictors, values, coef, solver, problem, lambdas, gap)

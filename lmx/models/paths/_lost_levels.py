@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import sparse
 
 from ._predictors import Predictors
 
@@ -13,8 +14,9 @@ def lost_coefficients(data: Predictors) -> Callable[[np.ndarray], np.ndarray]:
     """A function from the rows that resamples drew, `[f, n]`, to the coefficients that they lose, `[f, 1 + p]`."""
     factor_terms = [_Term(data.x, columns) for columns in _columns_of_factor_terms(data)]
     # A column outside those terms is lost when only one of its values is left: a rare 0/1 column, say.
-    typical = np.median(data.x, axis=0)
-    unusual = data.x != typical
+    is_sparse = sparse.issparse(data.x)
+    typical = np.zeros(data.x.shape[1]) if is_sparse else np.median(data.x, axis=0)
+    unusual = data.x != (0 if is_sparse else typical)
     counts = unusual.sum(0)
     fragile = np.flatnonzero((counts > 0) & (counts <= data.n / 2))
     unusual_rows = unusual[:, fragile].astype(np.float32)

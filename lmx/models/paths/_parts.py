@@ -38,8 +38,7 @@ class Tuned(Part):
     @property
     def doubles(self) -> float:
         """About the memory that one fold or replicate needs."""
-        n, p = self.data.x.shape
-        return 4.0 * min(n, p) ** 2 + 5.0 * len(self.values) * p + 3.0 * n
+        return self.path._fold_doubles
 
     def resampler(self, options: Options) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """A function from the rows' counts `[f, n]` to the coefficients, NaN where lost, and which stopped short."""
@@ -56,7 +55,7 @@ class PathValidation(Validation):
     def __init__(self, fit: Path | PathPoint) -> None:
         super().__init__(fit)
         self.path = Tuned(fit).path
-        self.values = self.path._values
+        self.values, self.distribution = self.path._values, self.path._distribution
 
     @property
     def data(self) -> Predictors:
@@ -107,7 +106,7 @@ def _held_out(path: Path, folds: Folds, splits: np.ndarray, options: Options) ->
             coef[position], short[position] = own_coef[0], own_short[0]
         return [
             HeldOut(
-                predictions(data.x[out] if x is None else x, offset, coef[position]),
+                path._mean(predictions(data.x[out] if x is None else x, offset, coef[position])),
                 int(data.design.unseen_levels(~out).sum()) if data.design else 0,
                 int(short[position].sum()),
             )

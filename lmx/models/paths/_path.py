@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..._errors import LmxError
+from ..._errors import LmxError, check_choice
 from ...report._render import Part, Printable, Section, number
 from ...runtime._batches import Options
+from ..generalised._distribution import Distribution
 from ._predictors import Predictors
 from ._standardise import Standardised, standardise
 
@@ -39,10 +40,26 @@ class Path(Printable):
         """A row for each value, in the data's units, with the intercept first."""
         return pd.DataFrame(self._coef, self._values, ["Intercept", *self._predictors.names], copy=True)
 
-    def predict(self, data: Any = None) -> pd.DataFrame:
-        """A column for each value; NaN at a gap. By default, for the fitted rows."""
+    def predict(self, data: Any = None, *, scale: str = "response") -> pd.DataFrame:
+        """A column for each value; NaN at a gap. By default, for the fitted rows. `scale` may be "link"."""
+        check_choice("scale", scale, ("response", "link"))
         new = self._predictors.encode(data)
-        return pd.DataFrame(new.spread(predictions(new.x, new.offset, self._coef)), new.index, self._values)
+        eta = predictions(new.x, new.offset, self._coef)
+        return pd.DataFrame(new.spread(eta if scale == "link" else self._mean(eta)), new.index, self._values)
+
+    @property
+    def _distribution(self) -> Distribution | None:
+        """The family, if it is not the normal."""
+        return None
+
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        return self._distribution.mean(eta) if self._distribution else eta
+
+    @property
+    def _fold_doubles(self) -> float:
+        """About the memory that one fold or replicate needs."""
+        n, p = self._predictors.x.shape
+        return 4.0 * min(n, p) ** 2 + 5.0 * len(self._values) * p + 3.0 * n
 
     def at(self, value: float) -> "PathPoint":
         """The fit at one value, solved exactly there."""
@@ -123,9 +140,9 @@ class PathPoint(Printable):
         """The response less the fitted values."""
         return (self.path._predictors.y - self.predict()).rename("residuals")
 
-    def predict(self, data: Any = None) -> pd.Series:
-        """One value for each row; NaN at a gap."""
-        return self.path.predict(data).iloc[:, 0].rename("fit")
+    def predict(self, data: Any = None, *, scale: str = "response") -> pd.Series:
+        """One value for each row; NaN at a gap. `scale` may be "link"."""
+        return self.path.predict(data, scale=scale).iloc[:, 0].rename("fit")
 
     def _parts(self) -> list[Part]:
         title, coef = f"{self.path._title()} at {self.path._values.name} = {number(self.value)}", self.coef

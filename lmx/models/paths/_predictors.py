@@ -5,14 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._errors import LmxError
+from ...formula._binomial import two_outcomes
 from ...formula._build import build_design, checked_weights
 from ...formula._design import Design, NewRows
 from ...formula._encoder import require_finite
 from ...formula._evaluate import Functions
-from ...formula._table import Table, as_numbers
+from ...formula._syntax import label
+from ...formula._table import Table, as_numbers, level_codes
 from .._lm import refuse_random_terms
+from ..generalised._distribution import Distribution
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,16 +66,21 @@ class Predictors:
         if self.design:
             new = self.design.encode(data)
             return new._replace(x=new.x[:, 1:])
-        x, _, table = numeric_matrix(data, self.names if self.table.names else None)
+        x, _, table = numeric_matrix(data, self.names if self.table.names else None, may_be_sparse=True)
         if x.shape[1] != len(self.names):
             raise LmxError(f"X has {x.shape[1]} columns, but the fit has {len(self.names)}.")
-        complete = ~np.isnan(x).any(1)
-        require_finite(x[complete], "X", table.index[complete])
+        lengths = _row_lengths(x)
+        complete = ~np.isnan(lengths)
+        require_finite(lengths[complete], "X", table.index[complete])
         return NewRows(table.index, complete, {}, x[complete], np.zeros(complete.sum()))
 
 
-def numeric_matrix(data: Any, columns: list[str] | None = None) -> tuple[np.ndarray, list[str], Table]:
+def numeric_matrix(
+    data: Any, columns: list[str] | None = None, may_be_sparse: bool = False
+) -> tuple[np.ndarray, list[str], Table]:
     """A copy of a matrix, or of a table's columns, with their names and the rows' labels."""
+    if sparse.issparse(data) and may_be_sparse and data.ndim == 2:
+        return _unnamed(sparse.csr_array(data, dtype=float, copy=True))
     if hasattr(data, "toarray"):
         raise LmxError("X is a sparse matrix. Convert it with X.toarray().")
     if isinstance(data, dict) or hasattr(data, "columns"):
@@ -86,44 +95,71 @@ def numeric_matrix(data: Any, columns: list[str] | None = None) -> tuple[np.ndar
         raise LmxError("X must be a matrix of numbers. For factors, use a formula.") from None
     if x.ndim != 2:
         raise LmxError(f"X must be a matrix of rows by columns, not an array of shape {x.shape}.")
-    return x, [f"x{j + 1}" for j in range(x.shape[1])], Table(pd.DataFrame(index=range(len(x))), labelled=False)
+    return _unnamed(x)
+
+
+def _unnamed(x: Any) -> tuple[Any, list[str], Table]:
+    return x, [f"x{j + 1}" for j in range(x.shape[1])], Table(pd.DataFrame(index=range(x.shape[0])), labelled=False)
 
 
 def predictors_of(
-    first: Any, second: Any, weights: Any, contrasts: Any, functions: Functions | None, function: str
+    first: Any,
+    second: Any,
+    weights: Any,
+    contrasts: Any,
+    functions: Functions | None,
+    function: str,
+    distribution: Distribution | None = None,
 ) -> Predictors:
-    """From `(formula, data)` or from `(X, y)`."""
+    """From `(formula, data)` or from `(X, y)`. Only a function that gives a `distribution` takes a sparse X."""
+    is_binomial = distribution is not None and distribution.is_binomial
+    if sparse.issparse(first) and distribution is None:
+        raise LmxError(f"{function} does not take a sparse matrix. Convert it with X.toarray(), or use lasso.")
     if isinstance(first, str):
-        design = build_design(first, second, weights, contrasts, functions)
+        design = build_design(first, second, weights, contrasts, functions, is_binomial=is_binomial)
         refuse_random_terms(design, function)
         if not design.formula.fixed.intercept:
-            raise LmxError(f"{function} always fits a free intercept. Remove the 0 or -1 from '{first}'.")
+            mend = ", and pass intercept=False" if distribution else ""
+            raise LmxError(
+                f"{function} always fits a free intercept by formula. Remove the 0 or -1 from '{first}'{mend}."
+            )
         x, names = design.x[:, 1:], design.fixed.names[1:]
         result = Predictors(x, design.y, design.offset, design.weights, names, design.table, design.rows, design)
     elif contrasts is not None or functions is not None:
         raise LmxError("contrasts and functions are for a formula, and X is a matrix of numbers.")
     else:
-        result = _from_arrays(first, second, weights)
+        result = _from_arrays(first, second, weights, is_binomial)
     if not result.names or result.n < 2:
         raise LmxError(
             f"{function} needs a predictor and two complete rows; it has {len(result.names)} and {result.n}."
         )
+    if distribution is not None:
+        name, trials = (label(result.design.formula.response), result.design.trials) if result.design else ("y", None)
+        distribution.require_possible(result.y, result.weights, result.index, name, trials)
     return result
 
 
-def _from_arrays(first: Any, second: Any, weights: Any) -> Predictors:
-    x, names, table = numeric_matrix(first)
+def _row_lengths(x: Any) -> np.ndarray:
+    """NaN just where a row has a gap."""
+    with np.errstate(all="ignore"):
+        return np.sqrt((x * x).sum(1) if sparse.issparse(x) else np.einsum("ij,ij->i", x, x))
+
+
+def _from_arrays(first: Any, second: Any, weights: Any, is_binomial: bool) -> Predictors:
+    x, names, table = numeric_matrix(first, may_be_sparse=True)
     if np.shape(second)[1:] == (1,) and not isinstance(second, pd.DataFrame):
         second = np.ravel(second)
     if not table.labelled and isinstance(second, pd.Series | pd.DataFrame) and isinstance(weights, pd.Series):
         weights = Table(pd.DataFrame(index=second.index)).aligned(weights, "weights")
-    y = as_numbers(table.aligned(second, "y"), "y")
+    response = table.aligned(second, "y")
+    if is_binomial and isinstance(response, pd.Categorical):
+        response = np.where(response.isna(), np.nan, level_codes(response, two_outcomes(response, "y")))
+    y = as_numbers(response, "y")
     all_weights = np.ones(len(y)) if weights is None else checked_weights(table, weights)
-    with np.errstate(all="ignore"):
-        lengths = np.einsum("ij,ij->i", x, x)  # NaN just where a row has a gap
+    lengths = _row_lengths(x)
     rows = np.flatnonzero(~np.isnan(lengths) & ~np.isnan(y) & (all_weights > 0))
-    require_finite(np.sqrt(lengths[rows]), "X", table.index[rows])
+    require_finite(lengths[rows], "X", table.index[rows])
     require_finite(y[rows], "y", table.index[rows])
     return Predictors(
-        x if len(rows) == len(x) else x[rows], y[rows], np.zeros(len(rows)), all_weights[rows], names, table, rows, None
+        x if len(rows) == len(y) else x[rows], y[rows], np.zeros(len(rows)), all_weights[rows], names, table, rows, None
     )

@@ -1,0 +1,124 @@
+"""Z, for models whose rows have new weights at every step: products with it, and the factor of I + Λ'Z'WZΛ.
+
+Rows lie in r *runs* of l, each within one group of the first factor, so that most sums are plain ones along
+an axis. The spherical effects u `[q, b]` run through the factors, an effect at a time. This runs on NumPy too.
+"""
+
+import itertools
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from . import _fronts
+from ._arrays import namespace
+from ._fronts import Eliminated, Stage
+from ._stacks import identity_like, matmul, matvec, transpose
+from ._tail import sum_by_parent
+from ._types import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Index:
+    """The group of each run, or of each row. None says that the runs are the groups."""
+
+    group: Int[Array, "#l r"] | None
+    count: int = field(metadata={"static": True})
+
+    def look_up(self, values: Float[Array, "*k g b"]) -> Float[Array, "*k #l r b"]:
+        """Each row's group's values."""
+        return values[..., None, :, :] if self.group is None else values[..., self.group, :]
+
+    def add_up(self, values: Float[Array, "*k l r b"]) -> Float[Array, "*k g b"]:
+        """The sum over each group's rows."""
+        if self.group is None:
+            return values.sum(-3)
+        if len(self.group) == 1:
+            return sum_by_parent(values.sum(-3), self.group[0], self.count)
+        return sum_by_parent(values.reshape(*values.shape[:-3], -1, values.shape[-1]), self.group.ravel(), self.count)
+
+
+class Factor(NamedTuple):
+    """One grouping factor."""
+
+    z: Float[Array, "k l r 1"]
+    index: Index
+    pattern: Float[Array, "k k d"]  # Λ is this times the parameters
+    reach: Float[Array, "k g 1"]  # the largest size of z in each group
+
+
+class Crossing(NamedTuple):
+    """The maps are None where they would change nothing."""
+
+    factors: tuple[Factor, ...]
+    meetings: tuple[Index, ...]  # for each pair of factors, the pair of groups that each row is in
+    stages: tuple[Stage, ...]
+    sources: Int[Array, " cells"] | None  # each cell's place among the factors' blocks, the meetings', a 0 and a 1
+    order: Int[Array, " unknowns"] | None  # the effect behind each unknown of the stages
+    places: Int[Array, " q"] | None  # the reverse
+
+    @property
+    def size(self) -> int:
+        """q."""
+        return sum(len(factor.z) * factor.index.count for factor in self.factors)
+
+    def roots(self, x: Float[Array, "d b"]) -> list[Float[Array, "k k 1 b"]]:
+        """Each factor's Λ."""
+        return [(factor.pattern[..., None] * x).sum(2)[:, :, None] for factor in self.factors]
+
+    def effects(self, roots: list[Array], u: Float[Array, "q b"]) -> list[Float[Array, "k g b"]]:
+        """Λu, a factor at a time."""
+        effects, start = [], 0
+        for factor, root in zip(self.factors, roots, strict=True):
+            end = start + len(root) * factor.index.count
+            effects.append(matvec(root, u[start:end].reshape(len(root), factor.index.count, -1)))
+            start = end
+        return effects
+
+    def times(self, effects: list[Array]) -> Float[Array, "l r b"]:
+        """Z effects."""
+        pairs = zip(self.factors, effects, strict=True)
+        return sum((factor.z * factor.index.look_up(own)).sum(0) for factor, own in pairs)
+
+    def transposed_times(self, roots: list[Array], rows: Float[Array, "l r b"]) -> Float[Array, "q b"]:
+        """Λ'Z' rows."""
+        pairs = zip(self.factors, roots, strict=True)
+        parts = [matvec(transpose(root), factor.index.add_up(factor.z * rows)) for factor, root in pairs]
+        return namespace(*parts).concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+
+    def pairs(self) -> list[tuple[int, int, Index]]:
+        """Each factor with itself, then each pair of them."""
+        others = zip(itertools.combinations(range(len(self.factors)), 2), self.meetings, strict=True)
+        return [(f, f, factor.index) for f, factor in enumerate(self.factors)] + [(*two, at) for two, at in others]
+
+    def cross_products(self, weights: Float[Array, "l r b"]) -> list[Float[Array, "k k g b"]]:
+        """The blocks of Z'WZ, for the `pairs`."""
+        z = [factor.z for factor in self.factors]
+        return [index.add_up(z[first][:, None] * z[second][None] * weights) for first, second, index in self.pairs()]
+
+    def factorise(self, roots: list[Array], blocks: list[Array]) -> tuple[list[Eliminated], Float[Array, " b"]]:
+        """I + Λ'Z'WZΛ from the `cross_products`, and its log-determinant."""
+        entries = []
+        for (first, second, _), block in zip(self.pairs(), blocks, strict=True):
+            block = matmul(transpose(roots[first]), matmul(block, roots[second]))
+            block = block + identity_like(block) if first == second else block
+            entries.append(block.reshape(-1, block.shape[-1]))
+        if self.sources is None:
+            return _fronts.factorise(self.stages, entries[0])
+        zero_and_one = np.arange(2.0)[:, None] + 0 * entries[0][:1]
+        return _fronts.factorise(self.stages, namespace(*entries).concatenate([*entries, zero_and_one])[self.sources])
+
+    def as_unknowns(self, right: Float[Array, "q c b"]) -> Array:
+        """Right-hand sides in the order of the stages."""
+        if self.order is None:
+            return right
+        xp = namespace(right)
+        return xp.concatenate([right, xp.zeros_like(right[:1])])[self.order]
+
+    def solve(self, steps: list[Eliminated], right: Float[Array, "q c b"]) -> Float[Array, "q c b"]:
+        """The factorised matrix's inverse times `right`."""
+        solution = _fronts.solve(steps, self.as_unknowns(right))
+        return solution if self.places is None else solution[self.places]

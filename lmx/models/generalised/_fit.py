@@ -1,0 +1,254 @@
+"""A fitted generalised linear model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import LmxError, check_choice
+from ...formula._design import NewRows
+from ...report._render import Part, number
+from .._fit import Fit, check_prediction, quartiles
+from .._uncertainty import Uncertainty
+from ._distribution import Distribution
+from ._model import Model, model_about
+from ._predictive import predictive_limits
+from ._scoring import Scoring
+from ._separation import Separation
+
+_RELATIVE_STEP = 1e-4
+
+
+def informative_weights(
+    distribution: Distribution, weights: np.ndarray, eta: np.ndarray, spread: float, separation: Separation | None
+) -> np.ndarray:
+    """The rows' information about η. Separated rows get that of an ordinary one, to keep a search's units sane."""
+    working = distribution.working_weights(eta, spread)
+    return weights * (working if separation is None else np.where(separation.rows, 0.25, working))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GeneralisedFit(Fit):
+    """What `glm` returns. `sigma` is the root of the `dispersion`, and `residuals` are on the response's scale."""
+
+    maker: ClassVar[str] = "glm"
+    _parts_module: ClassVar[str] = "lmx.models.generalised._parts"
+    converged: bool
+    _distribution: Distribution
+    _eta: np.ndarray  # with any group effects
+    _spread: float  # a negative binomial's 1 / shape, or else the dispersion
+    _separation: Separation | None
+
+    @property
+    def family(self) -> str:
+        """The family's name."""
+        return self._distribution.name
+
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return self._distribution.link.name
+
+    @property
+    def dispersion(self) -> float:
+        """The factor on the family's variance: 1 for the binomial, Poisson and negative binomial."""
+        return self.sigma**2
+
+    @property
+    def deviance(self) -> float:
+        """The sum of the squared deviance residuals."""
+        return float(np.sum(self._deviance_residuals() ** 2))
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The fitted means, offsets and group effects included. A binomial one is a probability."""
+        return self._by_row(self._means, "fitted")
+
+    @property
+    def deviance_residuals(self) -> pd.Series:
+        """The signed root of each row's deviance."""
+        return self._by_row(self._deviance_residuals(), "deviance")
+
+    @property
+    def pearson_residuals(self) -> pd.Series:
+        """Each residual over its standard deviation at a dispersion of one."""
+        return self._by_row(self._pearson_residuals(), "pearson")
+
+    @property
+    def varcomp(self) -> pd.DataFrame:
+        """The parameters other than the coefficients, such as a negative binomial's `shape`, with standard errors."""
+        estimates = self._variance_estimates
+        se = np.full(len(estimates), np.nan)
+        if self._distribution.has_shape and self._spread:
+            scoring, step = Scoring(self._design, self._distribution), _RELATIVE_STEP * self._spread
+            below, above = (scoring.spread_score(self._eta, self._spread + change) for change in (-step, step))
+            se[:] = np.sqrt(2 * step / (below - above)) / self._spread**2
+        return pd.DataFrame({"estimate": estimates, "se": se})
+
+    def predict(
+        self,
+        data: Any = None,
+        interval: str | None = None,
+        level: float = 0.95,
+        weights: Any = None,
+        adjust: str = "none",
+        *,
+        scale: str = "response",
+    ) -> Any:
+        """Predict means, or linear predictors.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows; by default the fitted ones. A row with a gap gets NaN.
+        interval : {None, "confidence", "prediction"}
+            A confidence interval is made on the link's scale and carried over. A prediction interval holds
+            quantiles of a new response, given the uncertainty of its mean.
+        level : float
+            The intervals' coverage.
+        weights : str or array, optional
+            For a prediction interval: the new rows' trials, or their precisions.
+        adjust : {"none", "bonferroni", "scheffe"}
+            Makes the intervals simultaneous.
+        scale : {"response", "link"}
+            That of the result.
+
+        Returns
+        -------
+        Series or DataFrame
+            With an interval, the columns `fit se lower upper`.
+        """
+        self._check_prediction(interval, weights, adjust, scale)
+        new = self._encode(data)
+        spread = self._uncertainty.spread(self._basis.coordinates(new.x)) if interval else None
+        on_link = self._prediction(new, new.x @ self._coef + new.offset, spread, level, adjust, self.rank)
+        return self._on_scale(on_link, new, data, interval, level, weights, adjust, scale)
+
+    def _check_prediction(self, interval: Any, weights: Any, adjust: Any, scale: Any) -> None:
+        check_prediction(interval, weights, adjust)
+        check_choice("scale", scale, ("response", "link"))
+        if interval == "prediction" and (scale == "link" or adjust == "scheffe"):
+            raise LmxError("A prediction interval takes only scale='response', and adjust='none' or 'bonferroni'.")
+        if interval == "prediction" and self._distribution.is_quasi:
+            raise LmxError(f"The {self.family} family has no distribution, and so no prediction interval.")
+
+    def _on_scale(
+        self, on_link: Any, new: NewRows, data: Any, interval: Any, level: float, weights: Any, adjust: str, scale: str
+    ) -> Any:
+        if scale == "link":
+            return on_link
+        distribution = self._distribution
+        with np.errstate(all="ignore"):
+            if interval is None:
+                return pd.Series(distribution.link.mean(on_link.to_numpy()), on_link.index, name="fit")
+            table = through_link(distribution, on_link.rename(columns={"fit": "estimate"}))
+            if interval == "prediction":
+                tail = (1 - level) / 2 / (max(len(new.x), 1) if adjust == "bonferroni" else 1)
+                eta, se = (on_link[name].to_numpy()[new.complete] for name in ("fit", "se"))
+                sizes = self._new_sizes(new, data, weights)
+                limits = predictive_limits(distribution, eta, se, sizes, self._spread, self._uncertainty.scale_df, tail)
+                table[["se", "lower", "upper"]] = new.spread(limits)
+        return table.rename(columns={"estimate": "fit"})
+
+    def _new_sizes(self, new: NewRows, data: Any, weights: Any) -> np.ndarray:
+        """The new rows' trials or precisions."""
+        distribution, trials = self._distribution, self._distribution.trials(self._design)
+        if trials is not None and weights is None:
+            if data is not None and np.any(trials != 1):
+                raise LmxError("A prediction interval needs the new rows' trials. Pass them as weights=.")
+            return trials if data is None else np.ones(len(new.x))
+        if distribution.is_binomial or distribution.has_dispersion:
+            return self._new_weights(new, data, weights)
+        if weights is not None:
+            raise LmxError(f"A {self.family} count has no weight. Give its exposure by an offset.")
+        return np.ones(len(new.x))
+
+    @cached_property
+    def _means(self) -> np.ndarray:
+        return self._distribution.mean(self._eta)
+
+    def _residuals(self) -> np.ndarray:
+        return self._design.y - self._means
+
+    def _deviance_residuals(self) -> np.ndarray:
+        squares = self._design.weights * self._distribution.unit_deviance(self._design.y, self._eta, self._spread)
+        return np.sign(self._residuals()) * np.sqrt(squares)
+
+    def _pearson_residuals(self) -> np.ndarray:
+        return self._residuals() * np.sqrt(
+            self._design.weights / self._distribution.variance(self._means, self._spread)
+        )
+
+    def _working_weights(self) -> np.ndarray:
+        """The rows' expected information about η, at a dispersion of one."""
+        return self._design.weights * self._distribution.working_weights(self._eta, self._spread)
+
+    def _kenward_roger(self) -> Uncertainty:
+        raise LmxError(f"Kenward and Roger's method is for normal errors, not for a fit from {self.maker}.")
+
+    @cached_property
+    def _variance_estimates(self) -> pd.Series:
+        if self._distribution.has_shape:
+            return pd.Series({"shape": 1 / self._spread if self._spread else np.inf})
+        return pd.Series({"sigma": self.sigma} if self._distribution.has_dispersion else {}, dtype=float)
+
+    @cached_property
+    def _search_point(self) -> tuple[Model, np.ndarray]:
+        """The model as the driver sees it, and the fit's parameters there."""
+        design, distribution = self._design, self._distribution
+        weights = informative_weights(distribution, design.weights, self._eta, self._spread, self._separation)
+        if distribution.has_dispersion:
+            weights = weights * design.n / max(self.deviance, 1e-300)
+        return model_about(design, distribution, self._basis, self._effects, self._spread, weights)
+
+    def _start(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where refits begin, and the inverse Hessian that they assume."""
+        model, x = self._search_point
+        return model.lifted(x), model.rough_inverse_hessian(model.lifted(x))
+
+    def _opening(self, title: str) -> list[Part]:
+        parts: list[Part] = [title, f"Family: {self.family} ({self.link} link)", f"Formula: {self.formula}"]
+        if outcomes := [] if self._design.outcomes is None else list(self._design.outcomes):
+            parts.append(f"Success: {outcomes[1]}, against {outcomes[0]}")
+        if not self._distribution.is_quasi:
+            parts.append(f"Log-likelihood: {self.loglik:.1f}, AIC: {self.aic:.1f}, BIC: {self.bic:.1f}")
+        return parts
+
+    def _closing(self, heading: str) -> list[Part]:
+        tests = "z tests" if np.isinf(self._uncertainty.scale_df) else f"t tests on {self.df_resid} df"
+        parts = self._coefficient_parts(f"{heading} ({tests})", ["estimate", "se", "statistic", "p_value"])
+        if self._distribution.has_dispersion:
+            parts.append(f"Dispersion: {number(self.dispersion)}")
+        if self._distribution.has_shape and self._spread:
+            shape, se = self.varcomp.loc["shape"]
+            parts.append(f"Shape: {number(shape)} (se {number(se)})")
+        elif self._distribution.has_shape:
+            parts.append("Shape: infinite. The counts are not overdispersed, so this is the Poisson fit.")
+        if self._separation:
+            parts.append(self._separation.message(self._design, self._basis))
+        elif not self.converged:
+            parts.append("The fit did NOT converge: do not rely on these estimates.")
+        return parts
+
+    def _parts(self) -> list[Part]:
+        return [
+            *self._opening("Generalised linear model fit by maximum likelihood"),
+            self._design.size_text(),
+            quartiles("Deviance residuals", self._deviance_residuals()),
+            *self._closing("Coefficients"),
+            f"Residual deviance: {number(self.deviance)} on {self.df_resid} degrees of freedom",
+        ]
+
+
+def through_link(distribution: Distribution, table: pd.DataFrame) -> pd.DataFrame:
+    """A table's `estimate se lower upper`, taken from the link's scale to the mean's."""
+    link, edge, result = distribution.link, distribution.family.edge, table.copy()
+    eta, limits = table["estimate"].to_numpy(), table[["lower", "upper"]].to_numpy()
+    if edge or link.name == "sqrt":  # an interval that crosses zero ends at the edge of the range
+        limits = np.where((edge or 1) * limits < 0, 0.0, limits)
+    with np.errstate(all="ignore"):
+        result["estimate"], result["se"] = link.mean(eta), table["se"] * np.abs(link.slope(eta))
+        result[["lower", "upper"]] = np.clip(np.sort(link.mean(limits), axis=1), *distribution.family.limits)
+    return result

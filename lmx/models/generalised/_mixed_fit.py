@@ -1,0 +1,199 @@
+"""A fitted generalised linear mixed model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import check_choice
+from ...driver._optimum import Optimum
+from ...report._render import Part
+from .._fit import quartiles
+from .._uncertainty import Spread
+from ..crossing._conditional import Conditional
+from ..mixed._grouped import GroupedFit, for_each_effect, group_part
+from ._fit import GeneralisedFit
+from ._model import Model
+
+_FEW_TRIALS, _LARGE_SD = 15, 1.5  # in a group, and on the link's scale: Laplace's approximation is then poor
+_STEP = 1e-5
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
+    """What `glmer` returns. Group effects and their covariances are on the link's scale."""
+
+    maker: ClassVar[str] = "glmer"
+    _parts_module: ClassVar[str] = "lmx.models.generalised._mixed_parts"
+    _model: Model
+    _optimum: Optimum
+
+    @property
+    def nodes(self) -> int:
+        """The points of quadrature; 1 for Laplace's approximation."""
+        return self._model.nodes
+
+    @property
+    def singular(self) -> bool:
+        """Whether a covariance is on its boundary: a variance of 0, or a correlation of ±1."""
+        return bool(self._model.parameters.singular(self._theta).any())
+
+    @property
+    def varcomp(self) -> pd.DataFrame:
+        """Standard deviations and correlations, then any `shape` or `sigma`, with standard errors."""
+        model, x, estimates = self._model, self._optimum.x, self._variance_estimates
+        first = model.variances
+        jacobian = np.zeros((len(estimates), len(x)))
+        jacobian[:first, :first] = model.parameters.jacobian(self._theta, 1.0)
+        if self._distribution.has_shape:
+            jacobian[first, first] = -2 * estimates.iloc[-1] / x[first] if x[first] else np.nan
+        elif model.spread is not None:
+            jacobian[first, first] = estimates.iloc[-1] * model.spread.step / 2
+        se = np.linalg.norm(jacobian @ self._optimum.spread, axis=1)
+        return pd.DataFrame({"estimate": estimates, "se": np.nan * se if self._optimum.flat else se})
+
+    @property
+    def ranef_cov(self) -> dict[str, pd.DataFrame]:
+        """The covariance matrix of each factor's effects."""
+        pairs = zip(self._design.groupings, self._roots, strict=True)
+        return {g.name: pd.DataFrame(root @ root.T, g.names, g.names) for g, root in pairs}
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """The conditional modes of each factor's effects: levels by columns."""
+        return self._by_level(self._modes)
+
+    @property
+    def ranef_se(self) -> dict[str, pd.DataFrame]:
+        """Their conditional standard deviations, given the fixed effects and the covariances."""
+        variances = for_each_effect(self._model.parameters, self._conditional_variance)
+        return self._by_level([np.sqrt(each) for each in variances])
+
+    def predict(
+        self,
+        data: Any = None,
+        interval: str | None = None,
+        level: float = 0.95,
+        weights: Any = None,
+        adjust: str = "none",
+        *,
+        scale: str = "response",
+        random: bool | str | Sequence[str] = True,
+        new_groups: str = "error",
+    ) -> Any:
+        """Predict means, or linear predictors.
+
+        Parameters
+        ----------
+        data, interval, level, weights, adjust, scale
+            As for a fit from `glm`.
+        random : bool, str or list of str
+            The grouping factors whose effects are added. Without them a mean is that of a typical group, which
+            is not the mean over groups. A prediction interval is for new groups of the factors left out.
+        new_groups : {"error", "population"}
+            "population" gives an unseen group the effect zero, and adds its variance to the interval.
+
+        Returns
+        -------
+        Series or DataFrame
+            With an interval, the columns `fit se lower upper`.
+        """
+        check_choice("new_groups", new_groups, ("error", "population"))
+        included = self._included(random)
+        if not any(included) and interval != "prediction":
+            return super().predict(data, interval, level, weights, adjust, scale=scale)
+        self._check_prediction(interval, weights, adjust, scale)
+        new, z, codes = self._locate(data, included, interval == "prediction", new_groups)
+        eta = new.x @ self._coef + new.offset + group_part(z, codes, self._modes)
+        spread = Spread(self._prediction_variance(z, codes, new.x), np.zeros((0, len(eta)))) if interval else None
+        on_link = self._prediction(new, eta, spread, level, adjust)
+        return self._on_scale(on_link, new, data, interval, level, weights, adjust, scale)
+
+    def _prediction_variance(self, z: list[np.ndarray], codes: list[np.ndarray], x: np.ndarray) -> np.ndarray:
+        """That given the parameters, plus what their own errors add through the coefficients and the modes."""
+        model, optimum, rows = self._model, self._optimum, self._basis.coordinates(x)
+        parts = zip(z, codes, self._roots, strict=True)
+        total = self._conditional_variance(z, codes)
+        total += sum(np.sum((columns @ root) ** 2, 1) * (groups < 0) for columns, groups, root in parts)
+        for direction in optimum.spread.T:
+            by_root = model.group_effects(direction, optimum.estimates.u)
+            by_mode = model.group_effects(optimum.x, direction @ optimum.slopes.u)
+            fixed = rows @ model.to_effects @ direction[model.first_effect :]
+            total += (fixed + group_part(z, codes, by_root) + group_part(z, codes, by_mode)) ** 2
+        if self._separation:
+            total += self._uncertainty.variance(rows @ self._separation.directions @ self._separation.directions.T)
+        return total
+
+    def _conditional_variance(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
+        return self._conditional.variance(*self._loadings(self._conditional, z, codes))
+
+    def _loadings(self, given: Conditional, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> Any:
+        return given.loadings([own @ w for own, w in zip(z, self._model.parameters.whitening, strict=True)], codes)
+
+    @cached_property
+    def _conditional(self) -> Conditional:
+        """Under the observed curvature, as in the Laplace term: the score is (y − μ) times a function of η."""
+        design, distribution, eta = self._design, self._distribution, np.clip(self._eta, *self._distribution.link.reach)
+
+        def multiplier(eta: np.ndarray) -> np.ndarray:
+            return distribution.link.slope(eta) / distribution.variance(distribution.link.mean(eta), self._spread)
+
+        step = _STEP * (np.abs(eta) if distribution.family.edge else 1)
+        bend = (multiplier(eta + step) - multiplier(eta - step)) / (2 * step)
+        observed = self._working_weights() - design.weights * self._residuals() * bend
+        return self._model.conditional(self._optimum.x, observed / self.dispersion)
+
+    @property
+    def _theta(self) -> np.ndarray:
+        return self._optimum.x[: self._model.variances]
+
+    @cached_property
+    def _roots(self) -> list[np.ndarray]:
+        return self._model.parameters.roots(self._theta)
+
+    @cached_property
+    def _modes(self) -> list[np.ndarray]:
+        return self._model.group_effects(self._optimum.x, self._optimum.estimates.u)
+
+    @cached_property
+    def _variance_estimates(self) -> pd.Series:
+        return pd.Series(self._model.components(self._optimum.x), self._model.names)
+
+    @cached_property
+    def _search_point(self) -> tuple[Model, np.ndarray]:
+        """Refits begin at the optimum that this fit chose, and look for no other."""
+        assert self._model.covariances is not None
+        return replace(self._model, covariances=replace(self._model.covariances, uneven=False)), self._optimum.x
+
+    def _start(self) -> tuple[np.ndarray, np.ndarray]:
+        optimum = self._optimum
+        if self.converged and not optimum.flat and np.array_equal(self._model.lifted(optimum.x), optimum.x):
+            return optimum.x, optimum.inverse_hessian
+        return super()._start()
+
+    def _advice(self) -> list[Part]:
+        design, (grouping, *others) = self._design, self._design.groupings
+        if self.nodes > 1 or others or grouping.z.shape[1] > 1 or self._distribution.has_dispersion:
+            return []
+        counts = design.weights * (1 if self._distribution.is_binomial else design.y)
+        sd = np.sqrt(np.mean((grouping.z @ self._roots[0]) ** 2))
+        if np.median(np.bincount(grouping.codes, counts)) >= _FEW_TRIALS or sd < _LARGE_SD:
+            return []
+        return ["The groups are small and vary widely, where Laplace's approximation is poor. Refit with nodes=25."]
+
+    def _parts(self) -> list[Part]:
+        method = "Laplace's approximation" if self.nodes == 1 else f"adaptive quadrature, {self.nodes} nodes"
+        parameters, estimates = self._model.parameters, self._variance_estimates.to_numpy()
+        flat = ["The data do not determine all variance parameters: other values fit equally well."]
+        return [
+            *self._opening(f"Generalised linear mixed model fit by maximum likelihood ({method})"),
+            quartiles("Pearson residuals", self._pearson_residuals() / self.sigma),
+            *self._random_parts(parameters, estimates, None),
+            *self._closing("Fixed effects"),
+            *(flat if self.converged and self._optimum.flat else []),
+            *self._singular_note(parameters, self._theta),
+            *self._advice(),
+        ]

@@ -1,0 +1,71 @@
+"""What a generalised mixed model offers to the analyses, beyond what it shares with a `glm`."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...formula._design import Design
+from ...kernels._least_squares import hat_matrix, leverages
+from .._fit import Fit
+from .._interface import GroupEffects
+from ..crossing._conditional import Conditional
+from ._glm import announced, fit_generalised
+from ._glmer import announced_mixed, fit_generalised_mixed
+from ._mixed_fit import GeneralisedMixedFit
+from ._parts import GeneralisedDeletion, GeneralisedRefitting
+
+
+class GeneralisedMixedRefitting(GeneralisedRefitting):
+    fit: GeneralisedMixedFit
+
+    def in_silence(self, design: Design) -> GeneralisedMixedFit:
+        return fit_generalised_mixed(design, self.fit._distribution, self.fit.nodes)
+
+    def refit(self, design: Design) -> GeneralisedMixedFit:
+        return announced_mixed(self.in_silence(design))
+
+
+class GeneralisedGroupEffects(GroupEffects):
+    fit: GeneralisedMixedFit
+
+    def with_random_terms(self, design: Design) -> Fit:
+        if design.groupings:
+            return GeneralisedMixedRefitting(self.fit).refit(design)
+        return announced(fit_generalised(design, self.fit._distribution))
+
+
+class GeneralisedMixedDeletion(GeneralisedDeletion):
+    """That of the working linear mixed model, with the covariances held."""
+
+    fit: GeneralisedMixedFit
+
+    @cached_property
+    def _conditional(self) -> Conditional:
+        return self.fit._model.conditional(self.fit._optimum.x, self.row_weights() / self.fit.dispersion)
+
+    @cached_property
+    def _loadings(self) -> tuple[np.ndarray, np.ndarray]:
+        groupings, scale = self.fit._design.groupings, np.sqrt(self.row_weights() / self.fit.dispersion)[:, None]
+        return self.fit._loadings(self._conditional, [g.z * scale for g in groupings], [g.codes for g in groupings])
+
+    def _by_groups(self, columns: np.ndarray) -> np.ndarray:
+        """What the group effects alone would fit of weighted columns."""
+        unknowns, weights = self._loadings
+        scale = np.sqrt(self.row_weights() / self.fit.dispersion)[:, None]
+        solved = self._conditional.solve(self._conditional.onto_effects(columns * scale))
+        return sum(own[:, None] * solved[at] for at, own in zip(unknowns, weights, strict=True))
+
+    @cached_property
+    def _whitened(self) -> tuple[np.ndarray, np.ndarray]:
+        left = self._weighted - self._by_groups(self._weighted)
+        root = np.linalg.inv(np.linalg.cholesky(self._weighted.T @ left)).T
+        return left @ root, root
+
+    def leverage(self) -> np.ndarray:
+        return leverages(self._whitened[0], is_root=True) + self._conditional.variance(*self._loadings)
+
+    def hat_matrix(self) -> np.ndarray:
+        return hat_matrix(self._whitened[0], is_root=True) + self._by_groups(np.eye(self.fit.nobs))
+
+
+PARTS = [GeneralisedMixedRefitting, GeneralisedGroupEffects, GeneralisedMixedDeletion]

@@ -1,0 +1,146 @@
+"""What a generalised linear model offers to the analyses."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..._errors import LmxError
+from ...formula._design import Design
+from ...formula._encoder import Encoder
+from ...kernels._least_squares import hat_matrix, leverages
+from ...runtime._batches import Options
+from ...runtime._jobs import Job
+from .._interface import Deletion, Generalised, Levers, Refitting, RowDeletion, Score
+from ._distribution import Distribution
+from ._fit import GeneralisedFit
+from ._glm import announced, fit_generalised
+from ._profile import GeneralisedProfiling
+from ._replicates import GeneralisedGroupDeletion, GeneralisedReplicates, GeneralisedValidation, refits_of
+
+
+class GeneralisedResponse(Generalised):
+    fit: GeneralisedFit
+
+    @property
+    def distribution(self) -> Distribution:
+        return self.fit._distribution
+
+    @property
+    def by_deviance(self) -> bool:
+        return self.distribution.has_dispersion and not self.fit._design.groupings
+
+    def is_drawable(self) -> bool:
+        try:
+            GeneralisedReplicates(self.fit).responses(np.zeros(2, np.uint32), held=True)
+        except LmxError:
+            return False
+        return True
+
+    def working_residuals(self) -> np.ndarray:
+        link = self.distribution.link
+        return self.fit._residuals() / link.slope(np.clip(self.fit._eta, *link.reach))
+
+    def discrepancies(self) -> np.ndarray:
+        fit, design = self.fit, self.fit._design
+        with np.errstate(all="ignore"):
+            chances = np.exp(design.weights * self.distribution.family.kernel(0 * design.y, fit._eta, fit._spread))
+        return np.array([np.sum(fit._pearson_residuals() ** 2), np.sum(design.y == 0), chances.sum()])
+
+    def drawn_discrepancies(self, key: np.ndarray, options: Options) -> Job:
+        refits = refits_of(self.fit, GeneralisedReplicates(self.fit).responses(key), options)
+        return Job(refits.discrepancies, refits.lanes.pace)
+
+
+class GeneralisedRefitting(Refitting):
+    fit: GeneralisedFit
+
+    def in_silence(self, design: Design) -> GeneralisedFit:
+        return fit_generalised(design, self.fit._distribution)
+
+    def refit(self, design: Design) -> GeneralisedFit:
+        return announced(self.in_silence(design))
+
+    def by_likelihood(self, reml: bool) -> GeneralisedFit:
+        if reml:
+            raise LmxError(f"A fit from {self.fit.maker} has no restricted likelihood. Leave reml out.")
+        return self.fit
+
+    @property
+    def maximum(self) -> float:
+        """R puts a gamma glm's dispersion at the mean deviance, where a mixed model has it at its best."""
+        fit = self.fit
+        if fit.family != "gamma" or fit._design.groupings:
+            return fit.loglik
+        from scipy.optimize import minimize_scalar
+
+        guess = np.log(fit.deviance / fit._design.weights.sum())
+        found = minimize_scalar(
+            lambda x: -fit._distribution.loglik(fit._design, fit._eta, np.exp(x)), (guess - 0.1, guess)
+        )
+        return -float(found.fun)
+
+    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:
+        def score(fit: GeneralisedFit) -> Score:
+            loglik = fit.loglik if fit.converged or fit._separation else -np.inf
+            if GeneralisedResponse(fit).by_deviance:
+                return Score(loglik, fit.rank, fit.deviance, fit.dispersion)
+            return Score(loglik, fit.rank)
+
+        return lambda candidates: [score(self.in_silence(largest.with_fixed_terms(c.terms))) for c in candidates]
+
+
+class GeneralisedDeletion(Deletion):
+    """One step of scoring from the fit, as in R. The residuals are those of the deviance."""
+
+    fit: GeneralisedFit
+
+    def row_weights(self) -> np.ndarray:
+        return self.fit._working_weights()
+
+    @cached_property
+    def _weighted(self) -> np.ndarray:
+        return self.fit._basis.orthonormal(self.fit._design.x, self.row_weights())
+
+    @cached_property
+    def _whitened(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted X, made orthonormal, and the matrix that does so."""
+        root = np.linalg.inv(np.linalg.qr(self._weighted, mode="r"))
+        return self._weighted @ root, root
+
+    def leverage(self) -> np.ndarray:
+        return leverages(self._whitened[0], is_root=True)
+
+    def rows(self) -> RowDeletion:
+        leverage = self.leverage()
+        return RowDeletion(leverage, 1 - leverage, self.fit._deviance_residuals(), np.sqrt(leverage))
+
+    def scale(self) -> tuple[float, float]:
+        df = self.fit.df_resid
+        return float(np.sqrt(self.fit.deviance / df)) if df else np.nan, df
+
+    def own_statistics(self, sigma_without: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, ...]:
+        fit = self.fit
+        deviance, pearson = fit._deviance_residuals(), fit._pearson_residuals()
+        studentized = np.sign(deviance) * np.sqrt(deviance**2 + (1 - room) * pearson**2 / room)
+        if fit._distribution.has_dispersion:
+            studentized /= sigma_without
+        return deviance / (fit.sigma * np.sqrt(room)), studentized, pearson / (fit.sigma * np.sqrt(room))
+
+    def levers(self) -> Levers:
+        q, root = self._whitened
+        return Levers(q @ root.T, root @ root.T)
+
+    def hat_matrix(self) -> np.ndarray:
+        return hat_matrix(self._whitened[0], is_root=True)
+
+
+PARTS = [
+    GeneralisedResponse,
+    GeneralisedRefitting,
+    GeneralisedDeletion,
+    GeneralisedReplicates,
+    GeneralisedValidation,
+    GeneralisedGroupDeletion,
+    GeneralisedProfiling,
+]

@@ -1,0 +1,149 @@
+"""Draws, refits, folds and deleted groups of a generalised fit."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from ..._errors import listing, warn
+from ...formula._design import Design
+from ...kernels._rows import RowSource
+from ...runtime._batches import Options
+from ...runtime._jobs import Job, in_batches
+from .._drawing import resampled_counts
+from .._folds import Folds, HeldOut, complete
+from .._interface import FAILED, SEPARATED, STATUSES, GroupDeletion, Outcome, Refitting, Replicates, part_of
+from .._linear_part import FitValidation, linear
+from ..mixed._grouped import group_part
+from ._fit import GeneralisedFit
+from ._refits import Refits, drawn_rows
+
+
+def refits_of(fit: GeneralisedFit, rows: RowSource | None, options: Options) -> Refits:
+    """Searches that begin at the fit."""
+    return Refits(fit._search_point[0], fit._start(), rows, options)
+
+
+class GeneralisedReplicates(Replicates):
+    fit: GeneralisedFit
+    statuses = STATUSES
+    _with_errors = False
+
+    def __init__(self, fit: GeneralisedFit) -> None:
+        super().__init__(fit)
+        if not fit._design.groupings:
+            self.methods = ("case", "parametric") if fit._distribution.is_quasi else ("parametric", "case")
+
+    def with_errors(self) -> "GeneralisedReplicates":
+        other = copy.copy(self)
+        other._with_errors = True
+        return other
+
+    def responses(self, key: np.ndarray, held: bool = False) -> RowSource:
+        fit, (model, x) = self.fit, self.fit._search_point
+        if held or not model.variances:
+            return drawn_rows(model, key, fit._eta, fit._spread, None)
+        return drawn_rows(model, key, linear(fit).predictor(), fit._spread, x[: model.variances])
+
+    def shown(self, y: np.ndarray) -> np.ndarray:
+        trials = self.fit._design.trials
+        return y if trials is None else np.round(y * trials)
+
+    def refit_given(self, options: Options) -> Job:
+        design, distribution = self.fit._design, self.fit._distribution
+        refits, trials = refits_of(self.fit, None, options), distribution.trials(design)
+
+        def run(given: np.ndarray) -> Outcome:
+            y = given if design.trials is None else given / design.trials
+            counts, is_spoilt = np.isfinite(y), np.isinf(y).any(1)
+            for is_bad, rule in distribution.faults(y, np.ones(design.n) if trials is None else trials):
+                if is_bad.any():
+                    rows, value = design.index[is_bad.any(0)], given[is_bad][0]
+                    rule = rule if design.trials is None else "must be a count of successes, at most the row's trials"
+                    warn(f"Responses fail for a value such as {value:g} in row {listing(rows, 5)}: it {rule}.")
+                is_spoilt |= is_bad.any(1)
+            is_spoilt |= ~counts.any(1)
+            y, counts = np.where(is_spoilt[:, None], design.y, y), counts | is_spoilt[:, None]
+            outcome = refits.outcome(refits.counted(y, counts), self._with_errors)
+            for field in (outcome.values, outcome.se, outcome.loglik):
+                field[is_spoilt] = np.nan
+            outcome.status[is_spoilt] = FAILED
+            return outcome
+
+        return Job(run, refits.lanes.pace)
+
+    def refit_drawn(self, truth: Replicates, key: np.ndarray, options: Options) -> Job:
+        return self._job(refits_of(self.fit, truth.responses(key), options))
+
+    def _job(self, refits: Refits) -> Job:
+        return Job(lambda items: refits.outcome(items, self._with_errors), refits.lanes.pace)
+
+    def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
+        if method == "parametric":
+            return self._job(refits_of(self.fit, self.responses(key, held), options))
+        refits, design = refits_of(self.fit, None, options), self.fit._design
+
+        def run(numbers: np.ndarray) -> Outcome:
+            counts = resampled_counts(key, numbers, np.arange(design.n))
+            return refits.outcome(refits.counted(design.y, counts), self._with_errors)
+
+        return Job(run, refits.lanes.pace)
+
+
+class GeneralisedValidation(FitValidation):
+    fit: GeneralisedFit
+
+    def __init__(self, fit: GeneralisedFit) -> None:
+        super().__init__(fit)
+        self.distribution = fit._distribution
+
+    def held_out(self, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
+        """A fold is a lane in which some rows weigh nothing, unless its training rows need a design of their own."""
+        design, model = self.fit._design, self.fit._search_point[0]
+        refits = refits_of(self.fit, None, options.of(len(splits)))
+
+        def in_lanes(numbers: np.ndarray) -> list[HeldOut]:
+            kept = np.array([~folds.held_out(split) for split in numbers])
+            items = refits.counted(design.y, kept)
+            optima, unseen, results = refits.optima(items), refits.unseen_directions(items), []
+            for lane, (x, u, done) in enumerate(zip(optima.x, optima.estimates.u, optima.done, strict=True)):
+                if lane in unseen:
+                    results.append(self._alone(kept[lane]))
+                    continue
+                modes = model.group_effects(x, u, is_batch=True) if design.groupings else []
+                results.append(self._predicted(design, ~kept[lane], model.predictor(x), modes, 0, not done))
+            return results
+
+        known = {split: self._alone(~folds.held_out(split)) for split in splits} if design.learns else {}
+        return complete(known, splits, lambda rest: in_batches(in_lanes, rest, 8.0 * design.n, options))
+
+    def _alone(self, kept: np.ndarray) -> HeldOut:
+        whole = self.fit._design
+        design = whole.trained_on(kept)
+        fit = part_of(self.fit, Refitting, "cross_validate").in_silence(replace(design, weights=design.weights * kept))
+        unseen = whole.unseen_levels(kept)[~kept] | ~fit._basis.estimable(design.x[~kept])
+        modes = fit._modes if design.groupings else []
+        is_short = not (fit.converged or fit._separation)
+        return self._predicted(design, ~kept, linear(fit).predictor(), modes, int(unseen.sum()), is_short)
+
+    def _predicted(
+        self, design: Design, out: np.ndarray, fixed: np.ndarray, modes: list[np.ndarray], unseen: int, short: bool
+    ) -> HeldOut:
+        groupings = design.groupings
+        eta = fixed[out] + group_part([g.z[out] for g in groupings], [g.codes[out] for g in groupings], modes)
+        return HeldOut(self.fit._distribution.mean(eta)[:, None], unseen, short)
+
+
+class GeneralisedGroupDeletion(GroupDeletion):
+    fit: GeneralisedFit
+
+    def without_each(self, codes: np.ndarray, options: Options) -> np.ndarray:
+        groups, kept = np.arange(codes.max() + 1), self.fit._basis.kept
+        refits = refits_of(self.fit, None, options.of(len(groups)))
+
+        def solve(numbers: np.ndarray) -> list[np.ndarray]:
+            outcome = refits.outcome(refits.counted(self.fit._design.y, codes != numbers[:, None]))
+            is_whole = np.isfinite(outcome.values[:, : len(kept)][:, kept]).all(1) & (outcome.status != SEPARATED)
+            return list(np.where(is_whole[:, None], outcome.values, np.nan))
+
+        return np.array(in_batches(solve, groups, 8.0 * len(codes), options, "groups"))

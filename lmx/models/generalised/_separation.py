@@ -1,0 +1,86 @@
+"""Separation: a direction of the coefficients along which the likelihood rises for ever."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import listing
+from ...formula._design import Design
+from .._basis import Basis
+from ._distribution import Distribution
+
+_ALL_BUT_CERTAIN = 1e-3  # a row's expected count of the outcome that it does not have
+_NULL = 1e-9  # a singular value of some rows of an orthonormal matrix
+
+
+class Separation(NamedTuple):
+    """The rows that are fitted exactly in the limit, and the directions of the effects that only they inform."""
+
+    rows: np.ndarray
+    directions: np.ndarray  # [rank, count], orthonormal
+
+    def coefficients(self, basis: Basis) -> np.ndarray:
+        """Which have no finite estimate."""
+        return np.linalg.norm(basis.to_coef @ self.directions, axis=1) > 1e-7 * np.linalg.norm(basis.to_coef, axis=1)
+
+    def message(self, design: Design, basis: Basis) -> str:
+        """What happened, and in which terms."""
+        is_lost = self.coefficients(basis)
+        terms = [name for name, columns in design.fixed.slices.items() if is_lost[columns].any()] or ["Intercept"]
+        return (
+            f"Separation in {listing(terms)}: the response is predicted exactly in row "
+            f"{listing(design.index[self.rows], 5)}, so {listing(np.array(design.fixed.names)[is_lost])} has no "
+            "finite estimate. Ignore its Wald test, and use a likelihood ratio or profile; or merge levels."
+        )
+
+
+def sides_reached(distribution: Distribution, eta: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """−1 where η is so low that the outcome is all but certainly 0, +1 for all trials a success, else 0."""
+    family, link = distribution.family, distribution.link
+    if family.name in ("gamma", "gaussian") or link.name in ("identity", "sqrt"):
+        return np.zeros(eta.shape, np.int8)
+    with np.errstate(divide="ignore"):
+        margin = np.minimum(_ALL_BUT_CERTAIN / weights, _ALL_BUT_CERTAIN)
+    sides = -(eta < link.predictor(margin)).astype(np.int8)
+    return sides + (eta > link.predictor(1 - margin)) if distribution.is_binomial and not family.edge else sides
+
+
+def null_directions(rows: np.ndarray) -> np.ndarray:
+    """An orthonormal basis, in columns, of what some rows of an orthonormal matrix leave undetermined."""
+    width = rows.shape[1]
+    _, values, directions = np.linalg.svd(np.vstack([np.linalg.qr(rows, mode="r"), np.zeros((width, width))]))
+    return directions[values < _NULL].T
+
+
+def find_separation(q: np.ndarray, y: np.ndarray, sides: np.ndarray, effects: np.ndarray) -> Separation | None:
+    """`q` is the weighted orthonormal X, and `sides` are those reached by a search that ended at `effects`."""
+    sides = sides * np.where(sides < 0, y == 0, y == 1) * q.any(1)
+    if not sides.any():
+        return None
+    unseen, directions = null_directions(q), null_directions(q[sides == 0])
+    if directions.shape[1] == unseen.shape[1]:
+        return None
+    rows = np.flatnonzero(sides)
+    pulls = sides[rows, None] * q[rows] @ directions
+    is_moved = np.linalg.norm(pulls, axis=1) > _NULL
+    rows, pulls = rows[is_moved], pulls[is_moved]
+    if not np.all(pulls @ (effects @ directions) > 0):  # the search's own direction is usually proof enough
+        rows = rows[_separable(pulls)]
+    is_separated = np.isin(np.arange(len(q)), rows)
+    return Separation(is_separated, null_directions(q[~is_separated])) if len(rows) else None
+
+
+def _separable(pulls: np.ndarray) -> np.ndarray:
+    """The rows that some direction moves forwards while it moves none back: a linear programme."""
+    from scipy import optimize, sparse
+
+    unit = pulls / np.linalg.norm(pulls, axis=1, keepdims=True)
+    distinct, position = np.unique(unit.round(10), axis=0, return_inverse=True)
+    count, width = distinct.shape
+    found = optimize.linprog(
+        np.append(np.zeros(width), -np.ones(count)),
+        A_ub=sparse.hstack([-distinct, sparse.eye_array(count)]),
+        b_ub=np.zeros(count),
+        bounds=[(-1e6, 1e6)] * width + [(0, 1)] * count,
+    )
+    return found.x[width:][position] > 0.5 if found.success else np.zeros(len(pulls), bool)
