@@ -9,7 +9,18 @@ from importlib.metadata import version
 
 from .harness import DISAGREEMENTS
 
-TOPICS = ["startup", "walk", "bootstrap", "lasso", "inference", "revision", "experiments", "large", "device"]
+TOPICS = [
+    "startup",
+    "walk",
+    "bootstrap",
+    "generalised",
+    "lasso",
+    "inference",
+    "revision",
+    "experiments",
+    "large",
+    "device",
+]
 
 
 def main() -> int:

@@ -121,7 +121,7 @@ class _Problem:
         self.arrays = self.arrays[0], resumed(self.arrays[1], estimates)
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-        if self.is_light:  # one small program then serves both needs
+        if self.is_light or self.task.is_slow_to_compile:  # one program then serves both needs
             (value, gradient, estimates), _ = self._run(with_curvature, x, np.zeros_like(x))
         else:
             value, gradient, estimates = self._run(with_gradient, x)

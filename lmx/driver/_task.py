@@ -52,3 +52,4 @@ class Task:
     lane_work: float  # the doubles that one lane of a batch touches in an evaluation
     work: float  # the arithmetic of an evaluation that shares nothing with other lanes
     slots: int = 0  # the parameters that the design takes, if idle ones pad them
+    is_slow_to_compile: bool = False  # so that the Hessian's program should serve the search too

@@ -5,40 +5,17 @@ an axis. The spherical effects u `[q, b]` run through the factors, an effect at 
 """
 
 import itertools
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from . import _fronts
 from ._arrays import namespace
 from ._fronts import Eliminated, Stage
+from ._index import Index
 from ._stacks import identity_like, matmul, matvec, transpose
-from ._tail import sum_by_parent
 from ._types import Array
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Index:
-    """The group of each run, or of each row. None says that the runs are the groups."""
-
-    group: Int[Array, "#l r"] | None
-    count: int = field(metadata={"static": True})
-
-    def look_up(self, values: Float[Array, "*k g b"]) -> Float[Array, "*k #l r b"]:
-        """Each row's group's values."""
-        return values[..., None, :, :] if self.group is None else values[..., self.group, :]
-
-    def add_up(self, values: Float[Array, "*k l r b"]) -> Float[Array, "*k g b"]:
-        """The sum over each group's rows."""
-        if self.group is None:
-            return values.sum(-3)
-        if len(self.group) == 1:
-            return sum_by_parent(values.sum(-3), self.group[0], self.count)
-        return sum_by_parent(values.reshape(*values.shape[:-3], -1, values.shape[-1]), self.group.ravel(), self.count)
 
 
 class Factor(NamedTuple):

@@ -90,8 +90,8 @@ class _Rows:
         eta = self.fixed_part
         if self.crossing is not None:
             eta = eta + self.crossing.times(self.crossing.effects(self.roots, u))
-        # A row that counts for nothing must not leave the family's range either.
-        return jnp.where(self.weights > 0, eta, self.family.edge / 2)
+        # A row that counts for nothing must not leave the family's range either. The choice stops vectorising.
+        return jnp.where(self.weights > 0, eta, self.family.edge / 2) if self.family.edge else eta
 
     def loglik(self, eta: Array) -> Array:
         return self.weights * self.family.kernel(self.y, eta, self.spread)
@@ -118,6 +118,12 @@ class _Rows:
         pairs = zip(self.crossing.factors, effects, strict=True)
         farthest = sum((factor.reach * jnp.abs(own)).sum(0).max(0) for factor, own in pairs) + 1e-12
         return jnp.log1p(farthest) / farthest
+
+
+def _total(values: Float[Array, "l r b"]) -> Float[Array, " b"]:
+    """As a product: XLA would fuse a sum with the logarithms before it, and take those one at a time."""
+    flat = values.reshape(-1, values.shape[-1])
+    return fixed_product(jnp.ones((2, len(flat)), flat.dtype), flat)[0]
 
 
 def _rows_at(x: Array, design: LaplaceDesign, response: LaplaceResponse) -> _Rows:
@@ -191,7 +197,7 @@ def _integrated(rows: _Rows, design: LaplaceDesign, start: Array) -> tuple[Array
     final, logdet = rows.factorise(rows.curvature(eta))
     if design.nodes is not None:
         return logdet - 2 * _by_quadrature(rows, u, final[0].inverse[0, 0], design.nodes), u
-    return logdet + (u * u).sum(0) - 2 * rows.loglik(eta).sum((0, 1)), u
+    return logdet + (u * u).sum(0) - 2 * _total(rows.loglik(eta)), u
 
 
 @kernel_settings()
@@ -199,12 +205,12 @@ def laplace_criterion(x: Float[Array, "d b"], design: LaplaceDesign, response: L
     """Minus twice the log-likelihood. With `by_deviance` it is n log(deviance), which has no units."""
     rows, u, family = _rows_at(x, design, response), response.u, design.family
     if design.crossing is None:
-        value = -2 * rows.loglik(rows.predictor(u)).sum((0, 1))
+        value = -2 * _total(rows.loglik(rows.predictor(u)))
     else:
         value, u = _integrated(rows, design, u)
     value = value + response.constant
     if design.spread is not None:
-        value = value - 2 * (rows.weights * family.spread_term(rows.y, rows.spread)).sum((0, 1))
+        value = value - 2 * _total(rows.weights * family.spread_term(rows.y, rows.spread))
     if not design.by_deviance:
         return value, Modes(u, jnp.zeros_like(value))
     mean = family.link.mean(rows.predictor(u))

@@ -10,21 +10,22 @@ import numpy as np
 from scipy import sparse
 
 from ...formula._groups import Grouping
-from ...kernels._crossing import Crossing, Factor, Index
+from ...kernels._crossing import Crossing, Factor
 from ...kernels._fronts import Stage
+from ...kernels._index import Index
 from ...runtime._sizes import bucket, padded
 from ._ordering import elimination_rounds
 from ._stages import Schedule
 
 _RUN_LENGTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32)
 _COST_OF_A_RUN = 1.5  # in rows
+_MOST_MULTIPLIED = 256  # groups
 _FEW = 2048  # so few runs or groups cost a single fit less than a compilation does
 
 
-def _runs(codes: np.ndarray, is_tight: bool) -> tuple[np.ndarray, np.ndarray]:
+def _runs(codes: np.ndarray, lengths: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """The row in each place `[l, r]`, and which places are real. The others repeat a row of their run."""
     sizes = np.bincount(codes)
-    lengths = _RUN_LENGTHS if is_tight or len(codes) > 4 * _FEW else (2, 8)
     length = min(lengths, key=lambda length: np.sum(-(-sizes // length)) * (length + _COST_OF_A_RUN))
     runs = -(-sizes // length)
     group = np.repeat(np.arange(len(sizes)), runs)
@@ -54,7 +55,7 @@ class Layout:
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         codes = self.groupings[self.order[0]].codes if self.groupings else np.arange(self.rows)
-        row, is_real = _runs(codes, self.is_tight)
+        row, is_real = _runs(codes, _RUN_LENGTHS if self.is_tight or self.rows > 4 * _FEW else (2, 8))
         shape = len(row), self._room(row.shape[1])
         return padded(row, shape).astype(np.int32), padded(is_real, shape)
 
@@ -71,11 +72,13 @@ class Layout:
     def _index(self, codes: np.ndarray, count: int) -> Index:
         row, is_real = self._places
         group = codes[row].astype(np.int32)
-        if np.any(group != group[:1]):
-            return Index(group, count)
-        runs = np.flatnonzero(is_real[0])
-        is_plain = self.is_tight and count == row.shape[1] and np.array_equal(group[0, runs], runs)
-        return Index(None if is_plain else group[:1], count)
+        if np.all(group == group[:1]):
+            group, runs = group[:1], np.flatnonzero(is_real[0])
+            if self.is_tight and count == row.shape[1] and np.array_equal(group[0, runs], runs):
+                return Index(None, None, count)
+            if self.is_tight and count <= _MOST_MULTIPLIED:
+                return Index(group, 1.0 * (np.arange(count)[:, None] == group), count)
+        return Index(group, None, count)
 
     @cached_property
     def shapes(self) -> list[tuple[int, int]]:

@@ -25,6 +25,7 @@ from ._scoring import Scored, Scoring
 
 MIXED_FAMILIES = ("binomial", "poisson", "negative_binomial", "gamma")
 _MOST_NODES = 100
+_FEW_EFFECTS = 50  # so few can disagree about their variance, and give it two optima
 _NO_INFORMATION = 1e8  # the variance given to a separated direction, against that of an ordinary one
 
 
@@ -143,7 +144,8 @@ def _first_guess(scoring: Scoring, plain: Scored, nodes: int) -> tuple[Model, np
         design, distribution, scoring.basis, plain.effects, spread, weights, (parameters, start), nodes
     )
     assert model.covariances is not None
-    covariances = replace(model.covariances, uneven=is_uneven(design.groupings, weights, parameters))
+    is_few = sum(grouping.count * grouping.z.shape[1] for grouping in design.groupings) <= _FEW_EFFECTS
+    covariances = replace(model.covariances, uneven=is_few and is_uneven(design.groupings, weights, parameters))
     return replace(model, covariances=covariances), model.lifted(x) if distribution.has_shape else x
 
 

@@ -22,6 +22,7 @@ from ._distribution import Distribution
 ORIGIN = 5.0
 _EXACT_MODES, _CLOSE_MODES = 1e-15, 1e-7  # Newton's decrement before the last step
 _DOUBLES_A_ROW = 8
+_WORTH_TWO_PROGRAMS = 2e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +195,9 @@ class Model(Space):
             updates = sum(stage.target.size + stage.fronts * stage.k**3 / 20 for stage in crossing.stages)
             work = design.base.size * (_DOUBLES_A_ROW + effects**2 + self.nodes) + 4.0 * cells + updates
         slots = self.first_effect + design.fixed.shape[1]
-        return Task(laplace_criterion, design, self, self._size, work + 6.0 * slots**2, work, slots)
+        return Task(
+            laplace_criterion, design, self, self._size, work + 6.0 * slots**2, work, slots, work < _WORTH_TWO_PROGRAMS
+        )
 
     def source(self, rows: RowSource | None, is_batch: bool = True) -> LaidOut:
         """Lays out responses for the criterion."""
