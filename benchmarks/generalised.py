@@ -118,7 +118,8 @@ def logistic_lasso(n: int = 5000, p: int = 200) -> list[list[str]]:
     for threshold in ("1e-7", "1e-10"):
         code = f"""
             x <- as.matrix(d[-1]); grid <- {grid[0]:.17g} * 1e-3^(0:99 / 99); folds <- (seq_along(d$y) - 1) %% 10 + 1
-            sweep <- function() cv.glmnet(x, d$y, family = "binomial", lambda = grid, foldid = folds, thresh = {threshold})
+            sweep <- function()
+              cv.glmnet(x, d$y, family = "binomial", lambda = grid, foldid = folds, thresh = {threshold})
             run <- best(sweep, 2); report(run$seconds, min(run$value$cvm), as.matrix(coef(run$value$glmnet.fit)))
         """
         if glmnet := in_r("glmnet", code, pd.DataFrame(np.c_[y, x], columns=["y", *(f"x{j}" for j in range(p))])):

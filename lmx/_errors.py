@@ -1,12 +1,14 @@
 """The exceptions and warnings of lmx, and the argument checks that raise them."""
 
+import contextlib
+import contextvars
 import difflib
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 
@@ -27,8 +29,23 @@ class Interrupted(KeyboardInterrupt):
         self.partial = partial
 
 
+_is_quiet = contextvars.ContextVar("is_quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """No warnings in this thread, for work whose faults the caller reports in its own way."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the line of the first caller outside the package."""
+    if _is_quiet.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, depth = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

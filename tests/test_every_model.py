@@ -108,7 +108,7 @@ def test_a_model_without_the_part_is_refused_by_name():
     refusals = {
         "best_subsets needs a fit from lm, not lmer": lambda: lmx.best_subsets(fitted("crossed lmer")),
         "needs a fit from lm or lmer, not gls": lambda: lmx.permutation_test(fitted("serial gls"), "f"),
-        "anova needs a fit from lm, lmer or gls, not lasso": lambda: lmx.anova(fitted("lasso")),
+        "anova needs a fit from lm, lmer, glm, glmer, gls or mmrm, not lasso": lambda: lmx.anova(fitted("lasso")),
     }
     for message, attempt in refusals.items():
         with pytest.raises(lmx.LmxError, match=message):

@@ -62,8 +62,13 @@ class Optimum:
     @property
     def flat(self) -> bool:
         """Whether some direction leaves the criterion unchanged, so that the data cannot choose along it."""
-        values, _ = self._spectrum
-        return bool(np.any(np.abs(values) < FLAT))
+        return bool(self.flat_directions.size)
+
+    @property
+    def flat_directions(self) -> np.ndarray:
+        """Those directions, in columns."""
+        values, directions = self._spectrum
+        return directions[:, np.abs(values) < FLAT]
 
     @property
     def inverse_hessian(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from .._errors import LmxError, listing
 from ._binomial import shares_of_trials, two_outcomes
 from ._encoder import Encoder, Values, learn_factor, require_finite
 from ._evaluate import Evaluator, callable_names, columns_of
-from ._groups import Grouping, learn_groupings
+from ._groups import Grouping, cell_codes, learn_groupings
 from ._syntax import Call, Node, deparse, label, split_sides
 from ._table import Column, Table, as_numbers, as_table, level_codes
 from ._terms import Formula, Terms, expand
@@ -59,6 +59,7 @@ class Design:
     is_binomial: bool = False  # whether the response may be a factor or cbind(successes, failures); y is a share
     trials: np.ndarray | None = None  # the sums of such a cbind
     outcomes: pd.Index | None = None  # the failure and the success of such a factor
+    copies: np.ndarray | None = None  # in a resample of clusters, which draw each row is of
 
     @property
     def n(self) -> int:
@@ -68,7 +69,8 @@ class Design:
     @property
     def index(self) -> pd.Index:
         """The labels of the fitted rows."""
-        return self.table.index if self.n == len(self.table) else self.table.index[self.rows]
+        is_whole = self.n == len(self.table) and self.copies is None
+        return self.table.index if is_whole else self.table.index[self.rows]
 
     def size_text(self) -> str:
         """The count of rows used, and of those dropped."""
@@ -131,6 +133,19 @@ class Design:
     def on_rows(self, keep: np.ndarray) -> "Design":
         """The same model on some of the fitted rows."""
         return assemble(replace(self, rows=self.rows[keep], weights=self.weights[keep]))
+
+    def resampled(self, positions: np.ndarray, copies: np.ndarray) -> "Design":
+        """Some fitted rows, perhaps repeated, with the same columns. Each copy of a group is a group of its own."""
+        groupings = []
+        for grouping in self.groupings:
+            codes = cell_codes([copies, grouping.codes[positions]])
+            cells = np.zeros((codes.max() + 1, grouping.cells.shape[1]), np.int64)
+            cells[codes] = grouping.cells[grouping.codes[positions]]
+            groupings.append(replace(grouping, cells=cells, codes=codes, z=grouping.z[positions]))
+        arrays = {name: getattr(self, name)[positions] for name in ("rows", "y", "x", "offset", "weights")}
+        values = {node: column[positions] for node, column in self.values.items()}
+        trials = None if self.trials is None else self.trials[positions]
+        return replace(self, groupings=tuple(groupings), values=values, trials=trials, copies=copies, **arrays)
 
     @cached_property
     def learns(self) -> list[Node]:

@@ -121,6 +121,8 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *
     if test == "lrt":
         if uncertainty is not linear(fit).uncertainty:
             raise LmxError("ddf is for Wald tests. Leave it out with test='lrt'.")
+        if linear(fit).robust:
+            raise LmxError("A likelihood ratio cannot use the robust covariance. Use test='wald'.")
         return by_likelihood_ratios(fit, kind, term_hypotheses(fit, kind))
     exact = optional_part(fit, LeastSquares)
     hypotheses, table, notes = term_hypotheses(fit, kind), {}, []
@@ -145,11 +147,17 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *
         notes.append(f"No degrees of freedom are left for {listing(absent)}, which other terms account for.")
     labels, lines = list(table), list(table.values())
     if optional_part(fit, Generalised):
-        return noted(without_squares(pd.DataFrame(lines, labels, COLUMNS, float)), f"Type {kind} Wald tests", notes)
+        return noted(
+            without_squares(pd.DataFrame(lines, labels, COLUMNS, float)),
+            f"Type {kind} Wald tests" + (f", with {name} covariance" if (name := linear(fit).robust or "") else ""),
+            notes,
+        )
     if exact:
         labels.append("Residual")
         lines.append([fit.df_resid, exact.rss, fit.sigma**2, np.nan, np.nan, np.nan])
         method = f", Wald tests with {exact.robust} covariance" if exact.robust else ""
+    elif linear(fit).robust:
+        method = f", Wald tests with {linear(fit).robust} covariance"
     else:
         method = f", {'Satterthwaite' if uncertainty is linear(fit).uncertainty else 'Kenward-Roger'} df"
     return noted(

@@ -82,8 +82,10 @@ def _table(rows: list[dict[str, float | None]], labels: list[str], exact: bool) 
 
 
 def _caveats(fits: list[Fit], refitted: bool = True) -> list[str]:
-    robust = any(part.robust for fit in fits if (part := optional_part(fit, LeastSquares)))
-    notes = ["These tests assume equal variances. hypothesis and anova use the robust covariance."] * robust
+    robust = any(linear(fit).robust for fit in fits)
+    notes = [
+        "These tests assume equal variances, or the model's own. hypothesis and anova use the robust covariance."
+    ] * robust
     return notes + ["The REML fits were refitted by maximum likelihood (ML)."] * any(
         refitted and part_of(fit, Refitting, "compare").reml for fit in fits
     )

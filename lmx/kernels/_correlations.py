@@ -1,13 +1,13 @@
 """Correlations C among errors. Each works in time linear in the rows, a known matrix aside.
 
-Its parameter t is unconstrained, with one entry a lane. Each can:
+Its `size` parameters t `[size, b]` are unconstrained. Each can:
 
 - `whiten` columns `[c, n, b]`, which also gives log det C;
 - `colour` noise `[n, b]`;
 - give the diagonal of C⁻¹, and `expected_squares`: the mean of e'C(t)⁻¹e for e = scales × errors under C(truth).
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
@@ -18,17 +18,36 @@ from ._tail import sum_by_parent
 from ._types import Array
 
 
+class Correlation(Protocol):
+    """What the likelihoods ask of any correlation. The last two take one lane."""
+
+    @property
+    def size(self) -> int: ...
+
+    def whiten(self, columns: Array, t: Array) -> tuple[Array, Array]: ...
+
+    def colour(self, noise: Array, t: Array) -> Array: ...
+
+    def precision_diagonal(self, t: Array, rows: int) -> Array: ...
+
+    def expected_squares(self, scales: Array, t: Array, truth: Array) -> Array: ...
+
+
 class Known(NamedTuple):
     """C is given, by its Cholesky factor; None stands for the identity."""
 
     lower: Float[Array, "n n"] | None = None
 
+    @property
+    def size(self) -> int:
+        return 1  # it is idle, so that a search always has something to do
+
     def whiten(self, columns: Array, t: Array) -> tuple[Array, Array]:
         if self.lower is None:
-            return columns, jnp.zeros_like(t)
+            return columns, jnp.zeros_like(t[0])
         rows = jnp.moveaxis(columns, 1, 0)
         solved = lax.linalg.triangular_solve(self.lower, rows.reshape(len(rows), -1), left_side=True, lower=True)
-        return jnp.moveaxis(solved.reshape(rows.shape), 0, 1), 2 * jnp.log(jnp.diag(self.lower)).sum() + 0 * t
+        return jnp.moveaxis(solved.reshape(rows.shape), 0, 1), 2 * jnp.log(jnp.diag(self.lower)).sum() + 0 * t[0]
 
     def colour(self, noise: Array, t: Array) -> Array:
         return noise if self.lower is None else self.lower @ noise
@@ -52,6 +71,10 @@ class Autoregressive(NamedTuple):
     lags: Array
     counts: Float[Array, " lags"]
     order: Int[Array, " n"]  # the rows by group and time
+
+    @property
+    def size(self) -> int:
+        return 1
 
     def value(self, t: Array, lags: Array | float = 1) -> Array:
         """φ^lag, on NumPy arrays too."""
@@ -94,6 +117,10 @@ class Exchangeable(NamedTuple):
     group: Int[Array, " n"]
     sizes: Float[Array, " groups"]
 
+    @property
+    def size(self) -> int:
+        return 1
+
     def value(self, t: Array) -> Array:
         """ρ, between −1 / (the largest group − 1) and 1. On NumPy arrays too."""
         grown = namespace(t).exp(t)
@@ -125,6 +152,3 @@ class Exchangeable(NamedTuple):
         rho = self.value(truth)
         sums, squares = (sum_by_index(values, self.group, len(self.sizes)) for values in (scales, scales**2))
         return (own * squares + of_sum[:, 0] * ((1 - rho) * squares + rho * sums**2)).sum()
-
-
-Correlation = Known | Autoregressive | Exchangeable

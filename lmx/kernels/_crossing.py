@@ -5,6 +5,7 @@ an axis. The spherical effects u `[q, b]` run through the factors, an effect at 
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ class Factor(NamedTuple):
     """One grouping factor."""
 
     z: Float[Array, "k l r 1"]
-    index: Index
+    groups: Index
     pattern: Float[Array, "k k d"]  # Λ is this times the parameters
     reach: Float[Array, "k g 1"]  # the largest size of z in each group
 
@@ -40,7 +41,7 @@ class Crossing(NamedTuple):
     @property
     def size(self) -> int:
         """q."""
-        return sum(len(factor.z) * factor.index.count for factor in self.factors)
+        return sum(len(factor.z) * factor.groups.count for factor in self.factors)
 
     def roots(self, x: Float[Array, "d b"]) -> list[Float[Array, "k k 1 b"]]:
         """Each factor's Λ."""
@@ -50,26 +51,58 @@ class Crossing(NamedTuple):
         """Λu, a factor at a time."""
         effects, start = [], 0
         for factor, root in zip(self.factors, roots, strict=True):
-            end = start + len(root) * factor.index.count
-            effects.append(matvec(root, u[start:end].reshape(len(root), factor.index.count, -1)))
+            end = start + len(root) * factor.groups.count
+            effects.append(matvec(root, u[start:end].reshape(len(root), factor.groups.count, -1)))
             start = end
         return effects
 
     def times(self, effects: list[Array]) -> Float[Array, "l r b"]:
         """Z effects."""
         pairs = zip(self.factors, effects, strict=True)
-        return sum((factor.z * factor.index.look_up(own)).sum(0) for factor, own in pairs)
+        return sum((factor.z * factor.groups.look_up(own)).sum(0) for factor, own in pairs)
 
     def transposed_times(self, roots: list[Array], rows: Float[Array, "l r b"]) -> Float[Array, "q b"]:
         """Λ'Z' rows."""
         pairs = zip(self.factors, roots, strict=True)
-        parts = [matvec(transpose(root), factor.index.add_up(factor.z * rows)) for factor, root in pairs]
+        parts = [matvec(transpose(root), factor.groups.add_up(factor.z * rows)) for factor, root in pairs]
         return namespace(*parts).concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+
+    def scaled(self, roots: list[Array], right: Float[Array, "q c b"]) -> Float[Array, "q c b"]:
+        """Λ' right."""
+        parts, start = [], 0
+        for factor, root in zip(self.factors, roots, strict=True):
+            end = start + len(root) * factor.groups.count
+            part = matvec(transpose(root), right[start:end].reshape(len(root), -1, right.shape[-1]))
+            parts.append(part.reshape(end - start, right.shape[1], -1))
+            start = end
+        return namespace(*parts).concatenate(parts)
+
+    def with_columns(self, z: Sequence[Array]) -> "Crossing":
+        """The same pattern, with other values of each factor's z."""
+        return self._replace(factors=tuple(f._replace(z=own) for f, own in zip(self.factors, z, strict=True)))
+
+    def with_patterns(self, patterns: Sequence[Array]) -> "Crossing":
+        """The same, taking other parameters."""
+        return self._replace(
+            factors=tuple(f._replace(pattern=own) for f, own in zip(self.factors, patterns, strict=True))
+        )
+
+    def without_rows(self) -> "Crossing":
+        """All that is needed once the rows are summed."""
+        factors = (f._replace(z=f.z[:, :0, :0], groups=Index(None, None, f.groups.count)) for f in self.factors)
+        return self._replace(
+            factors=tuple(factors), meetings=tuple(Index(None, None, at.count) for at in self.meetings)
+        )
+
+    @property
+    def variances(self) -> int:
+        """The count of its parameters."""
+        return self.factors[0].pattern.shape[-1]
 
     def pairs(self) -> list[tuple[int, int, Index]]:
         """Each factor with itself, then each pair of them."""
         others = zip(itertools.combinations(range(len(self.factors)), 2), self.meetings, strict=True)
-        return [(f, f, factor.index) for f, factor in enumerate(self.factors)] + [(*two, at) for two, at in others]
+        return [(f, f, factor.groups) for f, factor in enumerate(self.factors)] + [(*two, at) for two, at in others]
 
     def cross_products(self, weights: Float[Array, "l r b"]) -> list[Float[Array, "k k g b"]]:
         """The blocks of Z'WZ, for the `pairs`."""

@@ -1,23 +1,24 @@
 """Generalised least squares with V = D C D: standard deviations D, log-linear in parameters, and a correlation C."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from ._arrays import contract
 from ._correlations import Correlation, Known
 from ._gaussian import CrossProducts, Estimates, Scoring, Units, profile_out, to_unit_size
 from ._random import first_slots, to_normal, uniforms
 from ._rows import RowSource
 from ._types import Array
-from ._variance_derivatives import VarianceDerivatives
 
 _MOST_ELEMENTWISE_COLUMNS = 8
 
 
 class GlsDesign(NamedTuple):
-    """The first parameter is the correlation's; the rest multiply `log_sd`."""
+    """The first parameters are the correlation's; the rest multiply `log_sd`."""
 
     fixed: Float[Array, "p n"]
     padding: Float[Array, " p"]  # 1 for a column of zeros
@@ -25,29 +26,45 @@ class GlsDesign(NamedTuple):
     correlation: Correlation
     scoring: Scoring
 
+    def correlation_values(self, x: Float[Array, "d b"]) -> Array:
+        """The reported parameters of a correlation that has several."""
+        return self.correlation.value(x[: self.correlation.size])  # type: ignore[attr-defined]
+
 
 def whiten(x: Float[Array, "d b"], design: GlsDesign, columns: Float[Array, "c n b"]) -> tuple[Array, Array]:
     """W columns, where W'W = V⁻¹; and log det V."""
-    if len(x) > 1:
-        columns = columns * jnp.exp(-design.log_sd @ x[1:])
-    white, logdet = design.correlation.whiten(columns, x[0])
-    return white, logdet + 2 * design.log_sd.sum(0) @ x[1:]
+    first = design.correlation.size
+    if len(x) > first:
+        columns = columns * jnp.exp(-design.log_sd @ x[first:])
+    white, logdet = design.correlation.whiten(columns, x[:first])
+    return white, logdet + 2 * design.log_sd.sum(0) @ x[first:]
+
+
+def products_of(white: Float[Array, "c n b"]) -> Float[Array, "c c b"]:
+    """The columns' cross-products in each lane."""
+    if white.shape[-1] > 1 and len(white) <= _MOST_ELEMENTWISE_COLUMNS:
+        return (white[:, None] * white[None]).sum(2)
+    return contract("inb,jnb->ijb", white, white)
+
+
+def idle_term(x: Float[Array, "d b"], design: GlsDesign) -> Array | float:
+    """A known correlation's parameter is idle: this parabola holds it, and touches no estimate."""
+    return (x[0] - 1) ** 2 if isinstance(design.correlation, Known) else 0.0
+
+
+def beside(shared: Float[Array, "c n"], y: Float[Array, " n #b"], lanes: int) -> Float[Array, "c+1 n b"]:
+    """Columns that all lanes share, and then the response."""
+    columns = jnp.broadcast_to(shared[..., None], (*shared.shape, lanes))
+    return jnp.concatenate([columns, jnp.broadcast_to(y, (1, len(y), lanes))])
 
 
 def gls_criterion(x: Float[Array, "d b"], design: GlsDesign, y: Float[Array, "n b"]) -> tuple[Array, Estimates]:
     """Minus twice the log-likelihood (restricted or not) with β and σ profiled out, and those estimates."""
-    lanes = x.shape[1]
-    fixed = jnp.broadcast_to(design.fixed[..., None], (*design.fixed.shape, lanes))
-    white, logdet = whiten(x, design, jnp.concatenate([fixed, jnp.broadcast_to(y, (1, len(y), lanes))]))
-    if lanes > 1 and len(white) <= _MOST_ELEMENTWISE_COLUMNS:
-        products = (white[:, None] * white[None]).sum(2)
-    else:
-        products = jnp.einsum("inb,jnb->ijb", white, white)
+    white, logdet = whiten(x, design, beside(design.fixed, y, x.shape[1]))
+    products = products_of(white)
     gram = products[:-1, :-1] + jnp.diag(design.padding)[..., None]
     value, estimates = profile_out(CrossProducts(gram, products[:-1, -1], products[-1, -1], logdet), design.scoring)
-    if isinstance(design.correlation, Known):
-        value += (x[0] - 1) ** 2  # the first parameter is idle: a parabola holds it, and touches no estimate
-    return value, estimates
+    return value + idle_term(x, design), estimates
 
 
 def apply_precision(x: Float[Array, " d"], design: GlsDesign, columns: Float[Array, "c n"]) -> Float[Array, "c n"]:
@@ -57,46 +74,46 @@ def apply_precision(x: Float[Array, " d"], design: GlsDesign, columns: Float[Arr
 
 def precision_terms(x: Float[Array, " d"], design: GlsDesign, columns: Float[Array, "c n"]) -> tuple[Array, Array]:
     """V⁻¹ columns and the diagonal of V⁻¹, from which the effect of deleting each row follows."""
-    diagonal = design.correlation.precision_diagonal(x[:1], len(design.log_sd))
-    return apply_precision(x, design, columns), diagonal * jnp.exp(-2 * design.log_sd @ x[1:])
+    first = design.correlation.size
+    diagonal = design.correlation.precision_diagonal(x[:first, None], len(design.log_sd))
+    return apply_precision(x, design, columns), diagonal * jnp.exp(-2 * design.log_sd @ x[first:])
 
 
-def gls_variance_derivatives(
-    x: Float[Array, " d"], design: GlsDesign, is_real: Float[Array, " n"]
-) -> VarianceDerivatives:
-    """For the parameters and log σ², at σ = 1, with V taken as linear in them. `is_real` is 0 for padding.
+def _root_of_v(x: Float[Array, " d"], design: GlsDesign) -> Callable[[Array], Array]:
+    """The map from noise `[n, c]` to errors."""
+    first = design.correlation.size
+    return lambda noise: jnp.exp(design.log_sd @ x[first:, None]) * design.correlation.colour(noise, x[:first, None])
 
-    With K = V⁻¹, Kenward and Roger's matrices are P = X'K'X and Q = X'K'VK'X, where ' marks a slope.
-    """
-    point, sd = jnp.append(x, 0.0), jnp.exp(design.log_sd @ x[1:])
 
-    def precise_columns(point: Array) -> Array:
-        return apply_precision(point[:-1], design, design.fixed) * jnp.exp(-point[-1])
+def _times_root_of_v(x: Float[Array, " d"], design: GlsDesign, rows: Float[Array, "c n"]) -> Float[Array, "c n"]:
+    _, pull_back = jax.vjp(_root_of_v(x, design), 0 * rows.T)
+    return pull_back(rows.T)[0].T
 
-    def times_root_of_v(rows: Float[Array, "c n"]) -> Float[Array, "c n"]:
-        _, pull_back = jax.vjp(lambda noise: sd[:, None] * design.correlation.colour(noise, x[:1]), 0 * rows.T)
-        return pull_back(rows.T)[0].T
+
+def apply_covariance(x: Float[Array, " d"], design: GlsDesign, columns: Float[Array, "c n"]) -> Float[Array, "c n"]:
+    """V columns."""
+    return _root_of_v(x, design)(_times_root_of_v(x, design, columns).T).T
+
+
+def precision_slopes(x: Float[Array, " d"], direction: Float[Array, " d+1"], design: GlsDesign) -> tuple[Array, Array]:
+    """With K = V⁻¹, and K' its slope along the parameters and log σ²: X'K'X, and a root of X'K'VK'X, `[p, n]`."""
+    precise, change = jax.jvp(lambda x: apply_precision(x, design, design.fixed), (x,), (direction[:-1],))
+    change = change - direction[-1] * precise
+    return change @ design.fixed.T, _times_root_of_v(x, design, change)
+
+
+def precision_traces(x: Float[Array, " d"], design: GlsDesign, is_real: Float[Array, " n"]) -> Float[Array, "d+1 d+1"]:
+    """tr(K V' K V') for each pair of the parameters and log σ²: the curvature of the expected deviance."""
+    first, point = design.correlation.size, jnp.append(x, 0.0)
+    sd = jnp.exp(design.log_sd @ x[first:])
 
     def expected_deviance(point: Array) -> Array:
-        log_sd = design.log_sd @ point[1:-1] + point[-1] / 2
-        _, logdet = design.correlation.whiten(design.fixed[:1, :, None], point[:1])
-        squares = design.correlation.expected_squares(is_real * sd * jnp.exp(-log_sd), point[:1], x[:1])
+        log_sd, t = design.log_sd @ point[first:-1] + point[-1] / 2, point[:first, None]
+        _, logdet = design.correlation.whiten(design.fixed[:1, :, None], t)
+        squares = design.correlation.expected_squares(is_real * sd * jnp.exp(-log_sd), t, x[:first, None])
         return logdet[0] + 2 * is_real @ log_sd + squares
 
-    def along(direction: Array) -> tuple[Array, Array]:
-        _, columns = jax.jvp(precise_columns, (point,), (direction,))
-        _, curvature = jax.jvp(jax.grad(expected_deviance), (point,), (direction,))
-        return columns, curvature
-
-    changes, traces = jax.lax.map(along, jnp.eye(len(point)))
-    unscaled = jnp.linalg.inv(precise_columns(point) @ design.fixed.T + jnp.diag(design.padding))
-    p = changes @ design.fixed.T
-    rooted = times_root_of_v(changes.reshape(-1, len(sd))).reshape(changes.shape)
-    q = jnp.einsum("ain,bjn->abij", rooted, rooted)
-    paired = jnp.einsum("aij,jk,bkl->abil", p, unscaled, p)
-    information = (traces + jnp.einsum("ij,abji->ab", unscaled, paired - 2 * q)) / 2
-    inflation = unscaled @ (q - paired) @ unscaled
-    return VarianceDerivatives(-unscaled @ p @ unscaled, -inflation - inflation.swapaxes(0, 1), information)
+    return jax.lax.map(lambda along: jax.jvp(jax.grad(expected_deviance), (point,), (along,))[1], jnp.eye(len(point)))
 
 
 class CorrelatedRows(NamedTuple):
@@ -106,7 +123,7 @@ class CorrelatedRows(NamedTuple):
     mean: Float[Array, " n"]
     sd: Float[Array, " n"]
     correlation: Correlation
-    t: Float[Array, " 1"]
+    t: Float[Array, "size 1"]
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
         noise = to_normal(uniforms(self.key, items, first_slots(len(self.mean)), self.mean.dtype))

@@ -128,7 +128,7 @@ def _total(values: Float[Array, "l r b"]) -> Float[Array, " b"]:
 
 def _rows_at(x: Array, design: LaplaceDesign, response: LaplaceResponse) -> _Rows:
     crossing = design.crossing
-    first = 0 if crossing is None else crossing.factors[0].pattern.shape[-1]
+    first = 0 if crossing is None else crossing.variances
     change = fixed_product(design.fixed, x[len(x) - design.fixed.shape[1] :])
     return _Rows(
         y=response.y,
@@ -177,7 +177,7 @@ def _by_quadrature(rows: _Rows, u: Array, variance: Array, nodes: Array) -> Arra
     @jax.checkpoint
     def at(node: Array) -> Array:
         point = u + node[0] * jnp.sqrt(variance)
-        logs = factor.index.add_up(rows.loglik(rows.predictor(point))) - point * point / 2 + node[1]
+        logs = factor.groups.add_up(rows.loglik(rows.predictor(point))) - point * point / 2 + node[1]
         return jnp.where(jnp.isnan(logs), -jnp.inf, logs) if rows.family.edge else logs
 
     return jax.nn.logsumexp(lax.map(at, nodes), axis=0).sum(0)

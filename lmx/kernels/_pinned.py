@@ -21,6 +21,7 @@ class Pins(NamedTuple):
     log_sigma_step: Float[Array, " b"]  # zero where σ is held
     contrast: Float[Array, "p b"]  # of the effects; zero where no coefficient is held
     target: Float[Array, " b"]
+    spring: tuple[Float[Array, "v b"], Float[Array, " b"]] | None = None  # on a correlation's values: stiffness, goal
 
 
 class Profiled(NamedTuple):
@@ -30,16 +31,16 @@ class Profiled(NamedTuple):
     response: Any
     rows: Float[Array, ""]
     variance: Float[Array, ""]  # the estimate of σ²
-    relative: Float[Array, ""]  # 1 if the criterion's parameters are relative to σ while the pins are not
+    relative: Array  # 1 where the criterion's parameters are relative to σ while the pins are not
 
 
 @dataclass(frozen=True)
 class Pinned:
-    """A Gaussian criterion, as the deviance under each lane's `Pins`."""
+    """A Gaussian criterion, as the deviance under each lane's `Pins`. Its by-product is any spring's term."""
 
     criterion: Criterion
 
-    def __call__(self, z: Float[Array, "z b"], model: Profiled, pins: Pins) -> tuple[Array, tuple[()]]:
+    def __call__(self, z: Float[Array, "z b"], model: Profiled, pins: Pins) -> tuple[Array, Array]:
         log_sigma = pins.log_sigma + pins.log_sigma_step * z[-1]
         z = _kept_positive(z, pins.positive)
         x = ((pins.linear * z).sum(1) + pins.constant) * jnp.exp(-model.relative * log_sigma)
@@ -48,7 +49,11 @@ class Pinned:
         spread = (pins.contrast * (estimates.unscaled * pins.contrast).sum(1)).sum(0)
         miss = pins.target - (pins.contrast * estimates.beta).sum(0)
         rss = estimates.rss + miss**2 / jnp.where(spread > 0, spread, 1)
-        return deviance(rss, estimates.logdet, model.rows, model.variance * jnp.exp(2 * log_sigma)), ()
+        strain = jnp.zeros_like(rss)
+        if pins.spring is not None:
+            stiffness, goal = pins.spring
+            strain = (stiffness * (model.design.correlation_values(x) - goal) ** 2).sum(0)
+        return deviance(rss, estimates.logdet, model.rows, model.variance * jnp.exp(2 * log_sigma)) + strain, strain
 
 
 class Restriction(NamedTuple):

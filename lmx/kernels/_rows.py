@@ -65,6 +65,11 @@ class DrawnRows(NamedTuple):
         z = to_normal(uniforms(self.key, items, slots, self.mean.dtype))
         return self.mean[:, None] + self.sd[:, None] * z[:n] + self.effects @ z[n:]
 
+    def group_part(self, items: Array) -> Float[Array, "n b"]:
+        """effects u alone."""
+        slots = self.first_effect + first_slots(self.effects.shape[1])
+        return self.effects @ to_normal(uniforms(self.key, items, slots, self.mean.dtype))
+
 
 class ResampledResiduals(NamedTuple):
     """Residuals drawn with replacement from the first `count` of the pool."""
@@ -87,6 +92,19 @@ class WildResiduals(NamedTuple):
     def responses(self, items: Array) -> Float[Array, "n b"]:
         is_flipped = uniforms(self.key, items, first_slots(len(self.residuals)), float) < 0.5
         return jnp.where(is_flipped, -1, 1) * self.residuals[:, None]
+
+
+class WildClusters(NamedTuple):
+    """Each cluster's residuals, times one draw from some equally likely `multipliers`."""
+
+    key: Array
+    residuals: Float[Array, " n"]
+    cluster: Int[Array, " n"]
+    multipliers: Float[Array, " m"]
+
+    def responses(self, items: Array) -> Float[Array, "n b"]:
+        u = uniforms(self.key, items, self.cluster.astype(jnp.uint32), float)
+        return self.multipliers[(u * len(self.multipliers)).astype(int)] * self.residuals[:, None]
 
 
 def simulate_rows(source: RowSource, items: Array) -> Float[Array, "b n"]:

@@ -133,6 +133,35 @@ def _root_squared(root: Array) -> Array:
 
 
 @jax.custom_jvp
+def inverse_root(a: Float[Array, "k k *batch"]) -> _Pair:
+    """L⁻¹ for a = LL', and log det a."""
+    if len(a) > _LARGEST_SWEPT:
+        root, logdet = never_batched(_inverse_root)(jnp.moveaxis(a, (0, 1), (-2, -1)))
+        return jnp.moveaxis(root, (-2, -1), (0, 1)), logdet
+    index = jnp.arange(len(a)).reshape((len(a),) + (1,) * (a.ndim - 1))
+
+    def eliminate(j: Array, state: _Pair) -> _Pair:
+        both, logdet = state
+        row = lax.dynamic_index_in_dim(both, j, 0)
+        column, pivot = (lax.dynamic_index_in_dim(each, j, 1) for each in (both, row))
+        reduced = both - jnp.where(index > j, column / pivot, 0.0) * row
+        return jnp.where(index == j, row * lax.rsqrt(pivot), reduced), logdet + jnp.log(pivot[0, 0])
+
+    start = jnp.concatenate([a, identity_like(a) + jnp.zeros_like(a)], axis=1), jnp.zeros_like(a[0, 0])
+    both, logdet = lax.fori_loop(0, len(a), eliminate, start)
+    return both[:, len(a) :], logdet
+
+
+@inverse_root.defjvp
+@kernel_settings()
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    root, logdet = inverse_root(*primals)
+    change, identity = matmul(matmul(root, *tangents), transpose(root)), identity_like(root)
+    lower_half = jnp.cumsum(identity, axis=0) - identity / 2
+    return (root, logdet), (-matmul(change * lower_half, root), (change * identity).sum((0, 1)))
+
+
+@jax.custom_jvp
 def schur(a: Float[Array, "k k *batch"], b: Float[Array, "k r *batch"]) -> _Pair:
     """`b' a⁻¹ b` and `log det a`. Its gradient needs no product of two matrices as large as `a`."""
     inverse, logdet = invert(a)

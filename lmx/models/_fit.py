@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from .._errors import check_choice, listing, warn
+from .._errors import LmxError, check_choice, listing, warn
 from ..formula._build import checked_weights
 from ..formula._design import Design, NewRows
 from ..formula._syntax import Node
@@ -24,6 +24,7 @@ from ._uncertainty import Spread, Uncertainty
 class Fit(Printable):
     """A fitted model. It is a frozen value: each property hands out a fresh copy."""
 
+    maker: ClassVar[str]
     _parts_module: ClassVar[str] = "lmx.models._linear_part"
     _design: Design
     _basis: Basis
@@ -35,6 +36,11 @@ class Fit(Printable):
     steps: pd.DataFrame | None = field(default=None, kw_only=True)  # the moves that led here, if `step` chose this fit
     # If so, the formula that the same search chooses on some of the rows.
     _search: Callable[[np.ndarray], Formula] | None = field(default=None, kw_only=True)
+
+    @property
+    def _kind(self) -> str:
+        """How a refusal names this kind of fit."""
+        return f"a fit from {self.maker}"
 
     @property
     def formula(self) -> str:
@@ -155,6 +161,8 @@ class Fit(Printable):
     def _uncertainty_by(self, ddf: str) -> Uncertainty:
         method = ddf.lower().replace("_", "-") if isinstance(ddf, str) else ddf
         check_choice("ddf", method, ("satterthwaite", "kenward-roger"))
+        if method == "kenward-roger" and self._uncertainty.label:
+            raise LmxError("A robust fit has its own df. Leave ddf out, or use the fit that it was made from.")
         return self._kenward_roger() if method == "kenward-roger" else self._uncertainty
 
     def _kenward_roger(self) -> Uncertainty:

@@ -107,6 +107,15 @@ class Residuals(Part, ABC):
     def scaled(self) -> np.ndarray:
         """The residuals, weighted or decorrelated."""
 
+    def standardised(self) -> np.ndarray:
+        """The same, with variance one."""
+        return self.scaled() / self.fit.sigma
+
+    def series(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Each row's group and its time or place, as far as the model knows them."""
+        groupings = self.fit._design.groupings
+        return max(groupings, key=lambda grouping: grouping.count).codes if groupings else None, None
+
 
 class IndependentErrors(Part):
     """Given any group effects, the rows are independent. They can trade places, and be left out singly."""
@@ -209,13 +218,17 @@ class Replicates(Part, ABC):
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
         """Refit to replicates made by one of the `methods`. The items are their numbers."""
 
+    @abstractmethod
+    def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
+        """`bootstrap`, by "case" or "wild", with the clusters that `codes` gives as its units."""
+
     def with_errors(self) -> "Replicates":
         """The same, with standard errors in each `Outcome` even where those cost as much as the refit."""
         return self
 
     def pivot_se(self) -> np.ndarray:
         """The coefficients' standard errors, of the kind that the replicates report."""
-        return self.fit.se.to_numpy()
+        return np.sqrt(self.fit._uncertainty.classical.variance(self.fit._basis.to_coef_or_nan))
 
 
 class Generalised(Part, ABC):
@@ -337,19 +350,29 @@ P = TypeVar("P", bound=Part)
 
 
 @functools.cache
-def _offered(kind: type) -> list[type[Part]]:
-    """A kind of model names a module whose `PARTS` lists them. It loads when an analysis first asks."""
+def _offered(kind: type, listed: str = "PARTS") -> list[type[Part]]:
+    """A kind of model names a module whose `PARTS` lists them. It loads when an analysis first asks.
+
+    Its `WITHOUT` lists those of its base classes that do not hold for it.
+    """
     module = vars(kind).get("_parts_module")
-    return list(importlib.import_module(module).PARTS) if module else []
+    return list(getattr(importlib.import_module(module), listed, ())) if module else []
+
+
+def _part_class(kind: type, wanted: type[P]) -> type[P] | None:
+    for base in kind.__mro__:
+        if wanted in _offered(base, "WITHOUT"):
+            return None
+        for part in _offered(base):
+            if issubclass(part, wanted):
+                return part
+    return None
 
 
 def optional_part(fit: object, wanted: type[P]) -> P | None:
     """That part of the fit, or None if its kind of model has none."""
-    for kind in type(fit).__mro__:
-        for part in _offered(kind):
-            if issubclass(part, wanted):
-                return part(fit)
-    return None
+    part = _part_class(type(fit), wanted)
+    return None if part is None else part(fit)
 
 
 def part_of(fit: object, wanted: type[P], function: str) -> P:
@@ -358,7 +381,10 @@ def part_of(fit: object, wanted: type[P], function: str) -> P:
         return part
     *others, last = _makers(wanted)
     makers = f"{', '.join(others)} or {last}" if others else last
-    raise LmxError(f"{function} needs a fit from {makers}, not {getattr(fit, 'maker', type(fit).__name__)}.")
+    name = getattr(fit, "maker", type(fit).__name__)
+    raise LmxError(
+        f"{function} needs a fit from {makers}, not {getattr(fit, '_kind', name) if name in [*others, last] else name}."
+    )
 
 
 def _makers(wanted: type[Part]) -> list[str]:
@@ -368,6 +394,6 @@ def _makers(wanted: type[Part]) -> list[str]:
     for found in pkgutil.walk_packages(package.__path__, f"{__package__}."):
         for kind in vars(importlib.import_module(found.name)).values():
             is_model = isinstance(kind, type) and isinstance(vars(kind).get("maker"), str)
-            if is_model and any(issubclass(part, wanted) for base in kind.__mro__ for part in _offered(base)):
+            if is_model and _part_class(kind, wanted):
                 makers.add(kind.maker)
     return sorted(makers, key=lambda maker: (not maker.startswith("lm"), maker))

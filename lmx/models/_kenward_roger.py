@@ -37,12 +37,22 @@ class KenwardRoger(Uncertainty):
         return (float(scale), float(df)) if df > 0 and scale > 0 else (np.nan, np.nan)
 
 
-def kenward_roger(derivatives: VarianceDerivatives, unscaled: np.ndarray, sigma: float) -> KenwardRoger:
-    """With W the inverse of the information, the adjusted covariance is Φ − Σ W ∂²Φ."""
-    unit = 1 / np.sqrt(np.maximum(np.diag(derivatives.information), 1e-30))
-    values, vectors = np.linalg.eigh(derivatives.information * np.outer(unit, unit))
+def standard_errors_of(information: np.ndarray) -> np.ndarray:
+    """Independent directions of the parameters, each one standard error long, in columns."""
+    unit = 1 / np.sqrt(np.maximum(np.diag(information), 1e-30))
+    values, vectors = np.linalg.eigh(information * np.outer(unit, unit))
     informed = values > _NO_INFORMATION
-    spread = unit[:, None] * vectors[:, informed] / np.sqrt(values[informed])
-    slopes = functools.partial(np.einsum, "dij,de->eij", sigma**2 * derivatives.slopes, spread)
-    adjusted = unscaled - np.einsum("ab,abij->ij", spread @ spread.T, derivatives.curvatures)
-    return KenwardRoger(sigma**2 * adjusted, np.inf, plain=Uncertainty(sigma**2 * unscaled, np.inf, slopes))
+    return unit[:, None] * vectors[:, informed] / np.sqrt(values[informed])
+
+
+def along_standard_errors(derivatives: VarianceDerivatives) -> tuple[np.ndarray, np.ndarray]:
+    """What `kenward_roger` takes, under the expected information."""
+    spread = standard_errors_of(derivatives.information)
+    slopes = np.einsum("dij,de->eij", derivatives.slopes, spread)
+    return slopes, np.einsum("ab,abij->ij", spread @ spread.T, derivatives.curvatures)
+
+
+def kenward_roger(slopes: np.ndarray, curvature: np.ndarray, unscaled: np.ndarray, sigma: float) -> KenwardRoger:
+    """From Φ's slopes along independent standard errors, and the sum of its curvatures along them."""
+    plain = Uncertainty(sigma**2 * unscaled, np.inf, functools.partial(np.multiply, sigma**2, slopes))
+    return KenwardRoger(sigma**2 * (unscaled - curvature), np.inf, plain=plain)

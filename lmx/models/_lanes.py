@@ -95,7 +95,7 @@ def refit_job(model: Likelihood, design: Any, source: Source, options: Options, 
             changes, sigma, loglik = restored(optima.value, estimates, units, basis, fit._design.weights, fit.reml)
             components, is_singular = model.components(optima.x, sigma)
             unscaled = to_variance @ estimates.unscaled[: fit.rank, : fit.rank].reshape(fit.rank**2, len(sigma))
-            se = np.sqrt(unscaled * (fit._likelihood_df / fit._uncertainty.scale_df)) * sigma
+            se = np.sqrt(unscaled * (fit._likelihood_df / fit._uncertainty.classical.scale_df)) * sigma
             values = np.column_stack([(to_coef @ (fit._effects[:, None] + changes)).T, components, sigma])
             amplification = _amplification(optima, fit.nobs) if options.dtype != "float64" else np.ones(len(sigma))
             has_failed = ~optima.done | is_exact(optima)

@@ -13,13 +13,13 @@ from ..formula._design import Design
 from ..formula._syntax import label
 from ..kernels._gaussian import Restored, Units, restore
 from ..kernels._satterthwaite import covariance_slopes
-from ..kernels._variance_derivatives import VarianceDerivatives
 from ..report._render import Part
 from ._basis import Basis, Regression
 from ._fit import Fit
 from ._kenward_roger import kenward_roger
 from ._uncertainty import Uncertainty
 
+_USUAL_DF = "Satterthwaite's df"
 _EXACT_FIT = 1e-29  # the residuals' share of the response's squares
 
 
@@ -56,10 +56,11 @@ class LikelihoodFit(Fit):
     @functools.cached_property
     def _adjusted(self) -> Uncertainty:
         unscaled = self._optimum.estimates.unscaled[: self.rank, : self.rank]
-        return kenward_roger(self._variance_derivatives(), unscaled, self.sigma)
+        return kenward_roger(*self._covariance_changes(), unscaled, self.sigma)
 
-    def _variance_derivatives(self) -> VarianceDerivatives:
-        raise LmxError("Kenward and Roger's method is not available for this kind of model.")
+    def _covariance_changes(self) -> tuple[np.ndarray, np.ndarray]:
+        """What `kenward_roger` takes."""
+        raise LmxError(f"Kenward and Roger's method is not available for {self._kind}. Use Satterthwaite's df.")
 
     def _log_variance_slopes(self) -> np.ndarray:
         optimum = self._optimum
@@ -82,7 +83,7 @@ class LikelihoodFit(Fit):
 
     def _closing(self, heading: str) -> list[Part]:
         columns = ["estimate", "se", "df", "statistic", "p_value"]
-        parts = self._coefficient_parts(f"{heading} (Satterthwaite's df)", columns)
+        parts = self._coefficient_parts(f"{heading} ({self._uncertainty.label or _USUAL_DF})", columns)
         if not self._is_identified:
             parts.append("The data do not determine all variance parameters: other values fit equally well.")
         if not self.converged:

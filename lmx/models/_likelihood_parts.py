@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._errors import quietly
 from ..formula._design import Design
 from ..formula._encoder import Encoder
 from ..kernels._rows import RowSource
@@ -36,6 +37,10 @@ class LikelihoodRefitting(Refitting, ABC):
 
     def refit(self, design: Design) -> LikelihoodFit:
         return self.fit_design(design, self.reml)
+
+    def in_silence(self, design: Design) -> LikelihoodFit:
+        with quietly():
+            return self.refit(design)
 
     def by_likelihood(self, reml: bool) -> LikelihoodFit:
         if reml == self.reml:

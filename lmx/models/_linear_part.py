@@ -29,6 +29,11 @@ class Linear(Part):
         self.uncertainty = fit._uncertainty  # of the effects
         self.search = fit._search  # if `step` chose the fit: from some rows to the formula that it chooses there
 
+    @property
+    def robust(self) -> str | None:
+        """The name of the covariance that replaces the model's own in Wald tests, if any."""
+        return self.uncertainty.label and self.uncertainty.label.split()[0]
+
     def uncertainty_by(self, ddf: str) -> Uncertainty:
         """The uncertainty under "satterthwaite" or "kenward-roger"."""
         return self.fit._uncertainty_by(ddf)

@@ -53,7 +53,12 @@ class LinearFit(Fit):
         effects, statistic = self._effects[tested], np.nan
         if len(effects) and self.sigma > 0:
             statistic = effects @ np.linalg.pinv(self._uncertainty.matrix[tested, tested]) @ effects / len(effects)
-        return f_test("Global test", statistic, len(effects), self.df_resid)
+        scale, den_df = 1.0, float(self.df_resid)
+        if len(effects) and self._uncertainty.label:
+            scale, den_df = self._uncertainty.joint(np.eye(self.rank)[tested])
+        return f_test(
+            "Global test", scale * statistic, len(effects), den_df if self._uncertainty.label else self.df_resid
+        )
 
     @property
     def leverage(self) -> pd.Series:
@@ -71,12 +76,15 @@ class LinearFit(Fit):
 
     def _parts(self) -> list[Part]:
         design, robust = self._design, "" if self.cov == "classical" else f" ({self.cov} standard errors)"
+        columns = ["estimate", "se", "statistic", "p_value"]
+        if self._uncertainty.label:
+            robust, columns = f" ({self._uncertainty.label})", ["estimate", "se", "df", "statistic", "p_value"]
         parts = [
             "Linear model fit by least squares",
             f"Formula: {self.formula}",
             design.size_text(),
             quartiles("Weighted residuals" if design.weighted else "Residuals", self._weighted_residuals()),
-            *self._coefficient_parts("Coefficients" + robust, ["estimate", "se", "statistic", "p_value"]),
+            *self._coefficient_parts("Coefficients" + robust, columns),
             f"Residual standard error: {number(self.sigma)} on {self.df_resid} degrees of freedom",
             f"R²: {number(self.r_squared)}, adjusted R²: {number(self.adj_r_squared)}, "
             f"AIC: {self.aic:.1f}, BIC: {self.bic:.1f}",

@@ -26,6 +26,7 @@ from ._linear_part import Linear
 from ._lm import LinearFit, fit_linear, linear_loglik
 from ._lm_replicates import LinearReplicates
 from ._lm_subsets import LinearValidation, SubsetScorer
+from ._marginal import Marginal
 
 
 class LinearModel(Linear):
@@ -33,7 +34,23 @@ class LinearModel(Linear):
     default_anova_type = 1
 
     def adjusts_by_covariance(self, anova_type: int) -> bool:
-        return anova_type != 1 and self.fit.cov != "classical"
+        return anova_type != 1 and self.robust is not None
+
+    @property
+    def robust(self) -> str | None:
+        return super().robust or (None if self.fit.cov == "classical" else self.fit.cov)
+
+
+class LinearMarginal(Marginal):
+    """As in clubSandwich, weights are not taken to describe the variances."""
+
+    fit: LinearFit
+
+    def precise_columns(self) -> np.ndarray:
+        return self.columns() * self.fit._design.weights[:, None]
+
+    def covariance_times(self, columns: np.ndarray) -> np.ndarray:
+        return columns
 
 
 class LinearLeastSquares(LeastSquares):
@@ -45,7 +62,7 @@ class LinearLeastSquares(LeastSquares):
 
     @property
     def robust(self) -> str | None:
-        return None if self.fit.cov == "classical" else self.fit.cov
+        return LinearModel(self.fit).robust
 
 
 class LinearRefitting(Refitting):
@@ -117,6 +134,7 @@ PARTS = [
     LinearResiduals,
     IndependentErrors,
     LinearDeletion,
+    LinearMarginal,
     LinearReplicates,
     LinearValidation,
     LinearProfiling,

@@ -10,9 +10,10 @@ from ..kernels._rows import GivenRows, ResampledResiduals, RowSource, WildResidu
 from ..runtime._batches import Batched, Options
 from ..runtime._jobs import Job
 from ..runtime._sizes import bucket, padded, padded_rows
-from ._drawing import drawn_rows
+from ._drawing import drawn_rows, resampled_counts
 from ._interface import OK, SINGULAR, Outcome
 from ._lm import FULL_LEVERAGE, LinearFit, linear_loglik
+from ._lm_cases import WeightedCases
 from ._normal_replicates import NormalReplicates
 
 _RANDOM_PASSES = 4  # a random number costs about as much as touching a double this often
@@ -59,6 +60,14 @@ class LinearReplicates(NormalReplicates):
         pool = residuals[informative] - residuals[informative].mean()
         is_real = padded(np.ones(fit.nobs), rows)
         return self.refit_rows(ResampledResiduals(key, padded(pool, rows), np.int64(len(pool)), is_real), options)
+
+    def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
+        if method == "wild":
+            return super().by_cluster(key, method, codes, options)
+        if options.dtype != "float64":
+            raise LmxError("Clusters are resampled in float64 only. Leave dtype out.")
+        cases = WeightedCases(self.fit, codes)
+        return Job(lambda numbers: cases.outcome(resampled_counts(key, numbers, np.arange(codes.max() + 1))), None)
 
     def pivot_se(self) -> np.ndarray:
         """Replicates have classical standard errors, so their pivot needs the parent's too."""

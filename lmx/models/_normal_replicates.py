@@ -10,6 +10,7 @@ from ..runtime._jobs import Job
 from ..runtime._sizes import padded, padded_rows
 from ._interface import Replicates
 from ._linear_part import linear
+from .robust._resampling import refit_resamples, wild_rows
 
 
 class NormalReplicates(Replicates, ABC):
@@ -32,6 +33,11 @@ class NormalReplicates(Replicates, ABC):
         # Taking out the parent's fit keeps the digits of responses far from zero, in single precision too.
         centre, root_weights = part.predictor(), np.sqrt(part.design.weights)
         return Job(lambda y: job.run(padded((y - centre) * root_weights, (len(y), padded_rows(len(centre))))), job.pace)
+
+    def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
+        if method == "wild":
+            return self.refit_rows(wild_rows(self, key, codes), options)
+        return refit_resamples(self, key, codes, options)
 
     def refit_drawn(self, truth: Replicates, key: np.ndarray, options: Options) -> Job:
         assert isinstance(truth, NormalReplicates)

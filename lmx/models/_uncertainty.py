@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..kernels._satterthwaite import joint_df, satterthwaite_df
+from ..runtime._sizes import padded
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +18,8 @@ class Spread:
     slopes: np.ndarray  # [directions, rows], along independent directions that are one standard error long
 
     def __add__(self, other: "Spread") -> "Spread":
-        return Spread(self.variance + other.variance, self.slopes + other.slopes)
+        shape = max(len(self.slopes), len(other.slopes)), len(self.variance)
+        return Spread(self.variance + other.variance, padded(self.slopes, shape) + padded(other.slopes, shape))
 
     def df(self, scale_df: float) -> np.ndarray:
         """Satterthwaite's df, 2 v² / Var(v), where sigma alone would give `scale_df`."""
@@ -34,6 +36,16 @@ class Uncertainty:
     scale_df: float  # the df of the residual variance, were the other parameters known
     # Derivatives of `matrix` along independent directions of the other parameters, one standard error each.
     make_slopes: Callable[[], np.ndarray] | None = None
+
+    @property
+    def label(self) -> str | None:
+        """What replaces the model's own covariance, if anything does."""
+        return None
+
+    @property
+    def classical(self) -> "Uncertainty":
+        """The model's own."""
+        return self
 
     @cached_property
     def slopes(self) -> np.ndarray | None:

@@ -6,6 +6,7 @@ if importlib.util.find_spec("matplotlib") is None:
     raise ImportError("lmx.plots needs matplotlib: pip install matplotlib")
 
 from ._checks import added_variable, influence, partial_residuals, residuals
+from ._dependence import autocorrelation, variogram
 from ._effects import caterpillar, fitted_curve, interaction, means, pairs, shrinkage
 from ._planning import layout, power
 from ._tuning import cross_validation, path, scree, subsets
@@ -13,6 +14,7 @@ from ._uncertainty import bootstrap, boxcox, profile
 
 __all__ = [
     "added_variable",
+    "autocorrelation",
     "bootstrap",
     "boxcox",
     "caterpillar",
@@ -31,4 +33,5 @@ __all__ = [
     "scree",
     "shrinkage",
     "subsets",
+    "variogram",
 ]

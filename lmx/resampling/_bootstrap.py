@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,10 @@ from ..models._interface import (
     part_of,
 )
 from ..models._linear_part import linear
+from ..models.robust._clusters import cluster_codes
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
-from ..runtime._jobs import collect, replicate_numbers
+from ..runtime._jobs import Job, collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed
 from ..runtime._sizes import require_memory
 from ._precision import in_enough_precision
@@ -35,6 +36,7 @@ def bootstrap(
     statistic: Callable[[Any], Any] | None = None,
     start: int = 0,
     *,
+    cluster: Any = None,
     effects: str = "redraw",
     progress: bool | None = None,
     devices: Devices = None,
@@ -58,19 +60,18 @@ def bootstrap(
     numbers, seed = replicate_numbers(n, start), resolve_seed(seed)
     options, held = Options(progress, devices, dtype, int(n)), holds_effects(fit, effects)
     if (model := optional_part(fit, Replicates)) is None:
+        if cluster is not None:
+            raise LmxError("cluster is for a fit. A path is bootstrapped by single rows.")
         require_memory(float(n), f"Keeping {n:,} replicates", "Run them in parts with start=.")
         return _of_path(fit, method, statistic, numbers(0, int(n)), seed, options)
-    chosen = model.methods[0] if method is None else method
-    check_choice(
-        "method" if len(model.methods) > 1 else f"For this fit from {fit.maker}, method", chosen, model.methods
-    )
+    scheme = _Scheme.of(model, method, cluster, held, seed)
     estimate = linear(fit).estimates()
     require_memory(4.0 * n * len(estimate), f"Keeping {n:,} replicates", "Run them in parts with start=.")
     names = estimate.index
     further = None if statistic is None else Statistic(statistic, list(names), len(fit.coef))
     if further is not None:
         estimate = pd.concat([estimate, further(estimate.to_frame().T).iloc[0]])
-    job = in_enough_precision(lambda options: model.bootstrap(random_key(seed), chosen, held, options), options)
+    job = in_enough_precision(functools.partial(scheme.job, model), options)
 
     def finish(outcome: Outcome) -> Bootstrap:
         draws, loglik, status = labelled(outcome, pd.RangeIndex(start, start + len(outcome.status)), model)
@@ -80,17 +81,50 @@ def bootstrap(
             draws = pd.concat([draws, values], axis=1)
         se: Any = outcome.se
         if se.shape[1] < len(fit.coef):
-            se = functools.partial(_replicate_se, model, seed, chosen, held, start, Options(progress, count=len(draws)))
+            se = functools.partial(scheme.standard_errors, model, start, Options(progress, count=len(draws)))
         coef = outcome.values[:, : len(fit.coef)]
         infinite = np.where(np.isinf(coef), np.sign(coef), 0).astype(np.int8) if np.isinf(coef).any() else None
-        return Bootstrap(draws, loglik, status, estimate, chosen, seed, model.pivot_se(), se, infinite)
+        return Bootstrap(draws, loglik, status, estimate, scheme.name, seed, model.pivot_se(), se, infinite)
 
     return collect(job, numbers, options, finish)
 
 
-def _replicate_se(model: Replicates, seed: int, method: str, held: bool, start: int, options: Options) -> np.ndarray:
-    job = model.with_errors().bootstrap(random_key(seed), method, held, options)
-    return collect(job, replicate_numbers(options.count, start), options, lambda outcome: outcome.se)
+class _Scheme(NamedTuple):
+    """How the replicates are made."""
+
+    method: str
+    clusters: np.ndarray | None
+    held: bool
+    seed: int
+
+    @classmethod
+    def of(cls, model: Replicates, method: str | None, cluster: Any, held: bool, seed: int) -> "_Scheme":
+        if cluster is None:
+            chosen = model.methods[0] if method is None else method
+            is_plain = len(model.methods) > 1
+            check_choice(
+                "method" if is_plain else "For a fit with correlated rows and no cluster=, method",
+                chosen,
+                model.methods,
+            )
+            return cls(chosen, None, held, seed)
+        check_choice("With cluster, method", method, (None, "case", "wild"))
+        if held:
+            raise LmxError("effects='hold' is for the parametric bootstrap. Leave it out with cluster.")
+        return cls(method or "case", cluster_codes(model.fit, cluster), held, seed)
+
+    @property
+    def name(self) -> str:
+        return self.method if self.clusters is None else f"cluster {self.method}"
+
+    def job(self, model: Replicates, options: Options) -> Job:
+        if self.clusters is None:
+            return model.bootstrap(random_key(self.seed), self.method, self.held, options)
+        return model.by_cluster(random_key(self.seed), self.method, self.clusters, options)
+
+    def standard_errors(self, model: Replicates, start: int, options: Options) -> np.ndarray:
+        job = self.job(model.with_errors(), options)
+        return collect(job, replicate_numbers(options.count, start), options, lambda outcome: outcome.se)
 
 
 def _of_path(fit: Any, method: str | None, statistic: Any, numbers: np.ndarray, seed: int, options: Options) -> Any:

@@ -11,6 +11,7 @@ from ..formula._table import Table, as_numbers
 from ..kernels._rows import simulate_rows
 from ..models._fit import Fit
 from ..models._interface import (
+    Generalised,
     GroupEffects,
     Replicates,
     optional_part,
@@ -109,5 +110,6 @@ def _response_matrix(fit: Fit, responses: Any) -> tuple[np.ndarray, pd.Index]:
     rows = design.table.locate_rows(index, design.rows, "responses") if is_labelled else design.rows
     if (is_labelled or len(y) != design.n) and not np.array_equal(rows, np.arange(len(y))):
         y = y[rows]
-    require_finite(y, "responses", design.index)
+    if optional_part(fit, Generalised) is None:
+        require_finite(y, "responses", design.index)
     return y, labels

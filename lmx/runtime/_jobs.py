@@ -26,6 +26,7 @@ class Job(NamedTuple):
 
     run: Callable[[Any], Any]
     pace: Batched | None
+    block: int = _HOST_BLOCK  # the items of one call on the host
 
 
 def replicate_numbers(n: int, start: int = 0) -> Items:
@@ -35,9 +36,9 @@ def replicate_numbers(n: int, start: int = 0) -> Items:
     return lambda first, stop: np.arange(start + first, start + stop, dtype=np.uint32)
 
 
-def _block_size(pace: Batched | None, total: int) -> int:
-    if pace is None:
-        return _HOST_BLOCK
+def _block_size(job: Job, total: int) -> int:
+    if (pace := job.pace) is None:
+        return job.block
     if pace.on_accelerator:
         return CHUNKS_TO_REPACK * pace.chunk
     prompt = int(np.clip(_BLOCK_WORK * len(pace.devices) / (pace.chunk * pace.work), 1, _MOST_CHUNKS))
@@ -48,7 +49,7 @@ def _block_size(pace: Batched | None, total: int) -> int:
 
 def collect(job: Job, items: Items, options: Options, finish: Callable[[Any], T], unit: str = "fits") -> T:
     """`finish` applied to the results of all items. On Ctrl-C the finished ones travel with the exception."""
-    total, size = options.count, _block_size(job.pace, options.count)
+    total, size = options.count, _block_size(job, options.count)
     workers = job.pace.workers if job.pace else 0
     blocks: list[Any] = []
 

@@ -54,6 +54,8 @@ def step(
     check_choice("criterion", criterion, ("aic", "bic", "p"))
     if criterion != "p" and np.isnan(fit.loglik):
         raise LmxError(f"A quasi family has no likelihood, and so no {criterion.upper()}. Use criterion='p'.")
+    if linear(fit).uncertainty.label:
+        warn("The cluster-robust covariance is not used, and the chosen fit has the model's own. Apply robust to it.")
     thresholds = {"+": alpha, "-": alpha if alpha_remove is None else alpha_remove}
     for threshold in thresholds.values():
         check_probability("alpha", threshold)

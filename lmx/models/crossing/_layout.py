@@ -13,6 +13,7 @@ from ...formula._groups import Grouping
 from ...kernels._crossing import Crossing, Factor
 from ...kernels._fronts import Stage
 from ...kernels._index import Index
+from ...kernels._visits import Shuffle, shuffle_for
 from ...runtime._sizes import bucket, padded
 from ._ordering import elimination_rounds
 from ._stages import Schedule
@@ -91,10 +92,24 @@ class Layout:
         k, count = self.shapes[position]
         return sum(k * count for k, count in self.shapes[:position]) + count * np.arange(k)[:, None] + groups
 
+    def effects(self, roots: Sequence[np.ndarray], u: np.ndarray) -> list[np.ndarray]:
+        """Each factor's Λu `[groups, k]`. It and the `roots` are in the formula's order."""
+        pairs = enumerate(zip(self.groupings, roots, strict=True))
+        return [(root @ u[self.unknowns(self.order.index(f), np.arange(g.count))]).T for f, (g, root) in pairs]
+
+    def shuffle(self, rows: int) -> Shuffle:
+        """From the data's order, with room for so many rows, to the places."""
+        row, is_real = self._places
+        place = np.empty(self.rows, int)
+        place[row[is_real]] = np.flatnonzero(is_real)
+        return shuffle_for(place, row.size, rows)
+
     @cached_property
     def _meetings(self) -> tuple[list[Index], np.ndarray, np.ndarray]:
         """Each pair of factors' index; and the row and column of every entry of the blocks, −1 in the padding."""
-        indices, rows, columns = [], [], []
+        indices = []
+        rows: list[np.ndarray] = []
+        columns: list[np.ndarray] = []
 
         def add_block(first: int, second: int, left: np.ndarray, right: np.ndarray, count: int) -> None:
             block = np.broadcast_arrays(self.unknowns(first, left)[:, None], self.unknowns(second, right)[None])
@@ -117,7 +132,7 @@ class Layout:
         factor = np.repeat(np.arange(len(self.shapes)), [k * count for k, count in self.shapes])
         group = np.concatenate([np.tile(np.arange(count), k) for k, count in self.shapes])
         real, size = rows >= 0, len(factor)
-        graph = sparse.csr_array((real[real], (rows[real], columns[real])), shape=(size, size))
+        graph = sparse.csr_array((np.ones(real.sum(), np.float32), (rows[real], columns[real])), shape=(size, size))
         return Schedule(elimination_rounds((graph + graph.T).tocsr(), factor, group), size)
 
     @cached_property

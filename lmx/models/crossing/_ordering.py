@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from ...runtime._sizes import require_memory
 
 _SCATTER_COST = 30  # of a scattered number, in the multiplications of a matrix product
+_ALWAYS_DENSE = 300  # unknowns
+_LEAST_CLUSTER = 32
+_LEAST_INSIDE = 0.6
 
 
 class Round(NamedTuple):
@@ -22,7 +24,7 @@ class Round(NamedTuple):
 def indicator(labels: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
     """A row for each distinct label, which marks its columns."""
     distinct, rows = np.unique(labels, return_inverse=True)
-    return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(len(distinct), width))
+    return sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape=(len(distinct), width))
 
 
 def shares_border(border: sparse.csr_array) -> bool:
@@ -32,19 +34,25 @@ def shares_border(border: sparse.csr_array) -> bool:
 
 
 def elimination_rounds(graph: sparse.csr_array, factor: np.ndarray, group: np.ndarray) -> Iterator[Round]:
-    """Whole factors go first, while their groups do not touch. Each unknown has a `factor` and a `group` in it."""
+    """Whole factors go first, while their groups do not touch. Each unknown has a `factor` and a `group` in it.
+
+    The graph's weights say how closely two unknowns belong together: the count of fronts that joined them.
+    """
     left = np.ones(len(factor), bool)
     while left.any():
         members, labels = _next_fronts(graph, left, factor, group)
         left[members] = False
-        pivots, kept = indicator(labels, members, len(left)), sparse.diags_array(left, dtype=bool, format="csr")
+        pivots, kept = indicator(labels, members, len(left)), sparse.diags_array(left, dtype=np.float32, format="csr")
         border = (pivots @ graph @ kept).tocsr()
+        border.eliminate_zeros()
         border.sort_indices()
+        border.data[:] = 1
         sizes = np.diff(pivots.indptr) + np.diff(border.indptr).astype(float)
         need = min(sizes @ sizes, float(left.sum()) ** 2 + np.diff(pivots.indptr) @ sizes)
         require_memory(16 * need, "The elimination of the crossed factors", "Use fewer crossed levels or effects.")
         yield Round(pivots, border)
         graph = (kept @ graph @ kept + border.T @ border).tocsr()
+        graph.eliminate_zeros()
 
 
 def _next_fronts(
@@ -56,7 +64,50 @@ def _next_fronts(
         if np.array_equal(group[members[among.row]], group[members[among.col]]):
             return members, group[members]
     members = np.flatnonzero(left)
-    _, labels = csgraph.connected_components(graph[members][:, members], directed=False)
-    sizes = np.bincount(labels).astype(float)
-    # Pieces that are padded to the largest must not cost more than one matrix of them all.
-    return members, labels if len(sizes) * sizes.max() ** 3 < sizes.sum() ** 3 / 2 else 0 * labels
+    labels, is_inside = _dissect(graph[members][:, members])
+    return members[is_inside], labels[is_inside]
+
+
+def _dissect(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Clusters of unknowns, and which unknowns lie inside theirs, touching no other's inside.
+
+    The clusters grow until most unknowns are inside. If that never happens, all form one dense front.
+    """
+    size = graph.shape[0]
+    labels, limit, edges = np.arange(size), _LEAST_CLUSTER, sparse.triu(graph, 1, format="coo")
+    while size > _ALWAYS_DENSE and limit <= size / 3 and edges.nnz < size**2 / 6:
+        labels = _merged(graph, labels, limit)
+        is_cut = labels[edges.row] != labels[edges.col]
+        first, second = edges.row[is_cut], edges.col[is_cut]
+        # Of each cut edge, the end in the later cluster waits for the next round. So a cut has one separator.
+        is_inside = np.ones(size, bool)
+        is_inside[np.where(labels[first] > labels[second], first, second)] = False
+        if is_inside.mean() >= _LEAST_INSIDE:
+            return labels, is_inside
+        limit = int(1.5 * limit)
+    return np.zeros(size, int), np.ones(size, bool)
+
+
+def _merged(graph: sparse.csr_array, labels: np.ndarray, limit: int) -> np.ndarray:
+    """Join clusters that are each other's closest, again and again, while they stay within the limit."""
+    members = indicator(labels, np.arange(len(labels)), len(labels))
+    between, sizes = (members @ graph @ members.T).tocoo(), np.bincount(labels)
+    while True:
+        row, column, count = between.row, between.col, len(sizes)
+        is_open = (row != column) & (sizes[row] + sizes[column] <= limit)
+        if not is_open.any():
+            return labels
+        row, column = row[is_open], column[is_open]
+        # A symmetric jitter breaks ties, so that many pairs choose each other.
+        jitter = 1 + 0.05 * np.sin(np.minimum(row, column) * 12.9898 + np.maximum(row, column) * 78.233)
+        closeness, best = between.data[is_open] * jitter / (sizes[row] * sizes[column]), np.zeros(count)
+        np.maximum.at(best, row, closeness)
+        is_mutual = (closeness >= best[row]) & (closeness >= best[column] * (1 - 1e-6))
+        partner = np.arange(count)
+        partner[row[is_mutual]] = column[is_mutual]
+        partner = np.where(partner[partner] == np.arange(count), partner, np.arange(count))
+        distinct, joined = np.unique(np.minimum(partner, np.arange(count)), return_inverse=True)
+        if len(distinct) == count:
+            return labels
+        labels, sizes = joined[labels], np.bincount(joined, sizes)
+        between = sparse.csr_array((between.data[is_open], (joined[row], joined[column])), (len(sizes),) * 2).tocoo()

@@ -218,7 +218,8 @@ class GeneralisedFit(Fit):
 
     def _closing(self, heading: str) -> list[Part]:
         tests = "z tests" if np.isinf(self._uncertainty.scale_df) else f"t tests on {self.df_resid} df"
-        parts = self._coefficient_parts(f"{heading} ({tests})", ["estimate", "se", "statistic", "p_value"])
+        columns = ["estimate", "se", *(["df"] if self._uncertainty.label else []), "statistic", "p_value"]
+        parts = self._coefficient_parts(f"{heading} ({self._uncertainty.label or tests})", columns)
         if self._distribution.has_dispersion:
             parts.append(f"Dispersion: {number(self.dispersion)}")
         if self._distribution.has_shape and self._spread:

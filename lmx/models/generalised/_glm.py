@@ -12,6 +12,7 @@ from .._uncertainty import Uncertainty
 from ._distribution import Distribution
 from ._fit import GeneralisedFit
 from ._scoring import Scoring
+from ._separation import NO_INFORMATION
 
 
 def glm(
@@ -93,7 +94,7 @@ def _fit(scoring: Scoring) -> GeneralisedFit:
     effects, eta, spread, converged, separation = scoring.fit()
     dispersion, df = 1.0, np.inf
     if distribution.has_dispersion:
-        means, df = distribution.mean(eta), np.count_nonzero(design.weights) - basis.rank
+        means, df = distribution.mean(eta), int(np.count_nonzero(design.weights)) - basis.rank
         pearson = design.weights @ ((design.y - means) ** 2 / distribution.variance(means, spread))
         dispersion = spread = pearson / df if df else np.nan
         deviance = design.weights @ distribution.unit_deviance(design.y, eta)
@@ -101,7 +102,10 @@ def _fit(scoring: Scoring) -> GeneralisedFit:
         loglik = distribution.loglik_of_deviance(deviance, constants, design.weights)
     else:
         loglik = distribution.loglik(design, eta, spread)
-    values, vectors = np.linalg.eigh(scoring.information(design.weights * distribution.working_weights(eta, spread)))
+    working = distribution.working_weights(eta, spread)
+    if separation:
+        working = np.where(separation.rows, 1 / NO_INFORMATION, working)
+    values, vectors = np.linalg.eigh(scoring.information(design.weights * working))
     unscaled = (vectors / np.maximum(values, 1e-15 * values.max(initial=0))) @ vectors.T
     return GeneralisedFit(
         _design=design,

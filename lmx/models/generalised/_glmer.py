@@ -13,20 +13,20 @@ from ...runtime._threads import blas_threads_for
 from .._uncertainty import Uncertainty
 from ..mixed._columns import group_sums, whitened
 from ..mixed._grouped import group_part
-from ..mixed._lmer import check_groupings, moment_start
+from ..mixed._lmer import check_groupings
 from ..mixed._parameters import parametrise
-from ..mixed._search import is_uneven
+from ..mixed._search import is_uneven, moment_start
 from ._distribution import Distribution
 from ._fit import informative_weights
 from ._glm import announced
 from ._mixed_fit import GeneralisedMixedFit
 from ._model import Model, model_about
 from ._scoring import Scored, Scoring
+from ._separation import NO_INFORMATION
 
 MIXED_FAMILIES = ("binomial", "poisson", "negative_binomial", "gamma")
 _MOST_NODES = 100
 _FEW_EFFECTS = 50  # so few can disagree about their variance, and give it two optima
-_NO_INFORMATION = 1e8  # the variance given to a separated direction, against that of an ordinary one
 
 
 def glmer(
@@ -162,7 +162,7 @@ def _fit(scoring: Scoring, nodes: int) -> GeneralisedMixedFit:
     root = model.to_effects @ optimum.spread[model.first_effect :]
     covariance, spread = root @ root.T, float(model.spread_at(x))
     if plain.separation:
-        covariance += _NO_INFORMATION * plain.separation.directions @ plain.separation.directions.T
+        covariance += NO_INFORMATION * plain.separation.directions @ plain.separation.directions.T
     return GeneralisedMixedFit(
         _design=design,
         _basis=basis,

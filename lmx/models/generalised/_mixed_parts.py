@@ -8,7 +8,9 @@ from ...formula._design import Design
 from ...kernels._least_squares import hat_matrix, leverages
 from .._fit import Fit
 from .._interface import GroupEffects
+from .._marginal import Marginal
 from ..crossing._conditional import Conditional
+from ..mixed._columns import by_row
 from ._glm import announced, fit_generalised
 from ._glmer import announced_mixed, fit_generalised_mixed
 from ._mixed_fit import GeneralisedMixedFit
@@ -53,7 +55,7 @@ class GeneralisedMixedDeletion(GeneralisedDeletion):
         unknowns, weights = self._loadings
         scale = np.sqrt(self.row_weights() / self.fit.dispersion)[:, None]
         solved = self._conditional.solve(self._conditional.onto_effects(columns * scale))
-        return sum(own[:, None] * solved[at] for at, own in zip(unknowns, weights, strict=True))
+        return by_row(weights, unknowns, len(solved)) @ solved
 
     @cached_property
     def _whitened(self) -> tuple[np.ndarray, np.ndarray]:
@@ -69,3 +71,4 @@ class GeneralisedMixedDeletion(GeneralisedDeletion):
 
 
 PARTS = [GeneralisedMixedRefitting, GeneralisedGroupEffects, GeneralisedMixedDeletion]
+WITHOUT = [Marginal]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...driver._task import Space, Task
+from ...driver._task import Task
 from ...formula._design import Design
 from ...kernels._laplace import LaplaceDesign, LaplaceResponse, Spread, laplace_criterion
 from ...kernels._laplace_lanes import LaidOut, laid_out
@@ -14,6 +14,7 @@ from ...runtime._sizes import bucket, padded
 from .._basis import Basis
 from ..crossing._conditional import Conditional
 from ..crossing._layout import Layout
+from ..crossing._space import CovariancesFirst, elimination_work
 from ..mixed._parameters import NEGLIGIBLE, Parameters
 from ..mixed._search import MixedSpace
 from ._distribution import Distribution
@@ -26,7 +27,7 @@ _WORTH_TWO_PROGRAMS = 2e6
 
 
 @dataclass(frozen=True, eq=False)
-class Model(Space):
+class Model(CovariancesFirst):
     """The parameters are the covariances', the spread's if it is free, and the fixed effects'."""
 
     design: Design
@@ -34,21 +35,9 @@ class Model(Space):
     basis: Basis
     layouts: dict[bool, Layout]  # by whether they are tight
     nodes: int
-    covariances: MixedSpace | None
     spread: Spread | None
     centre: np.ndarray  # the effects at the origin
     to_effects: np.ndarray  # from the parameters, in which they have about unit variance
-
-    @property
-    def parameters(self) -> Parameters:
-        """Those of the covariances."""
-        assert self.covariances is not None
-        return self.covariances.parameters
-
-    @property
-    def variances(self) -> int:
-        """The count of the covariances' parameters."""
-        return self.parameters.size if self.covariances else 0
 
     @property
     def first_effect(self) -> int:
@@ -90,18 +79,13 @@ class Model(Space):
 
     def is_singular(self, x: np.ndarray) -> np.ndarray:
         """Whether a covariance is on its boundary, or a shape infinite."""
-        found = np.zeros(x.shape[:-1], bool)
-        if self.covariances:
-            found = found | self.parameters.singular(x[..., : self.variances]).any(-1)
+        found = super().is_singular(x)
         return found | (np.abs(x[..., self.variances]) < NEGLIGIBLE) if self.distribution.has_shape else found
 
     def lifted(self, x: np.ndarray) -> np.ndarray:
-        """`x`, moved clear of each boundary."""
-        x, first = x.copy(), self.variances
-        if self.covariances:
-            x[:first] = self.parameters.lifted(x[:first])
+        x = super().lifted(x)
         if self.distribution.has_shape:
-            x[first] = max(abs(x[first]), 1.0)
+            x[self.variances] = max(abs(x[self.variances]), 1.0)
         return x
 
     def rough_inverse_hessian(self, x: np.ndarray) -> np.ndarray:
@@ -113,40 +97,11 @@ class Model(Space):
             diagonal[first] = (1 + size * np.sqrt(2 / self.design.n)) ** 2 / (8 * size)
         return np.diag(diagonal)
 
-    @property
-    def has_many_optima(self) -> bool:
-        return self.covariances is not None and self.covariances.uneven
-
-    def further_starts(self, x: np.ndarray) -> list[np.ndarray]:
-        starts = self.covariances.further_starts(x[: self.variances]) if self.covariances else []
-        return [np.append(start, x[self.variances :]) for start in starts]
-
-    def is_on_boundary(self, x: np.ndarray) -> bool:
-        return bool(self.is_singular(x))
-
-    def recentred(self, x: np.ndarray, design: LaplaceDesign) -> tuple["Model", np.ndarray, LaplaceDesign]:
-        if self.covariances is None or design.crossing is None:
-            return self, x, design
-        parameters, aligned = self.parameters.aligned(x[: self.variances])
-        pairs = zip(self.covariances.order, design.crossing.factors, strict=True)
-        factors = tuple(factor._replace(pattern=parameters.patterns[f]) for f, factor in pairs)
-        model = replace(self, covariances=replace(self.covariances, parameters=parameters))
-        crossing = design.crossing._replace(factors=factors)
-        return model, np.append(aligned, x[self.variances :]), replace(design, crossing=crossing)
-
     def snapped(self, x: np.ndarray) -> np.ndarray:
-        x, first = x.copy(), self.variances
-        if self.covariances:
-            x[..., :first] = self.covariances.snapped(x[..., :first])
+        x = super().snapped(x)
         if self.distribution.has_shape:
-            x[..., first] *= np.abs(x[..., first]) >= NEGLIGIBLE
+            x[..., self.variances] *= np.abs(x[..., self.variances]) >= NEGLIGIBLE
         return x
-
-    def expressed(self, other: Space, x: np.ndarray) -> np.ndarray:
-        assert isinstance(other, Model)
-        if self.covariances is None:
-            return x
-        return np.append(self.parameters.expressed(other.parameters, x[: self.variances]), x[self.variances :])
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -191,9 +146,7 @@ class Model(Space):
         crossing, work = design.crossing, 2.0 * design.base.size
         if crossing is not None:
             effects = sum(len(factor.z) for factor in crossing.factors)
-            cells = sum(stage.fronts * stage.k * (stage.k + len(stage.border)) for stage in crossing.stages)
-            updates = sum(stage.target.size + stage.fronts * stage.k**3 / 20 for stage in crossing.stages)
-            work = design.base.size * (_DOUBLES_A_ROW + effects**2 + self.nodes) + 4.0 * cells + updates
+            work = design.base.size * (_DOUBLES_A_ROW + effects**2 + self.nodes) + elimination_work(crossing)
         slots = self.first_effect + design.fixed.shape[1]
         return Task(
             laplace_criterion, design, self, self._size, work + 6.0 * slots**2, work, slots, work < _WORTH_TWO_PROGRAMS
@@ -219,11 +172,7 @@ class Model(Space):
 
     def group_effects(self, x: np.ndarray, u: np.ndarray, is_batch: bool = False) -> list[np.ndarray]:
         """Each factor's effects `[groups, k]`, in the formula's order and the data's units."""
-        layout, roots, effects = self.layouts[is_batch], self.parameters.roots(x[: self.variances]), {}
-        for position, factor in enumerate(layout.order):
-            groups = np.arange(self.design.groupings[factor].count)
-            effects[factor] = (roots[factor] @ u[layout.unknowns(position, groups)]).T
-        return [effects[factor] for factor in range(len(roots))]
+        return self.layouts[is_batch].effects(self.parameters.roots(x[: self.variances]), u)
 
 
 def _gauss_hermite(count: int) -> np.ndarray:
@@ -258,7 +207,7 @@ def model_about(
         own_spread = Spread(spread * np.exp(-step * ORIGIN), step)
         start.append(ORIGIN)
     x = np.append(start, np.full(basis.rank, ORIGIN))
-    model = Model(design, distribution, basis, layouts, nodes, space, own_spread, effects, np.eye(basis.rank))
+    model = Model(space, design, distribution, basis, layouts, nodes, own_spread, effects, np.eye(basis.rank))
     weighted = model.columns * weights[:, None]
     information = weighted.T @ model.columns
     if covariances is not None:

@@ -12,6 +12,7 @@ from ...kernels._least_squares import hat_matrix, leverages
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from .._interface import Deletion, Generalised, Levers, Refitting, RowDeletion, Score
+from .._marginal import Marginal
 from ._distribution import Distribution
 from ._fit import GeneralisedFit
 from ._glm import announced, fit_generalised
@@ -135,7 +136,32 @@ class GeneralisedDeletion(Deletion):
         return hat_matrix(self._whitened[0], is_root=True)
 
 
+class WorkingModel(Marginal):
+    """The rows' errors are on the response's scale, as in clubSandwich."""
+
+    fit: GeneralisedFit
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        fit = self.fit
+        return (fit._distribution.variance(fit._means, fit._spread) / fit._design.weights)[:, None]
+
+    def columns(self) -> np.ndarray:
+        link = self.fit._distribution.link
+        return super().columns() * link.slope(np.clip(self.fit._eta, *link.reach))[:, None]
+
+    def residuals(self) -> np.ndarray:
+        return self.fit._residuals()
+
+    def precise_columns(self) -> np.ndarray:
+        return self.columns() / self._variances
+
+    def covariance_times(self, columns: np.ndarray) -> np.ndarray:
+        return columns * self._variances
+
+
 PARTS = [
+    WorkingModel,
     GeneralisedResponse,
     GeneralisedRefitting,
     GeneralisedDeletion,

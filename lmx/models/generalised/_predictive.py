@@ -31,10 +31,8 @@ def predictive_limits(
     tail: float,
 ) -> np.ndarray:
     """Each new row's standard deviation and two quantiles, `[n, 3]`. `sizes` are trials or precisions."""
-    blocks = zip(
-        *(np.array_split(each[:, None], len(eta) // _BLOCK_ROWS + 1) for each in (eta, se, sizes)), strict=True
-    )
-    return np.vstack([_limits(distribution, *block, spread, df, tail) for block in blocks])
+    blocks = np.array_split(np.arange(len(eta))[:, None], len(eta) // _BLOCK_ROWS + 1)
+    return np.vstack([_limits(distribution, eta[at], se[at], sizes[at], spread, df, tail) for at in blocks])
 
 
 def _limits(

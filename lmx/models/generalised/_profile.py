@@ -62,7 +62,7 @@ class GeneralisedProfiling(Profiling):
 
         def rise(which: np.ndarray, values: np.ndarray) -> np.ndarray:
             # A separated coefficient fits no worse for running on in its own direction.
-            is_onward = lost[which] * (values - self.estimates().to_numpy()[which]) > 0
+            is_onward = lost[which] * np.sign(values - self.estimates().to_numpy()[which]) > 0
             rises = np.zeros(len(which))
             if not is_onward.all():
                 rises[~is_onward] = lanes(which[~is_onward], values[~is_onward])
@@ -80,9 +80,7 @@ class _Rise(HeldLanes):
         self.profiling, model = profiling, profiling.model
         design = model.kernel_design(is_batch=True, order=1)
         if design.crossing is not None:
-            pairs = zip(design.crossing.factors, profiling.holds.patterns(model.layouts[True].order), strict=True)
-            factors = tuple(factor._replace(pattern=pattern) for factor, pattern in pairs)
-            design = replace(design, crossing=design.crossing._replace(factors=factors))
+            design = replace(design, crossing=design.crossing.with_patterns(profiling.holds.patterns(model.order)))
         response, plain = model.own_response(design, is_batch=True), model.task(design)
         self.modes = response.u[:, 0]
         task = replace(plain, criterion=Restricted(plain.criterion), design=(design, response), space=Space(), slots=0)

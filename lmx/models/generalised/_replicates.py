@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._errors import listing, warn
+from ..._errors import LmxError, listing, warn
 from ...formula._design import Design
 from ...kernels._rows import RowSource
 from ...runtime._batches import Options
@@ -15,6 +15,7 @@ from .._folds import Folds, HeldOut, complete
 from .._interface import FAILED, SEPARATED, STATUSES, GroupDeletion, Outcome, Refitting, Replicates, part_of
 from .._linear_part import FitValidation, linear
 from ..mixed._grouped import group_part
+from ..robust._resampling import refit_resamples
 from ._fit import GeneralisedFit
 from ._refits import Refits, drawn_rows
 
@@ -81,10 +82,19 @@ class GeneralisedReplicates(Replicates):
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
         if method == "parametric":
             return self._job(refits_of(self.fit, self.responses(key, held), options))
+        return self.by_cluster(key, method, np.arange(self.fit.nobs), options)
+
+    def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
+        if method == "wild":
+            raise LmxError(
+                f"The wild bootstrap would leave the range of a {self.fit.family} response. Use method='case'."
+            )
+        if self.fit._design.groupings:
+            return refit_resamples(self, key, codes, options)
         refits, design = refits_of(self.fit, None, options), self.fit._design
 
         def run(numbers: np.ndarray) -> Outcome:
-            counts = resampled_counts(key, numbers, np.arange(design.n))
+            counts = resampled_counts(key, numbers, codes)
             return refits.outcome(refits.counted(design.y, counts), self._with_errors)
 
         return Job(run, refits.lanes.pace)

@@ -10,6 +10,8 @@ from .._basis import Basis
 from ._distribution import Distribution
 
 _ALL_BUT_CERTAIN = 1e-3  # a row's expected count of the outcome that it does not have
+# The variance given to a separated direction, against an ordinary one. More would cost the others their digits.
+NO_INFORMATION = 1e7
 _NULL = 1e-9  # a singular value of some rows of an orthonormal matrix
 
 

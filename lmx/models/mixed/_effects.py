@@ -63,6 +63,10 @@ class Effects:
         blocks = [block._replace(shared=block.shared[:, columns]).variance() for block in self._in_blocks(rows)]
         return np.concatenate([np.zeros(0), *blocks])
 
+    def covariance(self, rows: Rows) -> np.ndarray:
+        """That of the errors in the predicted values, `[n, n]`."""
+        return self.loadings(rows).covariance()
+
     def covariance_with_fixed(self, rows: Rows) -> np.ndarray:
         """That of each error with the errors of the fixed effects, `[n, rank]`."""
         root = self.posterior.shared_root[-self.width :][: rows.fixed.shape[1]]

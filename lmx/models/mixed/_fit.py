@@ -12,9 +12,9 @@ from ..._errors import check_choice
 from ...kernels._gaussian import Estimates
 from ...kernels._mixed import MixedDesign, MixedResponse
 from ...kernels._rows import reduce_response
-from ...kernels._variance_derivatives import VarianceDerivatives
 from ...report._render import Part
 from .._fit import check_prediction, quartiles
+from .._kenward_roger import along_standard_errors
 from .._lanes import Lane
 from .._likelihood import LikelihoodFit, restored
 from .._uncertainty import Spread
@@ -35,7 +35,7 @@ class MixedFit(GroupedFit, LikelihoodFit):
 
     maker: ClassVar[str] = "lmer"
     _parts_module: ClassVar[str] = "lmx.models.mixed._parts"
-    _plan: Plan
+    _plan: Plan | None  # None where the elimination is staged
     _space: MixedSpace
     _lane: Lane  # what the criterion saw
     _confounded: tuple[str, ...] = ()  # the variance parameters that the data cannot tell apart
@@ -45,18 +45,31 @@ class MixedFit(GroupedFit, LikelihoodFit):
         return self._space.parameters
 
     @property
+    def _theta(self) -> np.ndarray:
+        """The covariances' parameters."""
+        return self._optimum.x[: self._parameters.size]
+
+    @property
+    def _dense_plan(self) -> Plan:
+        assert self._plan is not None
+        return self._plan
+
+    def _effects_at(self, lane: Lane, x: np.ndarray) -> Effects:
+        return Effects(lane, self._space, x)
+
+    @property
     def _is_identified(self) -> bool:
         return not self._confounded and not self._optimum.flat
 
     @property
     def singular(self) -> bool:
         """Whether a covariance is on its boundary: a variance of 0, or a correlation of ±1."""
-        return bool(self._parameters.singular(self._optimum.x).any())
+        return bool(self._parameters.singular(self._theta).any())
 
     @property
     def varcomp(self) -> pd.DataFrame:
         """Standard deviations, correlations and sigma, with standard errors (NaN on a boundary)."""
-        return self._varcomp(self._parameters.jacobian(self._optimum.x, self.sigma), self._parameters.is_sd)
+        return self._varcomp(self._parameters.jacobian(self._theta, self.sigma), self._parameters.is_sd)
 
     @property
     def vcov_kenward_roger(self) -> pd.DataFrame:
@@ -131,9 +144,9 @@ class MixedFit(GroupedFit, LikelihoodFit):
         rows, x = Rows(z, codes, self._basis.coordinates(x)), self._optimum.x
 
         def relative_variance(x: np.ndarray) -> np.ndarray:
-            parts = zip(z, codes, self._parameters.roots(x), strict=True)
+            parts = zip(z, codes, self._parameters.roots(x[: len(self._theta)]), strict=True)
             unseen = sum(np.sum((columns @ root) ** 2, 1) * (groups < 0) for columns, groups, root in parts)
-            return Effects(self._lane, self._space, x).variance(rows) + unseen
+            return self._effects_at(self._lane, x).variance(rows) + unseen
 
         here = relative_variance(x)
         slopes = np.outer(self._log_variance_slopes(), here)
@@ -151,11 +164,11 @@ class MixedFit(GroupedFit, LikelihoodFit):
 
     @cached_property
     def _roots(self) -> list[np.ndarray]:
-        return self._parameters.roots(self._optimum.x)
+        return self._parameters.roots(self._theta)
 
     @cached_property
     def _group_effects(self) -> Effects:
-        return Effects(self._lane, self._space, self._optimum.x)
+        return self._effects_at(self._lane, self._optimum.x)
 
     def _marginal_residuals(self) -> np.ndarray:
         """Weighted, and about the fixed part alone."""
@@ -172,27 +185,41 @@ class MixedFit(GroupedFit, LikelihoodFit):
             sum(np.sum((g.z @ root) ** 2) for g, root in zip(design.groupings, self._roots, strict=True)) / design.n
         )
         fixed = np.var(design.x @ self._coef, ddof=1)
-        return float(fixed), float(self.sigma**2 * groups), float(self.sigma**2 * np.mean(1 / design.weights))
+        return (
+            float(fixed),
+            float(self.sigma**2 * groups),
+            float(self.sigma**2 * np.mean(1 / self._residual_precisions())),
+        )
+
+    def _residual_precisions(self) -> np.ndarray:
+        return self._design.weights
+
+    def _scaled_residuals(self) -> np.ndarray:
+        return self._weighted_residuals() / self.sigma
+
+    def _error_parts(self) -> list[Part]:
+        return []
 
     @cached_property
     def _variance_estimates(self) -> pd.Series:
         values = self._parameters.components(self._optimum.x, np.array(self.sigma))
         return pd.Series([*values, self.sigma], [*self._parameters.names(self._design.groupings), "sigma"])
 
-    def _variance_derivatives(self) -> VarianceDerivatives:
-        return variance_derivatives(self._lane.design, self._space, self._optimum.x, self.rank)
+    def _covariance_changes(self) -> tuple[np.ndarray, np.ndarray]:
+        return along_standard_errors(variance_derivatives(self._lane.design, self._space, self._theta, self.rank))
 
     def _reduced(self) -> Reduced:
         """The design as the kernels take it, at its exact sizes."""
         design = self._design
         fixed = self._orthonormal()
-        return reduce_design(design.groupings, fixed, design.weights, self._plan, self._parameters, self.reml)
+        return reduce_design(design.groupings, fixed, design.weights, self._dense_plan, self._parameters, self.reml)
 
     def _parts(self) -> list[Part]:
         return [
             *self._opening("Linear mixed model"),
-            quartiles("Scaled residuals", self._weighted_residuals() / self.sigma),
+            quartiles("Scaled residuals", self._scaled_residuals()),
             *self._random_parts(self._parameters, self._variance_estimates.to_numpy(), self.sigma),
+            *self._error_parts(),
             *self._closing("Fixed effects"),
-            *self._singular_note(self._parameters, self._optimum.x),
+            *self._singular_note(self._parameters, self._theta),
         ]

@@ -55,7 +55,9 @@ class CovarianceHolds:
         upper = np.linalg.qr((axes.T @ block.rotation @ block.triangle(self.parameters.lifted(x, 0.3))).T).R
         x[block.parameters] = (upper.T * np.sign(np.diag(upper)))[block.cells]
         blocks = tuple(replace(other, rotation=axes) if other is block else other for other in self.parameters.blocks)
-        linear, constant, positive, (start,), inverse_curvature = _holding(replace(self.parameters, blocks=blocks), x)
+        linear, constant, positive, (start,), inverse_curvature, _ = _holding(
+            replace(self.parameters, blocks=blocks), x
+        )
         first, change = block.start, np.eye(len(x))
         if len(held) == 1:
             change[first, first] = 0

@@ -1,7 +1,7 @@
 """Fit a linear mixed model."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,14 +19,17 @@ from ...kernels._rows import reduce_response
 from ...runtime._threads import blas_threads_for
 from .._likelihood import estimates_at, require_residuals
 from .._lm import regress_design
+from ..errors._bound import Structure
+from ..errors._fit import StructuredFit
+from ..errors._model import Request
 from ._columns import group_sums, whitened
 from ._fit import MixedFit
 from ._identification import confounded_parameters
 from ._padding import Padding
 from ._parameters import Parameters, parametrise
-from ._plan import Plan, plan_elimination
+from ._plan import Plan, is_sparse_crossing, plan_elimination
 from ._reduce import Reduced, reduce_design
-from ._search import MixedSpace, is_uneven, mixed_task
+from ._search import MixedSpace, is_uneven, mixed_task, moment_start
 
 _NO_VARIATION = 1e-22  # of a response of unit size
 
@@ -38,6 +41,8 @@ def lmer(
     weights: Any = None,
     contrasts: Any = None,
     *,
+    correlation: Structure | None = None,
+    variance: Any = None,
     offset: Any = None,
     functions: Functions | None = None,
 ) -> MixedFit:
@@ -47,21 +52,31 @@ def lmer(
     >>> fit.varcomp.estimate.round(2).tolist()
     [24.74, 5.92, 0.07, 25.59]
     """
-    return fit_mixed(build_design(formula, data, weights, contrasts, functions, offset), check_flag("reml", reml))
+    request = Request.of(correlation, variance)
+    design = build_design(formula, data, weights, contrasts, functions, offset, request.columns)
+    return fit_mixed(design, check_flag("reml", reml), request if request.correlation or request.variances else None)
 
 
-def fit_mixed(design: Design, reml: bool) -> MixedFit:
+def fit_mixed(design: Design, reml: bool, request: Request | None = None) -> MixedFit:
     """Fit a design."""
     with blas_threads_for(design.x.shape):
-        return _fit(design, reml)
+        return _fit(design, reml, request)
 
 
-def _fit(design: Design, reml: bool) -> MixedFit:
+def _fit(design: Design, reml: bool, request: Request | None) -> MixedFit:
     check_groupings(design)
     groupings = design.groupings
     regression = regress_design(design)
     require_residuals(design, regression)
     basis = regression.basis
+    if request is not None or is_sparse_crossing(groupings):
+        from ..staged._lmer import fit_staged  # it builds on this package
+
+        staged = fit_staged(design, regression, reml, request)
+        if isinstance(staged, StructuredFit):
+            staged._announce()
+            return staged
+        return _checked(staged, basis.orthonormal(design.x, design.weights))
     plan = plan_elimination(groupings, basis.rank)
     parameters = parametrise(groupings, design.weights)
     fixed = basis.orthonormal(design.x, design.weights)
@@ -151,15 +166,3 @@ def _group_moments(
         else:
             z = whitened(grouping, whitening, design.weights)
             yield group_sums(z * z, grouping), group_sums(z * y, grouping)
-
-
-def moment_start(
-    parameters: Parameters, moments: Iterable[tuple[np.ndarray, np.ndarray]], residual_variance: float
-) -> np.ndarray:
-    """Each effect's standard deviation from its own mean square, as if it were the only one."""
-    sds = []
-    for (information, sums), groups in zip(moments, parameters.counts, strict=True):
-        informed = information > 0
-        mean_squares = np.mean(sums**2 / np.where(informed, information, 1), axis=1, where=informed)
-        sds.append(np.sqrt(np.maximum((mean_squares / residual_variance - 1) * np.sqrt(groups), 1)))
-    return parameters.diagonal(sds)

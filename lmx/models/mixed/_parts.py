@@ -18,10 +18,11 @@ from .._lanes import Lane, Likelihood, Variant, refit_job
 from .._likelihood_parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodReplicates, LikelihoodValidation
 from .._linear_part import Linear
 from .._lm import fit_linear
+from .._marginal import Marginal
 from .._nesting import by_likelihood
 from ._columns import effect_columns
 from ._drawn import drawn_statistics
-from ._effects import Effects, Rows
+from ._effects import Rows
 from ._fit import MixedFit
 from ._lmer import fit_mixed
 from ._padding import Padding
@@ -43,10 +44,10 @@ class MixedLikelihood(Likelihood):
 
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """The parent's optimum and Hessian, unless it is near a boundary."""
-        fit, parameters = self.fit, self.fit._parameters
-        x = parameters.lifted(fit._optimum.x)
+        fit, x = self.fit, self.fit._optimum.x.copy()
+        x[: len(fit._theta)] = fit._parameters.lifted(fit._theta)
         is_trusted = np.array_equal(x, fit._optimum.x) and fit.converged and not fit._optimum.flat
-        return x, fit._optimum.inverse_hessian if is_trusted else parameters.rough_inverse_hessian(x)
+        return x, fit._optimum.inverse_hessian if is_trusted else fit._space.rough_inverse_hessian(x)
 
     def on_rows(self, rows: RowSource, options: Options) -> tuple[MixedDesign, Source]:
         reduced = self.fit._reduced()
@@ -55,7 +56,9 @@ class MixedLikelihood(Likelihood):
 
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
         fit = self.fit
-        reduced = reduce_design(design.groupings, fixed, design.weights * kept, fit._plan, fit._parameters, fit.reml)
+        reduced = reduce_design(
+            design.groupings, fixed, design.weights * kept, fit._dense_plan, fit._parameters, fit.reml
+        )
         padding = Padding.for_batch(reduced.design, is_small_job=True, width=width)
         return padding.lane(*reduce_response(y[:, None], reduced.projection, reduced.k))
 
@@ -103,7 +106,27 @@ class MixedDeletion(Deletion):
         return Levers(rows, self.fit._optimum.estimates.unscaled[:rank, :rank])
 
     def hat_matrix(self) -> np.ndarray:
-        return self.fit._group_effects.loadings(self._weighted_rows()).covariance()
+        return self.fit._group_effects.covariance(self._weighted_rows())
+
+
+class MixedMarginal(Marginal):
+    fit: MixedFit
+
+    def precise_columns(self) -> np.ndarray:
+        """V⁻¹Q is what a row's deletion would do to the effects, before their covariance scales it."""
+        rows, unscaled = MixedDeletion(self.fit).levers()
+        return rows @ np.linalg.inv(unscaled) * np.sqrt(self.fit._design.weights)[:, None]
+
+    def _errors_times(self, columns: np.ndarray) -> np.ndarray:
+        return columns / self.fit._design.weights[:, None]
+
+    def covariance_times(self, columns: np.ndarray) -> np.ndarray:
+        pairs = zip(self.fit._design.groupings, self.fit._roots, strict=True)
+        effects = (effect_columns(grouping.z @ root, grouping) for grouping, root in pairs)
+        return sum((z @ (z.T @ columns) for z in effects), self._errors_times(columns))
+
+    def dependent_groups(self) -> dict[str, np.ndarray]:
+        return {f"'{grouping.name}'": grouping.codes for grouping in self.fit._design.groupings}
 
 
 class MixedReplicates(LikelihoodReplicates):
@@ -113,7 +136,7 @@ class MixedReplicates(LikelihoodReplicates):
         fit, groupings = self.fit, self.fit._design.groupings
         if held:
             return drawn_rows(fit, key, mean, row_scale)
-        blocks = [effect_columns(groupings[f].z @ fit._roots[f], groupings[f]) for f in fit._plan.order]
+        blocks = [effect_columns(groupings[f].z @ fit._roots[f], groupings[f]) for f in fit._space.order]
         return drawn_rows(fit, key, mean, row_scale, sparse.hstack(blocks, format="csr"))
 
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
@@ -121,7 +144,7 @@ class MixedReplicates(LikelihoodReplicates):
         fit, whitening = self.fit, self.fit._parameters.whitening
         modes = None
         if held:
-            modes = [np.linalg.solve(whitening[f], fit._group_effects.modes[f].T) / fit.sigma for f in fit._plan.order]
+            modes = [np.linalg.solve(whitening[f], fit._group_effects.modes[f].T) / fit.sigma for f in fit._space.order]
         design, source = drawn_statistics(fit._reduced(), fit._optimum.x, key, options, modes)
         return refit_job(MixedLikelihood(fit), design, source, options)
 
@@ -131,7 +154,7 @@ class MixedValidation(LikelihoodValidation):
 
     def beyond_fixed_part(self, variant: Variant) -> np.ndarray:
         space, groupings, out = self.fit._space, variant.design.groupings, ~variant.kept
-        effects = Effects(variant.lane, space, space.snapped(variant.x))
+        effects = self.fit._effects_at(variant.lane, space.snapped(variant.x))
         return effects.group_part([g.z[out] for g in groupings], [g.codes[out] for g in groupings])
 
 
@@ -143,6 +166,7 @@ PARTS = [
     MixedResiduals,
     IndependentErrors,
     MixedDeletion,
+    MixedMarginal,
     MixedReplicates,
     MixedValidation,
     LikelihoodGroupDeletion,

@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ...formula._groups import Grouping, nested_in
 from ...runtime._sizes import require_memory
 
 # A scattered pair costs about as much as this many multiplications in a matrix product.
 _PAIR_COST = 60
+_LEAST_SPARSE_COLUMNS = 600
+_MOST_FILLED = 0.05
+_SAMPLED_COLUMNS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +31,8 @@ class Plan:
         return self.chain + self.crossed
 
 
-def plan_elimination(groupings: Sequence[Grouping], rank: int) -> Plan:
-    """Choose the chain that leaves the smallest dense remainder, and refuse one too large."""
+def _chain(groupings: Sequence[Grouping]) -> tuple[list[int], list[np.ndarray], tuple[int, ...]]:
+    """The nested factors that leave the smallest remainder, their parents, and the crossed factors."""
     columns = [grouping.count * grouping.z.shape[1] for grouping in groupings]
     finest_first = sorted(range(len(groupings)), key=lambda f: (-groupings[f].count, -columns[f]))
     candidates = []
@@ -41,7 +45,23 @@ def plan_elimination(groupings: Sequence[Grouping], rank: int) -> Plan:
         candidates.append((chain, parents))
     chain, parents = max(candidates, key=lambda candidate: sum(columns[f] for f in candidate[0]))
     crossed = tuple(factor for factor in finest_first if factor not in chain)
+    return chain, parents, crossed
 
+
+def is_sparse_crossing(groupings: Sequence[Grouping]) -> bool:
+    """Whether the remainder is large, and few of its groups meet through a group of the first factor."""
+    chain, _, crossed = _chain(groupings)
+    if sum(groupings[f].count * groupings[f].z.shape[1] for f in crossed) < _LEAST_SPARSE_COLUMNS:
+        return False
+    lead, rows = groupings[chain[0]], np.ones(len(groupings[0].codes), bool)
+    meets = sparse.hstack([sparse.csr_array((rows, (lead.codes, groupings[f].codes))) for f in crossed], format="csc")
+    sample = meets[:, :: max(meets.shape[1] // _SAMPLED_COLUMNS, 1)]
+    return (sample.T @ meets).nnz < _MOST_FILLED * sample.shape[1] * meets.shape[1]
+
+
+def plan_elimination(groupings: Sequence[Grouping], rank: int) -> Plan:
+    """Choose the chain that leaves the smallest dense remainder, and refuse one too large."""
+    columns, (chain, parents, crossed) = [g.count * g.z.shape[1] for g in groupings], _chain(groupings)
     lead, shared = groupings[chain[0]], rank + sum(columns[f] for f in crossed)
     k, met = lead.z.shape[1], np.full(lead.count, float(rank))
     for factor in crossed:
@@ -49,8 +69,8 @@ def plan_elimination(groupings: Sequence[Grouping], rank: int) -> Plan:
         pairs = np.unique(lead.codes * other.count + other.codes)
         met += np.bincount(pairs // other.count, minlength=lead.count) * other.z.shape[1]
     pair_count = float(met @ met) / 2
-    sparse = bool(crossed) and shared > 64 and _PAIR_COST * k * pair_count < lead.count * float(shared) ** 2
-    storage = pair_count * (8 + 3 * k * k) if sparse else 6.0 * lead.count * k * k * shared
+    is_sparse = bool(crossed) and shared > 64 and _PAIR_COST * k * pair_count < lead.count * float(shared) ** 2
+    storage = pair_count * (8 + 3 * k * k) if is_sparse else 6.0 * lead.count * k * k * shared
     storage += 6.0 * shared * sum(columns[f] for f in chain[1:])
     require_memory(
         storage + 12.0 * shared**2,
@@ -58,4 +78,4 @@ def plan_elimination(groupings: Sequence[Grouping], rank: int) -> Plan:
         f"({', '.join(groupings[f].name for f in crossed) or 'fixed effects'})",
         "Use fewer crossed levels or effects.",
     )
-    return Plan(tuple(chain), tuple(parents), crossed, sparse)
+    return Plan(tuple(chain), tuple(parents), crossed, is_sparse)

@@ -1,6 +1,6 @@
 """A mixed model's criterion as a task for the driver: its cost, its starts and its boundary."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -100,3 +100,15 @@ def mixed_task(design: MixedDesign, space: MixedSpace) -> Task:
     alone = lane_work(design) + 8 * design.root.size * (columns + 4) + columns**3
     rows, slots = float(design.scoring.df), design.patterns[0].shape[-1]
     return Task(mixed_criterion, design, space, rows, lane_work(design), alone, slots)
+
+
+def moment_start(
+    parameters: Parameters, moments: Iterable[tuple[np.ndarray, np.ndarray]], residual_variance: float
+) -> np.ndarray:
+    """Each effect's standard deviation from its own mean square, as if it were the only one."""
+    sds = []
+    for (information, sums), groups in zip(moments, parameters.counts, strict=True):
+        informed = information > 0
+        mean_squares = np.mean(sums**2 / np.where(informed, information, 1), axis=1, where=informed)
+        sds.append(np.sqrt(np.maximum((mean_squares / residual_variance - 1) * np.sqrt(groups), 1)))
+    return parameters.diagonal(sds)

@@ -69,7 +69,10 @@ class NewtonPath:
         return beta, eta, self._objective(eta)
 
     def _objective(self, eta: np.ndarray) -> np.ndarray:
-        return np.maximum(np.sum(self.weights * self.solver.distribution.unit_deviance(self.y, eta), 0) / 2, 1e-30)
+        """Never zero: a fold may hold one class alone, and its search must still end."""
+        distribution = self.solver.distribution
+        least = 1e-30 if distribution.name == "gaussian" else 1e-6
+        return np.maximum(np.sum(self.weights * distribution.unit_deviance(self.y, eta), 0) / 2, least)
 
     def _slopes(self, eta: np.ndarray) -> np.ndarray:
         """The size of the likelihood's gradient along every column."""
@@ -79,9 +82,8 @@ class NewtonPath:
     def largest_penalty(self) -> float:
         """The smallest that zeroes everything. Pure ridge has none, and borrows 0.001's."""
         urges = self._slopes(self.eta) / np.where(self.l1 > 0, self.l1, np.inf) * (self.barred == 0)
-        return float(urges.max() / max(self.solver.ratio, 1e-3) * (1 + 1e-9)) * (
-            self.scale.max() > 1e-9 * self.y.std() ** 2 > 0
-        )
+        largest = float(urges.max() / max(self.solver.ratio, 1e-3) * (1 + 1e-9))
+        return largest if np.ptp(self.y) or self.offset.any() or not self.solver.intercept else 0.0
 
     def solve(self, lambdas: np.ndarray, guide: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients `[f, l, 1 + p]`, and what is left to gain. `guide` is a path that should be near these."""
@@ -89,7 +91,8 @@ class NewtonPath:
         width = 1 if self.is_screened else max(_LANES // folds, 1)
         paths, gains = np.zeros((folds, len(lambdas), len(self.l1))), np.zeros((folds, len(lambdas)))
         guides = np.zeros((len(lambdas), 1)) if guide is None else self.scaled.unknowns(guide)
-        eta, done = np.tile(self.eta, width), []
+        eta = np.tile(self.eta, width)
+        done: list[int] = []
         slopes = self._slopes(eta) if self.is_screened else None
         for first in range(0, len(order), width):
             block = order[np.minimum(np.arange(first, first + width), len(order) - 1)]

@@ -136,6 +136,8 @@ def predictors_of(
     if distribution is not None:
         name, trials = (label(result.design.formula.response), result.design.trials) if result.design else ("y", None)
         distribution.require_possible(result.y, result.weights, result.index, name, trials)
+        if distribution.name != "gaussian" and not np.ptp(result.y) and result.y[0] in distribution.family.limits:
+            raise LmxError(f"The response '{name}' is {result.y[0]:g} in every row, so it has one class and no fit.")
     return result
 
 

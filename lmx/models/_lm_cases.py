@@ -1,0 +1,65 @@
+"""Refit a linear model with some rows counted several times, or not at all. Each takes one small solve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels._gaussian import deviance
+from ..runtime._sizes import require_memory
+from ._interface import FAILED, OK, SINGULAR, Outcome
+from ._lm import LinearFit
+from .robust._clusters import cluster_products
+
+_UNINFORMED = 1e-10  # an eigenvalue of Q'Q over the rows that count
+
+
+class Solved(NamedTuple):
+    """Refits, one along the first axis."""
+
+    changes: np.ndarray  # of the effects
+    unscaled: np.ndarray  # their covariance over σ²
+    unseen: np.ndarray  # the projection onto the directions that no row informs
+    rank: np.ndarray
+
+
+def solve_normal_equations(gram: np.ndarray, cross: np.ndarray) -> Solved:
+    """For columns that are orthonormal over all rows, so that squaring them costs no digits that matter."""
+    values, axes = np.linalg.eigh(gram)
+    is_informed = values > _UNINFORMED
+    unscaled = (axes * (is_informed / np.where(is_informed, values, 1))[:, None]) @ axes.mT
+    return Solved(
+        (unscaled @ cross[..., None])[..., 0], unscaled, (axes * ~is_informed[:, None]) @ axes.mT, is_informed.sum(1)
+    )
+
+
+def case_outcome(fit: LinearFit, solved: Solved, rss: np.ndarray, rows: np.ndarray, log_weights: np.ndarray) -> Outcome:
+    """In the data's units. `rows` and `log_weights` are each refit's totals."""
+    to_coef = fit._basis.to_coef_or_nan
+    unseen, variances = (
+        np.einsum("ij,bjk,ik->bi", to_coef, each, to_coef) for each in (solved.unseen, solved.unscaled)
+    )
+    is_lost = unseen > 1e-12 * np.sum(to_coef**2, axis=1)
+    with np.errstate(all="ignore"):
+        sigma = np.sqrt(rss / np.where(rows > solved.rank, rows - solved.rank, np.nan))
+        loglik = -deviance(rss, -log_weights, rows) / 2
+    coef = np.where(is_lost, np.nan, (fit._effects + solved.changes) @ to_coef.T)
+    status = np.where(rows == 0, FAILED, np.where(solved.rank < fit.rank, SINGULAR, OK)).astype(np.int8)
+    se = np.where(is_lost, np.nan, np.sqrt(np.abs(variances))) * sigma[:, None]
+    return Outcome(np.column_stack([coef, sigma]), se, loglik, status, np.ones(len(status)))
+
+
+class WeightedCases:
+    """A fit's cross-products by cluster."""
+
+    def __init__(self, fit: LinearFit, codes: np.ndarray) -> None:
+        require_memory((codes.max() + 1.0) * (fit.rank + 1) ** 2, "The clusters' cross-products", "Use fewer columns.")
+        columns = np.column_stack([fit._orthonormal(), fit._weighted_residuals()])
+        self.fit, self.products = fit, cluster_products(codes, columns, columns)
+        self.sizes, self.log_weights = np.bincount(codes), np.bincount(codes, np.log(fit._design.weights))
+
+    def outcome(self, counts: np.ndarray) -> Outcome:
+        """For each cluster's count in each refit, `[b, clusters]`."""
+        total = np.tensordot(counts, self.products, 1)
+        solved = solve_normal_equations(total[:, :-1, :-1], total[:, -1, :-1])
+        rss = np.maximum(total[:, -1, -1] - np.sum(solved.changes * total[:, -1, :-1], axis=1), 0)
+        return case_outcome(self.fit, solved, rss, counts @ self.sizes, counts @ self.log_weights)

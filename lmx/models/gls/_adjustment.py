@@ -1,0 +1,32 @@
+"""The derivatives that Kenward and Roger's method needs of a `gls` fit, with V taken as linear in its parameters."""
+
+import numpy as np
+
+from ...kernels._gls import GlsDesign, precision_slopes, precision_traces
+from ...runtime._compile import call, on_device
+from ...runtime._sizes import padded
+from .._kenward_roger import standard_errors_of
+
+_QUICK_SIZE = 2e4  # of X
+
+
+def covariance_changes(
+    x: np.ndarray, design: GlsDesign, unscaled: np.ndarray, rows: int, spread: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Along the columns of `spread`, over the parameters and log σ²; by default, from the expected information."""
+    rank, is_quick, placed = len(unscaled), design.fixed.size < _QUICK_SIZE, on_device(design)
+
+    def along(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slope, root = call(precision_slopes, x, direction, placed, quick=is_quick)
+        return slope[:rank, :rank], root[:rank]
+
+    if spread is None:
+        slopes, roots = map(np.array, zip(*map(along, np.eye(len(x) + 1)), strict=True))
+        traces = call(precision_traces, x, placed, padded(np.ones(rows), [design.fixed.shape[1]]), quick=is_quick)
+        white, pulled = (np.linalg.cholesky(unscaled).T @ roots).reshape(len(roots), -1), unscaled @ slopes
+        spread = standard_errors_of((traces + np.einsum("aij,bji->ab", pulled, pulled) - 2 * white @ white.T) / 2)
+    changes, inflation = [], np.zeros((rank, rank))
+    for slope, root in map(along, np.ascontiguousarray(spread.T)):
+        changes.append(-unscaled @ slope @ unscaled)
+        inflation += root @ root.T - slope @ unscaled @ slope
+    return np.array(changes), -2 * unscaled @ inflation @ unscaled

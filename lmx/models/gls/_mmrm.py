@@ -1,0 +1,152 @@
+"""The mixed model for repeated measures."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import LmxError, check_choice, check_flag
+from ...formula._build import build_design
+from ...formula._evaluate import Functions
+from ...report._render import Part, Section
+from .._lm import refuse_random_terms
+from ..errors._ar1 import AR1
+from ..errors._bound import groups_of
+from ..errors._compound_symmetry import CompoundSymmetry
+from ..errors._model import Request
+from ..errors._times import read_times, times_within
+from ..errors._toeplitz import Toeplitz
+from ..errors._unstructured import Unstructured
+from ..errors._variances import VarByGroup
+from ._gls import GlsFit, fit_gls
+
+STRUCTURES = ("us", "ar1", "ar1h", "toep", "toeph", "cs", "csh")
+
+
+@dataclass(frozen=True, eq=False)
+class RepeatedRequest(Request):
+    """It also remembers the design of the trial."""
+
+    subject: str
+    visit: str
+    structure: str
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MmrmFit(GlsFit):
+    """What `mmrm` returns."""
+
+    maker: ClassVar[str] = "mmrm"
+    _title: ClassVar[str] = "Mixed model for repeated measures"
+
+    @property
+    def visit_cov(self) -> pd.DataFrame:
+        """The covariance of a subject's errors, by visit; NaN where the data do not determine it."""
+        request, errors = self._request, self._errors
+        times = read_times(self._design, request.visit, needs_order=False)
+        distinct, row = np.unique(times.values, return_index=True)
+        values, lags = self._variance_estimates, np.abs(np.subtract.outer(distinct, distinct))
+        if request.structure == "us":
+            upper = np.zeros(lags.shape)
+            upper[np.triu_indices(len(lags), 1)] = values.iloc[: errors.first]
+            correlation = upper + upper.T
+        elif request.structure.startswith("toep"):
+            correlation = values.reindex([f"rho({lag:g})" for lag in lags.ravel()]).to_numpy().reshape(lags.shape)
+        else:
+            correlation = values.iloc[0] ** (lags if request.structure.startswith("ar1") else lags > 0)
+        sd = self.sigma * errors.relative_sd(self._optimum.x)[row]
+        labels = pd.Index(np.asarray(self._design.column(request.visit, "visit"))[row], name=request.visit)
+        return pd.DataFrame(np.where(lags > 0, correlation, 1) * np.outer(sd, sd), labels, labels)
+
+    @property
+    def visit_cor(self) -> pd.DataFrame:
+        """The same as correlations."""
+        covariance = self.visit_cov
+        return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+
+    @property
+    def _request(self) -> RepeatedRequest:
+        assert isinstance(self._errors.request, RepeatedRequest)
+        return self._errors.request
+
+    @classmethod
+    def _covariance_df(cls, rows: int, rank: int, reml: bool) -> int:
+        return rows - reml * rank
+
+    def _covariance_changes(self, spread: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Under the observed information, as in SAS. σ² moves with the other parameters, and also by itself."""
+        with_others = np.vstack([self._optimum.spread, self._log_variance_slopes()])
+        alone = np.sqrt(2 / self._likelihood_df) * np.eye(len(with_others))[-1]
+        return super()._covariance_changes(np.column_stack([with_others, alone]))
+
+    def _error_parts(self) -> list[Part]:
+        request, groups = self._request, self._errors.correlation.groups
+        assert groups is not None
+        heading = f"Covariance by visit ({request.structure}, {groups.max() + 1:,} subjects)"
+        return [Section(heading, self.visit_cov.rename(columns=str).rename_axis(columns=None))]
+
+
+def mmrm(
+    formula: str,
+    data: Any,
+    subject: str,
+    visit: str,
+    structure: str = "us",
+    reml: bool = True,
+    *,
+    weights: Any = None,
+    contrasts: Any = None,
+    offset: Any = None,
+    functions: Functions | None = None,
+) -> MmrmFit:
+    """Fit the mixed model for repeated measures: fixed effects, and a covariance of each subject's visits.
+
+    It is valid when visits are missing at random, so keep every subject in the data.
+
+    Parameters
+    ----------
+    formula : str
+        The fixed effects, such as "y ~ baseline + arm * visit".
+    data : table
+        A row for each subject and visit, in any order. Rows with a gap are dropped.
+    subject, visit : str
+        Those columns' names. For the structures that have lags, a factor's levels are one step apart, and
+        numbers are times.
+    structure : {"us", "ar1", "ar1h", "toep", "toeph", "cs", "csh"}
+        Unstructured, autoregressive, Toeplitz or compound symmetry. A final h gives each visit its own variance,
+        as "us" does.
+    reml : bool
+        False fits by maximum likelihood.
+    weights, contrasts, offset, functions
+        As for `lm`.
+
+    Returns
+    -------
+    MmrmFit
+        Its tests take `ddf="kenward-roger"`, which is the linear form: SAS's `ddfm=kr(linear)`.
+
+    Raises
+    ------
+    LmxError
+        If a subject has one visit twice.
+
+    Examples
+    --------
+    >>> fit = lmx.mmrm("FEV1 ~ ARMCD", lmx.datasets.load("fev"), subject="USUBJID", visit="AVISIT")
+    >>> fit.table(ddf="kenward-roger").iloc[1][["estimate", "se", "df"]].round(2).tolist()
+    [3.82, 0.66, 160.73]
+    """
+    check_choice("structure", structure, STRUCTURES)
+    if not isinstance(subject, str) or not isinstance(visit, str):
+        raise LmxError("subject and visit must be the names of columns.")
+    serial = {"us": Unstructured, "ar": AR1, "to": Toeplitz}.get(structure[:2])
+    correlation = CompoundSymmetry(subject) if serial is None else serial(subject, visit)
+    variances = (VarByGroup(visit),) if structure == "us" or structure.endswith("h") else ()
+    design = build_design(formula, data, weights, contrasts, functions, offset, [subject, visit])
+    refuse_random_terms(design, "mmrm")
+    groups = groups_of(design, subject)
+    assert groups is not None
+    times_within(design, groups, subject, visit, "mmrm", needs_order=False)
+    request = RepeatedRequest(None, correlation, variances, subject, visit, structure)
+    return fit_gls(MmrmFit, design, request, check_flag("reml", reml))

@@ -1,0 +1,1 @@
+"""Covariances that stay valid when rows are dependent within clusters. Internal."""

@@ -1,0 +1,108 @@
+"""Give a fit a cluster-robust covariance."""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._errors import check_choice, listing, warn
+from ...runtime._sizes import require_memory
+from ...runtime._threads import blas_threads_for
+from .._fit import Fit
+from .._interface import part_of
+from .._marginal import Marginal
+from ._adjustment import adjusted_columns
+from ._clusters import cluster_codes, cluster_products, cluster_sums, like_sized, taken
+from ._sandwich import Moments, Sandwich
+
+F = TypeVar("F", bound=Fit)
+_FEW_DF = 4
+
+
+def robust(fit: F, cluster: Any = None, kind: str = "CR2") -> F:
+    """The same fit with a covariance that stays valid when rows are dependent within clusters.
+
+    `table`, `hypothesis`, `anova` and `emmeans` then use it. The kinds are those of clubSandwich.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `lm`, `gls`, `mmrm`, `lmer` or `glm`.
+    cluster : str, list of str or array, optional
+        Each row's cluster; by default the model's own widest groups.
+    kind : {"CR2", "CR0", "CR1", "CR1S"}
+        CR2 is unbiased under the fit's own model, with Satterthwaite's df for one contrast and the approximate
+        Hotelling test for several. The others have df of the clusters less one: CR0 is the plain sandwich, CR1
+        scales it by m / (m − 1) for m clusters, and CR1S, as Stata does, also by (n − 1) / (n − p).
+
+    Returns
+    -------
+    Fit
+        Of the same class. A warning names any coefficient that rests on too few clusters.
+
+    Raises
+    ------
+    LmxError
+        If the clusters cut across the groups of a random term or of a correlation.
+
+    Examples
+    --------
+    >>> fit = lmx.lm("distance ~ age + Sex", lmx.datasets.load("Orthodont"))
+    >>> lmx.robust(fit, cluster="Subject").table().df.round(1).tolist()
+    [25.9, 26.0, 21.7]
+    """
+    marginal = part_of(fit, Marginal, "robust")
+    check_choice("kind", kind, ("CR0", "CR1", "CR1S", "CR2"))
+    codes = cluster_codes(fit, cluster)
+    with blas_threads_for((fit.nobs, fit.rank)):
+        result = replace(fit, _uncertainty=_sandwich(marginal, codes, kind))
+        _warn_of_few_clusters(result, codes)
+    return result
+
+
+def estimating_columns(marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
+    """X, and the U for which the error of the effects is U' times the rows' errors."""
+    x, u = marginal.columns(), marginal.precise_columns()
+    return x, u @ np.linalg.inv(x.T @ u)
+
+
+def _sandwich(marginal: Marginal, codes: np.ndarray, kind: str) -> Sandwich:
+    fit, count, moments = marginal.fit, int(codes.max()) + 1, None
+    x, u = estimating_columns(marginal)
+    if kind == "CR2":
+        require_memory(4.0 * count * fit.rank**2, f"CR2 for {count:,} clusters and {fit.rank:,} columns", "Use CR1.")
+        spread, adjusted = marginal.covariance_times(u), adjusted_columns(codes, x, u, marginal.covariance_times)
+        sides = marginal.covariance_times(adjusted), x, spread
+        own, on_x, on_u = (cluster_products(codes, side, adjusted) for side in sides)
+        moments, u = Moments(own, on_x, on_u, u.T @ spread), adjusted
+    scores = cluster_sums(codes, u * marginal.residuals()[:, None])
+    factor = count / (count - 1) if kind.startswith("CR1") else 1.0
+    if kind == "CR1S":
+        factor *= (fit.nobs - 1) / fit.df_resid if fit.df_resid else np.nan
+    model = fit._uncertainty.classical
+    return Sandwich(factor * scores.T @ scores, model.scale_df, kind=kind, clusters=count, model=model, moments=moments)
+
+
+def _warn_of_few_clusters(fit: Fit, codes: np.ndarray) -> None:
+    """A direction that one cluster alone informs has no residual to show its variance."""
+    q, to_coef, names = fit._orthonormal(), fit._basis.to_coef, np.array(fit._design.fixed.names)
+    is_alone, lone_clusters = np.zeros(len(names), bool), 0
+    is_heavy = np.bincount(codes, np.sum(q * q, axis=1)) > 1 - 1e-8
+    for clusters, rows in like_sized(codes):
+        _, values, directions = np.linalg.svd(taken(q, rows[is_heavy[clusters]]), full_matrices=False)
+        lone_clusters += np.sum(values.max(1, initial=0) > 1 - 1e-9)
+        is_alone |= np.linalg.norm(to_coef @ directions[values > 1 - 1e-9].T, axis=1) > 1e-6 * np.linalg.norm(
+            to_coef, axis=1
+        )
+    df = fit._uncertainty.df(to_coef)
+    # Where every cluster has a coefficient of its own, those are nuisances.
+    if is_alone.any() and lone_clusters <= codes.max():
+        warn(
+            f"{listing(names[is_alone])} rests on a single cluster, whose own variation no robust method can see: "
+            f"the standard error is too small, and the df ({listing(df[is_alone].round(1))}) mislead."
+        )
+    if (is_shaky := (df < _FEW_DF) & ~is_alone & fit._basis.kept).any():
+        warn(
+            f"{listing(names[is_shaky])} has only {listing(df[is_shaky].round(1))} df: few clusters inform it, "
+            "so do not trust a p-value near its threshold."
+        )

@@ -1,0 +1,88 @@
+"""A cluster-robust covariance, and the df of its tests."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._uncertainty import Spread, Uncertainty
+
+_BLOCK_DOUBLES = 2**22
+
+
+class Moments(NamedTuple):
+    """What the working model says of CR2's sampling distribution. With E = A U, each is `[clusters, p, p]`."""
+
+    own: np.ndarray  # E'VE
+    on_x: np.ndarray  # X'E
+    on_u: np.ndarray  # U'VE
+    variance: np.ndarray  # U'VU over all rows, `[p, p]`
+
+    def parts(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """L and KL, `[rows, clusters, 2p]`. Clusters' scores have the covariance LKL', plus `own` on the diagonal."""
+        a, b = ((each @ rows.T).transpose(2, 0, 1) for each in (self.on_x, self.on_u))
+        return np.concatenate([a, b], axis=2), np.concatenate([a @ self.variance - b, -a], axis=2)
+
+    def satterthwaite(self, rows: np.ndarray) -> np.ndarray:
+        """Each row's df."""
+        left, right = self.parts(rows)
+        own, shared = np.einsum("cir,ri->rc", self.own @ rows.T, rows), np.sum(left * right, axis=2)
+        inner = left.mT @ right
+        squares = np.sum(own * (own + 2 * shared), axis=1) + np.sum(inner * inner.mT, axis=(1, 2))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.sum(own + shared, axis=1) ** 2 / squares
+
+    def hotelling(self, rows: np.ndarray) -> float:
+        """The df of the Wishart distribution that has the same total variance as the standardised covariance."""
+        left, right = self.parts(rows)
+        expected = rows @ self.own.sum(0) @ rows.T + np.einsum("sck,tck->st", left, right)
+        values, axes = np.linalg.eigh(expected)
+        if not values[0] > 1e-12 * values[-1]:
+            return np.nan
+        rows = (axes / np.sqrt(values)).T @ rows
+        (left, right), own = self.parts(rows), rows @ self.own @ rows.T
+        shared, inner = np.einsum("sck,tck->cst", left, right), (left.mT @ right).sum(0)
+        traces, pairs = np.einsum("css->c", own), (left.mT @ each for each in right)
+        of_pairs = np.sum(own * (own + 2 * shared)) + sum(np.sum(pair * pair.mT) for pair in pairs)
+        of_trace = traces @ (traces + 2 * np.einsum("css->c", shared)) + np.sum(inner * inner.T)
+        return len(rows) * (len(rows) + 1) / (of_pairs + of_trace)
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich(Uncertainty):
+    """Without `moments`, the df are the clusters less one."""
+
+    kind: str = field(kw_only=True)
+    clusters: int = field(kw_only=True)
+    model: Uncertainty = field(kw_only=True)
+    moments: Moments | None = field(kw_only=True)
+
+    @property
+    def label(self) -> str:
+        return f"{self.kind} standard errors, {self.clusters:,} clusters"
+
+    @property
+    def classical(self) -> Uncertainty:
+        return self.model
+
+    def df(self, rows: np.ndarray) -> np.ndarray:
+        if self.moments is None:
+            return np.full(len(rows), self.clusters - 1.0)
+        size = len(rows) * max(self.clusters, rows.shape[1]) * rows.shape[1]
+        return np.concatenate(
+            [self.moments.satterthwaite(block) for block in np.array_split(rows, size // _BLOCK_DOUBLES + 1)]
+        )
+
+    def spread(self, rows: np.ndarray) -> Spread:
+        """One further direction, apart from the model's own, gives each variance its df."""
+        variance = self.variance(rows)
+        own = variance * np.sqrt(np.maximum(2 / self.df(rows) - 2 / self.scale_df, 0))
+        return Spread(variance, np.vstack([0 * self.model.spread(rows).slopes, np.nan_to_num(own)]))
+
+    def joint(self, rows: np.ndarray) -> tuple[float, float]:
+        """Under CR2, the approximate Hotelling test of Tipton and Pustejovsky."""
+        if self.moments is None:
+            return (1.0, self.clusters - 1.0) if len(rows) < self.clusters else (np.nan, np.nan)
+        df = self.moments.hotelling(rows)
+        den_df = df - len(rows) + 1
+        return (den_df / df, den_df) if den_df > 0 else (np.nan, np.nan)
