@@ -17,7 +17,7 @@ MODELS = {
     "counts": (lambda: lmx.glm("y ~ lbase + trt + V4", load("epil"), "poisson"), "subject"),
     "binary": (lambda: lmx.glm("use ~ age + urban", load("Contraception"), "binomial"), "district"),
     "serial": (lambda: lmx.gls(CYCLE, load("Ovary"), correlation=lmx.AR1("Mare")), None),
-    "slopes": (lambda: lmx.lmer("distance ~ age + Sex + (age | Subject)", GAPPY), None),
+    "slopes": (lambda: lmx.lmer("Reaction ~ Days + I(Days^2) + (Days | Subject)", load("sleepstudy")[14:]), None),
     "both": (lambda: lmx.lmer(CYCLE + " + (1 | Mare)", load("Ovary"), correlation=lmx.AR1()), "Mare"),
 }
 
@@ -51,7 +51,7 @@ def test_a_dummy_for_each_cluster_and_one_treated_cluster():
     with pytest.warns(lmx.LmxWarning, match=r"treated rests on a single cluster.*df"):
         lmx.robust(lmx.lm("distance ~ age + treated", GAPPY.assign(treated=1.0 * (GAPPY.Subject == "M01"))), "Subject")
     with pytest.raises(lmx.LmxError, match="cut across the groups of 'Subject'"):
-        lmx.robust(MODELS["slopes"][0](), "age")
+        lmx.robust(MODELS["slopes"][0](), "Days")
 
 
 def test_the_wild_test_lists_all_signs_as_a_loop_of_fits_does():
@@ -104,6 +104,7 @@ def test_a_wild_bootstrap_has_the_spread_of_the_plain_sandwich():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Intercept has only")
 def test_robust_tests_hold_their_level_with_few_unequal_clusters():
     rng, cluster = np.random.default_rng(0), np.repeat(np.arange(12), [3, 4, 5, 5, 6, 8, 8, 10, 12, 15, 20, 30])
     rejected = np.zeros(2)

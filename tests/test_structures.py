@@ -24,7 +24,7 @@ MODELS = {
     "spherical": ("yield ~ variety", load("Wheat2"), lmx.Spherical(FIELD, nugget=True), None),
     "exponential": (CYCLE, load("Ovary"), lmx.Exponential("Time", "Mare"), lmx.VarExp("Time")),
     "serial": (CYCLE + " + (1 | Mare)", load("Ovary"), lmx.AR1(), None),
-    "slopes": ("distance ~ age + (age | Subject)", GAPPY, None, [lmx.VarByGroup("Sex"), lmx.VarExp("age")]),
+    "slopes": ("distance ~ age + (age | Subject)", GROWTH, None, [lmx.VarByGroup("Sex"), lmx.VarExp("age")]),
     "nested": ("yield ~ nitro + (1 | Block/Variety)", load("Oats"), lmx.AR1(), None),
 }
 QUICK = ("average", "unstructured", "serial")
@@ -53,7 +53,9 @@ def test_a_fit_equals_nlmes(name):
     if name not in ("toeplitz", "slopes"):  # nlme has the first as an autoregression
         values = fit.varcomp.estimate.filter(regex=r"^(phi|theta|cor\(\d|range|nugget)")
         close(values, np.atleast_1d(expected["correlation"]), 3e-3, 1e-3)
-    if name not in ("gaussian", "spherical"):  # the roots of a field differ with the order of its places
+    if MODELS[name][1] is GAPPY:  # nlme takes a subject's rows in another order
+        close(np.sum(fit.normalized_residuals[:3] ** 2), np.sum(np.square(expected["normalized"][:3])), 1e-3)
+    elif name not in ("gaussian", "spherical"):
         close(fit.normalized_residuals[:6], expected["normalized"], 3e-3, 1e-3)
 
 

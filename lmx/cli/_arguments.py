@@ -69,6 +69,13 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--method", choices=methods, help="how to bootstrap (default: parametric)")
     fit.add_argument("--level", type=float, default=0.95, help="the intervals' level (default: 0.95)")
 
+    many = fit.add_argument_group("many responses", "The formula's left side may then be empty, as in '~ x + (1 | g)'.")
+    responses = "fit each column of FILE as the response; its rows are those of DATA"
+    many.add_argument("--responses", metavar="FILE", type=_path, help=responses)
+    many.add_argument(
+        "--test", action="append", default=[], metavar="TERM", help="what to test in each (default: every term)"
+    )
+
     cv = _model_command(commands, "cv", "cross-validate a shrinkage path or a model")
     models = ["lasso", "ridge", "pcr", "lm", "lmer", "glm", "glmer"]
     cv.add_argument("--model", choices=models, default="lasso", help="what to cross-validate (default: lasso)")

@@ -15,7 +15,7 @@ from ..formula._build import build_design
 from ..models._lm import fit_linear
 from ..models.mixed._lmer import fit_mixed
 from ..runtime._disk_cache import cache_disabled
-from . import _figures
+from . import _figures, _responses
 from ._arguments import READING_OPTIONS
 from ._output import check_destination, serialise, write_whole
 
@@ -34,6 +34,9 @@ def run(options: Namespace) -> None:
         return
     if options.output is not None:
         check_destination("--output", options.output, (".csv", ".json"), options.data)
+        check_destination(
+            "--output", options.output, (".csv", ".json"), getattr(options, "responses", None) or options.data
+        )
     if options.plot is not None:
         check_destination("--plot", options.plot, _figures.FORMATS, options.data)
         _figures.require_matplotlib()
@@ -86,6 +89,13 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
     elif options.method not in (None, "parametric"):
         warn("--method is not used without --bootstrap.")
     began = time.perf_counter()
+    if options.responses is not None:
+        responses = _responses.read_responses(options)
+        fit = _fitted(options, _responses.with_template(options, data, responses))
+        tested = _responses.test_responses(fit, responses, options.test)
+        return _Results(fit, None, tested, f"{time.perf_counter() - began:.2f} s")
+    if options.test:
+        raise LmxError("--test needs --responses. For one response, use --anova.")
     fit = _fitted(options, data)
     further: dict[str, pd.DataFrame] = {}
     if options.anova is not None:

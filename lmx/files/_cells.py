@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 GAPS = frozenset(
     {"", ".", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"}
 )
-_NUMERIC_GAPS = frozenset(
+NUMERIC_GAPS = frozenset(
     {"na", "nil", "none", "missing", "-", "--", "---", "–", "—", "?", "..", "#null!"} | {g.lower() for g in GAPS}
 )
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060]")
@@ -46,7 +46,7 @@ def tidy(cell: Any) -> Any:
 
 def is_numeric_gap(cell: Any) -> bool:
     """Whether the cell would be a gap among numbers."""
-    return isinstance(cell, str) and cell.lower() in _NUMERIC_GAPS
+    return isinstance(cell, str) and cell.lower() in NUMERIC_GAPS
 
 
 def is_word(cell: Any) -> bool:

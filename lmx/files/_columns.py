@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,13 +22,16 @@ class RawColumn:
     """A column's distinct cells, each read once."""
 
     def __init__(
-        self, name: str, cells: Sequence[Any], lines: Sequence[int], na: Collection[str], as_text: bool
+        self,
+        name: str,
+        distinct: Sequence[Any],
+        codes: np.ndarray,
+        quoted: np.ndarray,
+        lines: Sequence[int],
+        na: Collection[str],
+        as_text: bool,
     ) -> None:
-        self.name, self.lines, self.as_text = name, lines, as_text
-        self.quoted = np.array([isinstance(cell, Quoted) for cell in cells], bool)
-        self.codes, distinct = pd.factorize(
-            np.array([str(c).upper() if c is True or c is False else c for c in cells], object)
-        )
+        self.name, self.codes, self.quoted, self.lines, self.as_text = name, codes, quoted, lines, as_text
         self.cells = ["" if str(cell) in na else cell for cell in map(tidy, distinct)]
         self.readings = [Reading(None, None) if as_text else read_number(cell) for cell in self.cells]
         numbers = np.array([reading.is_number for reading in self.readings])
@@ -37,6 +40,16 @@ class RawColumn:
         self.numeric = bool(
             numbers.any() and (counts @ numbers > counts @ self.words or numbers.sum() > self.words.sum())
         )
+        self.further: list[float] = []  # the extremes of any numbers that it has beyond these cells
+
+    @classmethod
+    def of(cls, name: str, cells: Sequence[Any], lines: Sequence[int], na: Collection[str], as_text: bool) -> Self:
+        """From a cell for each row."""
+        quoted = np.array([isinstance(cell, Quoted) for cell in cells], bool)
+        codes, distinct = pd.factorize(
+            np.array([str(c).upper() if c is True or c is False else c for c in cells], object)
+        )
+        return cls(name, distinct, codes, quoted, lines, na, as_text)
 
     def marks(self) -> set[str]:
         """The decimal marks that some of its numbers cannot do without."""
@@ -87,7 +100,7 @@ class RawColumn:
             for position in strays:
                 values[position] = str(self.cells[position])
             return np.array(values, object)[self.codes]
-        present = [value for value in values if value is not None]
+        present = [value for value in values if value is not None] + self.further
         if self._merges_quoted(values):
             return self.labels()
         for position, cell in enumerate(self.cells):
@@ -110,7 +123,7 @@ class RawColumn:
             padded and len(set(present)) < len({c for c, v in zip(self.cells, values, strict=True) if v is not None})
         ):
             return self.labels()  # identifiers, which would merge as numbers
-        return np.array(values, np.int64 if len(present) == len(values) else float)[self.codes]
+        return np.array(values, np.int64 if None not in values else float)[self.codes]
 
     def _merges_quoted(self, values: list[Any]) -> bool:
         """Whether cells that the file marks as different texts, such as "1.1" and "1.10", are one number."""

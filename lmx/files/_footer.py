@@ -1,5 +1,6 @@
 """Rows at the end of a table that are notes or summaries, and no data."""
 
+import itertools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -40,6 +41,12 @@ def notes_at_end(rows: list[list[Any]], lines: list[int], width: int) -> int:
             f"{option('footer', 0)}."
         )
     return len(rows) - first
+
+
+def footer_labels(rows: list[list[Any]], width: int) -> tuple[list[str], bool]:
+    """For a table's last rows: the labels that may mark a summary, and whether all rows must bear one out."""
+    footer = list(itertools.takewhile(lambda row: _may_be_footer(row, [], width), reversed(rows[-_SEARCHED:])))
+    return [label for label in map(_sole_label, footer) if label], bool(footer and _statistic(footer[-1]))
 
 
 def _filled(row: list[Any]) -> list[Any]:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from .._errors import LmxError
 from ..runtime._sizes import require_memory
 
-MAX_BYTES = 256 * 2**20
 MAX_WORKBOOK_BYTES = 128 * 2**20  # unpacked: a workbook takes far more memory than its text
 _DOUBLES_PER_CELL = 14  # a Python string, its places in a row and a column, and its readings
 _BYTES_PER_CHARACTER = 4  # the file, its text, a copy with plain line endings, and the cells

@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_choice, check_count, listing, suggestion, warn
-from ..runtime._sizes import memory_limit
 from . import _typed
 from ._columns import RawColumn, column_values, point_out_labels
 from ._delimited import split
-from ._grid import MAX_BYTES, Grid, require_cells, require_size
-from ._header import Body, find_body
-from ._text import decode
+from ._grid import Grid, require_cells
+from ._header import find_body
+from ._large import Wishes, read_large
+from ._text import decode, plain_utf8
 from ._workbook import sheet_grid
 from ._xls import xls_sheets
 from ._xlsx import xlsx_sheets
@@ -29,6 +29,7 @@ from ._xlsx import xlsx_sheets
 _PACKINGS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY&SY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
 _WORKBOOKS = {b"PK\x03\x04": xlsx_sheets, b"\xd0\xcf\x11\xe0": xls_sheets}
 _LAYOUT_OPTIONS = ("decimal", "header", "footer", "skip")
+_LARGE_BYTES = 2**20
 _START_BYTES = 256  # enough to tell the formats apart
 
 
@@ -64,13 +65,16 @@ def read_table(
         contents = _contents(Path(path).expanduser(), options)
         if isinstance(contents, pd.DataFrame):
             return _with_options(contents, gaps, labels)
-        return _frame(find_body(contents, header, footer, skipped), contents.separator, decimal, gaps, labels)
+        wishes = Wishes(sep, decimal, header, footer, skipped, gaps, labels)
+        if isinstance(contents, bytes):
+            return _frame(*(read_large(contents, wishes) or _columns(split(contents.decode(), sep), wishes)), wishes)
+        return _frame(*_columns(contents, wishes), wishes)
     except (LmxError, OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise LmxError(f"Cannot read {os.fspath(path)}: {getattr(error, 'strerror', None) or error}") from None
 
 
-def _contents(path: Path, options: Mapping[str, Any]) -> Grid | pd.DataFrame:
-    """The file's cells, or its table where the format states the columns' names and types."""
+def _contents(path: Path, options: Mapping[str, Any]) -> Grid | pd.DataFrame | bytes:
+    """The file's cells; its table, where the format states the columns' names and types; or a large one's text."""
     with path.open("rb") as file:
         start = file.peek(_START_BYTES)[:_START_BYTES]
         if _typed.is_parquet(start):
@@ -90,18 +94,22 @@ def _contents(path: Path, options: Mapping[str, Any]) -> Grid | pd.DataFrame:
         _point_out_unused(options, ("sheet", *_LAYOUT_OPTIONS), "a workbook")
         return sheet_grid(sheets(raw), options["sheet"])
     _point_out_unused(options, ("sep", "encoding", *_LAYOUT_OPTIONS), "text")
+    if len(raw) > _LARGE_BYTES:
+        return plain_utf8(raw, options["encoding"])
     return split(decode(raw, options["encoding"]), options["sep"])
 
 
 def _unpacked(file: Any, start: bytes) -> bytes:
     size = os.fstat(file.fileno()).st_size
-    require_size(size, MAX_BYTES)
     require_cells(0, size)
     unpack = next((opener for pattern, opener in _PACKINGS.items() if re.match(pattern, start)), None)
-    raw = (unpack(file) if unpack else file).read(int(min(MAX_BYTES, max(memory_limit() / 2, 2**20))) + 1)
-    require_size(len(raw), MAX_BYTES)
-    require_cells(0, len(raw))
-    return raw
+    if unpack is None and size:
+        return file.read(size)
+    source, pieces, size = unpack(file) if unpack else file, [], 0
+    while piece := source.read(_LARGE_BYTES):
+        pieces.append(piece)
+        require_cells(0, size := size + len(piece))
+    return b"".join(pieces)
 
 
 def _point_out_unused(options: Mapping[str, Any], used: tuple[str, ...], kind: str) -> None:
@@ -115,14 +123,18 @@ def _require_columns(wanted: list[str], names: list[str]) -> None:
             raise LmxError(f"text names '{name}', which is not a column. {suggestion(name, names)}")
 
 
-def _frame(body: Body, separator: str | None, decimal: str | None, na: list[str], text: list[str]) -> pd.DataFrame:
-    _require_columns(text, body.names)
-    columns = [
-        RawColumn(name, cells, body.lines, na, name in text)
-        for name, cells in zip(body.names, body.columns, strict=True)
-    ]
+def _columns(grid: Grid, wishes: Wishes) -> tuple[list[RawColumn], str | None]:
+    body = find_body(grid, wishes.header, wishes.footer, wishes.skip)
+    pairs = zip(body.names, body.columns, strict=True)
+    return [
+        RawColumn.of(name, cells, body.lines, wishes.na, name in wishes.text) for name, cells in pairs
+    ], grid.separator
+
+
+def _frame(columns: list[RawColumn], separator: str | None, wishes: Wishes) -> pd.DataFrame:
+    _require_columns(wishes.text, [column.name for column in columns])
     columns = [column for column in columns if column.name or any(cell != "" for cell in column.cells)]
-    frame = pd.DataFrame(dict(enumerate(column_values(columns, separator, decimal))))
+    frame = pd.DataFrame(dict(enumerate(column_values(columns, separator, wishes.decimal))), copy=False)
     frame.columns = [column.name or f"V{position + 1}" for position, column in enumerate(columns)]
     if not columns:
         raise LmxError("it has no columns.")
@@ -132,7 +144,7 @@ def _frame(body: Body, separator: str | None, decimal: str | None, na: list[str]
         and (first := frame.iloc[:, 0]).is_unique
         and first.notna().all()
     ):
-        counting = first.tolist() in (list(range(len(first))), list(range(1, len(first) + 1)))
+        counting = first.iloc[0] in (0, 1) and np.array_equal(first, int(first.iloc[0]) + np.arange(len(first)))
         frame = frame.iloc[:, 1:] if counting else frame.iloc[:, 1:].set_axis(first.rename(None))
     if not frame.columns.is_unique:
         warn(
@@ -150,7 +162,7 @@ def _with_options(frame: pd.DataFrame, na: list[str], text: list[str]) -> pd.Dat
                 written = column.astype(str).str.removesuffix(".0").where(column.notna())
                 frame[name] = (written if name in text else column).mask(written.isin(na))
             continue
-        raw = RawColumn(str(name), column.fillna("").tolist(), range(1, len(column) + 1), na, name in text)
+        raw = RawColumn.of(str(name), column.fillna("").tolist(), range(1, len(column) + 1), na, name in text)
         # Text stays text, unless it is numbers with a stray word or a mark for gaps.
         if raw.numeric and (raw.words.any() or column.isin(na).any()):
             frame[name] = raw.values(".")

@@ -44,3 +44,12 @@ def decode(raw: bytes, encoding: str | None) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise LmxError(f"line {line} holds a NUL byte, so it is damaged, or is in no format that lmx reads.")
     return text.replace("\ufeff", "").rstrip("\0\x1a")
+
+
+def plain_utf8(raw: bytes, encoding: str | None) -> bytes:
+    """The same text in UTF-8, with a line feed after each line. A file that is so already is not copied."""
+    if encoding is not None or b"\0" in raw or raw.endswith(b"\x1a") or not raw.isascii():
+        raw = decode(raw, encoding).encode(errors="surrogatepass")
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return raw if raw.endswith(b"\n") else raw + b"\n"

@@ -10,6 +10,14 @@ from ._studentized_range import range_quantile, range_tail
 METHODS = ("none", "bonferroni", "holm", "tukey", "scheffe")
 
 
+def false_discovery_rates(p: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's adjusted p-values. NaN does not count."""
+    order, result = np.argsort(p)[: np.count_nonzero(~np.isnan(p))], np.full(len(p), np.nan)
+    scaled = p[order] * len(order) / np.arange(1, len(order) + 1)
+    result[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+    return result
+
+
 def adjusted(table: pd.DataFrame, weights: np.ndarray, method: str, level: float) -> pd.DataFrame:
     """A table of t tests, adjusted. `weights` are its rows as contrasts of means; NaN rows do not count."""
     check_choice("adjust", method, METHODS)

@@ -3,6 +3,7 @@
 Fits use these on NumPy arrays, and simulated trials under `jit`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 from jaxtyping import Float
@@ -69,6 +70,24 @@ class Hypothesis(NamedTuple):
     df: Float[Array, ""]  # rows less rank
 
 
+def _covariance_and_df(
+    rows: Array, df: Array, x: Array, estimates: Estimates, hessian: Array, slopes: Estimates
+) -> tuple[Array, Array]:
+    directions = standard_directions(*curvatures(x, hessian))
+    covariance = rows @ estimates.unscaled @ rows.T * estimates.rss / df
+    changes = rows @ covariance_slopes(estimates, slopes, directions) @ rows.T / df
+    return covariance, joint_df(covariance, changes, df)
+
+
+def contrast_spreads(
+    criterion: Criterion, shared: tuple[Source, Any, Float[Array, "q p"]], items: tuple[Any, Array, Array]
+) -> tuple[Array, Array]:
+    """The covariance of some functions of the effects and their df, given each item, its optimum and σ's df."""
+    (source, design, rows), (inputs, x, df) = shared, items
+    derivatives = second_derivatives(criterion, x.T, design, source.data(design, inputs)[0])
+    return each_matrix(functools.partial(_covariance_and_df, rows), df, x, *items_first(derivatives))
+
+
 def trial_statistics(
     criterion: Criterion, shared: tuple[Source, Any, Hypothesis], items: tuple[Array, Float[Array, "b d"]]
 ) -> tuple[Array, Array]:
@@ -78,9 +97,7 @@ def trial_statistics(
     data, _ = source.data(design, numbers)
 
     def test(x: Array, estimates: Estimates, hessian: Array, slopes: Estimates) -> tuple[Array, Array]:
-        directions = standard_directions(*curvatures(x, hessian))
-        covariance = rows @ estimates.unscaled @ rows.T * estimates.rss / df
-        changes = rows @ covariance_slopes(estimates, slopes, directions) @ rows.T / df
-        return wald_statistic(covariance, departures + rows @ estimates.beta), joint_df(covariance, changes, df)
+        covariance, den_df = _covariance_and_df(rows, df, x, estimates, hessian, slopes)
+        return wald_statistic(covariance, departures + rows @ estimates.beta), den_df
 
     return each_matrix(test, x, *items_first(second_derivatives(criterion, x.T, design, data)))

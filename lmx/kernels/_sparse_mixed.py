@@ -137,3 +137,20 @@ class WithEffects(NamedTuple):
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
         return self.errors.responses(items) + self.effects.group_part(items)
+
+
+class GappyRows(NamedTuple):
+    """A source of lanes whose items are responses and which rows they have. A gap holds the least-squares fit."""
+
+    def data(self, design: RowsDesign, items: tuple[Array, Array]) -> tuple[tuple[Sums, Array], Units]:
+        y, units = to_unit_size(items[0].T, design.fixed.T)
+        is_kept = items[1].T
+        columns = beside(jnp.concatenate([design.z, design.fixed]), y, y.shape[1]) * is_kept
+        return (row_sums(design.crossing, design.shuffle, columns, design.errors.padding), is_kept.sum(0)), units
+
+
+def gappy_criterion(x: Float[Array, "d b"], design: RowsDesign, data: tuple[Sums, Array]) -> tuple[Array, Estimates]:
+    """`summed_criterion`, for lanes that each have their own sums and their own count of rows."""
+    (sums, rows), restricted = data, design.errors.scoring.restricted
+    df = rows - restricted * (1 - design.errors.padding).sum()
+    return eliminate_sums(x, design.crossing, sums, 0.0, Scoring(df, restricted))

@@ -188,6 +188,14 @@ class Outcome(NamedTuple):
     amplification: np.ndarray  # about how many times the arithmetic's rounding is in the results
 
 
+class Contrasts(NamedTuple):
+    """Some linear functions of the effects in each refit. They are NaN where it cannot estimate them."""
+
+    estimate: np.ndarray  # [b, q]
+    covariance: np.ndarray  # [b, q, q]
+    df: np.ndarray  # of their joint test's denominator
+
+
 STATUSES = ("ok", "singular", "failed", "separated")
 OK, SINGULAR, FAILED, SEPARATED = range(len(STATUSES))
 
@@ -208,7 +216,11 @@ class Replicates(Part, ABC):
 
     @abstractmethod
     def refit_given(self, options: Options) -> Job:
-        """Refit to responses `[b, n]`, as the user speaks of them. These are the items."""
+        """Refit to responses `[b, n]`, as the user speaks of them. These are the items. NaN is a gap."""
+
+    @abstractmethod
+    def contrasts_given(self, rows: np.ndarray, options: Options) -> Job:
+        """The same refits, each giving the `Contrasts` of some independent functions of the effects."""
 
     @abstractmethod
     def refit_drawn(self, truth: "Replicates", key: np.ndarray, options: Options) -> Job:

@@ -3,6 +3,7 @@
 Replicates, folds, deleted groups and the candidates of a search then differ only in what a lane is.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,14 +16,15 @@ from ..driver._batch import Lanes
 from ..driver._task import Task
 from ..formula._design import Design
 from ..kernels._arrays import lanes_last
-from ..kernels._gaussian import Units
+from ..kernels._gaussian import Restored, Units
 from ..kernels._lanes import Optima, OwnDesigns, Ready, Source
 from ..kernels._rows import RowSource
-from ..runtime._batches import Options
+from ..kernels._satterthwaite import contrast_spreads
+from ..runtime._batches import Batched, Options
 from ..runtime._jobs import Job, in_batches, select
-from ..runtime._sizes import stack_padded
+from ..runtime._sizes import padded, stack_padded
 from ._basis import Regression, regress
-from ._interface import FAILED, OK, SINGULAR, Outcome, Part
+from ._interface import FAILED, OK, SINGULAR, Contrasts, Outcome, Part
 from ._likelihood import LikelihoodFit, restored
 
 T = TypeVar("T")
@@ -54,6 +56,10 @@ class Likelihood(Part, ABC):
     def on_rows(self, rows: RowSource, options: Options) -> tuple[Any, Source]:
         """The design in the kernels' form, and the source that reduces whole responses for it."""
 
+    def with_gaps(self, options: Options) -> tuple[Task, Source] | None:
+        """For lanes that each lack rows of their own, if it can run such. Their items are responses and masks."""
+        return None
+
     @abstractmethod
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
         """For a variant of the fit, from its orthonormal X and weighted residuals, both zero in the rows not `kept`.
@@ -69,42 +75,75 @@ class Likelihood(Part, ABC):
         """
 
 
-def refit_job(model: Likelihood, design: Any, source: Source, options: Options, source_work: float = 0) -> Job:
-    """Refit to a source's responses, which lack the fit's own fixed part. Without units, they are in those of σ."""
-    fit, basis = model.fit, model.fit._basis
-    lanes = Lanes(model.task(design), source, *model.start(), options, source_work)
-    to_coef, rounding = basis.to_coef_or_nan, np.finfo(options.dtype).eps
-    to_variance = (to_coef[:, :, None] * to_coef[:, None]).reshape(len(to_coef), fit.rank**2)
+class Refits:
+    """Refits to a source's responses, which lack the fit's own fixed part. Without units, they are in those of σ."""
 
-    def is_exact(optima: Optima) -> np.ndarray:
+    def __init__(self, model: Likelihood, task: Task, source: Source, options: Options, source_work: float = 0) -> None:
+        self.model, self.source, self.options = model, source, options
+        self.lanes = Lanes(task, source, *model.start(), options, source_work)
+
+    @property
+    def job(self) -> Job:
+        """Gives each item's `Outcome`."""
+        return Job(self.outcome, self.lanes.pace)
+
+    def _is_exact(self, optima: Optima) -> np.ndarray:
         """A response that the fixed effects fit exactly leaves only rounding, and has no optimum to look for."""
         if not optima.notes:
             return np.zeros(len(optima.done), bool)
-        size = np.sqrt(np.einsum("br,br->b", optima.notes.origin, optima.notes.origin) / fit.nobs)
-        return ~(optima.notes.scale > 100 * rounding * size)
+        size = np.sqrt(np.einsum("br,br->b", optima.notes.origin, optima.notes.origin) / self.model.fit.nobs)
+        return ~(optima.notes.scale > 100 * np.finfo(self.options.dtype).eps * size)
 
-    def is_hopeless(optima: Optima) -> np.ndarray:
-        """In single precision an unfinished lane fails here, and is made again in doubles."""
-        return is_exact(optima) | (options.dtype != "float64")
+    def _solved(self, items: Any, is_kept: np.ndarray | None) -> tuple[Optima, Restored, np.ndarray]:
+        """The optima, their estimates in the data's units, and which failed."""
+        fit = self.model.fit
+        # In single precision an unfinished lane fails here, and is made again in doubles.
+        optima = self.lanes(items, is_hopeless=lambda ends: self._is_exact(ends) | (self.options.dtype != "float64"))
+        units = lanes_last(optima.notes) or Units(np.zeros((fit.rank, 1)), np.float64(fit.sigma))
+        found = restored(
+            optima.value, lanes_last(optima.estimates), units, fit._basis, fit._design.weights, fit.reml, is_kept
+        )
+        return optima, found, ~optima.done | self._is_exact(optima)
 
-    def run(items: np.ndarray) -> Outcome:
-        with np.errstate(all="ignore"):
-            optima = lanes(items, is_hopeless=is_hopeless)
-            units = lanes_last(optima.notes) or Units(np.zeros((fit.rank, 1)), np.float64(fit.sigma))
-            estimates = lanes_last(optima.estimates)
-            changes, sigma, loglik = restored(optima.value, estimates, units, basis, fit._design.weights, fit.reml)
-            components, is_singular = model.components(optima.x, sigma)
-            unscaled = to_variance @ estimates.unscaled[: fit.rank, : fit.rank].reshape(fit.rank**2, len(sigma))
-            se = np.sqrt(unscaled * (fit._likelihood_df / fit._uncertainty.classical.scale_df)) * sigma
-            values = np.column_stack([(to_coef @ (fit._effects[:, None] + changes)).T, components, sigma])
-            amplification = _amplification(optima, fit.nobs) if options.dtype != "float64" else np.ones(len(sigma))
-            has_failed = ~optima.done | is_exact(optima)
+    @np.errstate(all="ignore")
+    def outcome(self, items: Any, is_kept: np.ndarray | None = None) -> Outcome:
+        """The refits. `is_kept` `[b, n]` says which rows each has, if not all."""
+        fit, (optima, (changes, sigma, loglik), has_failed) = self.model.fit, self._solved(items, is_kept)
+        to_coef, rank = fit._basis.to_coef_or_nan, fit.rank
+        components, is_singular = self.model.components(optima.x, sigma)
+        to_variance = (to_coef[:, :, None] * to_coef[:, None]).reshape(len(to_coef), rank**2)
+        unscaled = to_variance @ lanes_last(optima.estimates.unscaled)[:rank, :rank].reshape(rank**2, len(sigma))
+        se = np.sqrt(unscaled * (fit._likelihood_df / fit._uncertainty.scale_df)) * sigma
+        values = np.column_stack([(to_coef @ (fit._effects[:, None] + changes)).T, components, sigma])
+        amplification = _amplification(optima, fit.nobs) if self.options.dtype != "float64" else np.ones(len(sigma))
         for field in (values, se.T, loglik):
             field[has_failed] = np.nan
         status = np.where(has_failed, FAILED, np.where(is_singular, SINGULAR, OK)).astype(np.int8)
         return Outcome(values, se.T, loglik, status, amplification)
 
-    return Job(run, lanes.pace)
+    def tester(self, rows: np.ndarray) -> Callable[..., Contrasts]:
+        """A function like `outcome`, which gives the `Contrasts` of these functions of the effects."""
+        fit, task = self.model.fit, self.lanes.task
+
+        @functools.cache
+        def spreads(width: int) -> Batched:
+            shared = self.source, task.design, padded(rows, (len(rows), width))
+            return Batched((contrast_spreads, task.criterion), shared, 2 * task.lane_work, self.options, 10)
+
+        @np.errstate(all="ignore")
+        def contrasts(items: Any, is_kept: np.ndarray | None = None) -> Contrasts:
+            optima, found, has_failed = self._solved(items, is_kept)
+            gaps = np.zeros(len(has_failed)) if is_kept is None else np.sum(~is_kept, axis=1)
+            covariance, df = spreads(optima.estimates.beta.shape[1])(
+                (items, optima.x, fit._uncertainty.scale_df - 1.0 * gaps)
+            )
+            estimate = (fit._effects + found.effects.T) @ rows.T
+            result = Contrasts(estimate, covariance * optima.notes.scale[:, None, None] ** 2, df)
+            for field in result:
+                field[has_failed] = np.nan
+            return result
+
+        return contrasts
 
 
 def _amplification(optima: Optima, rows: int) -> np.ndarray:

@@ -91,12 +91,22 @@ class LikelihoodFit(Fit):
         return parts
 
 
-def restored(value: Any, estimates: Any, units: Units, basis: Basis, weights: np.ndarray, reml: bool) -> Restored:
+def restored(
+    value: Any,
+    estimates: Any,
+    units: Units,
+    basis: Basis,
+    weights: np.ndarray,
+    reml: bool,
+    is_kept: np.ndarray | None = None,
+) -> Restored:
     """One lane's or many lanes' results in the data's units, without the effects that only pad the size."""
     rank = basis.rank
     own = Units(units.origin[:rank], units.scale)
-    logdet = reml * basis.logdet - np.log(weights).sum()
-    return restore(value, estimates.beta[:rank], estimates.rss, own, len(weights) - reml * rank, logdet)
+    rows, logs = (
+        (len(weights), np.log(weights).sum()) if is_kept is None else (is_kept.sum(1), is_kept @ np.log(weights))
+    )
+    return restore(value, estimates.beta[:rank], estimates.rss, own, rows - reml * rank, reml * basis.logdet - logs)
 
 
 def estimates_at(

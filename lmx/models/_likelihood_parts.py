@@ -12,8 +12,9 @@ from ..kernels._rows import RowSource
 from ..runtime._batches import Options
 from ..runtime._jobs import Job
 from ._folds import Folds, HeldOut
+from ._given import GivenResponses, refits_on_rows
 from ._interface import GroupDeletion, Refitting, Score, part_of
-from ._lanes import Likelihood, Variant, refit_job, refit_variants
+from ._lanes import Likelihood, Variant, refit_variants
 from ._likelihood import LikelihoodFit
 from ._linear_part import FitValidation
 from ._normal_replicates import NormalReplicates
@@ -70,8 +71,11 @@ class LikelihoodReplicates(NormalReplicates, ABC):
     fit: LikelihoodFit
 
     def refit_rows(self, rows: RowSource, options: Options) -> Job:
-        model = likelihood_of(self.fit)
-        return refit_job(model, *model.on_rows(rows, options), options, source_work=self.fit.nobs / 2)
+        return refits_on_rows(likelihood_of(self.fit), rows, options).job
+
+    def given(self, options: Options, rows: np.ndarray | None) -> Job:
+        given = GivenResponses(likelihood_of(self.fit), options, rows)
+        return Job(given, given.whole.lanes.pace)
 
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
         noise = self.draw_rows(key, np.zeros(self.fit.nobs), np.sqrt(self.fit._design.weights))

@@ -1,35 +1,13 @@
 """Refit a linear model with some rows counted several times, or not at all. Each takes one small solve."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..kernels._gaussian import deviance
 from ..runtime._sizes import require_memory
+from ._gaps import Solved, solve_normal_equations
 from ._interface import FAILED, OK, SINGULAR, Outcome
 from ._lm import LinearFit
 from .robust._clusters import cluster_products
-
-_UNINFORMED = 1e-10  # an eigenvalue of Q'Q over the rows that count
-
-
-class Solved(NamedTuple):
-    """Refits, one along the first axis."""
-
-    changes: np.ndarray  # of the effects
-    unscaled: np.ndarray  # their covariance over σ²
-    unseen: np.ndarray  # the projection onto the directions that no row informs
-    rank: np.ndarray
-
-
-def solve_normal_equations(gram: np.ndarray, cross: np.ndarray) -> Solved:
-    """For columns that are orthonormal over all rows, so that squaring them costs no digits that matter."""
-    values, axes = np.linalg.eigh(gram)
-    is_informed = values > _UNINFORMED
-    unscaled = (axes * (is_informed / np.where(is_informed, values, 1))[:, None]) @ axes.mT
-    return Solved(
-        (unscaled @ cross[..., None])[..., 0], unscaled, (axes * ~is_informed[:, None]) @ axes.mT, is_informed.sum(1)
-    )
 
 
 def case_outcome(fit: LinearFit, solved: Solved, rss: np.ndarray, rows: np.ndarray, log_weights: np.ndarray) -> Outcome:
@@ -45,7 +23,9 @@ def case_outcome(fit: LinearFit, solved: Solved, rss: np.ndarray, rows: np.ndarr
     coef = np.where(is_lost, np.nan, (fit._effects + solved.changes) @ to_coef.T)
     status = np.where(rows == 0, FAILED, np.where(solved.rank < fit.rank, SINGULAR, OK)).astype(np.int8)
     se = np.where(is_lost, np.nan, np.sqrt(np.abs(variances))) * sigma[:, None]
-    return Outcome(np.column_stack([coef, sigma]), se, loglik, status, np.ones(len(status)))
+    return Outcome(
+        np.column_stack([coef, sigma]), se, np.where(rows == 0, np.nan, loglik), status, np.ones(len(status))
+    )
 
 
 class WeightedCases:

@@ -11,11 +11,14 @@ from ..runtime._batches import Batched, Options
 from ..runtime._jobs import Job
 from ..runtime._sizes import bucket, padded, padded_rows
 from ._drawing import drawn_rows, resampled_counts
-from ._interface import OK, SINGULAR, Outcome
+from ._gaps import by_route, filled
+from ._interface import OK, SINGULAR, Contrasts, Outcome
+from ._linear_part import linear
 from ._lm import FULL_LEVERAGE, LinearFit, linear_loglik
-from ._lm_cases import WeightedCases
+from ._lm_cases import WeightedCases, case_outcome
 from ._normal_replicates import NormalReplicates
 
+_EXACT = 1e-28  # the residuals' share of the squares
 _RANDOM_PASSES = 4  # a random number costs about as much as touching a double this often
 
 
@@ -42,6 +45,33 @@ class LinearReplicates(NormalReplicates):
             return Job(lambda items: self._outcome(refit_linear(shared, items)), None)
         batched = Batched(refit_linear, shared, self.fit.nobs / 2, options, 2 * _RANDOM_PASSES)
         return Job(lambda items: self._outcome(batched(items)), batched)
+
+    def given(self, options: Options, rows: np.ndarray | None) -> Job:
+        fit, whole, q = self.fit, self.refit_rows(GivenRows(), options), self.fit._orthonormal()
+        centre, log_weights = linear(fit).predictor() * np.sqrt(fit._design.weights), np.log(fit._design.weights)
+
+        def with_gaps(y: np.ndarray) -> Outcome:
+            _, is_kept, solved, rss = filled(q, y)
+            return case_outcome(fit, solved, rss, is_kept.sum(1), is_kept @ log_weights)
+
+        def is_exact(y: np.ndarray, rss: np.ndarray) -> np.ndarray:
+            return rss <= _EXACT * np.nansum(np.where(np.isfinite(y), y * y + centre**2, 0), axis=1)
+
+        def outcome(y: np.ndarray) -> Outcome:
+            ways = (lambda at: whole.run(padded(y[at], (len(at), padded_rows(fit.nobs)))), lambda at: with_gaps(y[at]))
+            found = by_route(ways, ~np.isfinite(y).all(1))
+            found.status[is_exact(y, found.values[:, -1] ** 2 * fit.df_resid)] = SINGULAR
+            return found
+
+        def contrasts(y: np.ndarray) -> Contrasts:
+            assert rows is not None
+            _, is_kept, solved, rss = filled(q, y)
+            df, is_lost = is_kept.sum(1) - solved.rank, np.abs(solved.unseen @ rows.T).max((1, 2)) > 1e-6
+            df = np.where((df > 0) & ~is_lost & ~is_exact(y, rss), df, np.nan)
+            estimate = np.where(is_lost[:, None], np.nan, (fit._effects + solved.changes) @ rows.T)
+            return Contrasts(estimate, rows @ solved.unscaled @ rows.T * (rss / df)[:, None, None], df)
+
+        return Job(outcome, whole.pace) if rows is None else Job(contrasts, None)
 
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
         fit = self.fit

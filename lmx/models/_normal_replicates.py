@@ -4,10 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..kernels._rows import GivenRows, RowSource
+from ..kernels._rows import RowSource
 from ..runtime._batches import Options
 from ..runtime._jobs import Job
-from ..runtime._sizes import padded, padded_rows
 from ._interface import Replicates
 from ._linear_part import linear
 from .robust._resampling import refit_resamples, wild_rows
@@ -28,11 +27,24 @@ class NormalReplicates(Replicates, ABC):
         mean = self.fit.fitted.to_numpy() if held else linear(self.fit).predictor()
         return self.draw_rows(key, mean, np.ones(len(mean)), held)
 
-    def refit_given(self, options: Options) -> Job:
-        part, job = linear(self.fit), self.refit_rows(GivenRows(), options)
+    @abstractmethod
+    def given(self, options: Options, rows: np.ndarray | None) -> Job:
+        """A job on weighted responses `[b, n]` that lack the fit's own fixed part, and may have gaps.
+
+        It gives the `Contrasts` of the `rows`, or without them an `Outcome`.
+        """
+
+    def _weighted(self, job: Job) -> Job:
         # Taking out the parent's fit keeps the digits of responses far from zero, in single precision too.
+        part = linear(self.fit)
         centre, root_weights = part.predictor(), np.sqrt(part.design.weights)
-        return Job(lambda y: job.run(padded((y - centre) * root_weights, (len(y), padded_rows(len(centre))))), job.pace)
+        return job._replace(run=lambda y: job.run((y - centre) * root_weights))
+
+    def refit_given(self, options: Options) -> Job:
+        return self._weighted(self.given(options, None))
+
+    def contrasts_given(self, rows: np.ndarray, options: Options) -> Job:
+        return self._weighted(self.given(options, rows))
 
     def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
         if method == "wild":

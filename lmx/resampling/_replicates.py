@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import check_choice, check_probability, listing, warn
+from .._errors import LmxError, check_choice, check_probability, listing, warn
 from ..models._interface import SEPARATED, STATUSES, Outcome, Replicates
 from ..models._linear_part import linear
 from ..report._render import Part, Printable, Section
 from ..report._results import NotedTable, noted
+from ..runtime._devices import Devices
+from ._response_tests import Given
 
 _HUGE = 1e300
 
@@ -34,6 +37,29 @@ class Refitted(Printable):
     draws: pd.DataFrame
     loglik: pd.Series
     status: pd.Series
+    _given: Given | None = field(default=None, kw_only=True)
+
+    def tests(self, term: Any, *, devices: Devices = None) -> NotedTable:
+        """Test one term in each response, on the rows that it has.
+
+        Parameters
+        ----------
+        term : str
+            A term, which gets its type 3 hypothesis; or anything that `hypothesis` takes as C, such as a
+            coefficient's name.
+        devices : optional
+            As for `bootstrap`.
+
+        Returns
+        -------
+        NotedTable
+            A row for each response: `estimate se df statistic p_value q_value`. The df are Satterthwaite's, and the
+            q-values Benjamini and Hochberg's. A term of several df gets F, with no estimate. A response that
+            failed, or cannot estimate the term, has NaN and does not count towards the q-values.
+        """
+        if self._given is None:
+            raise LmxError("tests is for the result of refit. A bootstrap has confint and table.")
+        return self._given.tests(term, self.status.index, devices)
 
     def _parts(self) -> list[Part]:
         summary = pd.DataFrame({"mean": self.draws.mean(), "sd": _spread(self.draws)})

@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_choice, warn
-from ..formula._encoder import require_finite
 from ..formula._table import Table, as_numbers
 from ..kernels._rows import simulate_rows
 from ..models._fit import Fit
 from ..models._interface import (
-    Generalised,
     GroupEffects,
     Replicates,
     optional_part,
@@ -25,6 +23,7 @@ from ..runtime._seeds import random_key, resolve_seed
 from ..runtime._sizes import require_memory
 from ._precision import in_enough_precision
 from ._replicates import Refitted, labelled
+from ._response_tests import Given
 
 
 def holds_effects(fit: object, effects: str) -> bool:
@@ -84,7 +83,8 @@ def refit(
     job = in_enough_precision(model.refit_given, options)
 
     def finish(outcome: Any) -> Refitted:
-        return Refitted(*labelled(outcome, labels[: len(outcome.status)], model))
+        done = len(outcome.status)
+        return Refitted(*labelled(outcome, labels[:done], model), _given=Given(fit, y[:, :done], progress))
 
     return collect(job, lambda first, stop: y[:, first:stop].T, options, finish)
 
@@ -110,6 +110,5 @@ def _response_matrix(fit: Fit, responses: Any) -> tuple[np.ndarray, pd.Index]:
     rows = design.table.locate_rows(index, design.rows, "responses") if is_labelled else design.rows
     if (is_labelled or len(y) != design.n) and not np.array_equal(rows, np.arange(len(y))):
         y = y[rows]
-    if optional_part(fit, Generalised) is None:
-        require_finite(y, "responses", design.index)
-    return y, labels
+    # `tests` reads them again, by when the caller may have changed an array of their own.
+    return y.copy() if y.base is not None else y, labels

@@ -4,9 +4,10 @@ growth <- table_named("Orthodont")
 growth$visit <- (growth$age - 6) / 2
 gappy <- growth[seq_len(nrow(growth)) %% 7 != 3, ]
 ovary <- table_named("Ovary")
+ovary$Mare <- factor(ovary$Mare, unique(ovary$Mare)) # nlme normalises residuals as if the rows were sorted
 wheat <- table_named("Wheat2")
 cycle <- follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time)
-control <- list(msMaxIter = 500, maxIter = 500, tolerance = 1e-10, msTol = 1e-12)
+control <- list(msMaxEval = 5000, msMaxIter = 2000, maxIter = 500, tolerance = 1e-10, msTol = 1e-12)
 described <- function(fit) {
   structure <- fit$modelStruct$corStruct
   list(
@@ -25,6 +26,7 @@ sandwich_of <- function(fit, cluster) {
     plain = unname(sqrt(diag(vcovCR(fit, cluster = cluster, type = "CR1"))))
   )
 }
+sleep <- table_named("sleepstudy")[-(1:14), ]
 epil <- table_named("epil")
 contraception <- table_named("Contraception")
 serial <- lme(cycle, ovary, ~ 1 | Mare, corAR1(), control = control)
@@ -38,10 +40,10 @@ write_reference("structures", list(
     toeplitz = by_gls(distance ~ age, gappy, corARMA(form = ~ visit | Subject, p = 3)),
     unstructured = by_gls(distance ~ age, gappy, corSymm(form = ~ visit | Subject), varIdent(form = ~ 1 | age)),
     gaussian = by_gls(yield ~ latitude, wheat, corGaus(c(10, 0.3), ~ latitude + longitude, nugget = TRUE)),
-    spherical = by_gls(yield ~ variety, wheat, corSpher(c(28, 0.2), ~ latitude + longitude, nugget = TRUE)),
+    spherical = by_gls(yield ~ variety, wheat, corSpher(c(36, 0.18), ~ latitude + longitude, nugget = TRUE)),
     exponential = by_gls(cycle, ovary, corExp(form = ~ Time | Mare), varExp(form = ~Time)),
     serial = described(serial),
-    slopes = by_lme(distance ~ age, gappy, ~ age | Subject, weights = varComb(varIdent(form = ~ 1 | Sex), varExp(form = ~age))),
+    slopes = by_lme(distance ~ age, growth, ~ age | Subject, weights = varComb(varIdent(form = ~ 1 | Sex), varExp(form = ~age))),
     nested = by_lme(yield ~ nitro, table_named("Oats"), ~ 1 | Block / Variety, corAR1())
   ),
   acf = ACF(serial, maxLag = 8, resType = "normalized")$ACF,
@@ -52,7 +54,7 @@ write_reference("structures", list(
     counts = sandwich_of(glm(y ~ lbase + trt + V4, poisson, epil, control = glm.control(1e-14)), epil$subject),
     binary = sandwich_of(glm(use ~ age + urban, binomial, contraception, control = glm.control(1e-14)), contraception$district),
     serial = sandwich_of(gls(cycle, ovary, corAR1(form = ~ 1 | Mare), control = control), ovary$Mare),
-    slopes = sandwich_of(lme(distance ~ age + Sex, gappy, ~ age | Subject, control = control), gappy$Subject),
+    slopes = sandwich_of(lme(Reaction ~ Days + I(Days^2), sleep, ~ Days | Subject), sleep$Subject),
     both = sandwich_of(serial, ovary$Mare)
   ),
   dummies = plain(as.data.frame(coef_test(lm(distance ~ age + Subject, gappy), "CR2", cluster = gappy$Subject))[2, c("SE", "df_Satt")])

@@ -181,7 +181,12 @@ class Refits:
         information = self._information()((items, optima.x, optima.estimates.u))
         is_finite = np.isfinite(information).all((1, 2))
         values, vectors = np.linalg.eigh(np.where(is_finite[:, None, None], information, 0))
-        roots = model.to_effects @ vectors[:, vectors.shape[1] - rank :] / np.sqrt(np.maximum(values, 1e-10))[:, None]
+        # At a boundary the variances' own curvature can vanish, or be negative by rounding.
+        roots = (
+            model.to_effects
+            @ vectors[:, vectors.shape[1] - rank :]
+            / np.sqrt(np.maximum(np.abs(values), 1e-10))[:, None]
+        )
         return roots @ roots.mT * np.where(is_finite, dispersion, np.nan)[:, None, None]
 
     def discrepancies(self, items: Any) -> np.ndarray:
@@ -194,7 +199,10 @@ class Refits:
         if not self.model.by_deviance:
             return np.ones(len(optima.done)), np.full(len(optima.done), np.inf)
         rows = items.counts.sum(1) if isinstance(items, Counted) else np.full(len(optima.done), self.model.design.n)
-        df = np.where(rows > self.model.basis.rank, rows - self.model.basis.rank, np.nan)
+        df = rows - float(self.model.basis.rank)
+        for lane, directions in self.unseen_directions(items).items():
+            df[lane] += directions.shape[1]
+        df[df <= 0] = np.nan
         return optima.estimates.pearson / df, df
 
     def outcome(self, items: Any, with_errors: bool = False) -> Outcome:

@@ -12,12 +12,12 @@ from ...runtime._batches import Options
 from ...runtime._jobs import Job, in_batches
 from .._drawing import resampled_counts
 from .._folds import Folds, HeldOut, complete
-from .._interface import FAILED, SEPARATED, STATUSES, GroupDeletion, Outcome, Refitting, Replicates, part_of
+from .._interface import FAILED, SEPARATED, STATUSES, Contrasts, GroupDeletion, Outcome, Refitting, Replicates, part_of
 from .._linear_part import FitValidation, linear
 from ..mixed._grouped import group_part
 from ..robust._resampling import refit_resamples
 from ._fit import GeneralisedFit
-from ._refits import Refits, drawn_rows
+from ._refits import Counted, Refits, drawn_rows
 
 
 def refits_of(fit: GeneralisedFit, rows: RowSource | None, options: Options) -> Refits:
@@ -50,26 +50,52 @@ class GeneralisedReplicates(Replicates):
         trials = self.fit._design.trials
         return y if trials is None else np.round(y * trials)
 
-    def refit_given(self, options: Options) -> Job:
+    def _given(self, refits: Refits, given: np.ndarray, is_quiet: bool = False) -> tuple[Counted, np.ndarray]:
+        """The items, and which responses are spoilt. The fit's own response stands in for those."""
         design, distribution = self.fit._design, self.fit._distribution
-        refits, trials = refits_of(self.fit, None, options), distribution.trials(design)
+        y, trials = given if design.trials is None else given / design.trials, distribution.trials(design)
+        counts, is_spoilt = np.isfinite(y), np.isinf(y).any(1)
+        for is_bad, rule in distribution.faults(
+            np.where(counts, y, design.y), np.ones(design.n) if trials is None else trials
+        ):
+            if is_bad.any() and not is_quiet:
+                rows, value = design.index[is_bad.any(0)], given[is_bad][0]
+                rule = rule if design.trials is None else "must be a count of successes, at most the row's trials"
+                warn(f"Responses fail for a value such as {value:g} in row {listing(rows, 5)}: it {rule}.")
+            is_spoilt |= is_bad.any(1)
+        is_spoilt |= ~counts.any(1)
+        if distribution.has_dispersion:  # a constant has none
+            is_spoilt |= np.max(y, 1, where=counts, initial=-np.inf) == np.min(y, 1, where=counts, initial=np.inf)
+        return refits.counted(np.where(is_spoilt[:, None], design.y, y), counts | is_spoilt[:, None]), is_spoilt
+
+    def refit_given(self, options: Options) -> Job:
+        refits = refits_of(self.fit, None, options)
 
         def run(given: np.ndarray) -> Outcome:
-            y = given if design.trials is None else given / design.trials
-            counts, is_spoilt = np.isfinite(y), np.isinf(y).any(1)
-            for is_bad, rule in distribution.faults(y, np.ones(design.n) if trials is None else trials):
-                if is_bad.any():
-                    rows, value = design.index[is_bad.any(0)], given[is_bad][0]
-                    rule = rule if design.trials is None else "must be a count of successes, at most the row's trials"
-                    warn(f"Responses fail for a value such as {value:g} in row {listing(rows, 5)}: it {rule}.")
-                is_spoilt |= is_bad.any(1)
-            is_spoilt |= ~counts.any(1)
-            y, counts = np.where(is_spoilt[:, None], design.y, y), counts | is_spoilt[:, None]
-            outcome = refits.outcome(refits.counted(y, counts), self._with_errors)
+            items, is_spoilt = self._given(refits, given)
+            outcome = refits.outcome(items, self._with_errors)
             for field in (outcome.values, outcome.se, outcome.loglik):
                 field[is_spoilt] = np.nan
             outcome.status[is_spoilt] = FAILED
             return outcome
+
+        return Job(run, refits.lanes.pace)
+
+    def contrasts_given(self, rows: np.ndarray, options: Options) -> Job:
+        refits = refits_of(self.fit, None, options)
+
+        def run(given: np.ndarray) -> Contrasts:
+            items, is_lost = self._given(refits, given, is_quiet=True)
+            optima = refits.optima(items)
+            separated = ((lane, each.directions) for lane, each in refits.separations(items, optima).items())
+            for lane, directions in [*refits.unseen_directions(items).items(), *separated]:
+                is_lost[lane] |= np.linalg.norm(rows @ directions) > 1e-7 * np.linalg.norm(rows)
+            dispersion, df = refits.dispersions(items, optima)
+            covariance = rows @ refits.covariances(items, optima, dispersion) @ rows.T
+            result = Contrasts(refits.model.effects(optima.x) @ rows.T, covariance, df)
+            for field in result:
+                field[is_lost | ~optima.done] = np.nan
+            return result
 
         return Job(run, refits.lanes.pace)
 

@@ -9,12 +9,13 @@ from ...formula._design import Design
 from ...kernels._lanes import Source
 from ...kernels._mixed import MixedDesign
 from ...kernels._rows import ReducedRows, RowSource, reduce_response
+from ...kernels._sparse_mixed import GappyRows
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from .._drawing import drawn_rows
 from .._fit import Fit
 from .._interface import Deletion, GroupEffects, IndependentErrors, Levers, Residuals, RowDeletion
-from .._lanes import Lane, Likelihood, Variant, refit_job
+from .._lanes import Lane, Likelihood, Refits, Variant
 from .._likelihood_parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodReplicates, LikelihoodValidation
 from .._linear_part import Linear
 from .._lm import fit_linear
@@ -53,6 +54,12 @@ class MixedLikelihood(Likelihood):
         reduced = self.fit._reduced()
         padding = Padding.for_batch(reduced.design, options.is_small(usual_work(lane_work(reduced.design))))
         return padding.design, ReducedRows(padding.projection(reduced.projection), rows)
+
+    def with_gaps(self, options: Options) -> tuple[Task, Source] | None:
+        from ..staged._model import gappy_task  # it builds on this package
+
+        fit = self.fit
+        return gappy_task(fit._design, fit._orthonormal(), fit._parameters, fit.reml), GappyRows()
 
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
         fit = self.fit
@@ -146,7 +153,8 @@ class MixedReplicates(LikelihoodReplicates):
         if held:
             modes = [np.linalg.solve(whitening[f], fit._group_effects.modes[f].T) / fit.sigma for f in fit._space.order]
         design, source = drawn_statistics(fit._reduced(), fit._optimum.x, key, options, modes)
-        return refit_job(MixedLikelihood(fit), design, source, options)
+        model = MixedLikelihood(fit)
+        return Refits(model, model.task(design), source, options).job
 
 
 class MixedValidation(LikelihoodValidation):

@@ -41,11 +41,12 @@ class Moments(NamedTuple):
             return np.nan
         rows = (axes / np.sqrt(values)).T @ rows
         (left, right), own = self.parts(rows), rows @ self.own @ rows.T
-        shared, inner = np.einsum("sck,tck->cst", left, right), (left.mT @ right).sum(0)
-        traces, pairs = np.einsum("css->c", own), (left.mT @ each for each in right)
-        of_pairs = np.sum(own * (own + 2 * shared)) + sum(np.sum(pair * pair.mT) for pair in pairs)
-        of_trace = traces @ (traces + 2 * np.einsum("css->c", shared)) + np.sum(inner * inner.T)
-        return len(rows) * (len(rows) + 1) / (of_pairs + of_trace)
+        shared, traces = np.einsum("sck,tck->cst", left, right), np.einsum("css->c", own)
+        total = np.sum(own * (own + 2 * shared)) + traces @ (traces + 2 * np.einsum("css->c", shared))
+        for one_left, one_right in zip(left, right, strict=True):
+            pairs = left.mT @ one_right
+            total += np.sum(pairs * (pairs.mT + right.mT @ one_left))
+        return len(rows) * (len(rows) + 1) / total
 
 
 @dataclass(frozen=True, eq=False)

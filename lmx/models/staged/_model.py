@@ -1,7 +1,7 @@
 """A linear mixed model as a task for the driver, with its rows summed once or whitened at each evaluation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from ...driver._task import Task
+from ...formula._design import Design
 from ...formula._groups import Grouping
 from ...kernels._crossing import Crossing
 from ...kernels._gaussian import Scoring, to_unit_size
@@ -17,6 +18,7 @@ from ...kernels._sparse_mixed import (
     SummedDesign,
     SummedRows,
     Sums,
+    gappy_criterion,
     row_sums,
     structured_criterion,
     summed_criterion,
@@ -27,8 +29,10 @@ from ...runtime._sizes import bucket, padded, padded_rows
 from .._lanes import Lane
 from ..crossing._layout import Layout
 from ..crossing._space import CovariancesFirst, elimination_work
-from ..errors._model import ErrorModel
+from ..errors._model import ErrorModel, Request
 from ..mixed._columns import by_row, whitened
+from ..mixed._parameters import Parameters
+from ..mixed._search import MixedSpace, is_uneven
 
 _WORTH_TWO_PROGRAMS = 2e6
 _ARITHMETIC = 20  # for each double that a large elimination touches
@@ -113,3 +117,16 @@ class StagedModel(CovariancesFirst):
         work += (3.0 + len(design.z)) * columns * design.z.shape[1] + self.errors.correlation.work(columns)
         is_small = work < _WORTH_TWO_PROGRAMS
         return Task(structured_criterion, design, self, self.layout.rows, work, 2 * work, is_slow_to_compile=is_small)
+
+
+def gappy_task(design: Design, fixed: np.ndarray, parameters: Parameters, reml: bool) -> Task:
+    """The criterion for responses that each lack some of a design's rows. `fixed` is its orthonormal X."""
+    layout, uneven = (
+        Layout(design.groupings, design.n, is_tight=True),
+        is_uneven(design.groupings, design.weights, parameters),
+    )
+    model = StagedModel(MixedSpace(parameters, tuple(layout.order), uneven), layout, None)
+    plain = replace(model, errors=Request(None, None, ()).bind(design, design.y))
+    kernel = plain.kernel_design(model.columns(design.groupings, design.weights), fixed, reml, max(fixed.shape[1], 1))
+    work = elimination_work(kernel.crossing) + 4.0 * kernel.crossing.size * (fixed.shape[1] + 1)
+    return Task(gappy_criterion, kernel, model, design.n, work, work)

@@ -42,6 +42,9 @@ class StagedLikelihood(MixedLikelihood):
         onto_effects = coordinate_form(model.effect_columns(z).T, (design.crossing.size, height))
         return design, SummedRows(rows, padded(fixed, (height, max(fit.rank, 1))), onto_effects)
 
+    def with_gaps(self, options: Options) -> tuple[Task, Source] | None:
+        return None if self.fit._space.errors else super().with_gaps(options)
+
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
         model = self.fit._space
         return model.lane(model.columns(design.groupings, design.weights * kept), fixed, y, self.fit.reml, width, kept)

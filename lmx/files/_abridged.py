@@ -1,0 +1,98 @@
+"""Columns with very many distinct cells. The ordinary ones are read as an array, and only the rest one by one."""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._cells import NUMERIC_GAPS
+from ._columns import RawColumn, point_out_labels
+
+FEW_CELLS = 2000
+_SAMPLED = 200
+# A line that is surely a label as it stands: ASCII, with no blank at its edges, and with what no number has.
+_LABEL = re.compile(
+    r"^(?=[!-~])(?=[ -~]*?(?:[a-df-hj-mo-su-xzA-DF-HJ-MO-SU-XZ:/_]|\d-))(?![-+]?\d[\d.,]* ?\D+$)[ -~]*[!-~]$",
+    re.MULTILINE,
+)
+
+
+class _Abridged(RawColumn):
+    """It holds the cells of some `rows`. The `whole` column has the right values in all others."""
+
+    rows: np.ndarray
+    whole: Any
+
+
+class ManyNumbers(_Abridged):
+    """Most cells are plain numbers, which pandas has read."""
+
+    @classmethod
+    def around(cls, sample: RawColumn, rows: np.ndarray, whole: np.ndarray, is_quoted: bool) -> "ManyNumbers":
+        """`sample` holds the first rows, and one of each cell that is no plain number."""
+        column = cls.__new__(cls)
+        vars(column).update(vars(sample), rows=rows, whole=whole, numeric=True, quoted=sample.quoted | is_quoted)
+        least = np.nanmin(whole)
+        extremes = np.array([least, np.min(whole, where=whole > least, initial=np.nanmax(whole)), np.nanmax(whole)])
+        is_whole = whole.dtype.kind == "i" or not np.any(np.nan_to_num(whole, posinf=0.5, neginf=0.5) % 1)
+        column.further = [int(value) if is_whole else float(value) for value in extremes]
+        return column
+
+    def values(self, mark: str | None, quotes_mean_text: bool = False) -> Any:
+        own = np.asarray(super().values(mark, quotes_mean_text))
+        if own.dtype != object:
+            return self.whole
+        values = np.where(np.isnan(self.whole), None, self.whole)
+        values[self.rows] = own
+        return values
+
+
+class ManyLabels(_Abridged):
+    """Most cells are labels that need no tidying, such as identifiers."""
+
+    twins: list[str]  # those that differ only in case or spacing
+
+    @classmethod
+    def among(
+        cls,
+        name: str,
+        distinct: np.ndarray,
+        codes: np.ndarray,
+        quoted: np.ndarray,
+        lines: Any,
+        na: Collection[str],
+        as_text: bool,
+    ) -> RawColumn | None:
+        """None if too many of the distinct cells are not ordinary."""
+        cells = distinct.tolist()
+        text = "\n".join(cells)
+        if text.count("\n") >= len(cells):
+            return None
+        is_special = np.array(list(map(bool, _LABEL.sub("", text).split("\n")))) | (distinct == "")
+        short = np.flatnonzero(np.fromiter(map(len, cells), int, len(cells)) <= max(map(len, [*NUMERIC_GAPS, *na])))
+        is_special[short] |= pd.Index(distinct[short]).str.lower().isin(NUMERIC_GAPS) | pd.Index(distinct[short]).isin(
+            na
+        )
+        if is_special.sum() > min(FEW_CELLS, len(cells) / 4):
+            return None
+        is_held = is_special[codes]
+        is_held[np.flatnonzero(~is_held)[:_SAMPLED]] = is_held[np.argmin(quoted | is_held)] = True
+        rows = np.flatnonzero(is_held)
+        own, used = pd.factorize(codes[rows])
+        column = cls(name, distinct[used], own, quoted[rows], np.asarray(lines)[rows], na, as_text)
+        column.numeric, column.rows, column.whole = False, rows, distinct[codes]
+        folded = text.replace(" ", "").lower().split("\n")
+        column.twins = (
+            distinct[pd.Index(folded, dtype=object).duplicated(keep=False) & ~is_special].tolist()
+            if len(set(folded)) < len(folded)
+            else []
+        )
+        return column
+
+    def values(self, mark: str | None, quotes_mean_text: bool = False) -> Any:
+        self.whole[self.rows] = np.asarray(self.labels(quotes_mean_text), object)
+        if not set(self.twins) <= set(self.cells):
+            point_out_labels(self.name, self.twins)
+        return pd.Series(self.whole).infer_objects().array

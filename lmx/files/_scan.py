@@ -1,0 +1,117 @@
+"""Find the records of a large text file with whole-array operations, and make it safe for pandas to split."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Inside quotation marks, these stand in for the separator, a line's end and a tab.
+HIDDEN_SEPARATOR, HIDDEN_END, HIDDEN_TAB = 1, 2, 3
+HIDDEN_QUOTE = 12  # a form feed, which pandas passes over as a blank around a number
+_BLOCK_BYTES = 2**19
+_END, _QUOTE, _SPACE, _TAB, _ZERO, _NINE = b'\n" \t09'
+
+
+class Scan(NamedTuple):
+    """A record is a row of the table, which spans several lines if a quoted cell does."""
+
+    blocks: list[bytes | memoryview]  # the text, with nothing quoted that would split, and no quotes around numbers
+    ends: np.ndarray  # where each record ends in the original, past its line's end
+    hidden_ends: np.ndarray  # the record of each line's end inside quotation marks
+    odd: np.ndarray  # the records of another width, and those that may be blank
+    is_padded: np.ndarray  # for each column, whether a cell has a leading zero
+    may_merge: np.ndarray  # whether a quoted cell ends in a zero, as "1.10" does
+    quoted: np.ndarray  # the count of its quoted cells
+
+    def lines(self, records: np.ndarray) -> np.ndarray:
+        """The line on which each record begins."""
+        return records + 1 + np.searchsorted(self.hidden_ends, records)
+
+
+def scan(raw: bytes, separator: str, is_numeric: np.ndarray) -> Scan | None:
+    """None if a quotation mark is never closed. `raw` ends with a line's end, and `is_numeric` marks columns."""
+    width, whole, start, records = len(is_numeric), np.frombuffer(raw, np.uint8), 0, 0
+    blocks: list[bytes | memoryview] = []
+    ends, hidden_ends, odd, counts = [], [np.zeros(0, int)], [], np.zeros((3, width + 1), int)
+    while start < len(raw):
+        stop, has_quotes = _block_end(raw, start)
+        if stop < 0:
+            return None
+        block = whole[start:stop]
+        ends.append(start + 1 + np.flatnonzero(block == _END))
+        if has_quotes:
+            block = _hide_quoted(block, ord(separator))
+            is_hidden = block[ends[-1] - start - 1] == HIDDEN_END
+            hidden_ends.append(records + np.cumsum(~is_hidden)[is_hidden])
+            ends[-1] = ends[-1][~is_hidden]
+        if separator == " ":
+            block = _single_spaced(block)
+        odd.append(records + _survey(block, ord(separator), is_numeric, has_quotes, counts))
+        blocks.append(block.data)
+        start, records = stop, records + len(ends[-1])
+    padded, merging, quoted = counts[:, :width]
+    joined = np.concatenate
+    return Scan(blocks, joined(ends), joined(hidden_ends), joined(odd), padded > 0, merging > 0, quoted)
+
+
+def _block_end(raw: bytes, start: int) -> tuple[int, bool]:
+    """The end of a line that is outside quotation marks, or −1; and whether there are any before it."""
+    stop = raw.find(b"\n", min(start + _BLOCK_BYTES, len(raw) - 1)) + 1
+    quotes = raw.count(b'"', start, stop) if raw.find(b'"', start, stop) >= 0 else 0
+    while quotes % 2:
+        if (closing := raw.find(b'"', stop)) < 0:
+            return -1, True
+        before, stop = stop, raw.find(b"\n", closing) + 1
+        quotes += raw.count(b'"', before, stop)
+    return stop, quotes > 0
+
+
+def _hide_quoted(block: np.ndarray, separator: int) -> np.ndarray:
+    is_inside, block = np.logical_xor.accumulate(block == _QUOTE), block.copy()
+    block[is_inside & (block == _END)] = HIDDEN_END
+    block[is_inside & (block == separator)] = HIDDEN_SEPARATOR
+    if separator == _SPACE:
+        block[is_inside & (block == _TAB)] = HIDDEN_TAB
+    return block
+
+
+def _single_spaced(block: np.ndarray) -> np.ndarray:
+    """With one space for each run of blanks between cells, and none at a line's edges."""
+    block = np.where(block == _TAB, _SPACE, block).astype(np.uint8)
+    before = np.append(np.uint8(_END), block[:-1])
+    block = block[(block != _SPACE) | ((before != _SPACE) & (before != _END))]
+    return block[(block != _SPACE) | (np.roll(block, -1) != _END)]
+
+
+def _survey(
+    block: np.ndarray, separator: int, is_numeric: np.ndarray, has_quotes: bool, counts: np.ndarray
+) -> np.ndarray:
+    """The odd records. It adds to the `counts` of each column, and blanks the quotes in numeric ones."""
+    width, cell_ends = len(is_numeric), np.flatnonzero((block == separator) | (block == _END))
+    last_cells = np.flatnonzero(block[cell_ends] == _END)
+    widths, starts = np.diff(last_cells, prepend=-1), np.append(0, cell_ends[:-1] + 1)
+    first_cells = last_cells - widths + 1
+
+    def columns(cells: np.ndarray) -> np.ndarray:
+        record = np.searchsorted(last_cells, cells)
+        return np.where(widths[record] == width, cells - first_cells[record], width)
+
+    first = block[starts]
+    if has_quotes:
+        is_quoted = (first == _QUOTE) & (block[cell_ends - 1] == _QUOTE) & (cell_ends - starts > 1)
+        cells = np.flatnonzero(is_quoted)
+        own = columns(cells)
+        counts[1] += np.bincount(own[block[cell_ends[cells] - 2] == _ZERO], minlength=width + 1)
+        counts[2] += np.bincount(own, minlength=width + 1)
+        bare = cells[np.append(is_numeric, False)[own]]
+        block[starts[bare]] = block[cell_ends[bare] - 1] = HIDDEN_QUOTE
+        starts = starts + is_quoted
+        first = block[starts]
+    is_blank = np.isin(first[first_cells], (separator, _END, _SPACE, _TAB, _QUOTE, HIDDEN_QUOTE))
+    is_blank &= np.isin(first[last_cells], (_END, _SPACE, _TAB, _QUOTE, HIDDEN_QUOTE))
+    while (is_indented := (first == _SPACE) & (starts < cell_ends)).any():
+        starts = starts + is_indented
+        first = block[starts]
+    zeros = np.flatnonzero(first == _ZERO)
+    second = block[starts[zeros] + 1]
+    counts[0] += np.bincount(columns(zeros[(second >= _ZERO) & (second <= _NINE)]), minlength=width + 1)
+    return np.flatnonzero((widths != width) | is_blank)
