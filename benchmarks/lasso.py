@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 import lmx
 
@@ -58,8 +59,39 @@ def measure(n: int, p: int) -> list[str]:
     return [f"{n:,} × {p:,}", *map(duration, (seconds, compiling, *peers)), ratio(seconds, *peers)]
 
 
+def scattered(n: int = 20_000, p: int = 50_000) -> tuple[sparse.csr_array, np.ndarray]:
+    """One entry in a thousand, and 500 true effects."""
+    rng = np.random.default_rng(0)
+    x = sparse.random_array((n, p), density=1e-3, rng=rng, data_sampler=rng.standard_normal).tocsr()
+    return x, x[:, :500] @ np.resize([1.0, -1.0], 500) + rng.normal(size=n)
+
+
+def sparse_path() -> list[list[str]]:
+    """The path alone, on lmx's default grid."""
+    x, y = scattered()
+    seconds, path = best(lambda: lmx.lasso(x, y), 1)
+    entries, grid, rows = x.tocoo(), path.lambdas, []
+    data = pd.DataFrame({"i": entries.row + 1.0, "j": entries.col + 1.0, "x": entries.data, "y": np.resize(y, x.nnz)})
+    spreads, coef = np.sqrt((x * x).mean(0) - x.mean(0) ** 2), path.coef.to_numpy()[-1]
+    ours = np.mean((y - coef[0] - x @ coef[1:]) ** 2) / 2 + grid[-1] * spreads @ np.abs(coef[1:])
+    for threshold in ("1e-7", "1e-10"):
+        code = f"""
+            x <- Matrix::sparseMatrix(d$i, d$j, x = d$x, dims = c{x.shape}); y <- d$y[seq_len(nrow(x))]
+            grid <- {grid[0]:.17g} * 0.01^(0:99 / 99); sds <- sqrt(Matrix::colMeans(x^2) - Matrix::colMeans(x)^2)
+            run <- best(function() glmnet(x, y, lambda = grid, thresh = {threshold}, maxit = 1e6), 1); fit <- run$value
+            report(run$seconds, mean((y - predict(fit, x)[, 100])^2) / 2 + grid[100] * sum(sds * abs(fit$beta[, 100])))
+        """
+        if glmnet := in_r("glmnet", code, data):
+            times = duration(seconds), duration(glmnet[0]), ratio(seconds, glmnet[0])
+            rows.append([threshold, *times, f"{glmnet[1] / ours - 1:.0e}"])
+    return rows
+
+
 def run() -> None:
     header = ["n × p", "lmx", "compile", "cv.glmnet", "LassoCV", "speed"]
     table("Cross-validated lasso", header, [measure(*shape) for shape in SHAPES])
     peak = peak_gigabytes("from benchmarks.lasso import *; sweep(*simulated(200, 20_000))")
     print(f"\n200 × 20,000 peaks at {peak:.2f} GB.")
+    header = ["glmnet's thresh", "lmx", "glmnet", "speed", "its last objective above lmx's"]
+    table("A path on a sparse 20,000 × 50,000", header, sparse_path())
+    print(f"\nIt peaks at {peak_gigabytes('from benchmarks.lasso import *; lmx.lasso(*scattered())'):.2f} GB.")

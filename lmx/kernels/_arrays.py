@@ -56,6 +56,13 @@ def sum_by_index(values: Array, index: Int[Array, " entries"], count: int) -> Ar
     return np.bincount(cells.ravel(), values.ravel(), count * width).reshape(count, *values.shape[1:])
 
 
+def take(array: Array, index: Array) -> Array:
+    """The rows that an index of any shape names. It is trusted, as checking it would cost as much again."""
+    if on_host(array, index):
+        return array[index]
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def add_at(array: Array, index: Array, values: Array) -> Array:
     """The array with values added to the rows that an index of any shape names."""
     if not on_host(array, index, values):

@@ -8,11 +8,10 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Float, Int
 
 from . import _fronts
-from ._arrays import namespace
+from ._arrays import add_at, namespace, take
 from ._fronts import Eliminated, Stage
 from ._index import Index
 from ._stacks import identity_like, matmul, matvec, transpose
@@ -34,7 +33,9 @@ class Crossing(NamedTuple):
     factors: tuple[Factor, ...]
     meetings: tuple[Index, ...]  # for each pair of factors, the pair of groups that each row is in
     stages: tuple[Stage, ...]
-    sources: Int[Array, " cells"] | None  # each cell's place among the factors' blocks, the meetings', a 0 and a 1
+    cells: Int[Array, " entries"] | None  # the cell of each entry of the factors' blocks and the meetings'
+    blank: Float[Array, "cells 1"] | None  # the cells without them: zero, but for a 1 in a pivot that only pads
+    mirrored: Int[Array, "2 twins"] | None  # entries with a second cell among a front's pivots, and that cell
     order: Int[Array, " unknowns"] | None  # the effect behind each unknown of the stages
     places: Int[Array, " q"] | None  # the reverse
 
@@ -116,19 +117,21 @@ class Crossing(NamedTuple):
             block = matmul(transpose(roots[first]), matmul(block, roots[second]))
             block = block + identity_like(block) if first == second else block
             entries.append(block.reshape(-1, block.shape[-1]))
-        if self.sources is None:
+        if self.cells is None:
             return _fronts.factorise(self.stages, entries[0])
-        zero_and_one = np.arange(2.0)[:, None] + 0 * entries[0][:1]
-        return _fronts.factorise(self.stages, namespace(*entries).concatenate([*entries, zero_and_one])[self.sources])
+        assert self.mirrored is not None
+        values = namespace(*entries).concatenate(entries)
+        cells = add_at(self.blank + 0 * values[:1], self.cells, values)
+        return _fronts.factorise(self.stages, add_at(cells, self.mirrored[1], take(values, self.mirrored[0])))
 
     def as_unknowns(self, right: Float[Array, "q c b"]) -> Array:
         """Right-hand sides in the order of the stages."""
         if self.order is None:
             return right
         xp = namespace(right)
-        return xp.concatenate([right, xp.zeros_like(right[:1])])[self.order]
+        return take(xp.concatenate([right, xp.zeros_like(right[:1])]), self.order)
 
     def solve(self, steps: list[Eliminated], right: Float[Array, "q c b"]) -> Float[Array, "q c b"]:
         """The factorised matrix's inverse times `right`."""
         solution = _fronts.solve(steps, self.as_unknowns(right))
-        return solution if self.places is None else solution[self.places]
+        return solution if self.places is None else take(solution, self.places)

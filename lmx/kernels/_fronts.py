@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._arrays import add_at, contract, namespace
+from ._arrays import add_at, contract, namespace, take
 from ._stacks import invert, matmul, transpose
 from ._types import Array
 
@@ -84,7 +84,7 @@ def solve(steps: list[Eliminated], right: Float[Array, "q c b"]) -> Float[Array,
     for (stage, inverse, gain), own in zip(reversed(steps), reversed(_forward(steps, right)), strict=True):
         own = matmul(inverse, own)
         if len(stage.border):
-            own = own - matmul(gain, solution[stage.border].swapaxes(1, 2))
+            own = own - matmul(gain, take(solution, stage.border).swapaxes(1, 2))
         solution = xp.concatenate([own.swapaxes(1, 2).reshape(-1, *right.shape[1:]), solution])
     return solution
 

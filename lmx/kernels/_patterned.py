@@ -122,7 +122,7 @@ class Patterned:
     def value(self, t: Array) -> Array:
         return self.shape.value(t)
 
-    def _matrices(self, t: Array) -> Float[Array, "v v s b"]:
+    def matrices(self, t: Array) -> Float[Array, "v v s b"]:
         matrix, is_seen = self.shape.matrix(t), self.visits.is_seen
         return matrix * is_seen[:, None] * is_seen + identity_like(matrix) * (1 - is_seen)
 
@@ -133,10 +133,10 @@ class Patterned:
         return self.visits.rows(matmul(self.visits.of_groups(matrices), table))
 
     def whiten(self, columns: Array, t: Array) -> tuple[Array, Array]:
-        roots, logdets = inverse_root(self._matrices(t))
-        return self._times(roots, columns), self.visits.counts @ logdets + self._tie_break(t)
+        roots, logdets = inverse_root(self.matrices(t))
+        return self._times(roots, columns), self.visits.counts @ logdets + self.tie_break(t)
 
-    def _tie_break(self, t: Array) -> Array | float:
+    def tie_break(self, t: Array) -> Array | float:
         """Of the matrices that fit equally well, one has the largest determinant. This is zero there."""
         if self.unseen is None:
             return 0.0
@@ -144,14 +144,14 @@ class Patterned:
         return (jnp.tensordot(self.unseen, precision, 2) ** 2).sum(0)
 
     def colour(self, noise: Array, t: Array) -> Array:
-        matrices = self._matrices(t)
+        matrices = self.matrices(t)
         return self._times(matmul(matrices, transpose(inverse_root(matrices)[0])), noise[None])[0]
 
     def precision_diagonal(self, t: Array, rows: int) -> Float[Array, " n"]:
-        diagonals = (inverse_root(self._matrices(t))[0] ** 2).sum(0)
+        diagonals = (inverse_root(self.matrices(t))[0] ** 2).sum(0)
         return self.visits.rows(diagonals[:, None, self.visits.pattern])[0, :, 0]
 
     def expected_squares(self, scales: Float[Array, " n"], t: Array, truth: Array) -> Array:
-        products = self.visits.of_groups(invert(self._matrices(t))[0] * self._matrices(truth))
+        products = self.visits.of_groups(invert(self.matrices(t))[0] * self.matrices(truth))
         table = self.visits.table(scales[None, :, None])
         return (table * matmul(products, table)).sum()

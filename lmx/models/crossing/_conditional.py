@@ -38,7 +38,7 @@ class Conditional:
 
     def _entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Those of the inverse. Groups that never met have no cell, and cost a solve."""
-        if self.crossing.sources is None:
+        if self.crossing.cells is None:
             k, count = self.layout.shapes[0]
             return self._cells[rows // count * k * count + columns]
         schedule = self.layout.schedule

@@ -136,17 +136,20 @@ class Layout:
         return Schedule(elimination_rounds((graph + graph.T).tocsr(), factor, group), size)
 
     @cached_property
-    def _maps(self) -> tuple[Any, Any, Any, Any]:
+    def _maps(self) -> tuple[Any, ...]:
         if len(self.shapes) == 1:  # its blocks are the cells as they stand
             (k, count), nowhere = self.shapes[0], np.zeros((0, 1), np.int32)
-            return (Stage(nowhere, nowhere[:, :0, None], k, count),), None, None, None
+            return (Stage(nowhere, nowhere[:, :0, None], k, count),), None, None, None, None, None
         schedule, (_, rows, columns) = self.schedule, self._meetings
-        zero = len(rows)
-        sources = np.where(schedule.is_idle_pivot, zero + 1, zero)
-        sources[schedule.cell(columns, rows)] = sources[schedule.cell(rows, columns)] = np.arange(zero)
-        sources[schedule.spare] = zero
-        maps = sources, schedule.order % (schedule.size + 1), schedule.places[:-1]
-        return schedule.stages, *(each.astype(np.int32) for each in maps)  # type: ignore[return-value]
+        straight, turned = schedule.cell(rows, columns), schedule.cell(columns, rows)
+        # A factor's own blocks hold both of a mirrored pair already.
+        turned[: sum(k * k * count for k, count in self.shapes)] = schedule.spare
+        twins = np.flatnonzero(np.maximum(straight, turned) < schedule.spare)
+        mirrored = np.full((2, bucket(len(twins), steps=4)), [[0], [schedule.spare]], np.int32)
+        mirrored[:, : len(twins)] = twins, turned[twins]
+        cells, order, places = np.minimum(straight, turned), schedule.order % (schedule.size + 1), schedule.places[:-1]
+        blank = 1.0 * schedule.is_idle_pivot[:, None]
+        return schedule.stages, cells.astype(np.int32), blank, mirrored, order.astype(np.int32), places.astype(np.int32)
 
     def crossing(self, whitening: Sequence[np.ndarray], patterns: Sequence[np.ndarray]) -> Crossing:
         """With each factor's columns times its `whitening`, and these patterns; both in the formula's order."""

@@ -12,6 +12,7 @@ _SCATTER_COST = 30  # of a scattered number, in the multiplications of a matrix 
 _ALWAYS_DENSE = 300  # unknowns
 _LEAST_CLUSTER = 32
 _LEAST_INSIDE = 0.6
+_NEARLY_AS_CLOSE = 0.5
 
 
 class Round(NamedTuple):
@@ -89,7 +90,7 @@ def _dissect(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _merged(graph: sparse.csr_array, labels: np.ndarray, limit: int) -> np.ndarray:
-    """Join clusters that are each other's closest, again and again, while they stay within the limit."""
+    """Join clusters that are about each other's closest, again and again, while they stay within the limit."""
     members = indicator(labels, np.arange(len(labels)), len(labels))
     between, sizes = (members @ graph @ members.T).tocoo(), np.bincount(labels)
     while True:
@@ -102,12 +103,26 @@ def _merged(graph: sparse.csr_array, labels: np.ndarray, limit: int) -> np.ndarr
         jitter = 1 + 0.05 * np.sin(np.minimum(row, column) * 12.9898 + np.maximum(row, column) * 78.233)
         closeness, best = between.data[is_open] * jitter / (sizes[row] * sizes[column]), np.zeros(count)
         np.maximum.at(best, row, closeness)
-        is_mutual = (closeness >= best[row]) & (closeness >= best[column] * (1 - 1e-6))
-        partner = np.arange(count)
-        partner[row[is_mutual]] = column[is_mutual]
-        partner = np.where(partner[partner] == np.arange(count), partner, np.arange(count))
+        is_near_best = closeness >= _NEARLY_AS_CLOSE * np.maximum(best[row], best[column])
+        partner = _matched(row[is_near_best], column[is_near_best], closeness[is_near_best], count)
         distinct, joined = np.unique(np.minimum(partner, np.arange(count)), return_inverse=True)
         if len(distinct) == count:
             return labels
         labels, sizes = joined[labels], np.bincount(joined, sizes)
         between = sparse.csr_array((between.data[is_open], (joined[row], joined[column])), (len(sizes),) * 2).tocoo()
+
+
+def _matched(row: np.ndarray, column: np.ndarray, closeness: np.ndarray, count: int) -> np.ndarray:
+    """Each cluster's partner, or itself. Pairs that choose each other go first, and the rest choose again."""
+    partner = own = np.arange(count)
+    while len(row):
+        best, choice = np.zeros(count), own.copy()
+        np.maximum.at(best, row, closeness)
+        is_best = closeness == best[row]
+        choice[row[is_best]] = column[is_best]
+        is_mutual = (choice[choice] == own) & (choice != own)
+        if not is_mutual.any():
+            break
+        partner, is_left = np.where(is_mutual, choice, partner), ~(is_mutual[row] | is_mutual[column])
+        row, column, closeness = row[is_left], column[is_left], closeness[is_left]
+    return partner

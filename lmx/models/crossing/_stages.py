@@ -11,6 +11,7 @@ from ...runtime._sizes import bucket
 from ._ordering import Round, shares_border
 
 NOTHING = -1  # pads a list of unknowns
+_WASTED_SHARE = 1 / 3
 _WORTH_A_STAGE = 5e4  # cells of padding, beyond which smaller fronts get a stage of their own
 
 
@@ -33,7 +34,7 @@ def _of_like_size(each: Round) -> Iterator[np.ndarray]:
     rest = np.argsort(cells, kind="stable")
     while len(rest):
         savings = np.arange(1, len(rest) + 1) * (cells[rest[-1]] - cells[rest])
-        cut = int(np.argmax(savings)) + 1 if savings.max() > max(_WORTH_A_STAGE, cells.sum() / 3) else 0
+        cut = int(np.argmax(savings)) + 1 if savings.max() > max(_WORTH_A_STAGE, _WASTED_SHARE * cells.sum()) else 0
         yield np.sort(rest[cut:])
         rest = rest[:cut]
 

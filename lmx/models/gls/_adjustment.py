@@ -1,8 +1,11 @@
 """The derivatives that Kenward and Roger's method needs of a `gls` fit, with V taken as linear in its parameters."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ...kernels._gls import GlsDesign, precision_slopes, precision_traces
+from ...kernels._tabled import TabledDesign, tabled_slopes
 from ...runtime._compile import call, on_device
 from ...runtime._sizes import padded
 from .._kenward_roger import standard_errors_of
@@ -25,8 +28,21 @@ def covariance_changes(
         traces = call(precision_traces, x, placed, padded(np.ones(rows), [design.fixed.shape[1]]), quick=is_quick)
         white, pulled = (np.linalg.cholesky(unscaled).T @ roots).reshape(len(roots), -1), unscaled @ slopes
         spread = standard_errors_of((traces + np.einsum("aij,bji->ab", pulled, pulled) - 2 * white @ white.T) / 2)
-    changes, inflation = [], np.zeros((rank, rank))
-    for slope, root in map(along, np.ascontiguousarray(spread.T)):
-        changes.append(-unscaled @ slope @ unscaled)
-        inflation += root @ root.T - slope @ unscaled @ slope
+    return _summed(((slope, root @ root.T) for slope, root in map(along, np.ascontiguousarray(spread.T))), unscaled)
+
+
+def tabled_changes(
+    x: np.ndarray, design: TabledDesign, unscaled: np.ndarray, spread: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, from cross-products by pattern."""
+    placed = on_device(design)
+    return _summed((call(tabled_slopes, x, along, placed) for along in np.ascontiguousarray(spread.T)), unscaled)
+
+
+def _summed(terms: Iterable[tuple[np.ndarray, np.ndarray]], unscaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From Kenward and Roger's P and Q along each direction."""
+    changes, inflation = [], np.zeros_like(unscaled)
+    for p, q in terms:
+        changes.append(-unscaled @ p @ unscaled)
+        inflation += q - p @ unscaled @ p
     return np.array(changes), -2 * unscaled @ inflation @ unscaled

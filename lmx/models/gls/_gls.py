@@ -21,7 +21,8 @@ from .._lm import refuse_random_terms, regress_design
 from ..errors._bound import Structure
 from ..errors._fit import StructuredFit
 from ..errors._model import ErrorModel, Request
-from ._adjustment import covariance_changes
+from ._adjustment import covariance_changes, tabled_changes
+from ._tabling import tabled_task
 
 F = TypeVar("F", bound="GlsFit")
 
@@ -64,7 +65,10 @@ class GlsFit(StructuredFit):
 
     def _covariance_changes(self, spread: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         unscaled = self._optimum.estimates.unscaled[: self.rank, : self.rank]
-        return covariance_changes(self._optimum.x, self._own_lane().design, unscaled, self.nobs, spread)
+        lane = self._own_lane()
+        if spread is not None and (tabled := tabled_task(self._errors, lane)):
+            return tabled_changes(self._optimum.x, tabled.design, unscaled, spread)
+        return covariance_changes(self._optimum.x, lane.design, unscaled, self.nobs, spread)
 
     def _error_parts(self) -> list[Part]:
         return [Section("Errors", self.varcomp)]
@@ -118,7 +122,10 @@ def fit_gls(kind: type[F], design: Design, request: Request, reml: bool) -> F:
         basis, residuals = regression.basis, regression.residuals * root_weights
         errors = request.bind(design, residuals)
         lane = errors.lane(basis.orthonormal(design.x, design.weights), residuals, reml, basis.rank)
-        _, optimum = solve(errors.task(lane.design), lane.response, errors.start)
+        tabled = tabled_task(errors, lane)
+        _, optimum = (
+            solve(tabled, (), errors.start) if tabled else solve(errors.task(lane.design), lane.response, errors.start)
+        )
     df = kind._covariance_df(design.n, basis.rank, reml)
     fit = kind(**estimates_at(design, regression, optimum, lane.units, reml, df), _errors=errors)
     fit._announce()
