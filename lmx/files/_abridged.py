@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._cells import NUMERIC_GAPS
-from ._columns import RawColumn, point_out_labels
+from ._columns import CODES, RawColumn, point_out_labels
 
 FEW_CELLS = 2000
 _SAMPLED = 200
@@ -17,6 +17,13 @@ _LABEL = re.compile(
     r"^(?=[!-~])(?=[ -~]*?(?:[a-df-hj-mo-su-xzA-DF-HJ-MO-SU-XZ:/_]|\d-))(?![-+]?\d[\d.,]* ?\D+$)[ -~]*[!-~]$",
     re.MULTILINE,
 )
+
+
+def has_fractions(values: np.ndarray) -> bool:
+    """Whether any finite number is not whole. The first few usually tell."""
+    return values.dtype.kind == "f" and any(
+        np.any(np.trunc(part) < part) or np.any(np.trunc(part) > part) for part in (values[:_SAMPLED], values)
+    )
 
 
 class _Abridged(RawColumn):
@@ -34,9 +41,10 @@ class ManyNumbers(_Abridged):
         """`sample` holds the first rows, and one of each cell that is no plain number."""
         column = cls.__new__(cls)
         vars(column).update(vars(sample), rows=rows, whole=whole, numeric=True, quoted=sample.quoted | is_quoted)
-        least = np.nanmin(whole)
-        extremes = np.array([least, np.min(whole, where=whole > least, initial=np.nanmax(whole)), np.nanmax(whole)])
-        is_whole = whole.dtype.kind == "i" or not np.any(np.nan_to_num(whole, posinf=0.5, neginf=0.5) % 1)
+        least, most = np.fmin.reduce(whole), np.fmax.reduce(whole)
+        # The second least only matters beside a code for gaps.
+        extremes = [least, most, whole[whole > least].min(initial=most) if least in CODES else most]
+        is_whole = np.isfinite(extremes).all() and not has_fractions(whole)
         column.further = [int(value) if is_whole else float(value) for value in extremes]
         return column
 
@@ -82,7 +90,7 @@ class ManyLabels(_Abridged):
         rows = np.flatnonzero(is_held)
         own, used = pd.factorize(codes[rows])
         column = cls(name, distinct[used], own, quoted[rows], np.asarray(lines)[rows], na, as_text)
-        column.numeric, column.rows, column.whole = False, rows, distinct[codes]
+        column.numeric, column.rows, column.whole = False, rows, (distinct, codes)
         folded = text.replace(" ", "").lower().split("\n")
         column.twins = (
             distinct[pd.Index(folded, dtype=object).duplicated(keep=False) & ~is_special].tolist()
@@ -92,7 +100,10 @@ class ManyLabels(_Abridged):
         return column
 
     def values(self, mark: str | None, quotes_mean_text: bool = False) -> Any:
-        self.whole[self.rows] = np.asarray(self.labels(quotes_mean_text), object)
+        (distinct, codes), own = self.whole, np.asarray(self.labels(quotes_mean_text), object)
+        positions, labels = pd.factorize(own, use_na_sentinel=False)
+        codes = codes.copy()
+        codes[self.rows] = len(distinct) + positions
         if not set(self.twins) <= set(self.cells):
             point_out_labels(self.name, self.twins)
-        return pd.Series(self.whole).infer_objects().array
+        return pd.Series([*distinct, *labels]).array.take(codes)

@@ -15,7 +15,7 @@ from ._grid import Quoted, option
 _TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 _CHOICES = re.compile(r"[1-9]?[0-9](, ?[1-9]?[0-9])*")
 _MAY_MEAN_ZERO = ("none", "nil")
-_CODES = (-99, -999, -9999, -99999)
+CODES = (-99, -999, -9999, -99999)
 
 
 class RawColumn:
@@ -111,7 +111,7 @@ class RawColumn:
                 )
         if any(isinstance(cell, str) and cell.endswith("%") for cell in self.cells):
             warn(f"Column '{self.name}' holds percentages, which were read as fractions: 5% is 0.05.")
-        if min(present) in _CODES and sum(value < 0 for value in set(present)) == 1:
+        if min(present) in CODES and sum(value < 0 for value in set(present)) == 1:
             warn(
                 f"Column '{self.name}' has {min(present):g} as its only negative value. If that marks a gap, pass "
                 f"{option('na', f'{min(present):g}')}."
@@ -166,7 +166,7 @@ class RawColumn:
         doubted = [str(v) for v in present if not (v in GAPS and (is_settled or (self.as_text and v == "null")))]
         if len(set(present)) > 1:
             point_out_labels(self.name, doubted)
-        return pd.Series([None if value is None else str(value) for value in values]).take(codes).array
+        return pd.Series([None if value is None else str(value) for value in values]).array.take(codes)
 
 
 def point_out_labels(name: str, labels: Iterable[str]) -> None:

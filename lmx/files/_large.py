@@ -7,7 +7,6 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +16,8 @@ import pandas as pd
 
 from .._errors import LmxError, quietly
 from ..runtime._sizes import require_memory
-from ._abridged import FEW_CELLS, ManyLabels, ManyNumbers
+from ..runtime._threads import on_all_cores
+from ._abridged import FEW_CELLS, ManyLabels, ManyNumbers, has_fractions
 from ._cells import GAPS, is_word, read_number, tidy
 from ._columns import RawColumn
 from ._delimited import cut_rows, find_dialects
@@ -27,10 +27,11 @@ from ._header import Body, find_body
 from ._scan import HIDDEN_END, HIDDEN_QUOTE, HIDDEN_SEPARATOR, HIDDEN_TAB, Scan, scan
 
 _SAMPLE_BYTES = 2**18
-_HEAD_RECORDS, _TAIL_RECORDS = 1100, 40
+_HEAD_RECORDS, _TAIL_RECORDS = 1010, 40
 _MOST_SAMPLED_CELLS = 100_000
 _WELL_QUOTED = re.compile(r' *"((?:[^"]|"")*)" *')
 _DOUBLES_PER_CELL = 3
+_BLOCKS_AT_ONCE = 10
 # Before 3.1, pandas' usual parser misses last digits, and all of those that follow many zeros.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 
@@ -153,21 +154,34 @@ class _LargeFile:
             raise _Declined
         return found, is_data
 
-    def _parsed(self, **options: Any) -> pd.DataFrame:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+    def _parsed(self, **options: Any) -> dict[int, Any]:
+        """The data's columns. Each core takes some of the blocks."""
+        firsts = self.scan.firsts
+
+        def parse(blocks: np.ndarray) -> pd.DataFrame | None:
+            is_data = self.is_data[firsts[blocks[0]] : firsts[blocks[-1] + 1]]
+            if not is_data.any():
+                return None
+            start = int(np.argmax(is_data))
             return pd.read_csv(
-                io.BufferedReader(_Blocks(self.scan.blocks)),
+                io.BufferedReader(_Blocks([self.scan.blocks[block] for block in blocks])),
                 sep=self.separator,
                 header=None,
                 names=range(self.width),
                 index_col=False,
-                skiprows=set(np.flatnonzero(~self.is_data).tolist()),
+                skiprows=start if is_data[start:].all() else set(np.flatnonzero(~is_data).tolist()),
                 skip_blank_lines=False,
                 quoting=csv.QUOTE_NONE,
                 keep_default_na=False,
+                low_memory=False,
                 **_EXACT_FLOATS,
                 **options,
             )
+
+        count = len(self.scan.blocks)
+        frames = on_all_cores(parse, np.array_split(np.arange(count), -(-count // _BLOCKS_AT_ONCE)))
+        frames = [frame for frame in frames if frame is not None]
+        return {j: _joined([frame.pop(j) for frame in frames]) for j in options["usecols"]}
 
     def columns(self) -> tuple[list[RawColumn], str]:
         wishes, (body, self.is_data) = self.wishes, self._layout()
@@ -184,7 +198,7 @@ class _LargeFile:
         spellings = [f"{quote}{gap}{quote}" for gap in (*GAPS, *wishes.na) for quote in ("", chr(HIDDEN_QUOTE))]
         frame = self._parsed(
             usecols=range(len(samples)),
-            dtype={j: object for j in range(len(samples)) if j not in numeric},
+            dtype={j: _type_of_labels(own) for j, own in enumerate(samples) if j not in numeric},
             na_values=dict.fromkeys(numeric, spellings),
             decimal=mark if numeric else ".",
         )
@@ -193,13 +207,13 @@ class _LargeFile:
         )
         columns, rows = {}, np.searchsorted(self.lines, body.lines)
         for j in numeric:
-            values, is_settled = frame[j].to_numpy(), bool(is_plain) or samples[j].marks() == {mark}
+            values, is_settled = frame[j], bool(is_plain) or samples[j].marks() == {mark}
             if values.dtype.kind in "if" and self._are_numbers(j, values, is_settled):
-                columns[j] = ManyNumbers.around(samples[j], rows, frame.pop(j).to_numpy(), self.scan.quoted[j] > 1)
-        if doubtful := [j for j in numeric if j not in columns]:
-            frame[doubtful] = self._parsed(usecols=doubtful, dtype=object, na_filter=False)
+                columns[j] = ManyNumbers.around(samples[j], rows, frame.pop(j), self.scan.quoted[j] > 1)
+        if doubtful := [j for j, cells in frame.items() if j in numeric or cells is None]:
+            frame |= self._parsed(usecols=doubtful, dtype=object, na_filter=False)
         for j in [j for j in range(len(samples)) if j not in columns]:
-            cells = frame.pop(j).to_numpy(object)
+            cells = frame.pop(j)
             mixed = (
                 self._numbers_and_strays(samples[j], j, cells) if j in numeric and is_plain and mark == "." else None
             )
@@ -208,11 +222,11 @@ class _LargeFile:
 
     def _are_numbers(self, j: int, values: np.ndarray, is_settled: bool) -> bool:
         """Whether the text behind these numbers could hold no surprise. `is_settled` is said of the decimal mark."""
+        if has_fractions(values):
+            return is_settled and not self.scan.may_merge[j]
         finite = values if values.dtype.kind == "i" else values[np.isfinite(values)]
         if not len(finite):
             return False
-        if finite.dtype.kind == "f" and np.any(finite % 1):
-            return is_settled and not self.scan.may_merge[j]
         is_exact = max(-float(finite.min()), float(finite.max())) < 2**53 and not self.scan.is_padded[j]
         return is_exact and (finite.dtype.kind == "i" or (is_settled and not self.scan.may_merge[j]))
 
@@ -229,7 +243,8 @@ class _LargeFile:
         return ManyNumbers.around(held, rows, values, False)
 
     def _by_distinct_cell(self, sample: RawColumn, cells: np.ndarray, lines: Any = None) -> RawColumn:
-        codes, distinct = pd.factorize(cells)
+        codes, distinct = pd.factorize(cells.codes if isinstance(cells, pd.Categorical) else cells)
+        distinct = cells.categories.to_numpy(object)[distinct] if isinstance(cells, pd.Categorical) else distinct
         is_quoted, text = np.zeros(len(distinct), bool), "\n".join(distinct).replace(chr(HIDDEN_QUOTE), '"')
         if '"' in text:
             is_quoted, distinct = _unquoted(text, self.separator)
@@ -247,6 +262,20 @@ class _LargeFile:
             sample.as_text,
         )
         return (ManyLabels.among(*arguments) if len(distinct) > FEW_CELLS else None) or RawColumn(*arguments)
+
+
+def _type_of_labels(sample: RawColumn) -> Any:
+    has_few_words = len(sample.cells) < len(sample.codes) / 4 and any(map(is_word, sample.cells))
+    return "category" if has_few_words else object
+
+
+def _joined(pieces: list[pd.Series]) -> Any:
+    """One column, from those of the blocks. None if pandas took some labels for numbers or truths."""
+    if isinstance(pieces[0].dtype, pd.CategoricalDtype):
+        is_text = all(piece.cat.categories.inferred_type == "string" for piece in pieces)
+        return pd.api.types.union_categoricals(pieces) if is_text else None
+    arrays = [piece.to_numpy() for piece in pieces]
+    return np.concatenate(arrays, dtype=None if all(array.dtype.kind in "if" for array in arrays) else object)
 
 
 def _unquoted(text: str, separator: str) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime._threads import on_all_cores
+
 # Inside quotation marks, these stand in for the separator, a line's end and a tab.
 HIDDEN_SEPARATOR, HIDDEN_END, HIDDEN_TAB = 1, 2, 3
 HIDDEN_QUOTE = 12  # a form feed, which pandas passes over as a blank around a number
@@ -15,6 +17,7 @@ class Scan(NamedTuple):
     """A record is a row of the table, which spans several lines if a quoted cell does."""
 
     blocks: list[bytes | memoryview]  # the text, with nothing quoted that would split, and no quotes around numbers
+    firsts: np.ndarray  # the first record of each block, and the count of all
     ends: np.ndarray  # where each record ends in the original, past its line's end
     hidden_ends: np.ndarray  # the record of each line's end inside quotation marks
     odd: np.ndarray  # the records of another width, and those that may be blank
@@ -27,36 +30,63 @@ class Scan(NamedTuple):
         return records + 1 + np.searchsorted(self.hidden_ends, records)
 
 
+class _Block(NamedTuple):
+    """Records count from the block's first."""
+
+    text: np.ndarray
+    ends: np.ndarray
+    hidden_ends: np.ndarray
+    odd: np.ndarray
+    counts: np.ndarray
+
+
 def scan(raw: bytes, separator: str, is_numeric: np.ndarray) -> Scan | None:
     """None if a quotation mark is never closed. `raw` ends with a line's end, and `is_numeric` marks columns."""
-    width, whole, start, records = len(is_numeric), np.frombuffer(raw, np.uint8), 0, 0
-    blocks: list[bytes | memoryview] = []
-    ends, hidden_ends, odd, counts = [], [np.zeros(0, int)], [], np.zeros((3, width + 1), int)
+    spans, start = [], 0
     while start < len(raw):
         stop, has_quotes = _block_end(raw, start)
         if stop < 0:
             return None
-        block = whole[start:stop]
-        ends.append(start + 1 + np.flatnonzero(block == _END))
-        if has_quotes:
-            block = _hide_quoted(block, ord(separator))
-            is_hidden = block[ends[-1] - start - 1] == HIDDEN_END
-            hidden_ends.append(records + np.cumsum(~is_hidden)[is_hidden])
-            ends[-1] = ends[-1][~is_hidden]
-        if separator == " ":
-            block = _single_spaced(block)
-        odd.append(records + _survey(block, ord(separator), is_numeric, has_quotes, counts))
-        blocks.append(block.data)
-        start, records = stop, records + len(ends[-1])
-    padded, merging, quoted = counts[:, :width]
-    joined = np.concatenate
-    return Scan(blocks, joined(ends), joined(hidden_ends), joined(odd), padded > 0, merging > 0, quoted)
+        spans.append((start, start := stop, has_quotes))
+    whole = np.frombuffer(raw, np.uint8)
+    blocks = on_all_cores(
+        lambda span: _scan_block(whole, *span, separator=ord(separator), is_numeric=is_numeric), spans
+    )
+    firsts = np.cumsum([0, *(len(block.ends) for block in blocks)])
+    padded, merging, quoted = np.sum([block.counts for block in blocks], axis=0)[:, :-1]
+    return Scan(
+        blocks=[block.text.data for block in blocks],
+        firsts=firsts,
+        ends=np.concatenate([block.ends for block in blocks]),
+        hidden_ends=np.concatenate([first + block.hidden_ends for first, block in zip(firsts, blocks, strict=False)]),
+        odd=np.concatenate([first + block.odd for first, block in zip(firsts, blocks, strict=False)]),
+        is_padded=padded > 0,
+        may_merge=merging > 0,
+        quoted=quoted,
+    )
+
+
+def _scan_block(
+    whole: np.ndarray, start: int, stop: int, has_quotes: bool, *, separator: int, is_numeric: np.ndarray
+) -> _Block:
+    text, hidden_ends = whole[start:stop], np.zeros(0, int)
+    ends = np.flatnonzero(text == _END)
+    if has_quotes:
+        text = _hide_quoted(text, separator)
+        is_hidden = text[ends] == HIDDEN_END
+        hidden_ends, ends = np.cumsum(~is_hidden)[is_hidden], ends[~is_hidden]
+    if separator == _SPACE:
+        text = _single_spaced(text)
+    counts = np.zeros((3, len(is_numeric) + 1), int)
+    return _Block(text, start + 1 + ends, hidden_ends, _survey(text, separator, is_numeric, has_quotes, counts), counts)
 
 
 def _block_end(raw: bytes, start: int) -> tuple[int, bool]:
     """The end of a line that is outside quotation marks, or −1; and whether there are any before it."""
     stop = raw.find(b"\n", min(start + _BLOCK_BYTES, len(raw) - 1)) + 1
-    quotes = raw.count(b'"', start, stop) if raw.find(b'"', start, stop) >= 0 else 0
+    quotes = 0
+    if raw.find(b'"', start, stop) >= 0:
+        quotes = int(np.count_nonzero(np.frombuffer(raw, np.uint8, stop - start, start) == _QUOTE))
     while quotes % 2:
         if (closing := raw.find(b'"', stop)) < 0:
             return -1, True
@@ -66,7 +96,8 @@ def _block_end(raw: bytes, start: int) -> tuple[int, bool]:
 
 
 def _hide_quoted(block: np.ndarray, separator: int) -> np.ndarray:
-    is_inside, block = np.logical_xor.accumulate(block == _QUOTE), block.copy()
+    edges = np.concatenate([[0], np.flatnonzero(block == _QUOTE), [len(block)]])
+    is_inside, block = np.repeat(np.arange(len(edges) - 1) % 2 == 1, np.diff(edges)), block.copy()
     block[is_inside & (block == _END)] = HIDDEN_END
     block[is_inside & (block == separator)] = HIDDEN_SEPARATOR
     if separator == _SPACE:
@@ -89,9 +120,11 @@ def _survey(
     width, cell_ends = len(is_numeric), np.flatnonzero((block == separator) | (block == _END))
     last_cells = np.flatnonzero(block[cell_ends] == _END)
     widths, starts = np.diff(last_cells, prepend=-1), np.append(0, cell_ends[:-1] + 1)
-    first_cells = last_cells - widths + 1
+    first_cells, is_regular = last_cells - widths + 1, np.all(widths == width)
 
     def columns(cells: np.ndarray) -> np.ndarray:
+        if is_regular:
+            return cells % width
         record = np.searchsorted(last_cells, cells)
         return np.where(widths[record] == width, cells - first_cells[record], width)
 
