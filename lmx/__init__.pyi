@@ -51,6 +51,7 @@ from .models._fit import Fit as Fit
 from .models._lm import LinearFit as LinearFit
 from .models._lm import lm as lm
 from .models._reweight import reweight as reweight
+from .models._update import update as update
 from .models.errors._ar1 import AR1 as AR1
 from .models.errors._arma import ARMA as ARMA
 from .models.errors._compound_symmetry import CompoundSymmetry as CompoundSymmetry
@@ -89,6 +90,7 @@ from .report._results import TestResult as TestResult
 from .resampling._bootstrap import bootstrap as bootstrap
 from .resampling._cross_validate import CrossValidation as CrossValidation
 from .resampling._cross_validate import cross_validate as cross_validate
+from .resampling._delta import delta_method as delta_method
 from .resampling._lrt import ResampledTest as ResampledTest
 from .resampling._lrt import bootstrap_lrt as bootstrap_lrt
 from .resampling._path_bootstrap import PathBootstrap as PathBootstrap

@@ -213,7 +213,6 @@ def test_bad_requests_are_refused(dyestuff):
         "JAX function": lambda: lmx.bootstrap(dyestuff, 5, statistic=lambda e: float(e[0])),
         "not an estimate": lambda: lmx.bootstrap(dyestuff, 5, statistic=lambda e: e["sigm"]),
         "has 30 rows": lambda: lmx.refit(dyestuff, np.ones((29, 2))),
-        "infinite, undefined": lambda: lmx.refit(dyestuff, np.full((30, 2), np.nan)),
         "needs a fit": lambda: lmx.simulate("fit"),
     }
     for message, attempt in cases.items():

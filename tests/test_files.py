@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import lmx
-from lmx.files import _read
 
 CLEAN = pd.DataFrame({"site": ["Zürich", "New York", "Zürich"], "dose": [1, 2, 3], "cost": [1234.5, np.nan, -20.25]})
 CSV = "site,dose,cost\nZürich,1,1234.5\nNew York,2,\nZürich,3,-20.25\n"
@@ -139,9 +138,9 @@ def test_unreadable_files_and_the_size_limit(read, tmp_path, monkeypatch):
     for path in (tmp_path, tmp_path / "absent.csv"):
         with pytest.raises(lmx.LmxError, match="Cannot read"):
             lmx.read_table(path)
-    monkeypatch.setattr(_read, "MAX_BYTES", 2**20)
-    with pytest.raises(lmx.LmxError, match="over 1 MiB"):
-        read(gzip.compress(b"1\n" * 2**20))
+    monkeypatch.setenv("LMX_MEMORY_GB", "0.01")
+    with pytest.raises(lmx.LmxError, match="0.01 GB"):
+        read(gzip.compress(b"1\n" * 2**24))
 
 
 def test_any_bytes_give_a_table_or_an_lmx_error(read):

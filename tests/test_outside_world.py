@@ -103,7 +103,7 @@ def test_paths_repeats_and_text_obey_the_memory_limit(read, monkeypatch):
     attempts = [
         lambda: lmx.bootstrap(path, 1000),
         lambda: lmx.cross_validate(path, repeats=10**7),
-        lambda: read("x,y\n" + "1.5,2.5\n" * 200_000),
+        lambda: read("x,y\n" + "1.5,2.5\n" * 1_000_000),
     ]
     for attempt in attempts:
         with pytest.raises(lmx.LmxError, match="the limit here is 0.03 GB"):

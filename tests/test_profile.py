@@ -58,8 +58,14 @@ def test_ends_match_a_dense_constrained_fit():
     for name in natural(start):
         for end in limits.loc[name]:
             held = {"type": "eq", "fun": lambda p, name=name, end=end: natural(p)[name] - np.clip(end, -0.9999, None)}
-            found = optimize.minimize(deviance, start, bounds=[(-6, 6)] * 7, constraints=held, options={"maxiter": 300})
-            rise = found.fun + 2 * fit.loglik
+            # Near a correlation of ±1, whether SLSQP arrives from a given start depends on rounding.
+            tries = [
+                optimize.minimize(
+                    deviance, start * scale, bounds=[(-6, 6)] * 7, constraints=held, options={"maxiter": 300}
+                )
+                for scale in ((1, 0.9, 1.1) if abs(end) == 1 else (1,))
+            ]
+            rise = min(found.fun for found in tries if abs(held["fun"](found.x)) < 1e-4) + 2 * fit.loglik
             assert rise < RISE if abs(end) == 1 else rise == pytest.approx(RISE, abs=2e-3)
 
 

@@ -31,7 +31,7 @@ assert not {"matplotlib", "sklearn", "polars", "openpyxl", "scipy.stats"} & set(
 def test_what_cannot_fit_in_memory_is_refused_with_its_size(monkeypatch):
     monkeypatch.setenv("LMX_MEMORY_GB", "8")
     data = pd.DataFrame(np.random.default_rng(0).integers(30_000, size=(90_000, 3)), columns=list("yab"))
-    with pytest.raises(lmx.LmxError, match=r"dense remainder of 28,\d+ columns.*GB, and the limit here is 8 GB"):
+    with pytest.raises(lmx.LmxError, match=r"crossed factors needs about \d+ GB, and the limit here is 8 GB"):
         lmx.lmer("y ~ (1 | a) + (1 | b)", data)
     with pytest.raises(lmx.LmxError, match="design matrix of 90,000 rows by 28,"):
         lmx.lm("y ~ factor(a)", data)

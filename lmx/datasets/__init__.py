@@ -15,7 +15,9 @@ __all__ = ["credit", "load", "names"]
 
 def _read(name: str) -> pd.DataFrame:
     with (resources.files(__name__) / "tables" / f"{name}.csv").open(encoding="utf-8") as file:
-        return pd.read_csv(file)
+        has_row_names = file.readline().startswith(",")
+        file.seek(0)
+        return pd.read_csv(file, index_col=0 if has_row_names else None)
 
 
 def names() -> list[str]:

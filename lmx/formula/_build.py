@@ -9,9 +9,10 @@ import pandas as pd
 
 from .._errors import LmxError, listing, suggestion
 from ._contrasts import contrast_name
-from ._design import Design, assemble, complete_rows
+from ._design import ByRow, Design, assemble, complete_rows
 from ._encoder import Encoder
 from ._evaluate import Evaluator, Functions, callable_names, columns_of
+from ._subset import chosen_rows
 from ._syntax import Call, Name, label
 from ._table import Table, as_numbers, as_table
 from ._terms import expand
@@ -26,29 +27,33 @@ def build_design(
     offset: Any = None,
     also: Sequence[str] = (),
     is_binomial: bool = False,
+    subset: Any = None,
 ) -> Design:
     """Apply a formula to data. Gaps in the `also` columns drop rows too."""
     table, functions = as_table(data), functions or {}
     formula, mentioned = expand(text, table.names, callable_names(functions))
     for node in mentioned:
         columns_of(node, table)  # a misspelt name is refused even where '-' removes it
+    added = None
     if offset is not None:
         name = offset if isinstance(offset, str) else table.attach("offset", table.aligned(offset, "offset"))
-        formula = replace(formula, offsets=(*formula.offsets, Call("offset", ((None, Name(name)),))))
+        added = Call("offset", ((None, Name(name)),))
+        formula = replace(formula, offsets=(*formula.offsets, added))
     reads = {node: columns_of(node, table) for node in [formula.response, *formula.predictors()]}
     names = list(dict.fromkeys([*(name for columns in reads.values() for name in columns), *also]))
     all_weights = np.ones(len(table)) if weights is None else checked_weights(table, weights)
-    complete = complete_rows(table, names) & ~np.isnan(all_weights)
+    chosen = chosen_rows(table, subset, functions)
+    complete = complete_rows(table, names) & ~np.isnan(all_weights) & chosen
     rows = np.flatnonzero(complete & (all_weights > 0))
     if not len(rows):
         raise LmxError(f"No rows are left to fit: {_why_empty(table, names, all_weights)}.")
 
     evaluator = Evaluator(dict(functions))
-    for node, columns in reads.items() if len(rows) < len(table) else ():
-        if not isinstance(node, Name):
-            # As in R, knots and scales are learned before gaps in other columns drop any rows.
-            own = np.flatnonzero(complete_rows(table, columns) & (all_weights != 0))
-            evaluator.learn(node, {name: table[name][own] for name in columns}, len(own))
+    for call in [call for node in reads for call in evaluator.learners(node)] if len(rows) < len(table) else ():
+        # As in R, knots and scales are learned before a subset, or gaps in other columns, drop any rows.
+        columns = columns_of(call, table)
+        own = np.flatnonzero(complete_rows(table, columns) & (all_weights != 0))
+        evaluator.learn(call, {name: table[name][own] for name in columns})
     empty = np.zeros(0)
     design = assemble(
         Design(
@@ -69,6 +74,13 @@ def build_design(
             weights=all_weights[rows],
             weighted=weights is not None,
             is_binomial=is_binomial,
+            unchosen=int(np.sum(~chosen)),
+            by_row=ByRow(
+                weights if isinstance(weights, str | None) else all_weights,
+                offset if isinstance(offset, str | None) else table[name],
+                subset if isinstance(subset, str | None) else chosen,
+                added,
+            ),
         )
     )
     _check_contrast_names(design)

@@ -34,6 +34,15 @@ class NewRows(NamedTuple):
         return result
 
 
+class ByRow(NamedTuple):
+    """The arguments that speak of rows: each as text, or as an array for all rows of the table."""
+
+    weights: Any = None
+    offset: Any = None
+    subset: Any = None
+    offset_term: Node | None = None  # what `offset` added to the formula
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """The fitted rows as arrays, and the means to encode others alike."""
@@ -60,6 +69,8 @@ class Design:
     trials: np.ndarray | None = None  # the sums of such a cbind
     outcomes: pd.Index | None = None  # the failure and the success of such a factor
     copies: np.ndarray | None = None  # in a resample of clusters, which draw each row is of
+    unchosen: int = 0  # rows outside the subset
+    by_row: ByRow = ByRow()
 
     @property
     def n(self) -> int:
@@ -74,8 +85,9 @@ class Design:
 
     def size_text(self) -> str:
         """The count of rows used, and of those dropped."""
-        gaps = len(self.table) - self.n - self.weightless
-        dropped = [f"{gaps:,} dropped for missing values"] * bool(gaps)
+        gaps = len(self.table) - self.n - self.weightless - self.unchosen
+        dropped = [f"{self.unchosen:,} outside the subset"] * bool(self.unchosen)
+        dropped += [f"{gaps:,} dropped for missing values"] * bool(gaps)
         dropped += [f"{self.weightless:,} dropped for zero weight"] * bool(self.weightless)
         return f"Number of obs: {self.n:,}" + (f" ({', '.join(dropped)})" if dropped else "")
 
@@ -279,10 +291,11 @@ def _with_response(design: Design, values: Values) -> Design:
 
 
 def _contrast_for(design: Design, node: Node) -> Any:
-    own = design.evaluator.states.get(node, {}).get("contrast") if isinstance(node, Call) else None
-    if own is not None:
-        return own
+    state = design.evaluator.states.get(node, {}) if isinstance(node, Call) else {}
+    if state.get("contrast") is not None:
+        return state["contrast"]
+    usual = state.get("usual contrast", "treatment")
     if isinstance(design.contrasts, Mapping):
         keys = [label(node), *design.reads[node]]
-        return next((design.contrasts[key] for key in keys if key in design.contrasts), "treatment")
-    return "treatment" if design.contrasts is None else design.contrasts
+        return next((design.contrasts[key] for key in keys if key in design.contrasts), usual)
+    return usual if design.contrasts is None else design.contrasts

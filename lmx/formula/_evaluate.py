@@ -8,20 +8,18 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError
-from . import _bases
+from . import _bases, _recoding
 from ._comparisons import COMPARISONS
-from ._factors import coded, factor, relevel
+from ._factors import coded, factor, ordered, relevel
+from ._numeric import NUMERIC
 from ._operators import apply, truth
+from ._summaries import SUMMARIES
 from ._syntax import Call, Chain, Literal, Name, Node, Unary, deparse, label, walk
 from ._table import Column, Table, as_column, as_factor, as_numbers
 
 Functions = Mapping[str, Callable[..., Any]]
 
-_CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "T": True, "F": False}
-
-
-def _log(x: np.ndarray, base: float = np.e) -> np.ndarray:
-    return np.log(x) / np.log(base)
+_CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "Inf": np.inf, "T": True, "F": False}
 
 
 def _as_is(x: Any) -> Any:
@@ -35,20 +33,25 @@ def _combine(*values: Any) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _bind_columns(*columns: np.ndarray) -> np.ndarray:
-    rows = max((len(column) for column in columns if np.ndim(column)), default=1)
-    return np.column_stack([column if np.ndim(column) else np.full(rows, column) for column in columns])
-
-
-_NUMERIC: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "sqrt", "exp", "abs", "sin", "cos", "tan")},
-    **{f"np.{name}": value for name, value in vars(np).items() if isinstance(value, np.ufunc) and not value.signature},
-    "log": _log,
-    "cbind": _bind_columns,
-    "offset": np.positive,
-}
 _BASES: dict[str, Callable[..., Any]] = {name: getattr(_bases, name) for name in ("poly", "bs", "ns", "tp", "scale")}
-_FACTORS: dict[str, Callable[..., Any]] = {"factor": factor, "as.factor": factor, "relevel": relevel, "C": coded}
+_FACTORS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("factor", "as.factor"), factor),
+    **dict.fromkeys(("ordered", "as.ordered"), ordered),
+    "relevel": relevel,
+    "C": coded,
+    "cut": _recoding.cut,
+}
+_RECODERS: dict[str, Callable[..., Any]] = {
+    "ifelse": _recoding.ifelse,
+    "interaction": _recoding.interaction,
+    "as.character": _recoding.as_character,
+    "as.numeric": _recoding.as_numeric,
+    "as.integer": _recoding.as_integer,
+}
+_WITH_SETTINGS = _BASES | SUMMARIES | _FACTORS  # all of their arguments but the data are constants
+_WITH_STATE = _WITH_SETTINGS | _RECODERS
+_MEASURING = {*_BASES, *SUMMARIES}
+_LEARNING = {*_MEASURING, "cut", "as.numeric", "as.integer"}
 _PLAIN: dict[str, Callable[..., Any]] = {"I": _as_is, "c": _combine}
 
 
@@ -56,7 +59,7 @@ def callable_names(functions: Functions) -> list[str]:
     """Everything a formula may call."""
     if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
         raise LmxError("functions must be a dict from names to functions.")
-    return [*functions, *_PLAIN, *_FACTORS, *_BASES, *sorted(_NUMERIC, key=lambda name: "." in name)]
+    return [*functions, *_PLAIN, *_WITH_STATE, *NUMERIC]
 
 
 def _contrast_argument(call: Call) -> Node | None:
@@ -87,13 +90,22 @@ class Evaluator:
     quiet: bool = False
 
     def learns(self, node: Node) -> bool:
-        """Whether the variable's numbers depend on the other rows."""
-        return any(isinstance(item, Call) and item.function in _BASES and self.states.get(item) for item in walk(node))
+        """Whether the variable's numbers depend on the other rows. The levels that `cut` made are settled."""
+        settled = {
+            inner for item in walk(node) if isinstance(item, Call) and item.function == "cut" for inner in walk(item)
+        }
+        calls = (item for item in walk(node) if isinstance(item, Call) and item not in settled)
+        return any(call.function in _MEASURING and self.states.get(call) for call in calls)
 
-    def learn(self, node: Node, columns: Mapping[str, Column], rows: int) -> None:
-        """Fix the knots and scales of a variable from these rows."""
-        if any(isinstance(item, Call) and item.function in _BASES for item in walk(node)):
-            self.variable(node, columns, rows)
+    def learners(self, node: Node) -> list[Call]:
+        """The calls in a variable that fix something from the rows, such as knots or a mean; inner ones first."""
+        calls = [item for item in walk(node) if isinstance(item, Call) and item.function not in self.functions]
+        return [call for call in reversed(calls) if call.function in _LEARNING]
+
+    def learn(self, call: Call, columns: Mapping[str, Column]) -> None:
+        """Fix what the call learns, from these rows."""
+        with np.errstate(all="ignore"):
+            self._value(call, columns)
 
     def variable(self, node: Node, columns: Mapping[str, Column], rows: int) -> Column:
         """A categorical, or an array with one or more columns."""
@@ -140,7 +152,7 @@ class Evaluator:
         for keyword, argument in node.arguments:
             value = label(argument) if argument is coding else self._value(argument, columns)
             is_data = keyword == "x" or (keyword is None and (not positional or name == "poly"))
-            if name in _BASES | _FACTORS and not own and not is_data and argument is not coding:
+            if name in _WITH_SETTINGS and not own and not is_data and argument is not coding:
                 _require_constant(argument, columns)
             if own:
                 value = (
@@ -150,7 +162,7 @@ class Evaluator:
                     if isinstance(value, float) and value.is_integer()
                     else value
                 )
-            elif name in _NUMERIC or (name in _BASES and np.ndim(value)):
+            elif name in NUMERIC or (name in _MEASURING and np.ndim(value)):
                 value = as_numbers(value, label(argument))
             if keyword is None:
                 positional.append(value)
@@ -160,13 +172,13 @@ class Evaluator:
                 keywords[keyword.replace(".", "_")] = value
         if name in _PLAIN and not own:
             return _PLAIN[name](*positional, **keywords)
-        if name not in _NUMERIC and not own:
+        if name not in NUMERIC and not own:
             state = self.states.setdefault(node, {})
-            result = (_BASES | _FACTORS)[name](state, *positional, **keywords)
+            result = _WITH_STATE[name](state, *positional, **keywords)
             if name == "bs" and not self.quiet:
                 _bases.warn_beyond_knots(state, positional[0] if positional else keywords["x"])
             return result
-        function = self.functions[name] if own else _NUMERIC[name]
+        function = self.functions[name] if own else NUMERIC[name]
         # A ufunc's further arguments are outputs, which would overwrite the data.
         if isinstance(function, np.ufunc) and (keywords or len(positional) != function.nin or function.nout != 1):
             raise LmxError(f"it must take {function.nin} unnamed argument(s) and give one result.")
@@ -180,7 +192,9 @@ class Evaluator:
 
 def _require_constant(argument: Node, columns: Mapping[str, Column]) -> None:
     """Knots, levels and the like must mean the same for new rows."""
-    if any(isinstance(item, Name) and item.name in columns for item in walk(argument)):
+    summaries = [item for item in walk(argument) if isinstance(item, Call) and item.function in SUMMARIES]
+    summed = {id(inner) for summary in summaries for inner in walk(summary)}
+    if any(isinstance(item, Name) and item.name in columns and id(item) not in summed for item in walk(argument)):
         raise LmxError(f"'{deparse(argument)}' must be a constant there, such as 3 or c(1, 2), not a column.")
 
 

@@ -39,6 +39,12 @@ def factor(state: State, x: Column, levels: Any = None, labels: Any = None, *, o
     return pd.Categorical.from_codes(codes, known if labels is None else np.atleast_1d(labels), is_ordered)
 
 
+def ordered(state: State, x: Column, levels: Any = None, labels: Any = None) -> Column:
+    """R's `ordered`, which is coded by polynomials unless `contrasts` says otherwise."""
+    state["usual contrast"] = "poly"
+    return factor(state, x, levels, labels, ordered=True)
+
+
 def relevel(state: State, x: Column, ref: Any) -> Column:
     """The factor with another first level."""
     values = as_factor(x, "its argument")

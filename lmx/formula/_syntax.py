@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
-from .._errors import LmxError, suggestion
+from .._errors import LmxError
+from ._hints import function_hint
 
 MAX_LENGTH = 200_000
 MAX_NESTING = 40
@@ -120,6 +121,9 @@ class _Parser:
             if text == "(":
                 self.close()
             return Unary(text, inner)
+        if kind == "name" and self.operator() == self.operator(1) == ":" and self.operator(3) == "(":
+            self.at += 2  # a package's prefix, as in splines::ns(x, 3)
+            return self.operand()
         if kind == "name" and self.operator() == "(":
             return self.call(text)
         return Literal(_CONSTANTS[text], text) if kind == "name" and text in _CONSTANTS else Name(text)
@@ -128,7 +132,7 @@ class _Parser:
         if function not in self.callable_names:
             raise LmxError(
                 f"The formula calls {function}(), which is not one of its functions. "
-                f"{suggestion(function, self.callable_names)} Pass your own as functions={{'{function}': ...}}."
+                f"{function_hint(function, self.callable_names)} Pass your own as functions={{'{function}': ...}}."
             )
         arguments: list[tuple[str | None, Node]] = []
         self.at += 1
@@ -207,3 +211,15 @@ def walk(node: Node) -> Iterator[Node]:
             children = ()
     for child in children:
         yield from walk(child)
+
+
+def substituted(node: Node, old: Name, new: Node) -> Node:
+    """The tree with another in place of a name."""
+    match node:
+        case Call(_, arguments):
+            return replace(node, arguments=tuple((key, substituted(value, old, new)) for key, value in arguments))
+        case Unary(_, operand):
+            return replace(node, operand=substituted(operand, old, new))
+        case Chain(operands, _):
+            return replace(node, operands=tuple(substituted(operand, old, new) for operand in operands))
+    return new if node == old else node

@@ -1,6 +1,6 @@
 """Compare nested fits, and drop one term at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_flag, listing, warn
-from ..formula._design import Design
+from ..formula._random_terms import without_random
 from ..formula._structure import outermost, with_terms
-from ..formula._terms import Formula, Terms, term_label
 from ..models._distributions import chi_square_test, f_test
 from ..models._fit import Fit
 from ..models._interface import (
@@ -168,7 +167,7 @@ def drop1(fit: Fit, random: bool = False) -> NotedTable:
     design, rows, labels = linear(fit).design, [], []
     if check_flag("random", random):
         groups = part_of(fit, GroupEffects, "drop1")
-        for name, formula in _without_random(design):
+        for name, formula in without_random(design):
             smaller = groups.with_random_terms(design.with_formula(formula))
             rows.append({**_scores(smaller), **_outcome(likelihood_ratio(smaller, fit))})
             labels.append(name)
@@ -186,20 +185,3 @@ def drop1(fit: Fit, random: bool = False) -> NotedTable:
     exact = _are_exact([fit])
     heading = f"Terms dropped singly, by {'F tests' if exact else 'likelihood ratios'} (AIC with all: {full.aic:.1f})"
     return noted(_table(rows, labels, exact), heading, _caveats([fit]))
-
-
-def _without_random(design: Design) -> Iterator[tuple[str, Formula]]:
-    formula = design.formula
-    has_intercept = {frozenset(term.group) for term in formula.random if term.effects.intercept}
-    factors = {node for node, value in design.values.items() if isinstance(value, pd.Categorical)}
-    for position, term in enumerate(formula.random):
-        before, after, effects = formula.random[:position], formula.random[position + 1 :], term.effects
-        if not effects.terms:
-            yield term.text(), replace(formula, random=before + after)
-        for slope in outermost(effects.terms):
-            others = tuple(other for other in effects.terms if other != slope)
-            # The columns of (0 + f | g) span an intercept, which stays when the factor goes.
-            spans_one = not others and set(slope) <= factors and frozenset(term.group) not in has_intercept
-            intercept = effects.intercept or spans_one
-            reduced = (replace(term, effects=Terms(others, intercept)),) * (intercept or bool(others))
-            yield f"{term_label(slope)} in {term.text()}", replace(formula, random=before + reduced + after)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._errors import LmxError, check_choice, check_probability, listing
 from ..formula._syntax import label
+from ..formula._terms import term_label
 from ..models._fit import Fit
 from ..models._interface import (
     part_of,
@@ -19,10 +20,12 @@ from ._grid import Grid, column_behind, reference_grid, transformation_named
 from ._means import Means
 from ._slopes import derivative
 
+_OVERALL = "1"  # as R names the one level of no factor
+
 
 def emmeans(
     fit: Fit,
-    factor: Any,
+    factor: Any = None,
     by: Any = None,
     at: Mapping[str, Any] | None = None,
     ddf: str = "satterthwaite",
@@ -41,7 +44,7 @@ def emmeans(
     [334.4, 376.6, 362.6]
     """
     grid = _grid(fit, at, "emmeans")
-    return _average(fit, grid, grid.rows(), factor, by, at, ddf, weights, level, "Marginal means")
+    return _average(fit, grid, grid.rows(), factor, by, at, ddf, weights, level)
 
 
 def emtrends(
@@ -61,7 +64,7 @@ def emtrends(
     """
     grid = _grid(fit, at, "emtrends", covariate)
     slopes = _slopes(grid, covariate)
-    return _average(fit, grid, slopes, factor, by, at, ddf, weights, level, f"Slopes along {covariate}")
+    return _average(fit, grid, slopes, factor, by, at, ddf, weights, level, covariate)
 
 
 def _slopes(grid: Grid, covariate: str) -> np.ndarray:
@@ -113,14 +116,16 @@ def _average(
     ddf: str,
     weights: str,
     level: float,
-    what: str,
+    along: str | None = None,
 ) -> Means:
+    what = "Marginal means" if along is None else f"Slopes along {along}"
     check_choice("weights", weights, ("equal", "proportional"))
     check_probability("level", level)
-    factors, by = _columns(grid, factor), _columns(grid, by)
+    is_overall = factor is None or (isinstance(factor, str) and factor == _OVERALL and factor not in grid.values)
+    factors, by = [] if is_overall else _columns(grid, factor), _columns(grid, by)
     factors = grid.with_parents(factors, by) if factors else factors
     shown, given = [*by, *factors], [column_behind(grid.design, name) for name in at or ()]
-    if not factors or len(set(shown)) < len(shown):
+    if not (factors or is_overall) or len(set(shown)) < len(shown):
         raise LmxError("factor must name one or more predictors, and by may name only others.")
     for name in shown:
         if name not in grid.observed and name not in given:
@@ -134,6 +139,16 @@ def _average(
     np.add.at(averaged, cell, rows * (shares / np.bincount(cell, shares)[cell])[:, None])
     cells = pd.DataFrame({name: grid.values[name][distinct[:, order.index(name)]] for name in shown})
 
+    if is_overall:
+        factors, cells = [_OVERALL], cells.reindex(range(len(distinct))).assign(**{_OVERALL: "overall"})
+    heading = f"{what} {'overall' if is_overall else 'by ' + ':'.join(factors)}"
+    notes = _notes(grid, shown, weights) + ([] if is_overall else _interaction_note(grid, factors, shown, along))
+    return Means(
+        tuple(factors), tuple(by), level, fit, linear(fit).uncertainty_by(ddf), cells, averaged, heading, tuple(notes)
+    )
+
+
+def _notes(grid: Grid, shown: list[str], weights: str) -> list[str]:
     hidden = {name: values for name, values in grid.values.items() if name not in shown}
     over = [name for name, values in hidden.items() if len(values) > 1]
     held = [
@@ -141,10 +156,18 @@ def _average(
         for name, values in hidden.items()
         if len(values) == 1
     ]
-    notes = [f"Averaged over {listing(over)}, with {weights} weights."] * bool(over) + [f"At {listing(held)}."] * bool(
-        held
-    )
-    heading = f"{what} by {':'.join(factors)}"
-    return Means(
-        tuple(factors), tuple(by), level, fit, linear(fit).uncertainty_by(ddf), cells, averaged, heading, tuple(notes)
-    )
+    notes = [f"Averaged over {listing(over)}, with {weights} weights."] * bool(over)
+    return notes + [f"At {listing(held)}."] * bool(held)
+
+
+def _interaction_note(grid: Grid, factors: list[str], shown: list[str], along: str | None) -> list[str]:
+    """For the terms through which the comparisons change with something that is averaged over."""
+    design, crossed = grid.design, []
+    nested = {name for name, parents in grid.parents.items() if set(parents) & set(factors)}
+    averaged = {name for name, values in grid.values.items() if len(values) > 1} - {*shown, *nested}
+    for term in design.formula.fixed.terms:
+        columns = {column for node in term for column in design.reads[node]}
+        bears = along is None or column_behind(design, along) in columns
+        if bears and columns & set(factors) and columns & averaged:
+            crossed.append(term_label(term))
+    return [f"This averages over the interaction {listing(crossed)}, and so may mislead. See by=."] * bool(crossed)

@@ -9,7 +9,7 @@ from .._errors import LmxError
 from ..formula._design import Design
 from ..formula._syntax import Call, Chain, Literal, Node, Unary, deparse, label
 
-_BASES = {"log": np.e, "log1p": np.e, "log2": 2.0, "log10": 10.0}
+LOGARITHMS = {"log": np.e, "log1p": np.e, "log2": 2.0, "log10": 10.0}
 _ENDS = ["estimate", "lower", "upper"]
 
 
@@ -47,23 +47,22 @@ def _with_ordered_limits(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def log_scale(design: Design) -> LogScale:
+def log_scale(design: Design, refusal: LmxError) -> LogScale:
     """Read the design's response as a logarithm, or refuse."""
     response = design.formula.response
-    refusal = LmxError(f"back_transform needs a response such as log(y) or log(y + 1), not '{label(response)}'.")
     if not isinstance(response, Call) or response.function in design.evaluator.functions:
         raise refusal
     function = response.function.removeprefix("np.")
-    if function not in _BASES:
+    if function not in LOGARITHMS:
         raise refusal
     argument, *others = (node for _, node in sorted(response.arguments, key=lambda pair: pair[0] == "base"))
-    base = _BASES[function]
+    base = LOGARITHMS[function]
     if others:
-        given = _affine(others[0])
+        given = affine(others[0])
         if given.variable is not None:
             raise refusal
         base = given.shift
-    inner, text = _affine(argument), deparse(argument)
+    inner, text = affine(argument), deparse(argument)
     if function == "log1p":
         inner, text = inner._replace(shift=inner.shift + 1), f"{text} + 1"
     return LogScale(float(np.log(base)), inner.slope, inner.shift, label(inner.variable or argument), text)
@@ -77,19 +76,19 @@ class _Affine(NamedTuple):
     shift: float
 
 
-def _affine(node: Node) -> _Affine:
+def affine(node: Node) -> _Affine:
     """The constants around an expression. What holds none, or cannot be solved for, is itself the variable."""
     match node:
         case Literal(float(value), _):
             return _Affine(None, 0.0, value)
         case Unary("(" | "+", operand) | Call("I", ((None, operand),)):
-            return _affine(operand)
+            return affine(operand)
         case Unary("-", operand):
-            return _scaled(_affine(operand), -1.0)
+            return _scaled(affine(operand), -1.0)
         case Chain(operands, operators) if set(operators) <= set("+-*/"):
-            total: _Affine | None = _affine(operands[0])
+            total: _Affine | None = affine(operands[0])
             for operator, operand in zip(operators, operands[1:], strict=True):
-                total = total and _combined(total, operator, _affine(operand))
+                total = total and _combined(total, operator, affine(operand))
             if total is not None:
                 return total
     return _Affine(node, 1.0, 0.0)

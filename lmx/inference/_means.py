@@ -1,5 +1,6 @@
 """Estimated marginal means, and what can be asked of them."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,12 +19,13 @@ from ..models._uncertainty import Uncertainty
 from ..report._render import Part, Printable
 from ..report._results import NotedTable, noted
 from . import _families
-from ._adjust import adjusted
+from ._adjust import Family
 from ._anova import COLUMNS, without_squares
 from ._hypothesis import wald
 from ._linear_text import as_rows
 from ._link_scale import LinkScale
-from ._log_scale import LogScale, log_scale
+from ._log_scale import LogScale
+from ._response_scale import ResponseScale, response_scale, transformation_note
 from ._spans import independent_rows, orthonormal
 
 _Weights = Callable[[pd.DataFrame], pd.DataFrame]
@@ -42,28 +44,31 @@ class Means(Printable):
     _rows: np.ndarray  # its function of the coefficients, then its offset
     _heading: str
     _notes: tuple[str, ...]
-    _log: LogScale | LinkScale | None = None
+    _log: LogScale | LinkScale | ResponseScale | None = None
 
     @property
     def table(self) -> NotedTable:
         """The means, with their tests against zero and their intervals; NaN where not estimable."""
         return self.intervals("none")
 
-    def intervals(self, adjust: str = "bonferroni") -> NotedTable:
+    def intervals(self, adjust: str = "bonferroni", *, alternative: str = "two-sided") -> NotedTable:
         """The table with intervals that hold simultaneously."""
-        table = self._tabulate(lambda cells: pd.DataFrame(np.eye(len(cells))), adjust, ratios=False)
+        table = self._tabulate(lambda cells: pd.DataFrame(np.eye(len(cells))), Family(adjust, alternative), False)
         table.index = _index(self._cells)
         return table
 
-    def pairs(self, adjust: str = "tukey") -> NotedTable:
-        """Each level minus each later one. `adjust`: "none" (the LSD), "bonferroni", "holm", "tukey", "scheffe"."""
-        return self.contrast("pairwise", adjust)
+    def pairs(self, adjust: str = "tukey", *, alternative: str = "two-sided") -> NotedTable:
+        """Each level minus each later one."""
+        return self.contrast("pairwise", adjust, alternative=alternative)
 
-    def versus(self, control: Any = None, adjust: str = "holm") -> NotedTable:
+    def versus(self, control: Any = None, adjust: str = "holm", *, alternative: str = "two-sided") -> NotedTable:
         """Each level minus the control, by default the first."""
-        return self._tabulate(lambda cells: _families.against(_labels(cells), control, self._joint), adjust)
+        family = Family(adjust, alternative)
+        return self._tabulate(lambda cells: _families.against(_labels(cells), control, self._joint), family)
 
-    def polynomial(self, degree: int | None = None, scores: Any = None, adjust: str = "none") -> NotedTable:
+    def polynomial(
+        self, degree: int | None = None, scores: Any = None, adjust: str = "none", *, alternative: str = "two-sided"
+    ) -> NotedTable:
         """Orthogonal trends over the levels, which are equally spaced unless they are numbers or have `scores`."""
 
         def weights(cells: pd.DataFrame) -> pd.DataFrame:
@@ -75,20 +80,22 @@ class Means(Printable):
                 raise LmxError(f"Trends among {len(cells)} means need that many distinct scores, and a lower degree.")
             return _families.polynomials(points, most)
 
-        return self._tabulate(weights, adjust)
+        return self._tabulate(weights, Family(adjust, alternative))
 
-    def interaction(self, kinds: str | Sequence[str] = "pairwise", adjust: str = "none") -> NotedTable:
+    def interaction(
+        self, kinds: str | Sequence[str] = "pairwise", adjust: str = "none", *, alternative: str = "two-sided"
+    ) -> NotedTable:
         """Contrasts of contrasts. `kinds` is one family, as for `contrast`, or one for each factor."""
         each = (
             [kinds] * len(self.factors) if isinstance(kinds, str) else list(in_order_of(kinds, self.factors, "kinds"))
         )
         if len(self.factors) < 2 or len(each) != len(self.factors):
             raise LmxError("interaction needs the means of two or more factors, and one kind of contrast for each.")
-        return self._tabulate(lambda cells: _products(cells, each, self._joint), adjust)
+        return self._tabulate(lambda cells: _products(cells, each, self._joint), Family(adjust, alternative))
 
-    def contrast(self, weights: Any, adjust: str = "none") -> NotedTable:
+    def contrast(self, weights: Any, adjust: str = "none", *, alternative: str = "two-sided") -> NotedTable:
         """Contrasts: rows of weights, a dict of named rows, or "pairwise", "control", "consecutive" or "poly"."""
-        return self._tabulate(lambda cells: self._given(weights, cells), adjust)
+        return self._tabulate(lambda cells: self._given(weights, cells), Family(adjust, alternative))
 
     def joint_test(self, weights: Any = "consecutive") -> NotedTable:
         """One F test that all these contrasts are zero: by default, that the means are equal.
@@ -143,7 +150,7 @@ class Means(Printable):
         """Undo a link, or a logged response. Differences become ratios or odds ratios; tests stay as they are."""
         part = optional_part(self._fit, Generalised)
         is_linked = part is not None and part.distribution.link.name != "identity"
-        scale = LinkScale(part.distribution) if part and is_linked else log_scale(linear(self._fit).design)
+        scale = LinkScale(part.distribution) if part and is_linked else response_scale(linear(self._fit).design)
         if not self._heading.startswith("Marginal means"):
             raise LmxError("Slopes cannot be back-transformed.")
         return replace(self, _log=scale)
@@ -169,6 +176,9 @@ class Means(Printable):
         estimate = np.where(linear(fit).basis.estimable(functions), functions @ linear(fit).coef + rows[:, -1], np.nan)
         return estimate, linear(fit).basis.coordinates(functions)
 
+    def _covariance(self, coordinates: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        return coordinates[chosen] @ self._uncertainty.matrix @ coordinates[chosen].T
+
     def _f_row(self, rows: np.ndarray) -> list[float]:
         estimate, coordinates = self._estimates(rows)
         if not len(rows) or np.isnan(estimate).any():
@@ -177,7 +187,7 @@ class Means(Printable):
         mean_sq = statistic * self._fit.sigma**2
         return [df, mean_sq * df, mean_sq, statistic, den_df, f_p_value(statistic, df, den_df)]
 
-    def _tabulate(self, weights_of: _Weights, adjust: str, ratios: bool = True) -> NotedTable:
+    def _tabulate(self, weights_of: _Weights, family: Family, ratios: bool = True) -> NotedTable:
         tables, labels = [], []
         for key, cells, functions in self._groups():
             weights = weights_of(cells)
@@ -187,18 +197,18 @@ class Means(Printable):
             estimate, coordinates = self._estimates(rows)
             se = np.where(np.isnan(estimate), np.nan, np.sqrt(self._uncertainty.variance(coordinates)))
             table = t_table(estimate, se, self._uncertainty.df(coordinates), self.level, None)
-            tables.append(adjusted(table, weights.to_numpy(), adjust, self.level))
+            covariance = functools.partial(self._covariance, coordinates)
+            tables.append(family.adjusted(table, weights.to_numpy(), covariance, self.level))
             labels += [(*key, name) for name in weights.index]
         table = pd.concat(tables).set_axis(_index(pd.DataFrame(labels, columns=[*self.by, "contrast"])))
-        notes = [
-            *self._notes,
-            *[f"P-values and intervals are adjusted by the {adjust.capitalize()} method."] * (adjust != "none"),
-        ]
+        notes = [*self._notes, *family.notes()]
         if self._log:
             table = self._log.ratios(table) if ratios else self._log.means(table)
             notes.append(self._log.note(ratios))
         elif (part := optional_part(self._fit, Generalised)) and part.distribution.link.name != "identity":
             notes.append(f"On the {part.distribution.link.name} scale, not the response's.")
+        else:
+            notes += transformation_note(linear(self._fit).design)
         if table["estimate"].isna().any():
             empty = empty_cells(linear(self._fit).design)
             notes.append(

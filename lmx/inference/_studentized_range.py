@@ -1,6 +1,7 @@
 """The studentised range, by quadrature for many values at once: SciPy's integrates each one adaptively."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,15 @@ def _log_range_tail(means: int) -> Any:
 
 
 def range_tail(q: Any, means: int, df: Any) -> np.ndarray:
-    """P(Q > q). The trapezoid rule runs over log s, on a span that follows the integrand into the far tail."""
+    """P(Q > q)."""
+    return studentized_tail(_log_range_tail(means), q, df)
+
+
+def studentized_tail(log_tail: Callable[[np.ndarray], np.ndarray], q: Any, df: Any) -> np.ndarray:
+    """P(W / s > q), from log P(W > w), where W is the largest of some normals of variance 2.
+
+    The trapezoid rule runs over log s, on a span that follows the integrand into the far tail.
+    """
     q, df = (array[..., None] for array in np.broadcast_arrays(np.minimum(q, 1e100), np.minimum(df, 1e7)))
     reach = 9 / np.sqrt(2 * df)
     low = -np.log1p(q**2 / (2 * df)) / 2 - reach - 36 / df
@@ -33,7 +42,7 @@ def range_tail(q: Any, means: int, df: Any) -> np.ndarray:
     points = 400 if np.all(~(df < 5)) else 2000
     t = low + (high - low) * np.linspace(0, 1, points)
     log_density = np.log(2) + df / 2 * np.log(df / 2) - special.gammaln(df / 2) + df * (t - np.exp(2 * t) / 2)
-    total = np.exp(log_density + _log_range_tail(means)(np.minimum(q * np.exp(t), _WIDEST))).sum(-1)
+    total = np.exp(log_density + log_tail(np.minimum(q * np.exp(t), _WIDEST))).sum(-1)
     return np.clip(total * (high - low)[..., 0] / (points - 1), 0, 1)
 
 

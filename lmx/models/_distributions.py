@@ -16,6 +16,11 @@ def t_multiplier(level: float, df: Any) -> Any:
     return -special.stdtrit(df, (1 - level) / 2)
 
 
+def level_of_each(level: float, count: int, adjust: str) -> float:
+    """The level at which so many intervals hold together, by "sidak" or else by Bonferroni's inequality."""
+    return level ** (1 / count) if adjust == "sidak" else 1 - (1 - level) / count
+
+
 def t_p_value(statistic: Any, df: Any) -> Any:
     """Two-sided."""
     return 2 * special.stdtr(df, -np.abs(statistic))

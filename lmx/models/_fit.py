@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from ..formula._table import as_table
 from ..formula._terms import Formula
 from ..report._render import Part, Printable, Section
 from ._basis import Basis
-from ._distributions import f_quantile, t_multiplier, t_table
+from ._distributions import f_quantile, level_of_each, t_multiplier, t_table
+from ._foreign_names import OWN_NAME, ForeignName
 from ._uncertainty import Spread, Uncertainty
 
 
@@ -36,6 +37,17 @@ class Fit(Printable):
     steps: pd.DataFrame | None = field(default=None, kw_only=True)  # the moves that led here, if `step` chose this fit
     # If so, the formula that the same search chooses on some of the rows.
     _search: Callable[[np.ndarray], Formula] | None = field(default=None, kw_only=True)
+
+    if not TYPE_CHECKING:  # a type checker would take any name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in OWN_NAME:
+                raise ForeignName(f"A fit has no '{name}'. In lmx, use {OWN_NAME[name]}.")
+            return object.__getattribute__(self, name)
+
+    def _options(self) -> dict[str, Any]:
+        """The arguments that its maker took, beyond those that its design keeps."""
+        raise NotImplementedError
 
     @property
     def _kind(self) -> str:
@@ -120,6 +132,10 @@ class Fit(Printable):
     def residuals(self) -> pd.Series:
         """The response less the fitted values."""
         return self._by_row(self._residuals(), "residuals")
+
+    def summary(self) -> Self:
+        """The fit itself, which prints as its summary."""
+        return self
 
     def table(self, level: float = 0.95, ddf: str = "satterthwaite") -> pd.DataFrame:
         """The coefficients with their t tests and confidence intervals. `ddf` may be "kenward-roger"."""
@@ -220,8 +236,8 @@ class Fit(Printable):
         se, count = np.where(estimable, np.sqrt(spread.variance), np.nan), max(len(mean), 1)
         df = spread.df(self._uncertainty.scale_df)
         multiplier = t_multiplier(level, df)
-        if adjust == "bonferroni":
-            multiplier = t_multiplier(1 - (1 - level) / count, df)
+        if adjust in ("bonferroni", "sidak"):
+            multiplier = t_multiplier(level_of_each(level, count, adjust), df)
         elif adjust == "scheffe":
             dimensions = dimensions or count
             multiplier = np.sqrt(dimensions * f_quantile(level, dimensions, df))
@@ -249,6 +265,18 @@ class Fit(Printable):
         values = np.append(np.where(self._basis.kept, self._coef, np.nan), others)
         return pd.Series(values, [*self._design.fixed.names, *others.index])
 
+    def _estimates_root(self) -> np.ndarray:
+        """How `_estimates` move along independent directions of one standard error. NaN where that is unknown."""
+        values, axes = np.linalg.eigh(np.nan_to_num(self._uncertainty.matrix))
+        coef = self._basis.to_coef_or_nan @ (axes * np.sqrt(np.maximum(values, 0)))
+        coef = coef if np.isfinite(self._uncertainty.matrix).all() else np.nan * coef
+        others = self._variance_root()
+        return np.block([[coef, np.zeros((len(coef), others.shape[1]))], [np.zeros((len(others), self.rank)), others]])
+
+    def _variance_root(self) -> np.ndarray:
+        """The same for `_variance_estimates` alone, which are independent of the coefficients in large samples."""
+        return np.array([[self.sigma / np.sqrt(2 * self.df_resid) if self.df_resid else np.nan]])
+
     def _by_column(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(np.where(self._basis.kept, values, np.nan), self._design.fixed.names, name=name)
 
@@ -267,7 +295,7 @@ class Fit(Printable):
 def check_prediction(interval: Any, weights: Any, adjust: Any) -> None:
     """Refuse unknown choices, and point out those that this kind of prediction does not use."""
     check_choice("interval", interval, (None, "confidence", "prediction"))
-    check_choice("adjust", adjust, ("none", "bonferroni", "scheffe"))
+    check_choice("adjust", adjust, ("none", "bonferroni", "sidak", "scheffe"))
     if weights is not None and interval != "prediction":
         warn("weights is not used: it is for interval='prediction'.")
     if adjust != "none" and interval is None:

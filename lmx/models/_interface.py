@@ -128,6 +128,10 @@ class GroupEffects(Part, ABC):
     def with_random_terms(self, design: Design) -> Any:
         """The fit of a design with other random terms, or with none, scored by the same kind of likelihood."""
 
+    @abstractmethod
+    def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The flattened `ranef` of refits, from their responses `[b, n]` as the user speaks of them, and `values`."""
+
 
 class RowDeletion(NamedTuple):
     """For each row, with all variance parameters but σ held at their estimates."""

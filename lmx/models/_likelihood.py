@@ -37,8 +37,8 @@ class LikelihoodFit(Fit):
 
     @property
     def varcomp(self) -> pd.DataFrame:
-        """The variance parameters, with sigma last, and their standard errors."""
-        raise NotImplementedError
+        """The variance parameters, with sigma last, and their standard errors (NaN on a boundary)."""
+        return pd.DataFrame({"estimate": self._variance_estimates, "se": np.linalg.norm(self._variance_root(), axis=1)})
 
     @property
     def _is_identified(self) -> bool:
@@ -66,15 +66,21 @@ class LikelihoodFit(Fit):
         optimum = self._optimum
         return optimum.slopes.rss @ optimum.spread / optimum.estimates.rss
 
-    def _varcomp(self, jacobian: np.ndarray, scales_with_sigma: np.ndarray) -> pd.DataFrame:
+    def _variance_jacobian(self) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes of the estimates other than sigma along the parameters, and which of them scale with sigma."""
+        raise NotImplementedError
+
+    def _variance_root(self) -> np.ndarray:
         """By the delta method. Each estimate moves with the parameters, and some also with log σ."""
-        estimates = self._variance_estimates
-        per_log_sigma = np.where(np.append(scales_with_sigma, True), estimates, 0)
+        jacobian, scales_with_sigma = self._variance_jacobian()
+        per_log_sigma = np.where(np.append(scales_with_sigma, True), self._variance_estimates, 0)
         direct = np.pad(jacobian, ((0, 1), (0, 0))) @ self._optimum.spread
         slopes = direct + np.outer(per_log_sigma, self._log_variance_slopes() / 2)
-        se = np.sqrt(np.sum(slopes**2, axis=1) + per_log_sigma**2 / (2 * self._likelihood_df))
-        columns = np.column_stack([estimates, se if self._is_identified else np.nan * se])
-        return pd.DataFrame(columns, estimates.index, ["estimate", "se"])
+        root = np.column_stack([slopes, per_log_sigma / np.sqrt(2 * self._likelihood_df)])
+        return root if self._is_identified else np.nan * root
+
+    def _options(self) -> dict[str, Any]:
+        return {"reml": self.reml}
 
     def _opening(self, model: str) -> list[Part]:
         criterion = f"{'REML criterion' if self.reml else 'Deviance'}: {-2 * self.loglik:.1f}"

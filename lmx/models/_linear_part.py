@@ -42,6 +42,10 @@ class Linear(Part):
         """All parameters, as resampling reports them."""
         return self.fit._estimates()
 
+    def estimates_root(self) -> np.ndarray:
+        """A root of their covariance, with a row for each. A row is NaN where that has no standard error."""
+        return self.fit._estimates_root()
+
     def predictor(self) -> np.ndarray:
         """X β plus the offset."""
         return self.design.x @ self.coef + self.design.offset

@@ -74,6 +74,9 @@ class LinearFit(Fit):
     def _residuals(self) -> np.ndarray:
         return self._raw_residuals
 
+    def _options(self) -> dict[str, Any]:
+        return {"cov": self.cov}
+
     def _parts(self) -> list[Part]:
         design, robust = self._design, "" if self.cov == "classical" else f" ({self.cov} standard errors)"
         columns = ["estimate", "se", "statistic", "p_value"]
@@ -107,6 +110,7 @@ def lm(
     *,
     offset: Any = None,
     functions: Functions | None = None,
+    subset: Any = None,
 ) -> LinearFit:
     """Fit a linear model by least squares.
 
@@ -118,7 +122,7 @@ def lm(
     {'Intercept': -17.579, 'speed': 3.932}
     """
     check_choice("cov", cov, ("classical", "HC0", "HC1", "HC2", "HC3"))
-    design = build_design(formula, data, weights, contrasts, functions, offset)
+    design = build_design(formula, data, weights, contrasts, functions, offset, subset=subset)
     refuse_random_terms(design, "lm")
     return fit_linear(design, cov)
 

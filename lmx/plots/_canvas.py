@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from .._errors import LmxError
 
-GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 1}
+GUIDE: dict[str, Any] = {"color": "0.3", "linewidth": 0.9, "linestyle": "--", "zorder": 2}
 _MOST_TICKS = 60
 
 
@@ -65,7 +65,8 @@ def points(ax: Axes, x: Any, y: Any, **style: Any) -> Any:
         ax.set_xticks(range(len(levels.categories)), [text(level) for level in levels.categories])
         x = levels.codes + 0.15 * np.sin(np.arange(len(levels)) * 2.4)
     many = len(y) > 1000
-    usual: dict[str, Any] = {"s": 5 if many else 16, "alpha": 0.3 if many else 0.7, "linewidths": 0, "rasterized": many}
+    usual: dict[str, Any] = {"s": 5 if many else 16, "linewidths": 0, "rasterized": many, "zorder": 0.5}
+    usual["alpha"] = float(np.clip(0.3 * np.sqrt(1000 / len(y)), 0.05, 0.3)) if many else 0.7
     return ax.scatter(x, y, **usual | style)
 
 

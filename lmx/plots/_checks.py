@@ -12,7 +12,9 @@ from ..inference import _checks, _influence
 from ..models._fit import Fit
 from ..models._interface import (
     Generalised,
+    GroupEffects,
     IndependentErrors,
+    LeastSquares,
     Residuals,
     optional_part,
     part_of,
@@ -21,19 +23,7 @@ from ..models._linear_part import Linear, linear
 from ..models._lm import LinearFit
 from ..resampling._simulated_checks import quantile_residuals
 from ._canvas import GUIDE, name_extremes, panels, points, single, titled
-
-
-def _trend(ax: Axes, x: Any, y: Any) -> None:
-    """A local linear smooth, to guide the eye."""
-    x, y = (np.asarray(values, float)[np.isfinite(x) & np.isfinite(y)] for values in (x, y))
-    if len(np.unique(x.round(10))) < 6:
-        return
-    grid, heights = np.unique(np.quantile(x, np.linspace(0, 1, 40))), []
-    for centre in grid:
-        reach = np.quantile(np.abs(x - centre), 2 / 3) or np.ptp(x)
-        root = np.clip(1 - (np.abs(x - centre) / reach) ** 3, 0, 1) ** 1.5
-        heights.append(np.linalg.lstsq(np.column_stack([root, root * (x - centre) / reach]), root * y)[0][0])
-    ax.plot(grid, heights, color="C1", linewidth=1.4)
+from ._guides import cook_contours, quartile_line, trend
 
 
 def residuals(fit: Fit, ax: Any = None) -> np.ndarray:
@@ -64,9 +54,12 @@ def residuals(fit: Fit, ax: Any = None) -> np.ndarray:
         points(titled(panel, *names), x, y)
         name_extremes(panel, x, y, rows["cooks_distance"] if position == 3 and rows is not None else scaled.abs())
         if position in (0, 2):
-            _trend(panel, x.to_numpy(), y.to_numpy())
+            trend(panel, x.to_numpy(), y.to_numpy())
         if position != 2:
-            panel.axline((0, 0), slope=1, **GUIDE) if position == 1 else panel.axhline(0, **GUIDE)
+            quartile_line(panel, y) if position == 1 else panel.axhline(0, **GUIDE)
+    # With group effects, the distance is not a function of these two coordinates.
+    if optional_part(fit, LeastSquares):
+        cook_contours(axes[3], fit.rank)
     return axes
 
 
@@ -77,18 +70,21 @@ def _generalised_residuals(part: Generalised, axes: np.ndarray) -> np.ndarray:
     scores = quantile_residuals(fit, seed=0) if is_simulated else rows["standardized"]
     name = "Quantile residual" if is_simulated else "Standardised deviance residual"
     quantiles = special.ndtri((scores.rank(method="first") - 0.5) / max(scores.count(), 1))
+    pearson = fit.pearson_residuals / np.sqrt(fit.dispersion * (1 - rows["leverage"].where(rows["leverage"] < 1)))
     views = [
         (eta, fit.deviance_residuals, "Linear predictor", "Deviance residual", "Deviance residuals"),
         (quantiles, scores, "Normal quantile", name, "Normal plot"),
         (eta, scores, "Linear predictor", name, "Residuals against the predictor"),
-        (rows["leverage"], fit.pearson_residuals, "Leverage", "Pearson residual", "Residuals against leverage"),
+        (rows["leverage"], pearson, "Leverage", "Standardised Pearson residual", "Residuals against leverage"),
     ]
     for position, (panel, (x, y, *names)) in enumerate(zip(axes, views, strict=True)):
         points(titled(panel, *names), x, y)
         name_extremes(panel, x, y, rows["cooks_distance"] if position == 3 else y.abs())
         if position == 2:
-            _trend(panel, x.to_numpy(), y.to_numpy())
-        panel.axline((0, 0), slope=1, **GUIDE) if position == 1 else panel.axhline(0, **GUIDE)
+            trend(panel, x.to_numpy(), y.to_numpy())
+        quartile_line(panel, y) if position == 1 else panel.axhline(0, **GUIDE)
+    if not optional_part(fit, GroupEffects):
+        cook_contours(axes[3], fit.rank)
     return axes
 
 
@@ -123,5 +119,5 @@ def partial_residuals(fit: Fit, term: str, ax: Axes | None = None) -> Axes:
         ax.hlines(centres, np.arange(len(centres)) - 0.3, np.arange(len(centres)) + 0.3, **GUIDE)
     else:
         ax.plot(*data.sort_values("x")[["x", "component"]].to_numpy().T, **GUIDE)
-        _trend(ax, data["x"].to_numpy(), data["partial"].to_numpy())
+        trend(ax, data["x"].to_numpy(), data["partial"].to_numpy())
     return titled(ax, term, "Component + residual", "Partial residuals")

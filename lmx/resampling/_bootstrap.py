@@ -19,13 +19,14 @@ from ..models._linear_part import linear
 from ..models.robust._clusters import cluster_codes
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
-from ..runtime._jobs import Job, collect, replicate_numbers
+from ..runtime._jobs import Items, Job, collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed
 from ..runtime._sizes import require_memory
 from ._precision import in_enough_precision
 from ._replicates import Bootstrap, labelled
 from ._simulate import holds_effects
-from ._statistic import Statistic
+from ._statistic import Statistic, WantsGroupEffects
+from ._with_effects import WithEffects
 
 
 def bootstrap(
@@ -67,11 +68,20 @@ def bootstrap(
     scheme = _Scheme.of(model, method, cluster, held, seed)
     estimate = linear(fit).estimates()
     require_memory(4.0 * n * len(estimate), f"Keeping {n:,} replicates", "Run them in parts with start=.")
-    names = estimate.index
-    further = None if statistic is None else Statistic(statistic, list(names), len(fit.coef))
+    names, further, with_effects = list(estimate.index), None, None
+    try:
+        further = None if statistic is None else Statistic(statistic, names, len(fit.coef))
+    except WantsGroupEffects:
+        assert statistic is not None
+        if scheme.name != "parametric":
+            raise LmxError("A statistic that reads the group effects needs the parametric bootstrap.") from None
+        with_effects = WithEffects.of(fit, statistic, names, n=n, seed=seed, effects=effects, start=start)
+    make_job, items = (scheme.job, numbers) if with_effects is None else (with_effects.job, with_effects.rows)
     if further is not None:
         estimate = pd.concat([estimate, further(estimate.to_frame().T).iloc[0]])
-    job = in_enough_precision(functools.partial(scheme.job, model), options)
+    if with_effects is not None:
+        estimate = pd.concat([estimate, with_effects.of_parent(estimate)])
+    job = in_enough_precision(functools.partial(make_job, model), options)
 
     def finish(outcome: Outcome) -> Bootstrap:
         draws, loglik, status = labelled(outcome, pd.RangeIndex(start, start + len(outcome.status)), model)
@@ -79,14 +89,17 @@ def bootstrap(
             values = further(draws)
             values[outcome.status == FAILED] = np.nan
             draws = pd.concat([draws, values], axis=1)
+        if with_effects is not None:
+            draws = pd.concat([draws, with_effects.of_replicates(outcome, draws.index)], axis=1)
         se: Any = outcome.se
         if se.shape[1] < len(fit.coef):
-            se = functools.partial(scheme.standard_errors, model, start, Options(progress, count=len(draws)))
+            again = Options(progress, count=len(draws))
+            se = functools.partial(_standard_errors, make_job, model, items, again)
         coef = outcome.values[:, : len(fit.coef)]
         infinite = np.where(np.isinf(coef), np.sign(coef), 0).astype(np.int8) if np.isinf(coef).any() else None
         return Bootstrap(draws, loglik, status, estimate, scheme.name, seed, model.pivot_se(), se, infinite)
 
-    return collect(job, numbers, options, finish)
+    return collect(job, items, options, finish)
 
 
 class _Scheme(NamedTuple):
@@ -122,9 +135,9 @@ class _Scheme(NamedTuple):
             return model.bootstrap(random_key(self.seed), self.method, self.held, options)
         return model.by_cluster(random_key(self.seed), self.method, self.clusters, options)
 
-    def standard_errors(self, model: Replicates, start: int, options: Options) -> np.ndarray:
-        job = self.job(model.with_errors(), options)
-        return collect(job, replicate_numbers(options.count, start), options, lambda outcome: outcome.se)
+
+def _standard_errors(make_job: Callable[..., Job], model: Replicates, items: Items, options: Options) -> np.ndarray:
+    return collect(make_job(model.with_errors(), options), items, options, lambda outcome: outcome.se)
 
 
 def _of_path(fit: Any, method: str | None, statistic: Any, numbers: np.ndarray, seed: int, options: Options) -> Any:

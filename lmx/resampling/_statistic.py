@@ -13,13 +13,14 @@ from ..formula._labels import position_of
 from ..runtime._compile import BatchedLapack, users_program
 
 _ROWS = 1024
+_MOST_VALUES = 2**22
 
 
 class _Estimates:
-    """One replicate's estimates: by name (`e["Days"]`), by position (`e[1]`), or as `coef`, `varcomp` and `sigma`."""
+    """One replicate's estimates: by name (`e["Days"]`), by position (`e[1]`), or as `coef`, `sigma` and so on."""
 
-    def __init__(self, values: jax.Array, names: list[str], coefficients: int) -> None:
-        self.values, self.names = values, names
+    def __init__(self, values: jax.Array, names: list[str], coefficients: int, effects: "_Effects") -> None:
+        self.values, self.names, self.ranef = values, names, effects
         self.coef, self.varcomp = values[:coefficients], values[coefficients:]
 
     @property
@@ -45,12 +46,41 @@ class _Estimates:
         return len(self.names)
 
 
-class Statistic:
-    """Gives the function's values for each row of estimates. A dict names its columns."""
+class _Effects:
+    """`e.ranef[factor]`: an array of levels by effects, in the order of the fit's own `ranef`."""
 
-    def __init__(self, function: Callable[[Any], Any], names: list[str], coefficients: int) -> None:
-        self._function, self._names, self._coefficients = function, names, coefficients
-        self._columns: list[str] = []
+    def __init__(self, arrays: Mapping[str, jax.Array] | None) -> None:
+        self._arrays = arrays
+
+    def __getitem__(self, name: str) -> jax.Array:
+        if self._arrays is None:
+            raise WantsGroupEffects("The function reads group effects, which only a mixed model's bootstrap has.")
+        if name not in self._arrays:
+            raise LmxError(f"statistic asks for the effects of '{name}'. {suggestion(name, self._arrays)}")
+        return self._arrays[name]
+
+
+class WantsGroupEffects(LmxError):
+    """They cost more than a replicate does, so they are found only for a function that asks."""
+
+
+class Statistic:
+    """Gives the function's values for each row of estimates. A dict names its columns.
+
+    With the `shapes` of some factors' group effects, each row ends with those, flattened.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        names: list[str],
+        coefficients: int,
+        shapes: Mapping[str, tuple[int, int]] | None = None,
+    ) -> None:
+        self._function, self._names, self._coefficients, self.shapes = function, names, coefficients, shapes
+        self._ends = np.cumsum([len(names), *(levels * k for levels, k in (shapes or {}).values())])
+        self._shape = int(np.clip(_MOST_VALUES // max(self._ends[-1], 1), 1, _ROWS)), int(self._ends[-1])
+        self.columns: list[str] = []
         try:
             self._program = self._compile()
         except (TypeError, AttributeError) as error:
@@ -58,27 +88,35 @@ class Statistic:
                 "statistic must be a JAX function of the estimates, such as lambda e: jnp.exp(e['x']). "
                 f"It failed with: {str(error).splitlines()[0]}"
             ) from error
-        if clashes := set(self._columns) & set(names):
+        if clashes := set(self.columns) & set(names):
             raise LmxError(
                 f"statistic returns '{clashes.pop()}', which already names an estimate. Choose another name."
             )
 
     def __call__(self, estimates: pd.DataFrame) -> pd.DataFrame:
-        values, shape = estimates.to_numpy(float), (_ROWS, len(self._names))
+        values, (size, _) = estimates.to_numpy(float), self._shape
         # Repeats fill the last chunk: the function may loop for ever on values that no fit gives.
-        pieces = [self._program(np.resize(values[at : at + _ROWS], shape)) for at in range(0, len(values), _ROWS)]
-        return pd.DataFrame(np.concatenate(pieces)[: len(values)], estimates.index, self._columns)
+        pieces = [self._program(np.resize(values[at : at + size], self._shape)) for at in range(0, len(values), size)]
+        return pd.DataFrame(np.concatenate(pieces)[: len(values)], estimates.index, self.columns)
+
+    def jacobian(self, estimates: np.ndarray) -> np.ndarray:
+        """The slopes of each value along each estimate."""
+        # Forward mode keeps an estimate that is NaN, and unused, out of the other slopes.
+        return np.asarray(users_program(jax.jacfwd(self._flat), estimates)(estimates))
 
     def _compile(self) -> Callable[[np.ndarray], np.ndarray]:
-        rows = np.zeros((_ROWS, len(self._names)))
+        rows = np.zeros(self._shape)
         try:
             return users_program(lambda rows: jax.vmap(self._flat)(rows), rows)
         except BatchedLapack:
             return users_program(lambda rows: jax.lax.map(self._flat, rows), rows)
 
-    def _flat(self, values: jax.Array) -> jax.Array:
+    def _flat(self, row: jax.Array) -> jax.Array:
+        values, *pieces = jnp.split(row, self._ends[:-1])
+        pairs = zip((self.shapes or {}).items(), pieces, strict=True)
+        effects = _Effects(self.shapes and {name: piece.reshape(shape) for (name, shape), piece in pairs})
         try:
-            result = self._function(_Estimates(values, self._names, self._coefficients))
+            result = self._function(_Estimates(values, self._names, self._coefficients, effects))
         except TypeError as error:
             # It may want the plain array, as jnp.sum(e) does.
             try:
@@ -87,7 +125,7 @@ class Statistic:
                 raise error from None
         named = result if isinstance(result, Mapping) else {"statistic": result}
         arrays = {str(name): jnp.asarray(value, float) for name, value in named.items()}
-        self._columns = [
+        self.columns = [
             f"{name}[{i}]" if array.ndim else name for name, array in arrays.items() for i in range(array.size)
         ]
         return jnp.concatenate([array.ravel() for array in arrays.values()])

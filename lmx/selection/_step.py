@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_choice, check_probability, listing, warn
+from .._errors import LmxError, check_choice, check_flag, check_probability, listing, warn
 from ..formula._design import Design
 from ..formula._evaluate import columns_of
 from ..formula._structure import is_lower_order, with_terms
@@ -23,6 +23,7 @@ from ..models._interface import (
 )
 from ..models._linear_part import linear
 from ..models._nesting import by_likelihood
+from ._random_steps import drop_random_terms
 from ._scope import among, named_terms, united
 
 F = TypeVar("F", bound=Fit)
@@ -38,6 +39,7 @@ def step(
     forced: Any = None,
     alpha: float = 0.05,
     alpha_remove: float | None = None,
+    random: bool = False,
 ) -> F:
     """Add or drop one term at a time, by "aic", "bic" or "p"; returns the chosen fit, with its `steps`.
 
@@ -49,7 +51,7 @@ def step(
     >>> lmx.step(lmx.lm("mpg ~ .", lmx.datasets.load("mtcars"))).formula
     'mpg ~ wt + qsec + am'
     """
-    refitting = part_of(fit, Refitting, "step")
+    part_of(fit, Refitting, "step")
     check_choice("direction", direction, ("both", "forward", "backward"))
     check_choice("criterion", criterion, ("aic", "bic", "p"))
     if criterion != "p" and np.isnan(fit.loglik):
@@ -71,9 +73,18 @@ def step(
     kept = [term for term in universe if among(term, kept) or any(is_lower_order(term, other) for other in kept)]
     first = kept if direction == "forward" and scope is None else [t for t in universe if t in own or t in kept]
     rows = _complete_rows(linear(fit).design, universe)
-    search = _Search(fit, rows, universe, kept, first, direction, criterion, thresholds)
+    start: Fit = fit
+    earlier: list[dict[str, Any]] = []
+    if check_flag("random", random):
+        if direction == "forward":
+            raise LmxError("random=True drops random terms, so it needs direction='backward' or 'both'.")
+        start = fit if rows is linear(fit).design else part_of(fit, Refitting, "step").in_silence(rows)
+        start, earlier = drop_random_terms(start, criterion, thresholds["-"])
+        rows = linear(start).design
+    search = _Search(start, rows, universe, kept, first, direction, criterion, thresholds)
     formula, history = search.run(rows)
-    chosen = refitting.refit(rows.with_formula(formula))
+    history = earlier + history[1:] if earlier else history
+    chosen = part_of(start, Refitting, "step").refit(rows.with_formula(formula))
     return linear(chosen).as_chosen(pd.DataFrame(history), search.formula_on)  # type: ignore[return-value]
 
 

@@ -34,6 +34,10 @@ class StructuredFit(LikelihoodFit):
         """The parameters that AIC and BIC count: coefficients, the estimable variance parameters, and sigma."""
         return super().n_parameters - len(self._errors.correlation.unseen)
 
+    def _options(self) -> dict[str, Any]:
+        request = self._errors.request
+        return super()._options() | {"correlation": request.correlation, "variance": request.variances}
+
     @property
     def _error_x(self) -> np.ndarray:
         return self._optimum.x[-len(self._errors.start) :]

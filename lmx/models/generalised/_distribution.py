@@ -70,10 +70,19 @@ class Distribution:
         return self.is_quasi or self.name in ("gamma", "gaussian")
 
     def design(
-        self, formula: str, data: Any, weights: Any, contrasts: Any, functions: Functions | None, offset: Any
+        self,
+        formula: str,
+        data: Any,
+        weights: Any,
+        contrasts: Any,
+        functions: Functions | None,
+        offset: Any,
+        subset: Any,
     ) -> Design:
         """A formula on data, with a response that this family can have."""
-        design = build_design(formula, data, weights, contrasts, functions, offset, is_binomial=self.is_binomial)
+        design = build_design(
+            formula, data, weights, contrasts, functions, offset, is_binomial=self.is_binomial, subset=subset
+        )
         self.require_possible(design.y, design.weights, design.index, label(design.formula.response), design.trials)
         return design
 

@@ -10,6 +10,7 @@ import pandas as pd
 from ..._errors import LmxError, check_choice
 from ...formula._design import NewRows
 from ...report._render import Part, number
+from .._distributions import level_of_each
 from .._fit import Fit, check_prediction, quartiles
 from .._uncertainty import Uncertainty
 from ._distribution import Distribution
@@ -79,13 +80,18 @@ class GeneralisedFit(Fit):
     @property
     def varcomp(self) -> pd.DataFrame:
         """The parameters other than the coefficients, such as a negative binomial's `shape`, with standard errors."""
-        estimates = self._variance_estimates
-        se = np.full(len(estimates), np.nan)
+        return pd.DataFrame({"estimate": self._variance_estimates, "se": np.linalg.norm(self._variance_root(), axis=1)})
+
+    def _options(self) -> dict[str, Any]:
+        return {"family": self.family, "link": self.link}
+
+    def _variance_root(self) -> np.ndarray:
+        se = np.full(len(self._variance_estimates), np.nan)
         if self._distribution.has_shape and self._spread:
             scoring, step = Scoring(self._design, self._distribution), _RELATIVE_STEP * self._spread
             below, above = (scoring.spread_score(self._eta, self._spread + change) for change in (-step, step))
             se[:] = np.sqrt(2 * step / (below - above)) / self._spread**2
-        return pd.DataFrame({"estimate": estimates, "se": se})
+        return se[:, None]
 
     def predict(
         self,
@@ -110,7 +116,7 @@ class GeneralisedFit(Fit):
             The intervals' coverage.
         weights : str or array, optional
             For a prediction interval: the new rows' trials, or their precisions.
-        adjust : {"none", "bonferroni", "scheffe"}
+        adjust : {"none", "bonferroni", "sidak", "scheffe"}
             Makes the intervals simultaneous.
         scale : {"response", "link"}
             That of the result.
@@ -130,7 +136,7 @@ class GeneralisedFit(Fit):
         check_prediction(interval, weights, adjust)
         check_choice("scale", scale, ("response", "link"))
         if interval == "prediction" and (scale == "link" or adjust == "scheffe"):
-            raise LmxError("A prediction interval takes only scale='response', and adjust='none' or 'bonferroni'.")
+            raise LmxError("A prediction interval takes only scale='response', and not adjust='scheffe'.")
         if interval == "prediction" and self._distribution.is_quasi:
             raise LmxError(f"The {self.family} family has no distribution, and so no prediction interval.")
 
@@ -145,7 +151,7 @@ class GeneralisedFit(Fit):
                 return pd.Series(distribution.link.mean(on_link.to_numpy()), on_link.index, name="fit")
             table = through_link(distribution, on_link.rename(columns={"fit": "estimate"}))
             if interval == "prediction":
-                tail = (1 - level) / 2 / (max(len(new.x), 1) if adjust == "bonferroni" else 1)
+                tail = (1 - level_of_each(level, 1 if adjust == "none" else max(len(new.x), 1), adjust)) / 2
                 eta, se = (on_link[name].to_numpy()[new.complete] for name in ("fit", "se"))
                 sizes = self._new_sizes(new, data, weights)
                 limits = predictive_limits(distribution, eta, se, sizes, self._spread, self._uncertainty.scale_df, tail)

@@ -25,6 +25,7 @@ def glm(
     *,
     offset: Any = None,
     functions: Functions | None = None,
+    subset: Any = None,
 ) -> GeneralisedFit:
     """Fit a generalised linear model by maximum likelihood, as R's `glm` and `glm.nb` do.
 
@@ -65,7 +66,7 @@ def glm(
     {'Intercept': 12.04, 'wt': -4.02}
     """
     distribution = Distribution.named(family, link)
-    design = distribution.design(formula, data, weights, contrasts, functions, offset)
+    design = distribution.design(formula, data, weights, contrasts, functions, offset, subset)
     if design.formula.random:
         raise LmxError(f"glm cannot fit the random term {design.formula.random[0].text()}. Use glmer.")
     return announced(fit_generalised(design, distribution))

@@ -40,6 +40,7 @@ def glmer(
     *,
     offset: Any = None,
     functions: Functions | None = None,
+    subset: Any = None,
 ) -> GeneralisedMixedFit:
     """Fit a generalised linear mixed model by maximum likelihood, with glmmTMB's conventions.
 
@@ -86,7 +87,7 @@ def glmer(
         mend = "Use lmer." if family == "gaussian" else "Use 'negative_binomial', or a random intercept for each row."
         raise LmxError(f"glmer does not take the {family} family. {mend}")
     distribution = Distribution.named(family, link, MIXED_FAMILIES)
-    design = distribution.design(formula, data, weights, contrasts, functions, offset)
+    design = distribution.design(formula, data, weights, contrasts, functions, offset, subset)
     return announced_mixed(fit_generalised_mixed(design, distribution, check_count("nodes", nodes)))
 
 

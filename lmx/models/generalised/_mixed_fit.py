@@ -41,9 +41,17 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
         """Whether a covariance is on its boundary: a variance of 0, or a correlation of ±1."""
         return bool(self._model.parameters.singular(self._theta).any())
 
-    @property
-    def varcomp(self) -> pd.DataFrame:
-        """Standard deviations and correlations, then any `shape` or `sigma`, with standard errors."""
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"nodes": self.nodes}
+
+    def _estimates_root(self) -> np.ndarray:
+        """Here the coefficients and the variances are correlated."""
+        if self._separation:
+            return super()._estimates_root()
+        effects = self._model.to_effects @ self._optimum.spread[self._model.first_effect :]
+        return np.vstack([self._basis.to_coef_or_nan @ effects, self._variance_root()])
+
+    def _variance_root(self) -> np.ndarray:
         model, x, estimates = self._model, self._optimum.x, self._variance_estimates
         first = model.variances
         jacobian = np.zeros((len(estimates), len(x)))
@@ -52,8 +60,8 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
             jacobian[first, first] = -2 * estimates.iloc[-1] / x[first] if x[first] else np.nan
         elif model.spread is not None:
             jacobian[first, first] = estimates.iloc[-1] * model.spread.step / 2
-        se = np.linalg.norm(jacobian @ self._optimum.spread, axis=1)
-        return pd.DataFrame({"estimate": estimates, "se": np.nan * se if self._optimum.flat else se})
+        root = jacobian @ self._optimum.spread
+        return np.nan * root if self._optimum.flat else root
 
     @property
     def ranef_cov(self) -> dict[str, pd.DataFrame]:

@@ -35,6 +35,13 @@ class GeneralisedGroupEffects(GroupEffects):
             return GeneralisedMixedRefitting(self.fit).refit(design)
         return announced(fit_generalised(design, self.fit._distribution))
 
+    def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
+        from .._refitted_effects import conditional_modes  # SciPy's sparse solvers are slow to import
+
+        design = self.fit._design
+        y = responses if design.trials is None else responses / design.trials
+        return conditional_modes(design, y, values, self.fit._distribution)
+
 
 class GeneralisedMixedDeletion(GeneralisedDeletion):
     """That of the working linear mixed model, with the covariances held."""

@@ -36,10 +36,8 @@ class GlsFit(StructuredFit):
     _title: ClassVar[str] = "Generalised least squares"
     _errors: ErrorModel
 
-    @property
-    def varcomp(self) -> pd.DataFrame:
-        """The parameters of the correlation and variance function, then sigma, with standard errors."""
-        return self._varcomp(self._jacobian(), np.zeros(len(self._errors.names), bool))
+    def _variance_jacobian(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._jacobian(), np.zeros(len(self._errors.names), bool)
 
     @property
     def bic(self) -> float:
@@ -55,6 +53,9 @@ class GlsFit(StructuredFit):
     def _covariance_df(cls, rows: int, rank: int, reml: bool) -> int:
         """As in nlme, standard errors use the residual df under maximum likelihood too."""
         return rows - rank
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"v": self._errors.request.v}
 
     def _own_lane(self) -> Lane:
         return self._errors.lane(self._orthonormal(), self._weighted_residuals(), self.reml, self.rank)
@@ -96,6 +97,7 @@ def gls(
     contrasts: Any = None,
     offset: Any = None,
     functions: Functions | None = None,
+    subset: Any = None,
 ) -> GlsFit:
     """Fit a linear model whose errors are correlated, or have unequal variances.
 
@@ -109,7 +111,7 @@ def gls(
     request = Request.of(correlation, variance, v)
     if v is not None and (correlation is not None or weights is not None):
         raise LmxError("v already holds the correlations and the variances. Give it without correlation= and weights=.")
-    design = build_design(formula, data, weights, contrasts, functions, offset, request.columns)
+    design = build_design(formula, data, weights, contrasts, functions, offset, request.columns, subset=subset)
     refuse_random_terms(design, "gls")
     return fit_gls(GlsFit, design, request, check_flag("reml", reml))
 

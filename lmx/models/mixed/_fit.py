@@ -66,10 +66,8 @@ class MixedFit(GroupedFit, LikelihoodFit):
         """Whether a covariance is on its boundary: a variance of 0, or a correlation of ±1."""
         return bool(self._parameters.singular(self._theta).any())
 
-    @property
-    def varcomp(self) -> pd.DataFrame:
-        """Standard deviations, correlations and sigma, with standard errors (NaN on a boundary)."""
-        return self._varcomp(self._parameters.jacobian(self._theta, self.sigma), self._parameters.is_sd)
+    def _variance_jacobian(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._parameters.jacobian(self._theta, self.sigma), self._parameters.is_sd
 
     @property
     def vcov_kenward_roger(self) -> pd.DataFrame:

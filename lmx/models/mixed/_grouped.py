@@ -37,6 +37,20 @@ def for_each_effect(parameters: Parameters, function: Callable[[Any, Any], np.nd
 class GroupedFit(Fit):
     """A fit with random terms."""
 
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """The conditional modes of each factor's effects: levels by columns."""
+        raise NotImplementedError
+
+    @property
+    def group_coef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the fixed coefficients plus its effects: levels by columns."""
+        fixed, tables = self.coef, {}
+        for name, effects in self.ranef.items():
+            columns = [*effects.columns.difference(fixed.index, sort=False), *fixed.index]
+            tables[name] = effects.reindex(columns=columns, fill_value=0.0) + fixed.reindex(columns, fill_value=0.0)
+        return tables
+
     def _included(self, random: Any) -> list[bool]:
         """Which grouping factors `random` asks for."""
         names = [grouping.name for grouping in self._design.groupings]

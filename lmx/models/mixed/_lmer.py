@@ -45,6 +45,7 @@ def lmer(
     variance: Any = None,
     offset: Any = None,
     functions: Functions | None = None,
+    subset: Any = None,
 ) -> MixedFit:
     """Fit a linear mixed model by REML, or by maximum likelihood with `reml=False`.
 
@@ -53,7 +54,7 @@ def lmer(
     [24.74, 5.92, 0.07, 25.59]
     """
     request = Request.of(correlation, variance)
-    design = build_design(formula, data, weights, contrasts, functions, offset, request.columns)
+    design = build_design(formula, data, weights, contrasts, functions, offset, request.columns, subset=subset)
     return fit_mixed(design, check_flag("reml", reml), request if request.correlation or request.variances else None)
 
 

@@ -87,6 +87,11 @@ class MixedGroupEffects(GroupEffects):
             fit_mixed(design, self.fit.reml) if design.groupings else by_likelihood(fit_linear(design), self.fit.reml)
         )
 
+    def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
+        from .._refitted_effects import conditional_modes  # SciPy's sparse solvers are slow to import
+
+        return conditional_modes(self.fit._design, responses, values)
+
 
 class MixedResiduals(Residuals):
     fit: MixedFit

@@ -131,6 +131,7 @@ def lasso(
     standardize: bool = True,
     contrasts: Any = None,
     functions: Functions | None = None,
+    subset: Any = None,
     tol: float = 1e-9,
     max_iter: int = 100_000,
 ) -> LassoPath:
@@ -155,7 +156,7 @@ def lasso(
     if bounds is not None and (lambdas is not None or l1_ratio != 1):
         raise LmxError("bounds replaces lambdas, and needs l1_ratio=1. Give one or the other.")
     distribution = Distribution.named(family, None, ("gaussian", "binomial", "poisson"))
-    predictors = predictors_of(formula, data, weights, contrasts, functions, "lasso", distribution)
+    predictors = predictors_of(formula, data, weights, contrasts, functions, subset, "lasso", distribution)
     factors = _penalty_factors(penalty_factor, predictors)
     if distribution.name != "gaussian" or not check_flag("intercept", intercept) or sparse.issparse(predictors.x):
         if bounds is not None or solver != "auto":

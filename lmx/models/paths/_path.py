@@ -40,6 +40,10 @@ class Path(Printable):
         """A row for each value, in the data's units, with the intercept first."""
         return pd.DataFrame(self._coef, self._values, ["Intercept", *self._predictors.names], copy=True)
 
+    def summary(self) -> "Path":
+        """The path itself, which prints as its summary."""
+        return self
+
     def predict(self, data: Any = None, *, scale: str = "response") -> pd.DataFrame:
         """A column for each value; NaN at a gap. By default, for the fitted rows. `scale` may be "link"."""
         check_choice("scale", scale, ("response", "link"))

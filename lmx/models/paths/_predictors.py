@@ -13,6 +13,7 @@ from ...formula._build import build_design, checked_weights
 from ...formula._design import Design, NewRows
 from ...formula._encoder import require_finite
 from ...formula._evaluate import Functions
+from ...formula._subset import chosen_rows
 from ...formula._syntax import label
 from ...formula._table import Table, as_numbers, level_codes
 from .._lm import refuse_random_terms
@@ -108,6 +109,7 @@ def predictors_of(
     weights: Any,
     contrasts: Any,
     functions: Functions | None,
+    subset: Any,
     function: str,
     distribution: Distribution | None = None,
 ) -> Predictors:
@@ -116,7 +118,7 @@ def predictors_of(
     if sparse.issparse(first) and distribution is None:
         raise LmxError(f"{function} does not take a sparse matrix. Convert it with X.toarray(), or use lasso.")
     if isinstance(first, str):
-        design = build_design(first, second, weights, contrasts, functions, is_binomial=is_binomial)
+        design = build_design(first, second, weights, contrasts, functions, is_binomial=is_binomial, subset=subset)
         refuse_random_terms(design, function)
         if not design.formula.fixed.intercept:
             mend = ", and pass intercept=False" if distribution else ""
@@ -128,7 +130,7 @@ def predictors_of(
     elif contrasts is not None or functions is not None:
         raise LmxError("contrasts and functions are for a formula, and X is a matrix of numbers.")
     else:
-        result = _from_arrays(first, second, weights, is_binomial)
+        result = _from_arrays(first, second, weights, subset, is_binomial)
     if not result.names or result.n < 2:
         raise LmxError(
             f"{function} needs a predictor and two complete rows; it has {len(result.names)} and {result.n}."
@@ -147,19 +149,21 @@ def _row_lengths(x: Any) -> np.ndarray:
         return np.sqrt((x * x).sum(1) if sparse.issparse(x) else np.einsum("ij,ij->i", x, x))
 
 
-def _from_arrays(first: Any, second: Any, weights: Any, is_binomial: bool) -> Predictors:
+def _from_arrays(first: Any, second: Any, weights: Any, subset: Any, is_binomial: bool) -> Predictors:
     x, names, table = numeric_matrix(first, may_be_sparse=True)
     if np.shape(second)[1:] == (1,) and not isinstance(second, pd.DataFrame):
         second = np.ravel(second)
-    if not table.labelled and isinstance(second, pd.Series | pd.DataFrame) and isinstance(weights, pd.Series):
-        weights = Table(pd.DataFrame(index=second.index)).aligned(weights, "weights")
+    if not table.labelled and isinstance(second, pd.Series | pd.DataFrame):
+        labels = Table(pd.DataFrame(index=second.index))
+        weights = labels.aligned(weights, "weights") if isinstance(weights, pd.Series) else weights
+        subset = labels.aligned(subset, "subset") if isinstance(subset, pd.Series) else subset
     response = table.aligned(second, "y")
     if is_binomial and isinstance(response, pd.Categorical):
         response = np.where(response.isna(), np.nan, level_codes(response, two_outcomes(response, "y")))
     y = as_numbers(response, "y")
     all_weights = np.ones(len(y)) if weights is None else checked_weights(table, weights)
     lengths = _row_lengths(x)
-    rows = np.flatnonzero(~np.isnan(lengths) & ~np.isnan(y) & (all_weights > 0))
+    rows = np.flatnonzero(~np.isnan(lengths) & ~np.isnan(y) & (all_weights > 0) & chosen_rows(table, subset, {}))
     require_finite(lengths[rows], "X", table.index[rows])
     require_finite(y[rows], "y", table.index[rows])
     return Predictors(

@@ -172,6 +172,7 @@ def ridge(
     standardize: bool = True,
     contrasts: Any = None,
     functions: Functions | None = None,
+    subset: Any = None,
 ) -> RidgePath:
     """Minimise RSS + λ ‖β‖² for each penalty, from one decomposition. Also `ridge(X, y)`.
 
@@ -180,7 +181,7 @@ def ridge(
     >>> round(float(lmx.ridge("mpg ~ .", lmx.datasets.load("mtcars"), [10]).edf.iloc[0]), 1)
     4.5
     """
-    predictors = predictors_of(formula, data, weights, contrasts, functions, "ridge")
+    predictors = predictors_of(formula, data, weights, contrasts, functions, subset, "ridge")
     pca = decompose(predictors, standardize)
     if lambdas is None:
         lambdas = predictors.weights.sum() * np.geomspace(1e3 * pca._d[0] ** 2, 1e-3 * pca._d[-1] ** 2, 100)
@@ -196,9 +197,10 @@ def pcr(
     standardize: bool = True,
     contrasts: Any = None,
     functions: Functions | None = None,
+    subset: Any = None,
 ) -> ComponentsPath:
     """Regress on the leading principal components, for each count given (by default all). Also `pcr(X, y)`."""
-    pca = decompose(predictors_of(formula, data, weights, contrasts, functions, "pcr"), standardize)
+    pca = decompose(predictors_of(formula, data, weights, contrasts, functions, subset, "pcr"), standardize)
     return ComponentsPath._fit(
         pca, _component_counts(range(1, len(pca._d) + 1) if components is None else components, pca)
     )

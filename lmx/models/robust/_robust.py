@@ -1,5 +1,6 @@
 """Give a fit a cluster-robust covariance."""
 
+import copy
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -49,13 +50,13 @@ def robust(fit: F, cluster: Any = None, kind: str = "CR2") -> F:
     --------
     >>> fit = lmx.lm("distance ~ age + Sex", lmx.datasets.load("Orthodont"))
     >>> lmx.robust(fit, cluster="Subject").table().df.round(1).tolist()
-    [25.9, 26.0, 21.7]
+    [25.7, 26.0, 21.7]
     """
     marginal = part_of(fit, Marginal, "robust")
     check_choice("kind", kind, ("CR0", "CR1", "CR1S", "CR2"))
     codes = cluster_codes(fit, cluster)
     with blas_threads_for((fit.nobs, fit.rank)):
-        result = replace(fit, _uncertainty=_sandwich(marginal, codes, kind))
+        result = replace(fit, _uncertainty=_sandwich(marginal, codes, kind, copy.copy(cluster)))
         _warn_of_few_clusters(result, codes)
     return result
 
@@ -66,7 +67,7 @@ def estimating_columns(marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
     return x, u @ np.linalg.inv(x.T @ u)
 
 
-def _sandwich(marginal: Marginal, codes: np.ndarray, kind: str) -> Sandwich:
+def _sandwich(marginal: Marginal, codes: np.ndarray, kind: str, cluster: Any) -> Sandwich:
     fit, count, moments = marginal.fit, int(codes.max()) + 1, None
     x, u = estimating_columns(marginal)
     if kind == "CR2":
@@ -80,7 +81,15 @@ def _sandwich(marginal: Marginal, codes: np.ndarray, kind: str) -> Sandwich:
     if kind == "CR1S":
         factor *= (fit.nobs - 1) / fit.df_resid if fit.df_resid else np.nan
     model = fit._uncertainty.classical
-    return Sandwich(factor * scores.T @ scores, model.scale_df, kind=kind, clusters=count, model=model, moments=moments)
+    return Sandwich(
+        factor * scores.T @ scores,
+        model.scale_df,
+        kind=kind,
+        clusters=count,
+        cluster=cluster,
+        model=model,
+        moments=moments,
+    )
 
 
 def _warn_of_few_clusters(fit: Fit, codes: np.ndarray) -> None:

@@ -1,7 +1,7 @@
 """A cluster-robust covariance, and the df of its tests."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,7 @@ class Sandwich(Uncertainty):
 
     kind: str = field(kw_only=True)
     clusters: int = field(kw_only=True)
+    cluster: Any = field(kw_only=True)  # as the user named it
     model: Uncertainty = field(kw_only=True)
     moments: Moments | None = field(kw_only=True)
 

@@ -61,12 +61,8 @@ class StructuredMixedFit(StagedFit, StructuredFit):
     def _kind(self) -> str:
         return "lmer with an error structure"
 
-    @property
-    def varcomp(self) -> pd.DataFrame:
-        """The group effects' standard deviations and correlations, the errors' parameters, and sigma."""
-        return self._varcomp(
-            self._jacobian(), np.append(self._parameters.is_sd, np.zeros(len(self._errors.names), bool))
-        )
+    def _variance_jacobian(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._jacobian(), np.append(self._parameters.is_sd, np.zeros(len(self._errors.names), bool))
 
     def _jacobian(self) -> np.ndarray:
         return block_diag(self._parameters.jacobian(self._theta, self.sigma), self._errors.jacobian(self._error_x))

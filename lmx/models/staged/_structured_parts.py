@@ -50,6 +50,12 @@ class StructuredGroupEffects(GroupEffects):
             else fit_gls(GlsFit, design, request, self.fit.reml)
         )
 
+    def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """By a fit of each, as the errors' covariance is not rebuilt from its reported parameters."""
+        refitting, design = StructuredMixedRefitting(self.fit), self.fit._design
+        fits = (refitting.in_silence(replace(design, y=y)) for y in responses)
+        return np.array([np.concatenate([np.ravel(table) for table in fit.ranef.values()]) for fit in fits])
+
 
 class StructuredMixedDeletion(MixedDeletion):
     """As for `gls`, a row's residual is its error as predicted from all other rows."""
