@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The workers fill the cores, so threads in their BLAS would only wait for one another.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow lint notebooks package reference bench
+.PHONY: demo test test-slow lint notebooks package docs bench
 
 demo: $(VENV)/base.installed
 	$(BIN)/lmx fit sleepstudy "Reaction ~ Days + (Days | Subject)" --bootstrap 10000
@@ -21,6 +21,7 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python .ci/check_interface.py
+	$(BIN)/python .ci/check_docstrings.py
 
 notebooks: $(VENV)/notebooks.installed
 	$(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
@@ -29,8 +30,9 @@ package: $(VENV)/lint.installed
 	$(BIN)/python -m build --quiet
 	PYTHON=$(PYTHON) bash .ci/check-package
 
-reference: $(VENV)/test.installed
-	$(BIN)/python -X utf8 docs/write_reference.py > docs/reference.md
+docs: $(VENV)/docs.installed
+	$(BIN)/mkdocs build --strict --config-file docs/site/mkdocs.yml
+	@echo "Open build/site/index.html"
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(TOPICS)

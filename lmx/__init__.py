@@ -1,4 +1,4 @@
-"""Linear and linear mixed models from R's formulas, on JAX."""
+"""Linear, generalised and mixed models from R's formulas, on JAX."""
 
 import importlib
 

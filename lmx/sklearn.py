@@ -46,8 +46,26 @@ class _CrossValidated(RegressorMixin, _Tuned):
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Choose the penalty by cross-validation, then fit all rows at it.
 
-        `groups` keeps rows together in the folds. `sample_weight` weights both the fits and their errors.
-        As everywhere in scikit-learn, rows pair by position.
+        Parameters
+        ----------
+        X : matrix
+            Rows by predictors.
+        y : array
+            The response. As everywhere in scikit-learn, rows pair by position.
+        groups : array, optional
+            Keeps each group's rows in one fold.
+        sample_weight : array, optional
+            Weights both the fits and their errors.
+
+        Returns
+        -------
+        self
+            Fitted.
+
+        Raises
+        ------
+        LmxError
+            If a splitter does not hold each row out exactly once.
         """
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, dtype=np.float64)
         self.mse_path_, coef = self._tune(X, y.astype(float), groups, sample_weight)
@@ -55,7 +73,18 @@ class _CrossValidated(RegressorMixin, _Tuned):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The predictions at the chosen penalty."""
+        """Predict at the chosen penalty.
+
+        Parameters
+        ----------
+        X : matrix
+            Rows by predictors.
+
+        Returns
+        -------
+        array
+            A value for each row.
+        """
         check_is_fitted(self)
         return validate_data(self, X, reset=False, dtype=np.float64) @ self.coef_ + self.intercept_
 
@@ -110,16 +139,67 @@ class _Lasso(_Tuned):
 class LassoCV(_Lasso, _CrossValidated):
     """`lmx.lasso` with its penalty chosen by cross-validation.
 
-    `cv` is a count, "loo" or a splitter. `rule` is "min" or "1se". After `fit`: `coef_`, `intercept_`,
-    `lambda_`, `lambdas_` and `mse_path_`.
+    Parameters
+    ----------
+    lambdas : array, optional
+        The penalties to try; by default 100.
+    l1_ratio : float
+        From 0, which is ridge, to 1, which is the lasso.
+    cv : int, "loo" or splitter
+        The folds.
+    rule : {"min", "1se"}
+        The least error, or the largest penalty within one standard error of it.
+    standardize : bool
+        Whether the penalty acts on columns scaled to variance 1.
+    random_state : int or RandomState
+        Seeds the folds.
+
+    Attributes
+    ----------
+    coef_, intercept_
+        The fit to all rows at the chosen penalty.
+    lambda_, lambdas_
+        The chosen penalty, and all that were tried.
+    mse_path_
+        The held-out error at each.
+
+    Examples
+    --------
+    >>> cars = lmx.datasets.load("mtcars")
+    >>> model = LassoCV().fit(cars[["wt", "hp", "qsec"]], cars.mpg)
+    >>> round(model.score(cars[["wt", "hp", "qsec"]], cars.mpg), 2)
+    0.83
     """
 
 
 class LogisticLassoCV(ClassifierMixin, _Lasso):
     """A classifier of two classes: the binomial `lmx.lasso`, with its penalty chosen by held-out deviance.
 
-    Its arguments are those of `LassoCV`. After `fit`: `classes_`, `coef_`, `intercept_`, `lambda_`, `lambdas_`
-    and `deviance_path_`.
+    Parameters
+    ----------
+    lambdas : array, optional
+        The penalties to try; by default 100.
+    l1_ratio : float
+        From 0, which is ridge, to 1, which is the lasso.
+    cv : int, "loo" or splitter
+        The folds.
+    rule : {"min", "1se"}
+        The least error, or the largest penalty within one standard error of it.
+    standardize : bool
+        Whether the penalty acts on columns scaled to variance 1.
+    random_state : int or RandomState
+        Seeds the folds.
+
+    Attributes
+    ----------
+    classes_
+        The two labels.
+    coef_, intercept_
+        The fit to all rows at the chosen penalty.
+    lambda_, lambdas_
+        The chosen penalty, and all that were tried.
+    deviance_path_
+        The held-out deviance at each.
     """
 
     _family = "binomial"
@@ -130,7 +210,29 @@ class LogisticLassoCV(ClassifierMixin, _Lasso):
         return tags
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
-        """Choose the penalty by cross-validation, then fit all rows at it. Arguments are as for `LassoCV.fit`."""
+        """Choose the penalty by cross-validation, then fit all rows at it.
+
+        Parameters
+        ----------
+        X : matrix
+            Rows by predictors.
+        y : array
+            Each row's class.
+        groups : array, optional
+            Keeps each group's rows in one fold.
+        sample_weight : array, optional
+            Weights both the fits and their errors.
+
+        Returns
+        -------
+        self
+            Fitted.
+
+        Raises
+        ------
+        LmxError
+            If there are not two classes.
+        """
         X, y = validate_data(self, X, y, ensure_min_samples=2, dtype=np.float64)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -141,22 +243,69 @@ class LogisticLassoCV(ClassifierMixin, _Lasso):
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """The log odds of the second class."""
+        """Give the log odds of the second class.
+
+        Parameters
+        ----------
+        X : matrix
+            Rows by predictors.
+
+        Returns
+        -------
+        array
+            A value for each row.
+        """
         check_is_fitted(self)
         return validate_data(self, X, reset=False, dtype=np.float64) @ self.coef_[0] + self.intercept_[0]
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """A column of probabilities for each class."""
+        """Give the probability of each class.
+
+        Parameters
+        ----------
+        X : matrix
+            Rows by predictors.
+
+        Returns
+        -------
+        array
+            Rows by classes.
+        """
         return special.expit(np.outer(self.decision_function(X), [-1, 1]))
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likelier class."""
+        """Give the likelier class.
+
+        Parameters
+        ----------
+        X : matrix
+            Rows by predictors.
+
+        Returns
+        -------
+        array
+            A label for each row.
+        """
         is_second = self.decision_function(X) > 0
         return self.classes_[is_second.astype(int)]
 
 
 class RidgeCV(_CrossValidated):
-    """`lmx.ridge` with its penalty chosen by cross-validation. Arguments and attributes are as for `LassoCV`."""
+    """`lmx.ridge` with its penalty chosen by cross-validation. Its attributes are those of `LassoCV`.
+
+    Parameters
+    ----------
+    lambdas : array, optional
+        The penalties to try; by default 100.
+    cv : int, "loo" or splitter
+        The folds.
+    rule : {"min", "1se"}
+        The least error, or the largest penalty within one standard error of it.
+    standardize : bool
+        Whether the penalty acts on columns scaled to variance 1.
+    random_state : int or RandomState
+        Seeds the folds.
+    """
 
     def __init__(
         self, lambdas: Any = None, cv: Any = 5, rule: str = "min", standardize: bool = True, random_state: Any = 0

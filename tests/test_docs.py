@@ -2,7 +2,6 @@ import doctest
 import importlib
 import pkgutil
 import re
-import runpy
 import shlex
 from pathlib import Path
 
@@ -45,6 +44,16 @@ def test_the_examples_in_docstrings_hold():
     assert sum(result.failed for result in results) == 0 and sum(result.attempted for result in results) > 40
 
 
-def test_the_reference_is_current():
-    page = runpy.run_path(str(ROOT / "docs" / "write_reference.py"))["page"]()
-    assert page + "\n" == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), "run: make reference"
+def test_the_reference_lists_every_public_module():
+    modules = {module.name for module in pkgutil.iter_modules(lmx.__path__, "lmx.") if "._" not in module.name}
+    public = {name for name in modules if hasattr(importlib.import_module(name), "__all__")}
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert set(listed) == {"lmx", *public}
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    code, shown = re.search(
+        r"```python\n(.*?)```\n\n```text\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL
+    ).groups()
+    exec(code, {})
+    assert capsys.readouterr().out == shown

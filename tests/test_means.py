@@ -84,7 +84,7 @@ def test_bad_requests_are_refused(oats):
         "its levels are": lambda: lmx.emmeans(fit, "Variety", at={"Variety": "Rye"}),
         "rows of 3": lambda: means.contrast([1, -1]),
         "differences of two means": lambda: means.contrast([1, 1, -2], "tukey"),
-        "adjust must": lambda: means.pairs("sidak"),
+        "adjust must": lambda: means.pairs("duncan"),
         "such as log": means.back_transform,
         "not among the levels": lambda: means.versus("Rye"),
     }

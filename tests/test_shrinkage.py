@@ -117,11 +117,11 @@ def test_cross_validation_finds_the_true_count_of_components():
 
 
 def test_arrays_and_formulas_agree_and_gaps_are_dropped(cars):
-    cars.loc[4, "hp"] = np.nan
+    cars.loc[cars.index[4], "hp"] = np.nan
     by_formula, by_frame = lmx.lasso("mpg ~ .", cars, GRID), lmx.lasso(cars.drop(columns="mpg"), cars.mpg, GRID)
     pd.testing.assert_frame_equal(by_formula.coef, by_frame.coef)
     pd.testing.assert_frame_equal(by_formula.predict(cars), by_frame.predict(cars[cars.columns[::-1]]))
-    assert by_frame.nobs == 31 and by_frame.predict(cars).loc[4].isna().all()
+    assert by_frame.nobs == 31 and by_frame.predict(cars).iloc[4].isna().all()
 
 
 def test_selection_frequencies_equal_a_plain_loop(cars):

@@ -1,8 +1,4 @@
-"""Small classic tables, with their credits.
-
->>> lmx.datasets.load("sleepstudy").shape
-(180, 3)
-"""
+"""Small classic tables, with their credits."""
 
 from importlib import resources
 
@@ -21,7 +17,13 @@ def _read(name: str) -> pd.DataFrame:
 
 
 def names() -> list[str]:
-    """The names that `load` accepts."""
+    """List the bundled tables.
+
+    Returns
+    -------
+    list of str
+        The names that `load` accepts.
+    """
     return _read("CREDITS")["name"].tolist()
 
 
@@ -31,13 +33,50 @@ def _require(name: str) -> None:
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of a table."""
+    """Load one of the bundled tables.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+
+    Returns
+    -------
+    DataFrame
+        A fresh copy.
+
+    Raises
+    ------
+    LmxError
+        If there is no such table.
+
+    Examples
+    --------
+    >>> lmx.datasets.load("sleepstudy").shape
+    (180, 3)
+    """
     _require(name)
     return _read(name)
 
 
 def credit(name: str) -> str:
-    """What a table holds, who published it, and its licence."""
+    """Say what a table holds, who published it, and under what licence.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+
+    Returns
+    -------
+    str
+        A short paragraph.
+
+    Raises
+    ------
+    LmxError
+        If there is no such table.
+    """
     _require(name)
     row = _read("CREDITS").set_index("name").loc[name]
     return f"{row['contents']}. Source: {row['source']}. Licence: {row['licence']}."

@@ -20,7 +20,23 @@ from ..report._results import NotedTable, TestResult, noted
 
 
 def tukey_additivity(fit: LinearFit) -> TestResult:
-    """Tukey's one degree of freedom for non-additivity: whether the squared fitted values add anything."""
+    """Test with one df for non-additivity: whether the squared fitted values add anything.
+
+    Parameters
+    ----------
+    fit : LinearFit
+        Additive, with two or more terms.
+
+    Returns
+    -------
+    TestResult
+        Tukey's F test.
+
+    Raises
+    ------
+    LmxError
+        If the model is not of that form, or leaves too few df.
+    """
     part_of(fit, LeastSquares, "tukey_additivity")
     design = linear(fit).design
     fitted = design.x @ linear(fit).coef
@@ -36,11 +52,28 @@ def tukey_additivity(fit: LinearFit) -> TestResult:
 
 
 def incomplete_blocks(formula: str, data: Any) -> NotedTable:
-    """Treatment effects (summing to zero) from within blocks, from between them, and from both by REML.
+    """Estimate treatment effects from within blocks, from between them, and from both by REML.
 
-    `formula` is `y ~ treatment + (1 | block)`. The intra-block errors use the classical residual mean
-    square; the others use REML's variances. What a source cannot estimate is NaN.
+    Parameters
+    ----------
+    formula : str
+        Of the form "y ~ treatment + (1 | block)".
+    data : table
+        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
 
+    Returns
+    -------
+    NotedTable
+        Effects that sum to zero; NaN where a source cannot estimate them. The intra-block errors use the classical
+        residual mean square, and the others use REML's variances.
+
+    Raises
+    ------
+    LmxError
+        If the formula has another form.
+
+    Examples
+    --------
     >>> table = lmx.incomplete_blocks("plates ~ detergent + (1 | block)", lmx.datasets.load("detergent"))
     >>> round(float(table.intra["A"]), 3)
     0.333

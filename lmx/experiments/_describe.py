@@ -58,8 +58,27 @@ class Description(Printable):
 
 
 def describe(data: Any, factors: Sequence[str] | None = None) -> Description:
-    """Balance, empty cells, nesting, crossing and connectedness of the `factors`: by default the columns of labels.
+    """Report a design's balance, empty cells, nesting, crossing and connectedness.
 
+    Parameters
+    ----------
+    data : table
+        Any, with or without a response.
+    factors : str or list of str, optional
+        By default the columns of labels.
+
+    Returns
+    -------
+    Description
+        Prints as a summary.
+
+    Raises
+    ------
+    LmxError
+        If there is no factor, or there are over a million combinations.
+
+    Examples
+    --------
     >>> lmx.designs.describe(lmx.datasets.load("detergent")).incomplete_blocks["lambda"]
     1
     """

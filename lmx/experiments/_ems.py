@@ -70,12 +70,34 @@ def _restricted_columns(component: _Component, others: Sequence[_Component], des
 def ems_anova(
     formula: str, data: Any, *, restricted: bool = False, functions: Functions | None = None
 ) -> ExpectedMeanSquares:
-    """Test each term against the mean squares that its expected mean square calls for.
+    """Test each term against the mean squares that its expected mean square calls for, as R's `aov` with `Error()`.
 
-    Random factors are written `(1 | g)`. Sums of squares are sequential, with the fixed terms first
-    (Henderson's method), and the expectations are traces, so any design will do. `restricted=True`
-    makes mixed interactions sum to zero over their fixed factors.
+    Sums of squares are sequential, with the fixed terms first (Henderson's method). The expectations are traces, so
+    any design will do.
 
+    Parameters
+    ----------
+    formula : str
+        With random factors written `(1 | g)`.
+    data : table
+        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
+    restricted : bool
+        Make mixed interactions sum to zero over their fixed factors.
+    functions : dict, optional
+        Further functions that the formula may call, by name. Each must treat every row alone.
+
+    Returns
+    -------
+    ExpectedMeanSquares
+        The tests, the expectations and the moment estimates of the variances.
+
+    Raises
+    ------
+    LmxError
+        If a term or the residual has no df, random effects are correlated, or `restricted` meets unbalanced data.
+
+    Examples
+    --------
     >>> result = lmx.ems_anova("yield ~ Variety * nitro + (1 | Block/Variety)", lmx.datasets.load("Oats"))
     >>> result.table.den_df.round().tolist()[:3]
     [10.0, 45.0, 45.0]

@@ -74,8 +74,17 @@ class ExpectedMeanSquares(Printable):
         return list(self.ems.columns[self.components < 0])
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Intervals for the variances: exact for the residual, else by the modified large-sample method, cut
-        at zero.
+        """Give intervals for the variances: exact for the residual, else by the modified large-sample method.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each variance, with its limits cut at zero.
         """
         check_probability("level", level)
         tail, df = (1 - level) / 2, self._df[len(self._fixed) :]
@@ -91,7 +100,23 @@ class ExpectedMeanSquares(Printable):
         return pd.DataFrame(limits, self.ems.columns)
 
     def icc(self, level: float = 0.95) -> pd.Series:
-        """The intraclass correlation of a one-way layout, with Wald's exact interval, for unequal groups too."""
+        """Give the intraclass correlation of a one-way layout, with Wald's exact interval, for unequal groups too.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        Series
+            The estimate and its limits.
+
+        Raises
+        ------
+        LmxError
+            If the model is not y ~ 1 + (1 | group).
+        """
         check_probability("level", level)
         design = self._design
         if (

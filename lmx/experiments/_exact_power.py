@@ -61,7 +61,22 @@ def _sized(at: Callable[[int], Power], n: Any, power: float | None, least: int, 
 
 
 def f_test(df: float, den_df: float, noncentrality: float, alpha: float = 0.05) -> Power:
-    """The power of an F test whose noncentrality is λ = SSH / σ²."""
+    """Find the exact power of any F test.
+
+    Parameters
+    ----------
+    df, den_df : float
+        Of its numerator and its denominator.
+    noncentrality : float
+        λ = SSH / σ², as in R.
+    alpha : float
+        The test's level.
+
+    Returns
+    -------
+    Power
+        With no size.
+    """
     check_probability("alpha", alpha)
     check_positive("df", df)
     check_positive("den_df", den_df)
@@ -86,8 +101,37 @@ def t_test(
     kind: str = "two-sample",
     alternative: str = "two-sided",
 ) -> Power:
-    """Power for `n` in each group, or the `n` for a `power`. For "paired", `sd` is that of the differences.
+    """Find the exact power of a t test, or the size that reaches a power.
 
+    Parameters
+    ----------
+    difference : float
+        Of the true means.
+    sd : float
+        Within groups; for "paired", that of the differences.
+    n : int, optional
+        The size of each group. Give this or `power`.
+    power : float, optional
+        The power to reach.
+    alpha : float
+        The test's level.
+    kind : {"two-sample", "one-sample", "paired"}
+        The test.
+    alternative : {"two-sided", "greater", "less"}
+        Its side.
+
+    Returns
+    -------
+    Power
+        With both the power and the size.
+
+    Raises
+    ------
+    LmxError
+        If both or neither of `n` and `power` are given, or no size reaches the power.
+
+    Examples
+    --------
     >>> lmx.power.t_test(difference=1, sd=1, power=0.9).n
     23
     """
@@ -119,7 +163,31 @@ def t_test(
 
 
 def anova(means: Any, sd: float = 1.0, n: int | None = None, power: float | None = None, alpha: float = 0.05) -> Power:
-    """For the one-way F test with `n` in each group, whose true means are `means`."""
+    """Find the exact power of the one-way F test, or the size that reaches a power.
+
+    Parameters
+    ----------
+    means : array
+        Each group's true mean.
+    sd : float
+        Within groups.
+    n : int, optional
+        The size of each group. Give this or `power`.
+    power : float, optional
+        The power to reach.
+    alpha : float
+        The test's level.
+
+    Returns
+    -------
+    Power
+        With both the power and the size.
+
+    Raises
+    ------
+    LmxError
+        If both or neither of `n` and `power` are given, or no size reaches the power.
+    """
     values = np.asarray(means)
     if values.ndim != 1 or len(values) < 2 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
         raise LmxError("means must be two or more finite numbers, one for each group.")
@@ -145,10 +213,43 @@ def linear(
     alpha: float = 0.05,
     contrasts: Any = None,
 ) -> Power:
-    """For any hypothesis of a linear model on `design`, a table with no response yet.
+    """Find the exact power for a hypothesis of a linear model, or the size that reaches a power.
 
-    `test` is a term (its type 3 test) or a C as for `hypothesis`. The truth is `coef` (by name; the rest
-    are zero) or each row's `mean`. The size is in `copies` of the whole design: 1, unless `power` asks for it.
+    Parameters
+    ----------
+    formula : str
+        As for `lm`.
+    design : table
+        The planned rows, with no response yet.
+    test : str, matrix or dict
+        A term, for its type 3 test; or a C as for `lmx.hypothesis`.
+    coef : dict or array, optional
+        The true coefficients; those that a dict leaves out are zero.
+    sigma : float
+        The errors' standard deviation.
+    mean : array, optional
+        Each row's true mean, in place of `coef`.
+    rhs : float or array
+        The values of Cβ under the null.
+    copies : int, optional
+        Of the whole design: 1, unless `power` asks for the count.
+    power : float, optional
+        The power to reach.
+    alpha : float
+        The test's level.
+    contrasts : str, matrix or dict, optional
+        The coding of all factors, or of each by name: "treatment", "last", "sum", "weighted_sum", "helmert" or
+        "poly".
+
+    Returns
+    -------
+    Power
+        With its size in copies.
+
+    Raises
+    ------
+    LmxError
+        If the design cannot test the hypothesis, or the model cannot produce `mean`.
     """
     truth = scenario(formula, design, test, coef, mean, rhs, contrasts)
     refuse_random_terms(truth.design, "Exact power")

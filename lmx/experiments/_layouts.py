@@ -85,9 +85,21 @@ def _layout(
 
 
 def completely_randomized(treatments: Any, replicates: Any, seed: int | None = None) -> Layout:
-    """Each treatment on `replicates` units: one count, or one for each treatment.
+    """Assign treatments to units wholly at random.
 
-    Here and in the other layouts, `treatments` is a count, a list of labels, or a dict of factors to cross.
+    Parameters
+    ----------
+    treatments : int, list or dict
+        A count, a list of labels, or a dict of factors to cross.
+    replicates : int or list of int
+        The units for each treatment: one count, or one for each.
+    seed : int, optional
+        Repeats the result.
+
+    Returns
+    -------
+    Layout
+        A row for each unit.
     """
     factors, seed = _factors(treatments, "treatment", "treatments"), resolve_seed(seed)
     if isinstance(replicates, Mapping | pd.Series):
@@ -102,10 +114,24 @@ def completely_randomized(treatments: Any, replicates: Any, seed: int | None = N
 
 
 def factorial(factors: Mapping[str, Any], replicates: int = 2, seed: int | None = None) -> Layout:
-    """Every combination of the factors' levels, completely randomised.
+    """Assign every combination of some factors' levels wholly at random.
 
-    With one replicate, the formula leaves the highest interaction as the error.
+    Parameters
+    ----------
+    factors : dict
+        From each name to a count or a list of levels.
+    replicates : int
+        Of each combination. With one, the formula leaves the highest interaction as the error.
+    seed : int, optional
+        Repeats the result.
 
+    Returns
+    -------
+    Layout
+        A row for each unit.
+
+    Examples
+    --------
     >>> lmx.designs.factorial({"dose": [0, 1, 2], "diet": 2}, replicates=3, seed=0).formula
     'y ~ dose * diet'
     """
@@ -118,7 +144,22 @@ def factorial(factors: Mapping[str, Any], replicates: int = 2, seed: int | None 
 
 
 def randomized_blocks(treatments: Any, blocks: int, seed: int | None = None) -> Layout:
-    """Every treatment once in each block, in a fresh random order."""
+    """Put every treatment once in each block, in a fresh random order.
+
+    Parameters
+    ----------
+    treatments : int, list or dict
+        A count, a list of labels, or a dict of factors to cross.
+    blocks : int
+        How many.
+    seed : int, optional
+        Repeats the result.
+
+    Returns
+    -------
+    Layout
+        A row for each plot.
+    """
     factors, seed = _factors(treatments, "treatment", "treatments"), resolve_seed(seed)
     cells = _combinations(factors, blocks := check_count("blocks", blocks, least=2))
     block, plot = np.divmod(np.arange(blocks * len(cells)), len(cells))
@@ -127,7 +168,25 @@ def randomized_blocks(treatments: Any, blocks: int, seed: int | None = None) -> 
 
 
 def latin_square(treatments: Any, seed: int | None = None) -> Layout:
-    """Every treatment once in each row and column: a cyclic square with rows, columns and labels shuffled."""
+    """Put every treatment once in each row and column: a cyclic square with rows, columns and labels shuffled.
+
+    Parameters
+    ----------
+    treatments : int, list or dict
+        A count, a list of labels, or a dict of factors to cross.
+    seed : int, optional
+        Repeats the result.
+
+    Returns
+    -------
+    Layout
+        A row for each plot.
+
+    Raises
+    ------
+    LmxError
+        If there are fewer than three treatments.
+    """
     factors, seed = _factors(treatments, "treatment", "treatments"), resolve_seed(seed)
     size = len(_combinations(factors, 1))
     if size < 3:
@@ -141,8 +200,31 @@ def latin_square(treatments: Any, seed: int | None = None) -> Layout:
 def balanced_incomplete_blocks(
     treatments: Any, block_size: int, blocks: int | None = None, seed: int | None = None
 ) -> Layout:
-    """Blocks of `block_size` in which every pair of treatments meets equally often; by default as few as can be found.
+    """Make blocks in which every pair of treatments meets equally often.
 
+    Parameters
+    ----------
+    treatments : int, list or dict
+        A count, a list of labels, or a dict of factors to cross.
+    block_size : int
+        From 2 to one less than the treatments.
+    blocks : int, optional
+        How many; by default as few as can be found.
+    seed : int, optional
+        Repeats the result.
+
+    Returns
+    -------
+    Layout
+        A row for each plot.
+
+    Raises
+    ------
+    LmxError
+        If no such design exists, or none is found. The message says which.
+
+    Examples
+    --------
     >>> len(lmx.designs.balanced_incomplete_blocks(7, 3, seed=0))
     21
     """
@@ -170,9 +252,28 @@ def _two_tiers(
 
 
 def split_plot(whole: Any, sub: Any, replicates: int, seed: int | None = None, *, blocked: bool = True) -> Layout:
-    """`whole` treatments on whole plots, each split among the `sub` treatments.
+    """Assign some treatments to whole plots, and split each plot among others.
 
-    Each replicate is a block if `blocked`.
+    Parameters
+    ----------
+    whole, sub : int, list or dict
+        The treatments of whole plots and of subplots: a count, a list of labels, or a dict of factors to cross.
+    replicates : int
+        The whole plots for each of their treatments.
+    seed : int, optional
+        Repeats the result.
+    blocked : bool
+        Whether each replicate is a block.
+
+    Returns
+    -------
+    Layout
+        A row for each subplot.
+
+    Raises
+    ------
+    LmxError
+        If one factor is in both tiers.
     """
     outer, inner, seed = _factors(whole, "main", "whole"), _factors(sub, "sub", "sub"), resolve_seed(seed)
     blocked = check_flag("blocked", blocked)
@@ -184,8 +285,25 @@ def split_plot(whole: Any, sub: Any, replicates: int, seed: int | None = None, *
 def repeated_measures(
     treatments: Any, times: Any, subjects: int, seed: int | None = None, *, shuffle: bool = False
 ) -> Layout:
-    """`subjects` on each treatment (None for one group), each measured at all `times`; in a random order if
-    `shuffle`.
+    """Assign subjects to treatments, and measure each at several times.
+
+    Parameters
+    ----------
+    treatments : int, list, dict or None
+        A count, a list of labels, or a dict of factors to cross. None is one group.
+    times : int, list or dict
+        Likewise, within the subjects.
+    subjects : int
+        On each treatment.
+    seed : int, optional
+        Repeats the result.
+    shuffle : bool
+        Give each subject the times in a random order.
+
+    Returns
+    -------
+    Layout
+        A row for each measurement.
     """
     outer, seed = {} if treatments is None else _factors(treatments, "treatment", "treatments"), resolve_seed(seed)
     inner = _factors(times, "time", "times")

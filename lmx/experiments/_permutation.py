@@ -55,14 +55,42 @@ def permutation_test(
     units: Any = None,
     progress: bool | None = None,
 ) -> ResampledTest:
-    """Refer a term's F to its values under re-randomisation; over all arrangements if there are at most `n`.
+    """Refer a term's F to its values under re-randomisation.
 
-    Treatments trade places within `blocks`. Two crossed blockings (a Latin square) trade whole rows and
-    columns. `units` names whole plots, which trade places whole and are analysed by their means. A mixed
-    model's groups supply both by default. Factors that the term interacts with are held where they are.
-    An interaction has no exact test, so the residuals of the model without it are permuted instead.
-    Under random slopes rows cannot trade places, and the residuals of whole groups change sign.
+    Factors that the term interacts with are held where they are. An interaction has no exact test, so the residuals
+    of the model without it are permuted instead. Under random slopes rows cannot trade places, and the residuals of
+    whole groups change sign.
 
+    Parameters
+    ----------
+    fit : Fit
+        From `lm` or `lmer`. A mixed model's groups supply `blocks` and `units` by default.
+    term : str
+        As the formula writes it, such as "a" or "a:b".
+    n : int
+        The arrangements to draw. If there are no more than this, all are listed, and the test is exact.
+    seed : int, optional
+        Repeats the result.
+    blocks : str, list of str or array, optional
+        Treatments trade places within these. Two crossed blockings, as in a Latin square, trade whole rows and
+        columns.
+    units : str or array, optional
+        Whole plots, which trade places whole and are analysed by their means.
+    progress : bool, optional
+        Whether to show a bar; by default, only in a long run.
+
+    Returns
+    -------
+    ResampledTest
+        With the statistics in `draws`.
+
+    Raises
+    ------
+    LmxError
+        If the weights are unequal, or no rearrangement keeps the design.
+
+    Examples
+    --------
     >>> fit = lmx.lm("gain ~ litter + diet", lmx.datasets.load("piglets"))
     >>> len(lmx.permutation_test(fit, "diet", blocks="litter").draws) > 100
     True

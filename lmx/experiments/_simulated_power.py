@@ -47,7 +47,18 @@ class SimulatedPower(Printable):
         return float(np.sqrt(self.power * (1 - self.power) / max(self.p_values.count(), 1)))
 
     def confint(self, level: float = 0.95) -> tuple[float, float]:
-        """Clopper and Pearson's interval for the power."""
+        """Give Clopper and Pearson's interval for the power.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        tuple of float
+            Its limits.
+        """
         check_probability("level", level)
         hits, misses, tail = (self.p_values < self.alpha).sum(), (self.p_values >= self.alpha).sum(), (1 - level) / 2
         lower = special.betaincinv(hits, misses + 1, tail) if hits else 0
@@ -77,13 +88,57 @@ def simulate(
     contrasts: Any = None,
     progress: bool | None = None,
 ) -> SimulatedPower:
-    """The power of the F test (REML, Satterthwaite's df) over `n` simulated trials of `design`.
+    """Estimate a test's power from simulated trials.
 
-    `test`, `coef` and `mean` are as for `linear`. `varcomp` gives standard deviations and correlations
-    (zero if left out), named as in a fit's `varcomp`; a factor's name stands for its intercept's sd.
-    With a `family` the test is Wald's, `coef` is on the link's scale, `weights` are a binomial row's trials,
-    and `varcomp` holds a negative binomial's "shape".
+    The test is F, by REML with Satterthwaite's df. With a `family` it is Wald's.
 
+    Parameters
+    ----------
+    formula : str
+        With or without random terms.
+    design : table
+        The planned rows, with no response yet.
+    test : str, matrix or dict
+        A term, for its type 3 test; or a C as for `lmx.hypothesis`.
+    coef : dict or array, optional
+        The true coefficients; those that a dict leaves out are zero.
+    sigma : float, optional
+        The errors' standard deviation.
+    varcomp : dict, optional
+        Standard deviations and correlations, named as in a fit's `varcomp`; those left out are zero. A factor's
+        name stands for its intercept's sd. A negative binomial needs its "shape".
+    n : int
+        How many trials.
+    seed : int, optional
+        Repeats the result.
+    family, link : str
+        As for `glm` and `glmer`. `coef` is then on the link's scale.
+    weights : str or array, optional
+        A binomial row's trials.
+    mean : array, optional
+        Each row's true mean, in place of `coef`.
+    rhs : float or array
+        The values of Cβ under the null.
+    alpha : float
+        The test's level.
+    contrasts : str, matrix or dict, optional
+        The coding of all factors, or of each by name: "treatment", "last", "sum", "weighted_sum", "helmert" or
+        "poly".
+    progress : bool, optional
+        Whether to show a bar; by default, only in a long run.
+
+    Returns
+    -------
+    SimulatedPower
+        The power, and its Monte Carlo error.
+
+    Raises
+    ------
+    LmxError
+        If the design cannot test the hypothesis, or leaves no df for error.
+
+    Examples
+    --------
     >>> plan = lmx.designs.repeated_measures(2, times=4, subjects=12, seed=0)
     >>> result = lmx.power.simulate(plan.formula, plan, "treatment", {"treatment[T.T2]": 1}, 1, {"subject": 1}, seed=0)
     >>> 0.5 < result.power < 0.6
@@ -128,9 +183,30 @@ def simulate(
 def curve(
     formula: str, design: Callable[[Any], Any], sizes: Iterable[Any], test: Any, *arguments: Any, **options: Any
 ) -> pd.DataFrame:
-    """`simulate` for `design(size)` at each size: the power, its Monte Carlo se and its 95% interval.
+    """Estimate the power at each of several sizes.
 
-    `mean` may be a function of the layout, as the rows differ from size to size.
+    Parameters
+    ----------
+    formula : str
+        As for `simulate`.
+    design : function
+        From a size to a layout.
+    sizes : list
+        The sizes to try.
+    test : str, matrix or dict
+        A term, for its type 3 test; or a C as for `lmx.hypothesis`.
+    *arguments, **options
+        The others of `simulate`. `mean` may be a function of the layout, as the rows differ from size to size.
+
+    Returns
+    -------
+    DataFrame
+        For each size: the power, its Monte Carlo se and its 95% interval.
+
+    Raises
+    ------
+    LmxError
+        If `design` is not a function.
     """
     if not callable(design):
         raise LmxError("design must be a function from a size to a layout.")

@@ -46,12 +46,52 @@ def read_table(
     na: Any = (),
     text: Any = (),
 ) -> pd.DataFrame:
-    """Read delimited text, an Excel workbook, Parquet, or a file of SPSS, Stata, SAS or R, known by its contents.
+    r"""Read delimited text, an Excel workbook, Parquet, or a file of SPSS, Stata, SAS or R.
 
-    What the file does not settle, a message asks for: the separator `sep`; the `decimal` mark; the
-    `encoding`; the line of the `header` (0 for none); the count of `footer` rows; lines to `skip`; the
-    `sheet`, or an R workspace's data frame; further spellings of a gap, `na`;
-    and columns to keep as `text`.
+    The format and the dialect are found from the contents. What the file does not settle, a message asks for.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file, which may be compressed.
+    sep : str, optional
+        The separator between cells.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    encoding : str, optional
+        Of text that is not Unicode.
+    header : int, optional
+        The line of the columns' names, from 1; 0 for none.
+    footer : int, optional
+        How many rows at the end to leave out.
+    skip : int or list of int, optional
+        Lines to leave out, from 1.
+    sheet : str or int, optional
+        A workbook's sheet, or an R workspace's data frame.
+    na : str or list, optional
+        Further spellings of a gap.
+    text : str or list of str, optional
+        Columns to keep as text.
+
+    Returns
+    -------
+    DataFrame
+        With numbers as numbers, and gaps as NaN.
+
+    Raises
+    ------
+    LmxError
+        If the file is unreadable, ambiguous or too large for memory. The message names the option that would settle
+        it.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "trial.csv")
+    ...     _ = path.write_text("dose;gain\n1;2,5\n2;NA\n")
+    ...     lmx.read_table(path).to_dict("list")
+    {'dose': [1, 2], 'gain': [2.5, nan]}
     """
     check_choice("decimal", decimal, (None, ".", ","))
     if not isinstance(path, str | os.PathLike):

@@ -104,13 +104,32 @@ def _centred_in_basis(fit: Fit) -> tuple[np.ndarray, dict[str, slice]]:
 
 
 def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *, test: str = "wald") -> NotedTable:
-    """An F test for each term.
+    """Test each term of a fit.
 
-    Type 1 (the default for `lm`) adds terms in order. Type 2 adjusts each for all that do not contain
-    it. Type 3 (the default otherwise) compares unweighted marginal means, whatever the coding, with
-    covariates at zero. `ddf` is "satterthwaite" or "kenward-roger". `test="lrt"` refits without each term,
-    and gives χ² likelihood ratios. The table's `notes` say what could not be tested.
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    type : {1, 2, 3}, optional
+        1, the default for `lm`, adds terms in order. 2 adjusts each for all that do not contain it. 3, the default
+        otherwise, compares unweighted marginal means, whatever the coding, with covariates at zero.
+    ddf : {"satterthwaite", "kenward-roger"}
+        How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+    test : {"wald", "lrt"}
+        "lrt" refits without each term, and gives likelihood ratios.
 
+    Returns
+    -------
+    NotedTable
+        A row for each term, with F, or χ² where the dispersion is known. Its `notes` say what could not be tested.
+
+    Raises
+    ------
+    LmxError
+        If it is given two fits, which is the job of `compare`; or `test="lrt"` with a `ddf` or a robust fit.
+
+    Examples
+    --------
     >>> fit = lmx.lmer("plates ~ detergent + (1 | block)", lmx.datasets.load("detergent"))
     >>> lmx.anova(fit).statistic.round(2).tolist()
     [220.57]
@@ -175,10 +194,31 @@ def without_squares(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def anova_hypothesis(fit: Fit, term: str, type: int | str | None = None, cells: bool = False) -> pd.DataFrame:
-    """The matrix L of the hypothesis Lβ = 0 that a row of `anova` tests (its testable part), in echelon form.
+    """Show what a row of `anova` tests.
 
-    With `cells=True`, the same as contrasts among the means of the cells that have data.
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    term : str
+        The row.
+    type : {1, 2, 3}, optional
+        As for `anova`.
+    cells : bool
+        Give contrasts among the means of the cells that have data, and not among the coefficients.
 
+    Returns
+    -------
+    DataFrame
+        The matrix L of the hypothesis Lβ = 0, or of its testable part, in echelon form.
+
+    Raises
+    ------
+    LmxError
+        If no part of it can be tested, or `cells` is asked of a term with slopes.
+
+    Examples
+    --------
     >>> fit = lmx.lm("loss ~ time * temp", lmx.datasets.load("storage"))
     >>> lmx.anova_hypothesis(fit, "time", type=3, cells=True).round(6).to_numpy().tolist()
     [[1.0, 1.0, -1.0, -1.0]]

@@ -49,11 +49,33 @@ class BoxCox(Printable):
         return -2 * self.loglik + 2 * (self._fit.n_parameters + 1)
 
     def aic_at(self, power: float) -> float:
-        """The AIC, on the original scale, of a power chosen beforehand: 0 for the logarithm."""
+        """Give the AIC of a power that was chosen beforehand.
+
+        Parameters
+        ----------
+        power : float
+            λ; 0 is the logarithm.
+
+        Returns
+        -------
+        float
+            On the original response's scale.
+        """
         return float(-2 * _likelihood(self._fit, self.shift)(np.array([power], float))[0] + 2 * self._fit.n_parameters)
 
     def transform(self, power: float | None = None) -> pd.Series:
-        """((y + shift)^λ − 1) / λ, by default at the best λ."""
+        """Transform the response.
+
+        Parameters
+        ----------
+        power : float, optional
+            λ; by default the best.
+
+        Returns
+        -------
+        Series
+            ((y + shift)^λ − 1) / λ.
+        """
         design = linear(self._fit).design
         values = special.boxcox(design.y + self.shift, self.best if power is None else power)
         return pd.Series(values, design.index, name="y")
@@ -91,10 +113,32 @@ def _likelihood(fit: Fit, shift: float) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def boxcox(fit: Fit, lambdas: Any = None, level: float = 0.95, shift: float = 0.0) -> BoxCox:
-    """The profile likelihood of the power λ in ((y + shift)^λ − 1) / λ, each grid of λ as one batch.
+    """Find the power λ for which ((y + shift)^λ − 1) / λ fits best.
 
-    `lambdas` (by default −2 to 2) only sets the points of `profile`: the maximum and the interval are solved.
+    Parameters
+    ----------
+    fit : Fit
+        With normal errors.
+    lambdas : array, optional
+        The points of the result's `profile`; by default −2 to 2. The maximum and the interval are solved, whatever
+        these are.
+    level : float
+        The confidence level.
+    shift : float
+        Added to the response first.
 
+    Returns
+    -------
+    BoxCox
+        The best power, its interval and the profile likelihood.
+
+    Raises
+    ------
+    LmxError
+        If the shifted response is not positive, or the fit has an offset.
+
+    Examples
+    --------
     >>> result = lmx.boxcox(lmx.lm("Volume ~ Girth + Height", lmx.datasets.load("trees")))
     >>> round(result.best, 3), result.rounded
     (0.307, 0.5)

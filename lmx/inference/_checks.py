@@ -30,9 +30,28 @@ def _refuse_aliased(fit: Fit, function: str) -> None:
 
 
 def vif(fit: Fit) -> pd.DataFrame:
-    """Each term's variance inflation; generalised (Fox and Monette) for a term of several columns.
+    """Measure how much collinearity inflates each term's variance.
 
-    `adjusted` is vif^(1 / 2df), the inflation of a standard error, which compares across terms.
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+
+    Returns
+    -------
+    DataFrame
+        `vif` is Fox and Monette's generalised factor for a term of several columns. `adjusted` is vif^(1 / 2df),
+        the inflation of a standard error, which compares across terms.
+
+    Raises
+    ------
+    LmxError
+        If a column is aliased, which makes it infinite.
+
+    Examples
+    --------
+    >>> lmx.vif(lmx.lm("mpg ~ wt + hp + disp", lmx.datasets.load("mtcars"))).vif.round(2).to_dict()
+    {'wt': 4.84, 'hp': 2.74, 'disp': 7.32}
     """
     _refuse_aliased(fit, "vif")
     first = int(linear(fit).design.formula.fixed.intercept)
@@ -52,9 +71,23 @@ def vif(fit: Fit) -> pd.DataFrame:
 
 
 def condition_indices(fit: Fit) -> pd.DataFrame:
-    """Belsley's condition indices of the scaled, uncentred columns, with each coefficient's variance shares.
+    """Find Belsley's condition indices of the scaled, uncentred columns.
 
-    An index above 30 with two or more large shares marks a near dependence among those columns.
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+
+    Returns
+    -------
+    DataFrame
+        Each index, with each coefficient's share of variance. An index above 30 with two or more large shares marks
+        a near dependence among those columns.
+
+    Raises
+    ------
+    LmxError
+        If a column is aliased.
     """
     _refuse_aliased(fit, "The largest condition index")
     _, values, vt = np.linalg.svd(linear(fit).basis.r / linear(fit).basis.scales)
@@ -65,7 +98,18 @@ def condition_indices(fit: Fit) -> pd.DataFrame:
 
 
 def criteria(fit: Fit) -> pd.Series:
-    """AIC, BIC, adjusted R², PRESS and GCV, weighted where the fit is; NaN where a kind of fit has none."""
+    """Give the usual criteria for choosing a model.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+
+    Returns
+    -------
+    Series
+        AIC, BIC, adjusted R², PRESS and GCV, weighted where the fit is; NaN where a kind of fit has none.
+    """
     part_of(fit, Linear, "criteria")
     press = gcv = np.nan
     if optional_part(fit, IndependentErrors):
@@ -79,9 +123,24 @@ def criteria(fit: Fit) -> pd.Series:
 
 
 def added_variable(fit: LinearFit, column: str) -> pd.DataFrame:
-    """A column (`x`) and the response (`y`), each less its regression on the other columns.
+    """Adjust one column and the response for all other columns.
 
-    The slope of `y` on `x` is the column's coefficient.
+    Parameters
+    ----------
+    fit : LinearFit
+        From `lm`.
+    column : str
+        A coefficient's name.
+
+    Returns
+    -------
+    DataFrame
+        The adjusted column `x` and response `y`. The slope of `y` on `x` is the coefficient.
+
+    Raises
+    ------
+    LmxError
+        If the column is unknown or aliased.
     """
     part_of(fit, LeastSquares, "added_variable")
     coef = fit.coef.dropna()
@@ -93,7 +152,25 @@ def added_variable(fit: LinearFit, column: str) -> pd.DataFrame:
 
 
 def partial_residuals(fit: Fit, term: str) -> pd.DataFrame:
-    """A term's centred contribution (`component`), that plus the residual (`partial`), and its predictor (`x`)."""
+    """Add a term's contribution back to the residuals.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    term : str
+        As the formula writes it, such as "a" or "a:b".
+
+    Returns
+    -------
+    DataFrame
+        The term's predictor `x`, its centred contribution `component`, and that plus the residual, `partial`.
+
+    Raises
+    ------
+    LmxError
+        If the model has no such term.
+    """
     part_of(fit, Linear, "partial_residuals")
     design, slices = linear(fit).design, linear(fit).design.fixed.slices
     if term not in slices:
@@ -112,7 +189,23 @@ def partial_residuals(fit: Fit, term: str) -> pd.DataFrame:
 
 
 def diagnose(fit: Fit) -> NotedTable:
-    """The rows that pass one of the usual cut-offs, most influential first, with the reasons in `flags`."""
+    """List the rows that pass one of the usual cut-offs of leverage, residual or influence.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+
+    Returns
+    -------
+    NotedTable
+        The most influential first, with the reasons in `flags` and the cut-offs in its `notes`.
+
+    Examples
+    --------
+    >>> lmx.diagnose(lmx.lm("mpg ~ wt", lmx.datasets.load("mtcars"))).index[0]
+    'Chrysler Imperial'
+    """
     rows, n, p = influence(fit), fit.nobs, fit.rank
     table = pd.DataFrame(rows[["leverage", "studentized", "cooks_distance", "dffits"]])
     table["dfbetas"] = dfbetas(fit).abs().max(axis=1).to_numpy()

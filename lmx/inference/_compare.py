@@ -93,9 +93,28 @@ def _caveats(fits: list[Fit], refitted: bool = True) -> list[str]:
 def compare(*fits: Fit, reml: bool = False) -> NotedTable:
     """Test each fit against the next smaller: by F for linear models, else by the likelihood ratio.
 
-    Rows are sorted by the count of parameters. REML fits are refitted by maximum likelihood. Fits that
-    are not nested get their AIC and BIC, but no test. `reml=True` instead compares restricted
-    likelihoods, which needs the same fixed part in all fits.
+    Parameters
+    ----------
+    *fits : Fit
+        Two or more, of one response on the same rows, in any order.
+    reml : bool
+        Compare restricted likelihoods. Otherwise REML fits are refitted by maximum likelihood.
+
+    Returns
+    -------
+    NotedTable
+        Sorted by the count of parameters. Fits that are not nested get their AIC and BIC, but no test.
+
+    Raises
+    ------
+    LmxError
+        If the rows or responses differ, or `reml=True` and the fixed parts differ.
+
+    Examples
+    --------
+    >>> cars = lmx.datasets.load("mtcars")
+    >>> round(float(lmx.compare(lmx.lm("mpg ~ wt", cars), lmx.lm("mpg ~ wt + hp", cars)).p_value.iloc[1]), 4)
+    0.0015
     """
     if len(fits) < 2:
         raise LmxError("compare needs at least two fits, as in compare(small, large).")
@@ -160,8 +179,27 @@ def _by_restricted_likelihood(fits: Sequence[Fit]) -> list[Fit]:
 def drop1(fit: Fit, random: bool = False) -> NotedTable:
     """Test each term that no other contains, by refitting without it on the same rows.
 
-    `random=True` does so for the random terms, keeping REML if the fit used it: a slope goes before
-    its intercept.
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    random : bool
+        Test the random terms instead, by REML if the fit used it. A slope goes before its intercept.
+
+    Returns
+    -------
+    NotedTable
+        A row for each term tried.
+
+    Raises
+    ------
+    LmxError
+        If `random=True` and the fit has no random terms.
+
+    Examples
+    --------
+    >>> lmx.drop1(lmx.lm("mpg ~ wt + qsec", lmx.datasets.load("mtcars"))).statistic.dropna().round(1).to_dict()
+    {'wt': 108.8, 'qsec': 12.3}
     """
     refitting = part_of(fit, Refitting, "drop1")
     design, rows, labels = linear(fit).design, [], []

@@ -33,12 +33,37 @@ def emmeans(
     weights: str = "equal",
     level: float = 0.95,
 ) -> Means:
-    """The predicted mean at each level of `factor`, averaged over the other factors.
+    """Predict the mean at each level of a factor, averaged over the other factors.
 
-    `factor` and `by` are names, or lists of them; several factors give cell means. Covariates stay at
-    their mean unless `at` gives values; one with just two values counts as a factor.
-    `weights` is "equal" or "proportional" (to the counts).
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    factor : str or list of str, optional
+        Several give cell means. Without one, the overall mean.
+    by : str or list of str, optional
+        Factors within whose levels the estimates are given and compared.
+    at : dict, optional
+        Values of predictors. Otherwise a covariate stays at its mean, and one with two values counts as a factor.
+    ddf : {"satterthwaite", "kenward-roger"}
+        How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+    weights : {"equal", "proportional"}
+        Of the levels that are averaged over: equal, or by their counts.
+    level : float
+        The confidence level.
 
+    Returns
+    -------
+    Means
+        Prints as its `table`, and gives contrasts. A generalised model's are on the link's scale.
+
+    Raises
+    ------
+    LmxError
+        If `factor` is not a fixed predictor, or is a covariate with no values in `at`.
+
+    Examples
+    --------
     >>> fit = lmx.lm("yield ~ variety + block", lmx.datasets.load("oatvar"))
     >>> lmx.emmeans(fit, "variety").table.estimate.round(1).tolist()[:3]
     [334.4, 376.6, 362.6]
@@ -58,9 +83,42 @@ def emtrends(
     weights: str = "equal",
     level: float = 0.95,
 ) -> Means:
-    """The slope along `covariate` at each level of `factor`. Otherwise as `emmeans`.
+    """Estimate the slope along a covariate at each level of a factor.
 
-    `covariate` is a column, or a transformation as the formula writes it, such as "log(x)".
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    factor : str or list of str
+        Several give a slope for each cell.
+    covariate : str
+        A column, or a transformation as the formula writes it, such as "log(x)".
+    by : str or list of str, optional
+        Factors within whose levels the estimates are given and compared.
+    at : dict, optional
+        Values of predictors. Otherwise a covariate stays at its mean, and one with two values counts as a factor.
+    ddf : {"satterthwaite", "kenward-roger"}
+        How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+    weights : {"equal", "proportional"}
+        Of the levels that are averaged over: equal, or by their counts.
+    level : float
+        The confidence level.
+
+    Returns
+    -------
+    Means
+        Prints as its `table`, and gives contrasts.
+
+    Raises
+    ------
+    LmxError
+        If `covariate` is a factor, or the model has no slope there.
+
+    Examples
+    --------
+    >>> fit = lmx.lm("distance ~ age * Sex", lmx.datasets.load("Orthodont"))
+    >>> lmx.emtrends(fit, "Sex", "age").table.estimate.round(3).to_dict()
+    {'Female': 0.48, 'Male': 0.784}
     """
     grid = _grid(fit, at, "emtrends", covariate)
     slopes = _slopes(grid, covariate)

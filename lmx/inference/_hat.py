@@ -13,7 +13,23 @@ from ..runtime._sizes import require_memory
 
 
 def hat_matrix(fit: Fit) -> pd.DataFrame:
-    """The n × n matrix H with fitted = H y, offsets aside. Its diagonal holds the leverages."""
+    """Form the matrix H with fitted = H y, offsets aside.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+
+    Returns
+    -------
+    DataFrame
+        n × n. Its diagonal holds the leverages.
+
+    Raises
+    ------
+    LmxError
+        If it would not fit in memory.
+    """
     deletion = part_of(fit, Deletion, "hat_matrix")
     require_memory(3.0 * fit.nobs**2, f"The hat matrix of {fit.nobs:,} rows", "influence(fit) gives its diagonal.")
     root_weights, index = np.sqrt(deletion.row_weights()), linear(fit).design.index

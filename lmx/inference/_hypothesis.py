@@ -78,11 +78,34 @@ def independent_hypothesis(fit: Fit, given: Any, rhs: Any) -> tuple[np.ndarray, 
 
 
 def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level: float = 0.95) -> HypothesisTest:
-    """Test Cβ = rhs. Redundant rows are allowed.
+    """Test Cβ = rhs, jointly and row by row. Redundant rows are allowed.
 
-    `C` has a column for each coefficient, aliased ones included; or it is labelled by their names; or
-    it is text such as "x1 = x2, 2 * x3 = 1".
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    C : str, matrix, dict or DataFrame
+        Text such as "x1 = x2, 2 * x3 = 1"; rows with a column for each coefficient, aliased ones included; or rows
+        labelled by the coefficients' names.
+    rhs : float or array
+        One value, or one for each row of `C`.
+    ddf : {"satterthwaite", "kenward-roger"}
+        How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+    level : float
+        Of each row's interval.
 
+    Returns
+    -------
+    HypothesisTest
+        The joint test, with the single ones in its `table`.
+
+    Raises
+    ------
+    LmxError
+        If a row is not estimable, or the rows contradict each other.
+
+    Examples
+    --------
     >>> fit = lmx.lm("log(Volume) ~ log(Girth) + log(Height)", lmx.datasets.load("trees"))
     >>> lmx.hypothesis(fit, "log(Girth) = 2, log(Height) = 1")
     Linear hypothesis: F(2, 28) = 0.1678, p = 0.846
@@ -106,14 +129,39 @@ def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level
 
 
 def estimable(fit: Fit, C: Any) -> pd.Series:
-    """For each row of `C`, given as for `hypothesis`, whether the data determine it."""
+    """Say which functions of the coefficients the data determine.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    C : str, matrix, dict or DataFrame
+        Text such as "x1 = x2, 2 * x3 = 1"; rows with a column for each coefficient, aliased ones included; or rows
+        labelled by the coefficients' names.
+
+    Returns
+    -------
+    Series
+        True or False for each row of `C`.
+    """
     part_of(fit, Linear, "estimable")
     rows = as_rows(C, linear(fit).design.fixed.names)
     return pd.Series(linear(fit).basis.estimable(rows.matrix), name="estimable")
 
 
 def estimable_functions(fit: Fit) -> pd.DataFrame:
-    """A basis of the estimable functions: what each reported coefficient really estimates."""
+    """Show what each reported coefficient estimates, when some columns are aliased.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+
+    Returns
+    -------
+    DataFrame
+        A basis of the estimable functions, one in each row.
+    """
     part_of(fit, Linear, "estimable_functions")
     return pd.DataFrame(echelon(linear(fit).basis.r, linear(fit).basis.scales), fit.coef.dropna().index, fit.coef.index)
 
@@ -128,7 +176,18 @@ class Ellipsoid(Printable):
     level: float
 
     def contains(self, point: Any) -> bool:
-        """Whether the joint test would accept these values."""
+        """Say whether the joint test would accept some values.
+
+        Parameters
+        ----------
+        point : array, dict or Series
+            A value for each dimension. Labels are matched.
+
+        Returns
+        -------
+        bool
+            True inside the region.
+        """
         point = in_order_of(point, list(self.center.index), "The point")
         if np.shape(point) != self.center.shape:
             raise LmxError(f"The point needs {len(self.center)} values: {listing(self.center.index)}.")
@@ -142,7 +201,23 @@ class Ellipsoid(Printable):
         return pd.DataFrame((vectors * np.sqrt(values) * self.radius).T[::-1], columns=self.center.index)
 
     def boundary(self, points: int = 200) -> pd.DataFrame:
-        """The outline of a two-dimensional region."""
+        """Trace the outline of a region in two dimensions.
+
+        Parameters
+        ----------
+        points : int
+            How many.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point.
+
+        Raises
+        ------
+        LmxError
+            If the region has another count of dimensions.
+        """
         if len(self.center) != 2:
             raise LmxError(f"boundary needs a region in two dimensions, not {len(self.center)}.")
         angles = np.linspace(0, 2 * np.pi, points)
@@ -159,7 +234,29 @@ class Ellipsoid(Printable):
 
 
 def confidence_ellipsoid(fit: Fit, C: Any, level: float = 0.95, ddf: str = "satterthwaite") -> Ellipsoid:
-    """The joint confidence region of Cβ. `C` is as for `hypothesis`; a list of names picks coefficients."""
+    """Find the joint confidence region of Cβ.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    C : str, matrix, dict or list of str
+        As for `hypothesis`. A list of names picks coefficients.
+    level : float
+        The confidence level.
+    ddf : {"satterthwaite", "kenward-roger"}
+        How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+
+    Returns
+    -------
+    Ellipsoid
+        The values that the joint test would accept.
+
+    Raises
+    ------
+    LmxError
+        If a row is not estimable, or depends on the others.
+    """
     part_of(fit, Linear, "confidence_ellipsoid")
     uncertainty, (rows, coordinates, kept) = linear(fit).uncertainty_by(ddf), _estimable_rows(fit, C)
     if len(kept) < len(coordinates):

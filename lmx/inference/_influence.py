@@ -47,11 +47,30 @@ def _leverage_note(fit: Fit, rows: Deleted) -> list[str]:
 
 
 def influence(fit: Fit, groups: Any = None, *, progress: bool | None = None) -> NotedTable:
-    """Each row's leverage, residuals, Cook's distance, DFFITS and covariance ratio, with no refits.
+    """Measure how much each row, or each group, sways a fit.
 
-    For any fit but `lm`'s, `groups` (a column) instead refits without each group, as one batch: the table
-    then holds Cook's distance and the estimates without that group.
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    groups : str, optional
+        A column. For any fit but `lm`'s, refit without each of its groups, as one batch.
+    progress : bool, optional
+        Whether to show a bar; by default, only in a long run.
 
+    Returns
+    -------
+    NotedTable
+        Each row's leverage, residuals, Cook's distance, DFFITS and covariance ratio, found with no refits. With
+        `groups`, Cook's distance and the estimates without that group.
+
+    Raises
+    ------
+    LmxError
+        If there are fewer than three groups.
+
+    Examples
+    --------
     >>> rows = lmx.influence(lmx.lm("Volume ~ Girth + Height", lmx.datasets.load("trees")))
     >>> int(rows.cooks_distance.idxmax())
     30
@@ -80,7 +99,18 @@ def influence(fit: Fit, groups: Any = None, *, progress: bool | None = None) -> 
 
 
 def dfbetas(fit: Fit) -> NotedTable:
-    """How far deleting each row lowers each coefficient, in standard errors. Aliased ones are left out."""
+    """Measure how far deleting each row lowers each coefficient, in standard errors.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+
+    Returns
+    -------
+    NotedTable
+        Rows by coefficients. Aliased ones are left out.
+    """
     model = part_of(fit, Deletion, "dfbetas")
     rows = deletion(model)
     levers, unscaled = model.levers()

@@ -52,24 +52,87 @@ class Means(Printable):
         return self.intervals("none")
 
     def intervals(self, adjust: str = "bonferroni", *, alternative: str = "two-sided") -> NotedTable:
-        """The table with intervals that hold simultaneously."""
+        """Give the means with intervals that hold simultaneously.
+
+        Parameters
+        ----------
+        adjust : str
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+        alternative : {"two-sided", "greater", "less"}
+            The side of the tests and intervals.
+
+        Returns
+        -------
+        NotedTable
+            A row for each mean.
+        """
         table = self._tabulate(lambda cells: pd.DataFrame(np.eye(len(cells))), Family(adjust, alternative), False)
         table.index = _index(self._cells)
         return table
 
     def pairs(self, adjust: str = "tukey", *, alternative: str = "two-sided") -> NotedTable:
-        """Each level minus each later one."""
+        """Compare each level with each later one.
+
+        Parameters
+        ----------
+        adjust : str
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+        alternative : {"two-sided", "greater", "less"}
+            The side of the tests and intervals.
+
+        Returns
+        -------
+        NotedTable
+            The differences; ratios or odds ratios after `back_transform`.
+        """
         return self.contrast("pairwise", adjust, alternative=alternative)
 
     def versus(self, control: Any = None, adjust: str = "holm", *, alternative: str = "two-sided") -> NotedTable:
-        """Each level minus the control, by default the first."""
+        """Compare each level with a control.
+
+        Parameters
+        ----------
+        control : level, optional
+            By default the first.
+        adjust : str
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+        alternative : {"two-sided", "greater", "less"}
+            The side of the tests and intervals.
+
+        Returns
+        -------
+        NotedTable
+            Each level minus the control; ratios or odds ratios after `back_transform`.
+
+        Raises
+        ------
+        LmxError
+            If there is no such level.
+        """
         family = Family(adjust, alternative)
         return self._tabulate(lambda cells: _families.against(_labels(cells), control, self._joint), family)
 
     def polynomial(
         self, degree: int | None = None, scores: Any = None, adjust: str = "none", *, alternative: str = "two-sided"
     ) -> NotedTable:
-        """Orthogonal trends over the levels, which are equally spaced unless they are numbers or have `scores`."""
+        """Test orthogonal trends over the levels.
+
+        Parameters
+        ----------
+        degree : int, optional
+            The highest; by default all, up to 6.
+        scores : array or dict, optional
+            The levels' positions. By default they are equally spaced, unless they are numbers.
+        adjust : str
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+        alternative : {"two-sided", "greater", "less"}
+            The side of the tests and intervals.
+
+        Returns
+        -------
+        NotedTable
+            A row for each trend.
+        """
 
         def weights(cells: pd.DataFrame) -> pd.DataFrame:
             numeric = cells.shape[1] == 1 and cells.dtypes.iloc[0].kind in "fiu"
@@ -85,7 +148,27 @@ class Means(Printable):
     def interaction(
         self, kinds: str | Sequence[str] = "pairwise", adjust: str = "none", *, alternative: str = "two-sided"
     ) -> NotedTable:
-        """Contrasts of contrasts. `kinds` is one family, as for `contrast`, or one for each factor."""
+        """Test contrasts of contrasts.
+
+        Parameters
+        ----------
+        kinds : str or list of str
+            A named family, as for `contrast`; or one for each factor.
+        adjust : str
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+        alternative : {"two-sided", "greater", "less"}
+            The side of the tests and intervals.
+
+        Returns
+        -------
+        NotedTable
+            A row for each product.
+
+        Raises
+        ------
+        LmxError
+            If the means are not those of two or more crossed factors.
+        """
         each = (
             [kinds] * len(self.factors) if isinstance(kinds, str) else list(in_order_of(kinds, self.factors, "kinds"))
         )
@@ -94,13 +177,42 @@ class Means(Printable):
         return self._tabulate(lambda cells: _products(cells, each, self._joint), Family(adjust, alternative))
 
     def contrast(self, weights: Any, adjust: str = "none", *, alternative: str = "two-sided") -> NotedTable:
-        """Contrasts: rows of weights, a dict of named rows, or "pairwise", "control", "consecutive" or "poly"."""
+        """Test your own contrasts.
+
+        Parameters
+        ----------
+        weights : matrix, dict or str
+            Rows of weights, or a dict of named rows; labelled weights are matched by level. Or a family:
+            "pairwise", "control", "consecutive" or "poly".
+        adjust : str
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+        alternative : {"two-sided", "greater", "less"}
+            The side of the tests and intervals.
+
+        Returns
+        -------
+        NotedTable
+            A row for each contrast.
+
+        Raises
+        ------
+        LmxError
+            If `adjust` is "tukey" and they are not differences, or is "tukey" or "scheffe" and one-sided.
+        """
         return self._tabulate(lambda cells: self._given(weights, cells), Family(adjust, alternative))
 
     def joint_test(self, weights: Any = "consecutive") -> NotedTable:
-        """One F test that all these contrasts are zero: by default, that the means are equal.
+        """Test that some contrasts are all zero: by default, that the means are equal.
 
-        With `by`, these are the simple effects. Where some are not estimable, the rest are tested.
+        Parameters
+        ----------
+        weights : matrix, dict or str
+            As for `contrast`. Where some are not estimable, the rest are tested.
+
+        Returns
+        -------
+        NotedTable
+            One F test; with `by`, one for each level, which are the simple effects.
         """
         rows, notes = [], []
         for _, cells, functions in self._groups():
@@ -122,7 +234,18 @@ class Means(Printable):
         return noted(table, f"Joint tests of {':'.join(self.factors)}", notes)
 
     def orthogonal(self, weights: Any) -> bool:
-        """Whether the contrasts' estimates are uncorrelated, so that their sums of squares add up."""
+        """Say whether some contrasts' estimates are uncorrelated, so that their sums of squares add up.
+
+        Parameters
+        ----------
+        weights : matrix, dict or str
+            As for `contrast`.
+
+        Returns
+        -------
+        bool
+            True if they are, within every level of `by`.
+        """
         for _, cells, functions in self._groups():
             rows = linear(self._fit).basis.coordinates(self._given(weights, cells).to_numpy() @ functions[:, :-1])
             covariance = rows @ self._uncertainty.matrix @ rows.T
@@ -132,7 +255,23 @@ class Means(Printable):
         return True
 
     def sums_of_squares(self, weights: Any) -> NotedTable:
-        """The one-df sum of squares and F test of each contrast, with a note on whether they are orthogonal."""
+        """Give each contrast's one-df sum of squares and F test.
+
+        Parameters
+        ----------
+        weights : matrix, dict or str
+            As for `contrast`.
+
+        Returns
+        -------
+        NotedTable
+            With a note on whether they are orthogonal.
+
+        Raises
+        ------
+        LmxError
+            If the model is a generalised one.
+        """
         if optional_part(self._fit, Generalised):
             raise LmxError(f"A fit from {self._fit.maker} has no sums of squares. Use contrast or joint_test.")
         rows, labels = [], []
@@ -147,7 +286,19 @@ class Means(Printable):
         )
 
     def back_transform(self) -> "Means":
-        """Undo a link, or a logged response. Differences become ratios or odds ratios; tests stay as they are."""
+        """Undo the link, or the response's logarithm, root, power, reciprocal, logit or Box-Cox transformation.
+
+        Returns
+        -------
+        Means
+            On the response's scale. After a log or logit, its contrasts are ratios or odds ratios. Tests stay as
+            they are.
+
+        Raises
+        ------
+        LmxError
+            If there is nothing to undo, or these are slopes.
+        """
         part = optional_part(self._fit, Generalised)
         is_linked = part is not None and part.distribution.link.name != "identity"
         scale = LinkScale(part.distribution) if part and is_linked else response_scale(linear(self._fit).design)

@@ -29,7 +29,18 @@ class Profile(Printable):
     _fit: Fit
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Where the deviance has risen by the χ² quantile, or the boundary if it never does."""
+        """Give an interval for each parameter.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Where the deviance has risen by the χ² quantile, or the boundary if it never does.
+        """
         from scipy.optimize.elementwise import find_root
 
         check_probability("level", level)
@@ -65,7 +76,20 @@ class Profile(Printable):
         return pd.DataFrame(np.sort(table, axis=1), self.estimate.index, ["lower", "upper"])
 
     def curves(self, points: int = 25, level: float = 0.999) -> pd.DataFrame:
-        """For each parameter, values across its interval and `zeta`, the signed root of the deviance's rise."""
+        """Trace each parameter's profile.
+
+        Parameters
+        ----------
+        points : int
+            How many values of each.
+        level : float
+            Of the interval that they span.
+
+        Returns
+        -------
+        DataFrame
+            The values, and `zeta`, the signed root of the deviance's rise.
+        """
         points = check_count("points", points, least=2)
         ends = self.confint(level).to_numpy()
         defined = np.flatnonzero(self.estimate.notna() & np.isfinite(ends).all(1))
@@ -98,8 +122,25 @@ class Profile(Printable):
 
 
 def profile(fit: Fit) -> Profile:
-    """The profile likelihood of each coefficient and variance parameter. A REML fit is refitted by ML.
+    """Profile the likelihood of each coefficient and variance parameter.
 
+    Parameters
+    ----------
+    fit : Fit
+        One by REML is refitted by maximum likelihood.
+
+    Returns
+    -------
+    Profile
+        Gives intervals and curves.
+
+    Raises
+    ------
+    LmxError
+        If the fit has no residual variation, or no likelihood.
+
+    Examples
+    --------
     >>> fit = lmx.lmer("Yield ~ 1 + (1 | Batch)", lmx.datasets.load("Dyestuff"))
     >>> lmx.profile(fit).confint().round(1).loc["sd(Intercept|Batch)"].tolist()
     [12.2, 84.1]

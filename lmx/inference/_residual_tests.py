@@ -46,7 +46,23 @@ def _residuals(fit: Fit, function: str) -> np.ndarray:
 
 
 def outlier_test(fit: Fit) -> OutlierTest:
-    """The largest studentised residual, with Bonferroni's p-value."""
+    """Test the largest studentised residual, with Bonferroni's p-value.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+
+    Returns
+    -------
+    OutlierTest
+        Names the `row`, and has all rows in its `table`.
+
+    Raises
+    ------
+    LmxError
+        If fewer than two residual df are left.
+    """
     studentized, df = influence(fit)["studentized"].dropna(), fit.df_resid - 1.0
     if optional_part(fit, Generalised) and np.isinf(linear(fit).uncertainty.scale_df):
         df = np.inf
@@ -62,7 +78,25 @@ def outlier_test(fit: Fit) -> OutlierTest:
 
 
 def lack_of_fit(fit: LinearFit, sigma: float | None = None) -> TestResult:
-    """Test the model's form against the pure error among rows with equal predictors, or against a known `sigma`."""
+    """Test a linear model's form against the pure error among rows with equal predictors.
+
+    Parameters
+    ----------
+    fit : LinearFit
+        From `lm`.
+    sigma : float, optional
+        A known standard deviation of the errors, to test against instead.
+
+    Returns
+    -------
+    TestResult
+        F, or χ² with a known `sigma`.
+
+    Raises
+    ------
+    LmxError
+        If there are no replicates and no `sigma`, or the model has a parameter for each combination.
+    """
     part_of(fit, LeastSquares, "lack_of_fit")
     residuals, design = _residuals(fit, "lack_of_fit"), linear(fit).design
     if sigma is not None:
@@ -91,9 +125,26 @@ def lack_of_fit(fit: LinearFit, sigma: float | None = None) -> TestResult:
 
 
 def levene(fit: Fit, groups: Any = None, center: str = "median") -> TestResult:
-    """Test for equal variances among `groups`: by default, the cells of the model's factors.
+    """Test for equal variances among groups.
 
-    It compares the residuals' distances from each group's "median" (Brown and Forsythe) or "mean".
+    Parameters
+    ----------
+    fit : Fit
+        With normal errors.
+    groups : str, list of str or array, optional
+        By default, the cells of the model's factors.
+    center : {"median", "mean"}
+        What the residuals' distances are taken from. The median is Brown and Forsythe's test.
+
+    Returns
+    -------
+    TestResult
+        An F test.
+
+    Raises
+    ------
+    LmxError
+        If there are fewer than two groups, or none of three rows.
     """
     residuals = pd.Series(_residuals(fit, "levene"))
     check_choice("center", center, ("median", "mean"))
@@ -113,7 +164,25 @@ def levene(fit: Fit, groups: Any = None, center: str = "median") -> TestResult:
 
 
 def breusch_pagan(fit: Fit, on: str | None = None) -> TestResult:
-    """Koenker's studentised test that the variance depends on the predictors, or `on` a right-hand side."""
+    """Test whether the variance depends on the predictors, in Koenker's studentised form.
+
+    Parameters
+    ----------
+    fit : Fit
+        With normal errors.
+    on : str, optional
+        A right-hand side such as "x + z"; by default the model's own.
+
+    Returns
+    -------
+    TestResult
+        A χ² test.
+
+    Raises
+    ------
+    LmxError
+        If there is no predictor, or the fit is exact.
+    """
     squares, ones = _residuals(fit, "breusch_pagan") ** 2, np.ones(fit.nobs)
     regression = regress(
         np.column_stack([ones, linear(fit).design.x if on is None else linear(fit).design.further_design(on, "on").x]),
@@ -130,9 +199,24 @@ def breusch_pagan(fit: Fit, on: str | None = None) -> TestResult:
 
 
 def durbin_watson(fit: LinearFit, alternative: str = "greater") -> TestResult:
-    """Test for autocorrelation of successive rows: "greater" than zero, "less", or "two-sided".
+    """Test for autocorrelation of successive rows.
 
-    The p-value is exact up to 500 rows. Beyond, it is normal with the exact mean and variance.
+    Parameters
+    ----------
+    fit : LinearFit
+        From `lm`, with its rows in the order of time.
+    alternative : {"greater", "less", "two-sided"}
+        How the autocorrelation differs from zero.
+
+    Returns
+    -------
+    TestResult
+        The p-value is exact up to 500 rows. Beyond, it is normal with the exact mean and variance.
+
+    Raises
+    ------
+    LmxError
+        If the fit is exact.
     """
     part_of(fit, LeastSquares, "durbin_watson")
     residuals = _residuals(fit, "durbin_watson")

@@ -14,40 +14,109 @@ from ._types import Array
 
 @kernel_settings()
 def projection(x: Float[Array, "n p"]) -> Float[Array, "n n"]:
-    """The orthogonal projection onto the column space of `x`, whatever its rank."""
+    """Form the orthogonal projection onto a column space.
+
+    Parameters
+    ----------
+    x : array [n, p]
+        Of any rank.
+
+    Returns
+    -------
+    array [n, n]
+        The projection.
+    """
     return hat_matrix(x)
 
 
 @kernel_settings()
 def generalized_inverse(a: Float[Array, "m n"]) -> Float[Array, "n m"]:
-    """The Moore-Penrose inverse: a G with AGA = A, and the one that gives the shortest solutions."""
+    """Form the Moore-Penrose inverse.
+
+    Parameters
+    ----------
+    a : array [m, n]
+        Of any rank.
+
+    Returns
+    -------
+    array [n, m]
+        A G with AGA = A, and the one that gives the shortest solutions.
+    """
     return jnp.linalg.pinv(a)
 
 
 @kernel_settings()
 def mean_matrix(n: int) -> Float[Array, "n n"]:
-    """J / n, which replaces each value by the mean."""
+    """Form J / n, which replaces each value by the mean.
+
+    Parameters
+    ----------
+    n : int
+        The side.
+
+    Returns
+    -------
+    array [n, n]
+        A projection.
+    """
     return jnp.full((n, n), 1 / n)
 
 
 @kernel_settings()
 def centering_matrix(n: int) -> Float[Array, "n n"]:
-    """I − J / n, which subtracts the mean."""
+    """Form I − J / n, which subtracts the mean.
+
+    Parameters
+    ----------
+    n : int
+        The side.
+
+    Returns
+    -------
+    array [n, n]
+        A projection.
+    """
     return jnp.eye(n) - mean_matrix(n)
 
 
 @kernel_settings()
 def kronecker(*matrices: Array) -> Array:
-    """The Kronecker product, in which the first matrix's index varies slowest."""
+    """Form a Kronecker product.
+
+    Parameters
+    ----------
+    *matrices : array
+        Its factors. The first one's index varies slowest.
+
+    Returns
+    -------
+    array
+        The product.
+    """
     return functools.reduce(jnp.kron, matrices)
 
 
 @kernel_settings()
 def balanced_projection(sizes: Sequence[int], crossed: Sequence[int] = (), within: Sequence[int] = ()) -> Array:
-    """The matrix of a term's sum of squares in a balanced layout, whose first factor varies slowest.
+    """Form the matrix of a term's sum of squares in a balanced layout. It averages over factors that are not named.
 
-    It centres over the term's `crossed` factors, keeps those it is nested `within`, and averages the rest.
+    Parameters
+    ----------
+    sizes : list of int
+        Each factor's count of levels. The first varies slowest.
+    crossed : list of int, optional
+        The positions of the term's own factors, over which it centres.
+    within : list of int, optional
+        Those of the factors that it is nested in.
 
+    Returns
+    -------
+    array [n, n]
+        A projection, whose trace is the term's df.
+
+    Examples
+    --------
     >>> int(jnp.trace(balanced_projection([3, 4, 2], crossed=[1], within=[0])).round())
     9
     """
@@ -59,7 +128,22 @@ def balanced_projection(sizes: Sequence[int], crossed: Sequence[int] = (), withi
 def quadratic_form_moments(
     a: Float[Array, "n n"], mean: Float[Array, " n"], cov: Float[Array, "n n"]
 ) -> tuple[Array, Array]:
-    """The mean and variance of y'Ay for y ~ N(mean, cov)."""
+    """Give the moments of y'Ay, for normal y.
+
+    Parameters
+    ----------
+    a : array [n, n]
+        The form's matrix.
+    mean : array [n]
+        That of y.
+    cov : array [n, n]
+        That of y.
+
+    Returns
+    -------
+    tuple
+        Its mean and its variance.
+    """
     a = (a + a.T) / 2
     product, pulled = a @ cov, a @ mean
     return jnp.trace(product) + mean @ pulled, 2 * jnp.trace(product @ product) + 4 * pulled @ cov @ pulled
@@ -79,7 +163,22 @@ def _vanishes(difference: Array, size: Array) -> Array:
 
 @kernel_settings()
 def chi_square_form(a: Float[Array, "n n"], mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> ChiSquare:
-    """Whether y'Ay is χ² for y ~ N(mean, cov). `cov` may be singular."""
+    """Say whether y'Ay is χ², for normal y.
+
+    Parameters
+    ----------
+    a : array [n, n]
+        The form's matrix.
+    mean : array [n]
+        That of y.
+    cov : array [n, n]
+        That of y, which may be singular.
+
+    Returns
+    -------
+    ChiSquare
+        Whether it is, with its df and noncentrality.
+    """
     a = (a + a.T) / 2
     product, pulled = a @ cov, a @ mean
     noncentrality, left = mean @ pulled, cov @ product
@@ -101,7 +200,22 @@ class Cochran(NamedTuple):
 
 @kernel_settings()
 def cochran(matrices: Sequence[Array], mean: Array | None = None, cov: Array | None = None) -> Cochran:
-    """Check Cochran's conditions for the forms y'Ay; by default, for standard normal y."""
+    """Check Cochran's conditions for several forms y'Ay, for normal y.
+
+    Parameters
+    ----------
+    matrices : list of array [n, n]
+        The forms' matrices.
+    mean : array [n], optional
+        That of y; by default zero.
+    cov : array [n, n], optional
+        That of y; by default the identity.
+
+    Returns
+    -------
+    Cochran
+        Each condition, and whether all hold.
+    """
     stack = jnp.asarray(matrices) / 2 + jnp.asarray(matrices).mT / 2
     identity = jnp.eye(stack.shape[1], dtype=stack.dtype)
     mean, cov = jnp.zeros_like(identity[0]) if mean is None else mean, identity if cov is None else cov
@@ -118,7 +232,24 @@ def cochran(matrices: Sequence[Array], mean: Array | None = None, cov: Array | N
 def conditional_normal(
     mean: Float[Array, " n"], cov: Float[Array, "n n"], given: Sequence[int], values: Float[Array, " k"]
 ) -> tuple[Array, Array]:
-    """The mean and covariance of the other entries of y ~ N(mean, cov), once the `given` ones are known."""
+    """Condition a normal vector on some of its entries.
+
+    Parameters
+    ----------
+    mean : array [n]
+        Of the whole vector.
+    cov : array [n, n]
+        Of the whole vector.
+    given : list of int
+        The positions that are known.
+    values : array [k]
+        Their values.
+
+    Returns
+    -------
+    tuple
+        The mean and the covariance of the other entries.
+    """
     known = jnp.array(given, int)
     rest = jnp.delete(jnp.arange(len(mean)), known, assume_unique_indices=True)
     slope = cov[jnp.ix_(rest, known)] @ generalized_inverse(cov[jnp.ix_(known, known)])

@@ -39,10 +39,23 @@ class _Walk(NamedTuple):
 @functools.partial(jax.jit, static_argnames="slots")
 @kernel_settings()
 def lasso_homotopy(moments: Moments, penalty: Penalty, slots: int) -> tuple[Array, Array]:
-    """The lasso (ratio 1) at falling penalties, as column numbers and their coefficients, each `[f, l, slots]`.
+    """Follow the lasso's exact path, at a cost that does not depend on how badly X is conditioned.
 
-    `slots` bounds the active columns; the rank of X is enough. Its cost does not depend on how badly X
-    is conditioned. Check the result with `duality_gap`: ties and rounding can leave work for a solver.
+    Check the result with `duality_gap`: ties and rounding can leave work for a solver.
+
+    Parameters
+    ----------
+    moments : Gram
+        The problems of f folds.
+    penalty : Penalty
+        With ratio 1, and falling penalties.
+    slots : int
+        The most columns that can be active. The rank of X is enough.
+
+    Returns
+    -------
+    tuple
+        Column numbers and their coefficients, each `[f, l, slots]`.
     """
     folds, count = penalty.lambdas.shape
     each, factors, dtype = jnp.arange(folds), penalty.factors, moments.cross.dtype

@@ -39,7 +39,22 @@ def soft_threshold(value: Array, threshold: Array) -> Array:
 
 @kernel_settings()
 def duality_gap(moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"]) -> Float[Array, "f l"]:
-    """A bound on how far the objective is above its minimum, as a share of its value at β = 0."""
+    """Bound how far the elastic net's objective is above its minimum.
+
+    Parameters
+    ----------
+    moments : Gram
+        The problems of f folds.
+    penalty : Penalty
+        l penalties for each fold.
+    beta : array [f, l, p]
+        The coefficients.
+
+    Returns
+    -------
+    array [f, l]
+        The bounds, as shares of the objective at β = 0.
+    """
     return gap_and_correlation(moments, penalty, beta)[0]
 
 
@@ -94,7 +109,26 @@ def _until_closed(
 def lasso_coordinate(
     moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"], tolerance: Any = 1e-9, iterations: Any = 100_000
 ) -> tuple[Array, Array]:
-    """Cyclic coordinate descent from `beta`; gives β and its gap. Best with few, badly scaled columns."""
+    """Solve the elastic net by cyclic coordinate descent, which is best with few, badly scaled columns.
+
+    Parameters
+    ----------
+    moments : Gram
+        The problems of f folds.
+    penalty : Penalty
+        l penalties for each fold.
+    beta : array [f, l, p]
+        The start.
+    tolerance : float
+        The duality gap to reach.
+    iterations : int
+        The most sweeps.
+
+    Returns
+    -------
+    tuple
+        β, and its duality gaps `[f, l]`.
+    """
 
     def update(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         beta, images = state
@@ -115,9 +149,27 @@ def lasso_coordinate(
 def lasso_proximal(
     moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"], tolerance: Any = 1e-9, iterations: Any = 100_000
 ) -> tuple[Array, Array]:
-    """Accelerated proximal gradient (FISTA) with restarts, from `beta`; gives β and its gap.
+    """Solve the elastic net by accelerated proximal gradient (FISTA) with restarts.
 
     Each step is one matrix product for all folds and penalties, which suits many columns and GPUs.
+
+    Parameters
+    ----------
+    moments : Gram
+        The problems of f folds.
+    penalty : Penalty
+        l penalties for each fold.
+    beta : array [f, l, p]
+        The start.
+    tolerance : float
+        The duality gap to reach.
+    iterations : int
+        The most steps.
+
+    Returns
+    -------
+    tuple
+        β, and its duality gaps `[f, l]`.
     """
     rate = _step_sizes(moments)[:, None]
 

@@ -102,8 +102,24 @@ def score_subsets(r: Float[Array, "m p+1"], masks: Bool[Array, "b p"]) -> tuple[
 def least_squares(
     x: Float[Array, "n p"], y: Float[Array, " n"], weights: Float[Array, " n"] | None = None
 ) -> LeastSquares:
-    """Minimise Σ w (y − Xβ)². A column that depends on earlier ones is left out.
+    """Minimise Σ w (y − Xβ)².
 
+    Parameters
+    ----------
+    x : array [n, p]
+        A column that depends on earlier ones is left out.
+    y : array [n]
+        The response.
+    weights : array [n], optional
+        By default ones.
+
+    Returns
+    -------
+    LeastSquares
+        The coefficients, the root of their unscaled covariance, and the RSS.
+
+    Examples
+    --------
     >>> fit = least_squares(jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]), jnp.array([1.0, 3.0, 5.5]))
     >>> [round(float(value), 3) for value in fit.coef]
     [0.917, 2.25]
@@ -121,16 +137,39 @@ def _hat_root(x: Array, is_root: bool) -> Array:
 
 @kernel_settings()
 def leverages(x: Float[Array, "n p"], *, is_root: bool = False) -> Float[Array, " n"]:
-    """The diagonal of the hat matrix, without forming it. `is_root` is as for `hat_matrix`."""
+    """Give the diagonal of the hat matrix, without forming it.
+
+    Parameters
+    ----------
+    x : array [n, p]
+        Of any rank.
+    is_root : bool
+        As for `hat_matrix`.
+
+    Returns
+    -------
+    array [n]
+        The leverages.
+    """
     root = _hat_root(x, is_root)
     return namespace(root).einsum("ij,ij->i", root, root)
 
 
 @kernel_settings()
 def hat_matrix(x: Float[Array, "n p"], *, is_root: bool = False) -> Float[Array, "n n"]:
-    """The orthogonal projection onto the columns of `x`, whatever their rank.
+    """Form the orthogonal projection onto some columns.
 
-    `is_root` says that the hat matrix is x x' already, as for orthonormal columns. A NumPy `x` then stays one.
+    Parameters
+    ----------
+    x : array [n, p]
+        Of any rank.
+    is_root : bool
+        Says that the hat matrix is x x' already, as for orthonormal columns. A NumPy `x` then stays one.
+
+    Returns
+    -------
+    array [n, n]
+        The hat matrix.
     """
     root = _hat_root(x, is_root)
     return root @ root.T

@@ -53,7 +53,22 @@ class MixedResponse(NamedTuple):
 def mixed_criterion(
     theta: Float[Array, "d b"], design: MixedDesign, response: MixedResponse
 ) -> tuple[Float[Array, " b"], Estimates]:
-    """Minus twice the log-likelihood (restricted or not) with β and σ profiled out, and those estimates."""
+    """Evaluate a linear mixed model's likelihood, restricted or not, with β and σ profiled out.
+
+    Parameters
+    ----------
+    theta : array [d, b]
+        The covariance parameters of each lane.
+    design : MixedDesign
+        From a fit's `kernel_arguments()`.
+    response : MixedResponse
+        Likewise.
+
+    Returns
+    -------
+    tuple
+        Minus twice the log-likelihood `[b]`, less a constant; and the `Estimates`.
+    """
     return eliminate(roots_at(jnp.asarray(theta), design), design, response)
 
 

@@ -23,19 +23,67 @@ class Gram(NamedTuple):
     x: None = None
 
     def image(self, j: Int[Array, " f"]) -> Float[Array, "f p"]:
-        """The image of one column in each fold."""
+        """Give the image of one column in each fold: its row of the Gram matrix.
+
+        Parameters
+        ----------
+        j : array [f]
+            The columns.
+
+        Returns
+        -------
+        array [f, p]
+            The images.
+        """
         return self.gram[jnp.arange(len(j)), j]
 
     def combine(self, beta: Float[Array, "f l p"]) -> Float[Array, "f l p"]:
-        """The images of Xβ."""
+        """Give the images of Xβ.
+
+        Parameters
+        ----------
+        beta : array [f, l, p]
+            Coefficients.
+
+        Returns
+        -------
+        array [f, l, p]
+            The images.
+        """
         return beta @ self.gram
 
     def correlate(self, images: Float[Array, "f l p"]) -> Float[Array, "f l p"]:
-        """X' times the vectors behind the images."""
+        """Multiply the vectors behind some images by X'.
+
+        Parameters
+        ----------
+        images : array [f, l, p]
+            From `combine`.
+
+        Returns
+        -------
+        array [f, l, p]
+            The products.
+        """
         return images
 
     def inner(self, images: Float[Array, "f l p"], image: Array, j: Int[Array, " f"]) -> Float[Array, "f l"]:
-        """Column j of `correlate`, given that column's image."""
+        """Give one column of `correlate`.
+
+        Parameters
+        ----------
+        images : array [f, l, p]
+            From `combine`.
+        image : array [f, p]
+            That column's own image.
+        j : array [f]
+            Its number.
+
+        Returns
+        -------
+        array [f, l]
+            The products.
+        """
         return images[jnp.arange(len(j)), :, j]
 
 
@@ -81,6 +129,19 @@ Moments = Gram | Rows
 
 @kernel_settings()
 def gram_moments(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Gram:
-    """One fold, from columns and a response that are already centred and scaled as wanted."""
+    """Reduce a regression to its cross-products.
+
+    Parameters
+    ----------
+    x : array [n, p]
+        Columns that are already centred and scaled as wanted.
+    y : array [n]
+        The response, likewise.
+
+    Returns
+    -------
+    Gram
+        Of one fold.
+    """
     gram = x.T @ x / len(y)
     return Gram(gram[None], (y @ x / len(y))[None], (y @ y / len(y))[None], jnp.diag(gram)[None])

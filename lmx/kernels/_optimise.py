@@ -132,10 +132,33 @@ def minimise(
     iterations: Array | int = 200,
     stragglers: Array | int = 0,
 ) -> tuple[Search, Any]:
-    """Minimise `criterion(x, *data)` in each lane; returns the search and the criterion's by-products.
+    """Minimise a criterion in each of b lanes, by BFGS.
 
-    The loop ends once at most `stragglers` lanes are unfinished, so that the rest need not wait for
-    them. A finished lane is frozen: its result does not depend on its neighbours.
+    A finished lane is frozen: its result does not depend on its neighbours.
+
+    Parameters
+    ----------
+    criterion : function
+        `criterion(x, *data)` gives the values `[b]`, and any by-products.
+    x : array [d, b]
+        The starts.
+    inverse_hessian : array [d, d, b]
+        A first guess at it; a last axis of 1 serves all lanes.
+    *data : arrays
+        Passed on to the criterion.
+    tolerance : float
+        A lane ends when its next step promises less than this.
+    noise : float
+        The rounding error to allow for in the criterion.
+    iterations : int
+        The most evaluations.
+    stragglers : int
+        The loop ends once no more lanes than this are unfinished, so that the rest need not wait for them.
+
+    Returns
+    -------
+    tuple
+        The `Search`, and the criterion's by-products.
     """
     evaluate = jax.jit(lambda x, data: with_gradient(criterion, x, *data))
 

@@ -134,17 +134,52 @@ class Fit(Printable):
         return self._by_row(self._residuals(), "residuals")
 
     def summary(self) -> Self:
-        """The fit itself, which prints as its summary."""
+        """Give the fit itself, which prints as its summary.
+
+        Returns
+        -------
+        Fit
+            This one.
+        """
         return self
 
     def table(self, level: float = 0.95, ddf: str = "satterthwaite") -> pd.DataFrame:
-        """The coefficients with their t tests and confidence intervals. `ddf` may be "kenward-roger"."""
+        """Test each coefficient.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        ddf : {"satterthwaite", "kenward-roger"}
+            How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+
+        Returns
+        -------
+        DataFrame
+            Estimates, standard errors, df, statistics, p-values and confidence limits.
+
+        Raises
+        ------
+        LmxError
+            If Kenward and Roger's method does not suit the fit.
+        """
         uncertainty, rows = self._uncertainty_by(ddf), self._basis.to_coef
         se = np.where(self._basis.kept, np.sqrt(uncertainty.variance(rows)), np.nan)
         return t_table(self.coef.to_numpy(), se, uncertainty.df(rows), level, self._design.fixed.names)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients' confidence intervals."""
+        """Give the coefficients' Wald intervals. `profile` and `bootstrap` give others.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            `lower` and `upper`.
+        """
         return self.table(level)[["lower", "upper"]]
 
     def predict(
@@ -155,11 +190,31 @@ class Fit(Printable):
         weights: Any = None,
         adjust: str = "none",
     ) -> Any:
-        """Predictions for `data` (by default the fitted rows); NaN at a gap.
+        """Predict the response.
 
-        With `interval` "confidence" or "prediction", a table of `fit se lower upper`, where `se` is
-        that of the interval. `weights` are the new rows' precisions. `adjust`
-        ("bonferroni" or "scheffe") makes the intervals simultaneous.
+        Parameters
+        ----------
+        data : table, optional
+            New rows; by default the fitted ones.
+        interval : {"confidence", "prediction"}, optional
+            For the mean, or for a new response.
+        level : float
+            The confidence level.
+        weights : str or array, optional
+            The new rows' precisions, for a prediction interval; by default 1.
+        adjust : {"none", "bonferroni", "sidak", "scheffe"}
+            Makes the intervals simultaneous.
+
+        Returns
+        -------
+        Series or DataFrame
+            A value for each row, or with `interval` the columns `fit se lower upper`, where `se` is that of the
+            interval. NaN at a gap.
+
+        Raises
+        ------
+        LmxError
+            If `data` lacks a column, or has a level that the fit has not seen.
         """
         check_prediction(interval, weights, adjust)
         new = self._encode(data)

@@ -114,9 +114,38 @@ def lm(
 ) -> LinearFit:
     """Fit a linear model by least squares.
 
-    `weights` are precisions. `cov` is "classical", or "HC0" to "HC3" for standard errors that are
-    robust to unequal variances.
+    Parameters
+    ----------
+    formula : str
+        As in R, such as "y ~ log(x) + a * b". It is never evaluated as Python.
+    data : table
+        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
+    weights : str or array, optional
+        Precisions: Var(eᵢ) = σ² / wᵢ. Rows of weight zero are dropped.
+    contrasts : str, matrix or dict, optional
+        The coding of all factors, or of each by name: "treatment", "last", "sum", "weighted_sum", "helmert" or
+        "poly".
+    cov : {"classical", "HC0", "HC1", "HC2", "HC3"}
+        The last four give standard errors that are robust to unequal variances, which every test then uses.
+    offset : str or array, optional
+        Added to the fitted values with the coefficient 1, as `offset()` in the formula is.
+    functions : dict, optional
+        Further functions that the formula may call, by name. Each must treat every row alone.
+    subset : str or array, optional
+        The rows to use: a condition such as "age > 8 & sex == 'f'", or a mask.
 
+    Returns
+    -------
+    LinearFit
+        A column that depends on earlier ones has the coefficient NaN.
+
+    Raises
+    ------
+    LmxError
+        If the formula cannot be read, names no column of the data or has a random term, or a value is infinite.
+
+    Examples
+    --------
     >>> fit = lmx.lm("dist ~ speed", lmx.datasets.load("cars"))
     >>> fit.coef.round(3).to_dict()
     {'Intercept': -17.579, 'speed': 3.932}

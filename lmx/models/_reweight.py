@@ -15,12 +15,31 @@ _MOST_ITERATIONS = 200
 
 
 def reweight(fit: LinearFit, on: str | None = None, method: str = "absolute", iterations: int | None = 1) -> LinearFit:
-    """Refit with weights from a regression of the "absolute" or "squared" residuals.
+    """Refit a linear model with weights estimated from its residuals.
 
-    That regression is `on` a right-hand side such as "x + z", or by default on the fitted values.
-    `iterations=None` repeats until the weights settle. The result's tests treat the weights as known.
-    Its prediction intervals take the weights of new rows from the same regression.
+    Parameters
+    ----------
+    fit : LinearFit
+        From `lm`.
+    on : str, optional
+        A right-hand side such as "x + z" to regress the residuals on; by default, the fitted values.
+    method : {"absolute", "squared"}
+        Whether that regression estimates the standard deviation or the variance.
+    iterations : int or None
+        How often to reweight. None repeats until the weights settle.
 
+    Returns
+    -------
+    LinearFit
+        Its tests treat the weights as known. Its prediction intervals estimate the weights of new rows.
+
+    Raises
+    ------
+    LmxError
+        If the regression is not positive in some row.
+
+    Examples
+    --------
     >>> fit = lmx.reweight(lmx.lm("dist ~ speed", lmx.datasets.load("cars")), on="speed")
     >>> bool(fit.weights.iloc[0] > fit.weights.iloc[-1])
     True

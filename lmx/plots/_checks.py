@@ -27,10 +27,23 @@ from ._guides import cook_contours, quartile_line, trend
 
 
 def residuals(fit: Fit, ax: Any = None) -> np.ndarray:
-    """Four panels: residuals and their spread against the fitted values, a normal plot, and leverage.
+    """Draw four panels: residuals and their spread against the fitted values, a normal plot, and leverage.
 
-    For a `gls` fit, the last panel sets each normalised residual against the one before. A generalised
-    fit gets simulated quantile residuals in the normal plot, as its other residuals are not normal.
+    The smooth resists outliers, and the normal plot's line goes through the quartiles. `lm` and `glm` get Cook's
+    contours. With correlated errors, the last panel sets each normalised residual against the one before. A
+    generalised fit gets simulated quantile residuals, as its other residuals are not normal.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    ax : array of Axes, optional
+        Four; by default a new figure.
+
+    Returns
+    -------
+    array of Axes
+        The panels.
     """
     part_of(fit, Linear, "plots.residuals")
     if generalised := optional_part(fit, Generalised):
@@ -89,7 +102,20 @@ def _generalised_residuals(part: Generalised, axes: np.ndarray) -> np.ndarray:
 
 
 def influence(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Studentised residuals against leverage, with each row's area showing Cook's distance."""
+    """Plot studentised residuals against leverage, with each row's area showing Cook's distance.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     rows, ax = _influence.influence(fit), single(ax)
     cook = rows["cooks_distance"].fillna(0)
     points(ax, rows["leverage"], rows["studentized"], s=8 + 500 * cook / (cook.max() or 1), alpha=0.5)
@@ -102,7 +128,22 @@ def influence(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def added_variable(fit: LinearFit, column: str, ax: Axes | None = None) -> Axes:
-    """The response against one column, both adjusted for the others. The line's slope is the coefficient."""
+    """Plot the response against one column, both adjusted for the others. The line's slope is the coefficient.
+
+    Parameters
+    ----------
+    fit : LinearFit
+        From `lm`.
+    column : str
+        A coefficient's name.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     data, ax = _checks.added_variable(fit, column), single(ax)
     points(ax, data["x"], data["y"])
     name_extremes(ax, data["x"], data["y"], (data["x"] * fit.residuals).abs())
@@ -111,7 +152,22 @@ def added_variable(fit: LinearFit, column: str, ax: Axes | None = None) -> Axes:
 
 
 def partial_residuals(fit: Fit, term: str, ax: Axes | None = None) -> Axes:
-    """A term's fitted component (dashed) with the residuals added, and their smooth."""
+    """Plot a term's fitted component (dashed) with the residuals added, and their smooth.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    term : str
+        As the formula writes it, such as "a" or "a:b".
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     data, ax = _checks.partial_residuals(fit, term), single(ax)
     points(ax, data["x"], data["partial"])
     if isinstance(data["x"].dtype, pd.CategoricalDtype):

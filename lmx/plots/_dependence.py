@@ -25,6 +25,7 @@ def autocorrelation(fit: Fit, ax: Axes | None = None, **options: Any) -> Axes:
     Returns
     -------
     Axes
+        Those that it drew on.
     """
     table, ax = _dependence.autocorrelation(fit, **options), single(ax)
     ax.vlines(table.index, 0, table["autocorrelation"], linewidth=2)
@@ -52,6 +53,7 @@ def variogram(fit: Fit, coordinates: Any = None, ax: Axes | None = None, **optio
     Returns
     -------
     Axes
+        Those that it drew on.
     """
     table, ax = _dependence.variogram(fit, coordinates, **options), single(ax)
     points(ax, table["distance"], table["semivariance"], s=8 + 80 * table["pairs"] / table["pairs"].max())

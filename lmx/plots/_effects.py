@@ -33,9 +33,32 @@ def _on_response_scale(result: Means, fit: Fit) -> pd.DataFrame:
 
 
 def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The data, and the marginal mean along a covariate with its confidence band; one for each level of `by`.
+    """Plot the data, and the marginal mean along a covariate with its confidence band.
 
     An unweighted linear model also gets its prediction band.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    x : str
+        The covariate.
+    by : str, optional
+        A factor, with a curve for each level.
+    level : float
+        The confidence level.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+
+    Raises
+    ------
+    LmxError
+        If `x` is a factor.
     """
     part_of(fit, Linear, "plots.fitted_curve")
     design, name = linear(fit).design, column_behind(linear(fit).design, x)
@@ -65,7 +88,26 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
 
 
 def interaction(fit: Fit, x: str, by: str, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The marginal means of the factor `x`, with their intervals, as a line for each level of `by`."""
+    """Plot the marginal means of one factor, with their intervals, as a line for each level of another.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    x : str
+        The factor along the axis.
+    by : str
+        The factor of the lines.
+    level : float
+        The confidence level.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     table, ax, handles = _on_response_scale(emmeans(fit, x, by, level=level), fit), single(ax), {}
     levels, lines = table.index.get_level_values(1).unique(), table.groupby(level=0, sort=False)
     for position, (key, line) in enumerate(lines):
@@ -81,7 +123,20 @@ def interaction(fit: Fit, x: str, by: str, level: float = 0.95, ax: Axes | None 
 
 
 def means(result: Means, ax: Axes | None = None) -> Axes:
-    """Marginal means with their intervals."""
+    """Plot marginal means with their intervals.
+
+    Parameters
+    ----------
+    result : Means
+        From `emmeans` or `emtrends`.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     require(result, Means, "means", "emmeans")
     table = result.table
     intervals(ax := single(ax, height_for(len(table))), table["estimate"], table["lower"], table["upper"])
@@ -89,7 +144,22 @@ def means(result: Means, ax: Axes | None = None) -> Axes:
 
 
 def pairs(result: Means | pd.DataFrame, adjust: str = "tukey", ax: Axes | None = None) -> Axes:
-    """Simultaneous intervals for all pairs of marginal means, or those of a table of contrasts."""
+    """Plot simultaneous intervals for all pairs of marginal means.
+
+    Parameters
+    ----------
+    result : Means or DataFrame
+        From `emmeans`; or a table of contrasts, whose intervals are drawn as they are.
+    adjust : str
+        As for `Means.pairs`.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     require(result, Means | pd.DataFrame, "pairs", "emmeans, or of its contrasts")
     table = result.pairs(adjust) if isinstance(result, Means) else result
     ratios = any("Back-transformed" in note for note in getattr(table, "notes", ()))
@@ -107,7 +177,24 @@ def _grouping(fit: MixedFit, group: str | None, function: str) -> Grouping:
 
 
 def caterpillar(fit: MixedFit, group: str | None = None, level: float = 0.95, ax: Any = None) -> np.ndarray:
-    """Each group's conditional modes with their intervals, in the order of the first effect: a panel an effect."""
+    """Plot each group's conditional modes with their intervals, in the order of the first effect.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `lmer` or `glmer`.
+    group : str, optional
+        The grouping factor; by default the first.
+    level : float
+        The confidence level.
+    ax : array of Axes, optional
+        One for each effect; by default a new figure.
+
+    Returns
+    -------
+    array of Axes
+        A panel for each effect.
+    """
     name = _grouping(fit, group, "caterpillar").name
     check_probability("level", level)
     modes = fit.ranef[name].sort_values(fit.ranef[name].columns[0], ascending=False)
@@ -120,7 +207,22 @@ def caterpillar(fit: MixedFit, group: str | None = None, level: float = 0.95, ax
 
 
 def shrinkage(fit: MixedFit, group: str | None = None, ax: Axes | None = None) -> Axes:
-    """Arrows from each group's own least-squares estimates to the mixed model's, for its first two effects."""
+    """Draw arrows from each group's own least-squares estimates to the mixed model's, for its first two effects.
+
+    Parameters
+    ----------
+    fit : MixedFit
+        From `lmer`.
+    group : str, optional
+        The grouping factor; by default the first.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     grouping, design = _grouping(fit, group, "shrinkage"), linear(fit).design
     if optional_part(fit, Generalised):
         raise LmxError(f"plots.shrinkage needs a fit from lmer, not {fit.maker}. Use plots.caterpillar.")

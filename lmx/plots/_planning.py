@@ -19,7 +19,22 @@ _MOST_PLOTS = 2000
 
 
 def power(curve: pd.DataFrame | Iterable[Power], target: float = 0.8, ax: Axes | None = None) -> Axes:
-    """Power against size: the table of `power.curve`, with its Monte Carlo band, or a list of exact powers."""
+    """Plot power against size.
+
+    Parameters
+    ----------
+    curve : DataFrame or list of Power
+        The table of `power.curve`, which gets its Monte Carlo band; or exact powers.
+    target : float
+        The power to mark.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     require(curve, Iterable, "power", "power.curve, or a list of exact powers")
     table = (
         curve
@@ -36,7 +51,20 @@ def power(curve: pd.DataFrame | Iterable[Power], target: float = 0.8, ax: Axes |
 
 
 def layout(design: Layout, ax: Axes | None = None) -> Axes:
-    """The plots, coloured by their first treatment factor: a row for each block, with whole plots outlined."""
+    """Draw a field plan: a row for each block, with whole plots outlined, coloured by the first treatment factor.
+
+    Parameters
+    ----------
+    design : Layout
+        From `lmx.designs`.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     require(design, Layout, "layout", "a function of lmx.designs")
     if len(design) > _MOST_PLOTS:
         raise LmxError(f"plots.layout draws at most {_MOST_PLOTS:,} plots, not {len(design):,}.")

@@ -29,7 +29,22 @@ def _tuning_axis(ax: Axes, values: pd.Index) -> str:
 
 
 def path(result: Path, named: int = 8, ax: Axes | None = None) -> Axes:
-    """Each coefficient along the path, times its column's standard deviation. The `named` largest get a legend."""
+    """Plot each coefficient along a path, times its column's standard deviation.
+
+    Parameters
+    ----------
+    result : Path
+        From `lasso`, `ridge` or `pcr`.
+    named : int
+        So many of the largest get a legend.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     tuned = part_of(result, Tuned, "plots.path")
     ax, coef = single(ax), tuned.path.coef.iloc[:, 1:].sort_index() * tuned.data.x.std(0)
     coef = coef.loc[:, coef.any()]
@@ -43,7 +58,20 @@ def path(result: Path, named: int = 8, ax: Axes | None = None) -> Axes:
 
 
 def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
-    """The mean squared error ± one standard error, with the best and the one-standard-error choice."""
+    """Plot the held-out error ± one standard error, with the best and the one-standard-error choice.
+
+    Parameters
+    ----------
+    result : CrossValidation
+        From `lmx.cross_validate`.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     require(result, CrossValidation, "cross_validation", "cross_validate")
     table = result.table
     tunings = [candidate.values for candidate in result._candidates if candidate.values is not None]
@@ -68,7 +96,20 @@ def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
 
 
 def scree(result: Components | ComponentsPath, ax: Axes | None = None) -> Axes:
-    """Each component's share of the variance, the running total, and the mean share."""
+    """Plot each component's share of the variance, the running total, and the mean share.
+
+    Parameters
+    ----------
+    result : Components
+        From `lmx.pca`.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     require(result, Components | ComponentsPath, "scree", "pca or pcr")
     shares, ax = result.explained.to_numpy(), single(ax)
     numbers = pd.RangeIndex(1, len(shares) + 1, name="component")
@@ -82,7 +123,22 @@ def scree(result: Components | ComponentsPath, ax: Axes | None = None) -> Axes:
 
 
 def subsets(table: Any, criterion: str = "bic", ax: Axes | None = None) -> Axes:
-    """A criterion of `best_subsets` against the size, with the best size marked."""
+    """Plot a criterion of the best subsets against their size, with the best size marked.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `lmx.best_subsets`.
+    criterion : str
+        One of its columns.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     require(table, pd.DataFrame, "subsets", "best_subsets")
     check_choice("criterion", criterion, [name for name in table.columns if name != "terms"])
     ax, values = single(ax), table[criterion]

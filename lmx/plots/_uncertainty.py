@@ -31,7 +31,20 @@ def _chosen(names: Sequence[str] | str | None, known: pd.Index, drawable: np.nda
 
 
 def boxcox(result: BoxCox, ax: Axes | None = None) -> Axes:
-    """The profile likelihood of λ, with its maximum and interval."""
+    """Plot the profile likelihood of λ, with its maximum and interval.
+
+    Parameters
+    ----------
+    result : BoxCox
+        From `lmx.boxcox`.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
     require(result, BoxCox, "boxcox", "boxcox")
     ax = single(ax)
     ax.plot(result.profile.sort_index())
@@ -43,7 +56,24 @@ def boxcox(result: BoxCox, ax: Axes | None = None) -> Axes:
 
 
 def profile(result: Profile, names: Sequence[str] | None = None, level: float = 0.95, ax: Any = None) -> np.ndarray:
-    """|ζ|, the root of the deviance's rise, for each parameter (by default the last 12). A straight V is normal."""
+    """Plot |ζ|, the root of the deviance's rise, for each parameter. A straight V is normal.
+
+    Parameters
+    ----------
+    result : Profile
+        From `lmx.profile`.
+    names : str or list of str, optional
+        The parameters to show; by default the last 12.
+    level : float
+        The confidence level.
+    ax : array of Axes, optional
+        One for each panel; by default a new figure.
+
+    Returns
+    -------
+    array of Axes
+        The panels.
+    """
     require(result, Profile, "profile", "profile")
     curves, limits = result.curves(_CURVE_POINTS).to_numpy().reshape(-1, _CURVE_POINTS, 2), result.confint(level)
     drawable = (result.estimate.notna() & np.isfinite(result.confint(0.999)).all(axis=1)).to_numpy()
@@ -60,9 +90,23 @@ def profile(result: Profile, names: Sequence[str] | None = None, level: float = 
 def bootstrap(
     result: Bootstrap | ResampledTest, names: Sequence[str] | None = None, level: float = 0.95, ax: Any = None
 ) -> np.ndarray:
-    """Histograms of the draws (by default the last 12), with the estimate and the percentile interval.
+    """Draw histograms of the draws, with the estimate and the percentile interval.
 
-    For a resampled test: its null distribution and the observed statistic.
+    Parameters
+    ----------
+    result : Bootstrap or ResampledTest
+        For a test, its null distribution and the observed statistic are drawn.
+    names : str or list of str, optional
+        The estimates to show; by default the last 12.
+    level : float
+        The confidence level.
+    ax : array of Axes, optional
+        One for each panel; by default a new figure.
+
+    Returns
+    -------
+    array of Axes
+        The panels.
     """
     require(result, Bootstrap | ResampledTest, "bootstrap", "bootstrap, bootstrap_lrt or permutation_test")
     if isinstance(result, ResampledTest):

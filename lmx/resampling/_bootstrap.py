@@ -43,16 +43,49 @@ def bootstrap(
     devices: Devices = None,
     dtype: str = "float64",
 ) -> Any:
-    """Refit a model to `n` replicates of its data.
+    """Refit a model to replicates of its data.
 
-    `method` is "parametric" by default; `lm` also takes "residual", "wild" and "case". A path is
-    resampled by case, and gives selection frequencies. `effects="hold"` keeps a mixed model's group
-    effects at their conditional modes.
+    Parameters
+    ----------
+    fit : Fit or Path
+        A path is resampled by case.
+    n : int
+        How many replicates.
+    seed : int, optional
+        Repeats the result.
+    method : {"parametric", "residual", "wild", "case"}, optional
+        The first is the default; `lm` also takes the others. With `cluster`, "case" (the default) or "wild".
+    statistic : function, optional
+        A JAX function of one replicate's estimates `e`, as `e["x"]`, `e[1]`, `e.coef`, `e.varcomp` or `e.sigma`. In
+        a parametric bootstrap `e.ranef["g"]` is the group effects, as levels by effects. The number, array or dict
+        that it returns joins `draws`.
+    start : int
+        The first replicate's number. Replicate i depends on `seed` and i alone, so this resumes or splits a run.
+    cluster : str, list of str or array, optional
+        Resample these clusters whole.
+    effects : {"redraw", "hold"}
+        "hold" keeps a mixed model's group effects at their conditional modes.
+    progress : bool, optional
+        Whether to show a bar; by default, only in a long run.
+    devices : list, int or "local", optional
+        The JAX devices to share the work; by default all.
+    dtype : {"float64", "float32"}
+        Single precision is for GPUs with slow doubles.
 
-    `statistic` is a JAX function of one
-    replicate's estimates, by name or position; what it returns (a number, array or dict) joins `draws`.
-    Replicate i depends on `seed` and i alone, so `start` resumes or splits a run.
+    Returns
+    -------
+    Bootstrap or PathBootstrap
+        The draws and their intervals; for a path, how often each column is selected. Failed replicates are counted.
 
+    Raises
+    ------
+    LmxError
+        If `method` does not suit the fit, or JAX cannot trace `statistic`.
+    Interrupted
+        On Ctrl-C, with the finished replicates.
+
+    Examples
+    --------
     >>> fit = lmx.lmer("Yield ~ 1 + (1 | Batch)", lmx.datasets.load("Dyestuff"))
     >>> ratio = lambda e: {"ratio": e["sd(Intercept|Batch)"] / e["sigma"]}
     >>> lmx.bootstrap(fit, 2000, seed=0, statistic=ratio).confint().index.tolist()

@@ -119,13 +119,41 @@ def cross_validate(
     progress: bool | None = None,
     devices: Devices = None,
 ) -> CrossValidation:
-    """Estimate the prediction error of a path or fit, or of a list or dict of them on the same folds.
+    """Estimate the error in predicting new rows.
 
-    `folds` is a count, "loo", or one label for each row. `groups` keeps each group's rows together.
-    Means, scales, knots and components are learned on the training rows. A level that those rows lack
-    is predicted as their average level, and a group they lack has the effect zero. A fit that `step`
-    chose is chosen again in each fold. Rows whose errors are correlated stay together.
+    Means, scales, knots and components are learned on the training rows. A level that those rows lack is predicted
+    as their average level, and a group they lack has the effect zero. A fit that `step` chose is chosen again in
+    each fold. Rows whose errors are correlated stay together.
 
+    Parameters
+    ----------
+    fit : Fit, Path, or a list or dict of them
+        Several share the same folds.
+    folds : int, "loo", str or array
+        A count; one row at a time; or a label for each row, or a column of them.
+    groups : str or array, optional
+        Keeps each group's rows in one fold.
+    repeats : int
+        How many random splits to average.
+    seed : int, optional
+        Repeats the result.
+    progress : bool, optional
+        Whether to show a bar; by default, only in a long run.
+    devices : list, int or "local", optional
+        The JAX devices to share the work; by default all.
+
+    Returns
+    -------
+    CrossValidation
+        The errors, with the best choice and the simplest within one standard error.
+
+    Raises
+    ------
+    LmxError
+        If the folds split a group or correlated rows, or outnumber the rows.
+
+    Examples
+    --------
     >>> data = lmx.datasets.load("mcycle")
     >>> fits = {df: lmx.lm(f"accel ~ ns(times, {df})", data) for df in (2, 4, 8)}
     >>> lmx.cross_validate(fits, seed=0).best

@@ -44,7 +44,7 @@ def delta_method(fit: Fit, statistic: Callable[[Any], Any], level: float = 0.95)
     >>> fit = lmx.lm("dist ~ speed", lmx.datasets.load("cars"))
     >>> table = lmx.delta_method(fit, lambda e: {"root": -e["Intercept"] / e["speed"]})
     >>> table.loc["root", ["estimate", "se"]].round(3).tolist()
-    [4.47, 1.282]
+    [4.47, 1.28]
     """
     part = part_of(fit, Linear, "delta_method")
     estimates, count = part.estimates(), len(part.coef)

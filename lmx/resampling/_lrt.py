@@ -43,11 +43,35 @@ def bootstrap_lrt(
     progress: bool | None = None,
     devices: Devices = None,
 ) -> ResampledTest:
-    """Test `null` against `alternative` by their likelihood ratio, on `n` responses drawn from `null`.
+    """Test one model against a larger by their likelihood ratio, on responses drawn from the smaller.
 
-    Both are fitted by maximum likelihood. p = (1 + draws at least as large) / (1 + n), and the draws
-    that are exactly zero count.
+    Parameters
+    ----------
+    null, alternative : Fit
+        Of one response on the same rows. Both are fitted by maximum likelihood.
+    n : int
+        How many replicates.
+    seed : int, optional
+        Repeats the result.
+    start : int
+        The first replicate's number. Replicate i depends on `seed` and i alone, so this resumes or splits a run.
+    progress : bool, optional
+        Whether to show a bar; by default, only in a long run.
+    devices : list, int or "local", optional
+        The JAX devices to share the work; by default all.
 
+    Returns
+    -------
+    ResampledTest
+        p = (1 + draws at least as large) / (1 + n). Draws that are exactly zero count.
+
+    Raises
+    ------
+    LmxError
+        If `null` is the larger, or the rows or responses differ.
+
+    Examples
+    --------
     >>> data = lmx.datasets.load("Dyestuff")
     >>> test = lmx.bootstrap_lrt(lmx.lm("Yield ~ 1", data), lmx.lmer("Yield ~ (1 | Batch)", data), 2000, seed=0)
     >>> round(test.statistic, 2), test.p_value < 0.02

@@ -55,7 +55,18 @@ class PathBootstrap(Printable):
         return pd.DataFrame(draws, self.status.index, self._labels(), copy=False)
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Percentile ranges. They show stability: shrinkage biases them, so they do not cover at `level`."""
+        """Give percentile ranges. They show stability: shrinkage biases them, so they do not cover at `level`.
+
+        Parameters
+        ----------
+        level : float
+            The share of the replicates within each range.
+
+        Returns
+        -------
+        DataFrame
+            The limits of each coefficient at each value of the path.
+        """
         check_probability("level", level)
         width, tails, columns = self._path.coef.shape[1], [(1 - level) / 2, (1 + level) / 2], self._usable.tocsc()
         limits = [

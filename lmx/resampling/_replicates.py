@@ -114,7 +114,21 @@ class Bootstrap(Refitted):
         return np.where(signs != 0, np.copysign(np.inf, signs), draws)
 
     def confint(self, level: float = 0.95, method: str = "percentile") -> NotedTable:
-        """Intervals: "percentile", "basic", "normal" (corrected for bias), or "studentized" (coefficients only)."""
+        """Give an interval for each estimate.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        method : {"percentile", "basic", "normal", "studentized"}
+            "normal" is corrected for bias. "studentized" is for the coefficients only, and covers best with few
+            groups.
+
+        Returns
+        -------
+        NotedTable
+            `lower` and `upper`, with failed replicates counted in its `notes`.
+        """
         check_probability("level", level)
         check_choice("method", method, ("percentile", "basic", "normal", "studentized"))
         draws, estimate, tails = self.draws.to_numpy(), self.estimate.to_numpy(), np.array([1 - level, 1 + level]) / 2
@@ -135,7 +149,20 @@ class Bootstrap(Refitted):
         return noted(table, f"{100 * level:g}% {method} intervals", self._notes())
 
     def table(self, level: float = 0.95, method: str = "percentile") -> NotedTable:
-        """The estimates with their bootstrap standard errors and intervals."""
+        """Give the estimates with their bootstrap standard errors and intervals.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        method : str
+            As for `confint`.
+
+        Returns
+        -------
+        NotedTable
+            A row for each estimate.
+        """
         limits = self.confint(level, method)
         summary = pd.DataFrame({"estimate": self.estimate, "se": _spread(self.draws)}).iloc[: len(limits)]
         heading = f"{self.method.capitalize()} bootstrap (seed {self.seed}), {limits.heading}"

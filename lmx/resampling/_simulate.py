@@ -44,9 +44,37 @@ def simulate(
     start: int = 0,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Draw `n` responses from a fit: a row for each fitted row, a column for each replicate.
+    """Draw new responses from a fit.
 
-    `effects="hold"` keeps a mixed model's group effects at their conditional modes.
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    n : int
+        How many.
+    seed : int, optional
+        Repeats the result.
+    effects : {"redraw", "hold"}
+        "hold" keeps a mixed model's group effects at their conditional modes.
+    start : int
+        The first replicate's number. Replicate i depends on `seed` and i alone, so this resumes or splits a run.
+    progress : bool, optional
+        Whether to show a bar; by default, only in a long run.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fitted row, and a column for each replicate. A `cbind` response gives counts of successes.
+
+    Raises
+    ------
+    LmxError
+        If the fit has no residual df, or a family with no distribution.
+
+    Examples
+    --------
+    >>> lmx.simulate(lmx.lm("dist ~ speed", lmx.datasets.load("cars")), n=3, seed=0).shape
+    (50, 3)
     """
     model = part_of(fit, Replicates, "simulate")
     design, held, numbers = linear(fit).design, holds_effects(fit, effects), replicate_numbers(n, start)
@@ -68,11 +96,34 @@ def simulate(
 def refit(
     fit: Fit, responses: Any, *, progress: bool | None = None, devices: Devices = None, dtype: str = "float64"
 ) -> Refitted:
-    """Fit the same model to each column of `responses`.
+    """Fit the same model to each of many responses.
 
-    They are on the scale of the formula's left-hand side, with a row for each fitted row or for each
-    row of the data.
+    Parameters
+    ----------
+    fit : Fit
+        Of any kind.
+    responses : table or matrix
+        One in each column, on the scale of the formula's left-hand side, with a row for each fitted row or for each
+        row of the data. Each drops its own gaps.
+    progress : bool, optional
+        Whether to show a bar; by default, only in a long run.
+    devices : list, int or "local", optional
+        The JAX devices to share the work; by default all.
+    dtype : {"float64", "float32"}
+        Single precision is for GPUs with slow doubles.
 
+    Returns
+    -------
+    Refitted
+        Their estimates, and `tests` of a term. A response that cannot be fitted gets a status, and spoils no other.
+
+    Raises
+    ------
+    LmxError
+        If the rows do not match the fit's.
+
+    Examples
+    --------
     >>> fit = lmx.lmer("Yield ~ 1 + (1 | Batch)", lmx.datasets.load("Dyestuff"))
     >>> lmx.refit(fit, lmx.simulate(fit, 100, seed=0)).draws.shape
     (100, 3)

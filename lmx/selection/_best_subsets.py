@@ -23,11 +23,27 @@ MAX_FREE_TERMS = 40
 
 
 def best_subsets(fit: LinearFit, forced: Any = None) -> NotedTable:
-    """For each count of whole terms, the subset with the least RSS, found exactly, and its criteria.
+    """Find, for each count of whole terms, the subset with the least RSS. The search is exact.
 
-    `forced` terms are in every subset, and count towards its size. An interaction only appears with its
-    margins. At most 40 terms may be free.
+    Parameters
+    ----------
+    fit : LinearFit
+        With all candidate terms. An interaction appears only with its margins.
+    forced : str or list of str, optional
+        Terms that are in every subset, and count towards its size.
 
+    Returns
+    -------
+    NotedTable
+        A row for each size, with its `terms` and criteria.
+
+    Raises
+    ------
+    LmxError
+        If over 40 terms are free, or a column is aliased.
+
+    Examples
+    --------
     >>> table = lmx.best_subsets(lmx.lm("mpg ~ .", lmx.datasets.load("mtcars")))
     >>> table.terms[table.bic.idxmin()]
     ('wt', 'qsec', 'am')

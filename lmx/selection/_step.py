@@ -41,13 +41,42 @@ def step(
     alpha_remove: float | None = None,
     random: bool = False,
 ) -> F:
-    """Add or drop one term at a time, by "aic", "bic" or "p"; returns the chosen fit, with its `steps`.
+    """Add or drop one term at a time, until none improves the model.
 
-    `scope` names further terms that may enter; without one, "forward" starts from the `forced` terms
-    and may add the fit's own. A term never leaves before those above it (its interactions and higher
-    powers), nor enters before those below it. By "p", a term enters below `alpha` and leaves above
-    `alpha_remove` (by default `alpha`). P-values of the chosen fit ignore the search, so are too small.
+    A term never leaves before those above it (its interactions and higher powers), nor enters before those below
+    it.
 
+    Parameters
+    ----------
+    fit : Fit
+        The start. Mixed and `gls` models are scored by maximum likelihood.
+    direction : {"both", "forward", "backward"}
+        Without a `scope`, "forward" starts from the `forced` terms, and may add the fit's own.
+    criterion : {"aic", "bic", "p"}
+        What decides each move.
+    scope : str or list of str, optional
+        Further terms that may enter, such as "a + a:b".
+    forced : str or list of str, optional
+        Terms that never leave.
+    alpha : float
+        By "p", a term enters below this.
+    alpha_remove : float, optional
+        By "p", a term leaves above this; by default `alpha`.
+    random : bool
+        First drop random terms, by the same criterion. A slope goes before its intercept.
+
+    Returns
+    -------
+    Fit
+        The chosen one, with the moves in `steps`. Its p-values ignore the search, and so are too small.
+
+    Raises
+    ------
+    LmxError
+        If `alpha_remove` is below `alpha`, or a quasi family is asked for its AIC or BIC.
+
+    Examples
+    --------
     >>> lmx.step(lmx.lm("mpg ~ .", lmx.datasets.load("mtcars"))).formula
     'mpg ~ wt + qsec + am'
     """

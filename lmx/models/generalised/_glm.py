@@ -48,6 +48,8 @@ def glm(
         Added to the linear predictor, as `offset()` in the formula is.
     functions : dict, optional
         Further functions that the formula may call.
+    subset : str or array, optional
+        The rows to use: a condition such as "age > 8 & sex == 'f'", or a mask.
 
     Returns
     -------

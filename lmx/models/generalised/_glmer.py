@@ -65,6 +65,8 @@ def glmer(
         Added to the linear predictor, as `offset()` in the formula is.
     functions : dict, optional
         Further functions that the formula may call.
+    subset : str or array, optional
+        The rows to use: a condition such as "age > 8 & sex == 'f'", or a mask.
 
     Returns
     -------

@@ -101,9 +101,44 @@ def gls(
 ) -> GlsFit:
     """Fit a linear model whose errors are correlated, or have unequal variances.
 
-    `v` is a known matrix with Var(y) = σ² v. `correlation` is `AR1` or `CompoundSymmetry`. `variance`
-    is `VarByGroup`, `VarPower`, or a list of them to multiply. Their parameters are in `varcomp`.
+    Parameters
+    ----------
+    formula : str
+        As for `lm`.
+    data : table
+        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
+    v : array, optional
+        A known n × n matrix, with Var(y) = σ² v. A labelled one is matched to the data's index.
+    correlation : structure, optional
+        Such as `AR1`, `ARMA`, `CompoundSymmetry`, `Unstructured` or `Exponential`.
+    variance : variance function or list of them, optional
+        `VarByGroup`, `VarPower` or `VarExp`. Several multiply.
+    reml : bool
+        False fits by maximum likelihood.
+    weights : str or array, optional
+        Known precisions, beside the estimated variances.
+    contrasts : str, matrix or dict, optional
+        The coding of all factors, or of each by name: "treatment", "last", "sum", "weighted_sum", "helmert" or
+        "poly".
+    offset : str or array, optional
+        Added to the fitted values with the coefficient 1, as `offset()` in the formula is.
+    functions : dict, optional
+        Further functions that the formula may call, by name. Each must treat every row alone.
+    subset : str or array, optional
+        The rows to use: a condition such as "age > 8 & sex == 'f'", or a mask.
 
+    Returns
+    -------
+    GlsFit
+        The structures' parameters are in its `varcomp`.
+
+    Raises
+    ------
+    LmxError
+        If `v` comes with a structure or is not positive definite, or the formula has a random term.
+
+    Examples
+    --------
     >>> fit = lmx.gls("follicles ~ Time", lmx.datasets.load("Ovary"), correlation=lmx.AR1(group="Mare"))
     >>> round(float(fit.varcomp.estimate["phi"]), 2)
     0.79

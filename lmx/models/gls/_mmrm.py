@@ -123,7 +123,7 @@ def mmrm(
         as "us" does.
     reml : bool
         False fits by maximum likelihood.
-    weights, contrasts, offset, functions
+    weights, contrasts, offset, functions, subset
         As for `lm`.
 
     Returns

@@ -119,10 +119,36 @@ class MixedFit(GroupedFit, LikelihoodFit):
         random: bool | str | Sequence[str] = True,
         new_groups: str = "error",
     ) -> Any:
-        """As for any fit, with the effects of all grouping factors, of none (`random=False`), or of those named.
+        """Predict the response, with or without the group effects.
 
-        `new_groups="population"` gives an unseen group the effect zero, and adds its variance to the
-        interval. A prediction interval is for a new row in new groups of the factors that are left out.
+        A prediction interval is for a new row in new groups of the factors that are left out.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows; by default the fitted ones.
+        interval : {"confidence", "prediction"}, optional
+            For the mean, or for a new response.
+        level : float
+            The confidence level.
+        weights : str or array, optional
+            The new rows' precisions, for a prediction interval; by default 1.
+        adjust : {"none", "bonferroni", "sidak", "scheffe"}
+            Makes the intervals simultaneous.
+        random : bool, str or list of str
+            Use the effects of all grouping factors, of none, or of those named.
+        new_groups : {"error", "population"}
+            "population" gives an unseen group the effect zero, and adds its variance to the interval.
+
+        Returns
+        -------
+        Series or DataFrame
+            A value for each row, or with `interval` the columns `fit se lower upper`. NaN at a gap.
+
+        Raises
+        ------
+        LmxError
+            If `data` lacks a column, or has an unseen level or, by default, group.
         """
         check_choice("new_groups", new_groups, ("error", "population"))
         included = self._included(random)
@@ -153,7 +179,18 @@ class MixedFit(GroupedFit, LikelihoodFit):
         return Spread(self.sigma**2 * here, self.sigma**2 * slopes)
 
     def kernel_arguments(self) -> tuple[np.ndarray, MixedDesign, MixedResponse, float]:
-        """θ, the design and the response for `lmx.kernels.mixed_criterion`, and what to add to get −2 loglik."""
+        """Give the fit in the form that `lmx.kernels.mixed_criterion` takes.
+
+        Returns
+        -------
+        tuple
+            θ, the design, the response, and what to add to the criterion to get −2 loglik.
+
+        Raises
+        ------
+        LmxError
+            If the model has an error structure, or is eliminated sparsely.
+        """
         reduced = self._reduced()
         response, units = reduce_response(self._marginal_residuals()[:, None], reduced.projection, reduced.k)
         nothing = Estimates(units.origin, None, 1.0, None)

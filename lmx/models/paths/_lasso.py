@@ -135,13 +135,59 @@ def lasso(
     tol: float = 1e-9,
     max_iter: int = 100_000,
 ) -> LassoPath:
-    """Minimise RSS / 2n + λ (a ‖β‖₁ + (1 − a) ‖β‖² / 2), where a is `l1_ratio`. Also `lasso(X, y)`.
+    """Fit the lasso or the elastic net, at many penalties.
 
-    `lambdas` defaults to 100 penalties, from the smallest that zeroes everything. `bounds` instead
-    solves ‖β‖₁ ≤ t. Both act on the standardised coefficients. `penalty_factor` multiplies each
-    column's penalty (a list, or a dict by column or term); zero leaves a column free. `solver` is
-    "auto", "coordinate" or "proximal"; each stops when the duality gap is below `tol`.
+    It minimises RSS / 2n + λ (a ‖β‖₁ + (1 − a) ‖β‖² / 2), where a is `l1_ratio`. In the other families the deviance
+    stands for RSS.
 
+    Parameters
+    ----------
+    formula : str or matrix
+        As for `lm`; or the predictors X, dense or SciPy sparse, as in `lasso(X, y)`.
+    data : table or array
+        The table; or, after a matrix, the response.
+    lambdas : float or array, optional
+        The penalties. By default 100, from the smallest that zeroes everything.
+    l1_ratio : float
+        From 0, which is ridge, to 1, which is the lasso.
+    solver : {"auto", "coordinate", "proximal"}
+        All give the same solutions. "auto" follows the exact path where it can.
+    family : {"gaussian", "binomial", "poisson"}
+        With its canonical link.
+    intercept : bool
+        False fits none, and does not centre the columns.
+    bounds : float or array, optional
+        Solve ‖β‖₁ ≤ t for each of these t, in place of `lambdas`.
+    weights : str or array, optional
+        Each row's weight in RSS. Their sum stands for n.
+    penalty_factor : list or dict, optional
+        Multiplies each column's penalty; a dict goes by column or term. Zero leaves a column free.
+    standardize : bool
+        Whether the penalty acts on columns scaled to variance 1.
+    contrasts : str, matrix or dict, optional
+        The coding of all factors, or of each by name: "treatment", "last", "sum", "weighted_sum", "helmert" or
+        "poly".
+    functions : dict, optional
+        Further functions that the formula may call, by name. Each must treat every row alone.
+    subset : str or array, optional
+        The rows to use: a condition such as "age > 8 & sex == 'f'", or a mask.
+    tol : float
+        The duality gap to reach, as a share of the objective at β = 0.
+    max_iter : int
+        The most iterations. A solution that is then short of `tol` gives a warning.
+
+    Returns
+    -------
+    LassoPath
+        With coefficients in the data's units.
+
+    Raises
+    ------
+    LmxError
+        If a penalty is negative. If `bounds` or `solver` comes with another family, a sparse X or no intercept.
+
+    Examples
+    --------
     >>> path = lmx.lasso("mpg ~ .", lmx.datasets.load("mtcars"), lambdas=[1.0])
     >>> [name for name, value in path.at(1.0).coef.items() if value]
     ['Intercept', 'cyl', 'hp', 'wt']

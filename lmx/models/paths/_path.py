@@ -41,11 +41,30 @@ class Path(Printable):
         return pd.DataFrame(self._coef, self._values, ["Intercept", *self._predictors.names], copy=True)
 
     def summary(self) -> "Path":
-        """The path itself, which prints as its summary."""
+        """Give the path itself, which prints as its summary.
+
+        Returns
+        -------
+        Path
+            This one.
+        """
         return self
 
     def predict(self, data: Any = None, *, scale: str = "response") -> pd.DataFrame:
-        """A column for each value; NaN at a gap. By default, for the fitted rows. `scale` may be "link"."""
+        """Predict the response at each value of the path.
+
+        Parameters
+        ----------
+        data : table or matrix, optional
+            New rows, in the form that was fitted; by default the fitted ones.
+        scale : {"response", "link"}
+            They differ only in the binomial and Poisson families.
+
+        Returns
+        -------
+        DataFrame
+            A column for each value; NaN at a gap.
+        """
         check_choice("scale", scale, ("response", "link"))
         new = self._predictors.encode(data)
         eta = predictions(new.x, new.offset, self._coef)
@@ -66,7 +85,18 @@ class Path(Printable):
         return 4.0 * min(n, p) ** 2 + 5.0 * len(self._values) * p + 3.0 * n
 
     def at(self, value: float) -> "PathPoint":
-        """The fit at one value, solved exactly there."""
+        """Solve at one value, which need not be on the path.
+
+        Parameters
+        ----------
+        value : float
+            A penalty, a bound or a count of components, as the path has.
+
+        Returns
+        -------
+        PathPoint
+            The exact fit there, never an interpolation.
+        """
         if np.ndim(value):
             raise LmxError(f"at takes one {self._values.name}, not several.")
         return PathPoint(self._resolved([value]))
@@ -145,7 +175,20 @@ class PathPoint(Printable):
         return (self.path._predictors.y - self.predict()).rename("residuals")
 
     def predict(self, data: Any = None, *, scale: str = "response") -> pd.Series:
-        """One value for each row; NaN at a gap. `scale` may be "link"."""
+        """Predict the response.
+
+        Parameters
+        ----------
+        data : table or matrix, optional
+            New rows, in the form that was fitted; by default the fitted ones.
+        scale : {"response", "link"}
+            They differ only in the binomial and Poisson families.
+
+        Returns
+        -------
+        Series
+            A value for each row; NaN at a gap.
+        """
         return self.path.predict(data, scale=scale).iloc[:, 0].rename("fit")
 
     def _parts(self) -> list[Part]:

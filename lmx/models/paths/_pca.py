@@ -55,12 +55,36 @@ class Components(Printable):
         return (self.variances / self.variances.sum()).rename("explained")
 
     def transform(self, data: Any = None) -> pd.DataFrame:
-        """The scores of new rows; NaN at a gap."""
+        """Give the scores of some rows.
+
+        Parameters
+        ----------
+        data : table or matrix, optional
+            By default the original rows.
+
+        Returns
+        -------
+        DataFrame
+            Rows by components; NaN at a gap.
+        """
         new = self._predictors.encode(data)
         return pd.DataFrame(new.spread(self._standardised(new.x) @ self._vt.T), new.index, self._labels)
 
     def mahalanobis(self, data: Any = None, components: int | None = None) -> pd.Series:
-        """Squared distances from the mean, under the sample covariance (divisor n − 1), as R gives them."""
+        """Give squared distances from the mean, under the sample covariance (divisor n − 1), as R does.
+
+        Parameters
+        ----------
+        data : table or matrix, optional
+            By default the original rows.
+        components : int, optional
+            Use only so many of the leading components.
+
+        Returns
+        -------
+        Series
+            A value for each row.
+        """
         count = len(self._d) if components is None else check_count("components", components)
         if count > len(self._d):
             raise LmxError(f"components is {count}, but there are only {len(self._d)}.")
@@ -68,10 +92,22 @@ class Components(Printable):
         return ((whitened**2).sum(axis=1, skipna=False) * (1 - 1 / self._predictors.n)).rename("mahalanobis")
 
     def keep(self, rule: str = "cumulative", share: float = 0.9, folds: int = 10, seed: int | None = 0) -> int:
-        """How many components to keep.
+        """Say how many components to keep.
 
-        "cumulative": the fewest that explain `share`. "mean": those above the mean eigenvalue. "cv": the
-        count that best predicts each held-out value from the other columns of its row.
+        Parameters
+        ----------
+        rule : {"cumulative", "mean", "cv"}
+            The fewest that explain `share`; those above the mean eigenvalue; or the count that best predicts each
+            held-out value from the other columns of its row.
+        share : float
+            Of the variance, for "cumulative".
+        folds, seed : int
+            For "cv".
+
+        Returns
+        -------
+        int
+            The count.
         """
         check_choice("rule", rule, ("cumulative", "mean", "cv"))
         if rule == "cumulative":
@@ -149,8 +185,29 @@ def _jacobi_svd(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def pca(data: Any, columns: list[str] | None = None, *, standardize: bool = True) -> Components:
-    """The principal components of a numeric table's `columns` (by default all), or of a matrix.
+    """Find the principal components of some columns.
 
+    Parameters
+    ----------
+    data : table or matrix
+        Of numbers. Rows with a gap are dropped.
+    columns : list of str, optional
+        Those of a table to use; by default all.
+    standardize : bool
+        Whether the components are those of the correlations, and not of the covariances.
+
+    Returns
+    -------
+    Components
+        Only those with some variance.
+
+    Raises
+    ------
+    LmxError
+        If fewer than two rows are complete, or every column is constant.
+
+    Examples
+    --------
     >>> lmx.pca(lmx.datasets.load("swiss")).keep("mean")
     2
     """

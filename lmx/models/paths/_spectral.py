@@ -174,10 +174,40 @@ def ridge(
     functions: Functions | None = None,
     subset: Any = None,
 ) -> RidgePath:
-    """Minimise RSS + λ ‖β‖² for each penalty, from one decomposition. Also `ridge(X, y)`.
+    """Minimise RSS + λ ‖β‖² for each penalty, from one decomposition.
 
-    `lambdas` defaults to 100 penalties that span the spectrum of the predictors.
+    Parameters
+    ----------
+    formula : str or matrix
+        As for `lm`; or the predictors X, as in `ridge(X, y)`.
+    data : table or array
+        The table; or, after a matrix, the response.
+    lambdas : float or array, optional
+        The penalties. By default 100 that span the spectrum of the predictors.
+    weights : str or array, optional
+        Each row's weight in RSS.
+    standardize : bool
+        Whether the penalty acts on columns scaled to variance 1.
+    contrasts : str, matrix or dict, optional
+        The coding of all factors, or of each by name: "treatment", "last", "sum", "weighted_sum", "helmert" or
+        "poly".
+    functions : dict, optional
+        Further functions that the formula may call, by name. Each must treat every row alone.
+    subset : str or array, optional
+        The rows to use: a condition such as "age > 8 & sex == 'f'", or a mask.
 
+    Returns
+    -------
+    RidgePath
+        With coefficients in the data's units.
+
+    Raises
+    ------
+    LmxError
+        If a penalty is negative, or every predictor is constant.
+
+    Examples
+    --------
     >>> round(float(lmx.ridge("mpg ~ .", lmx.datasets.load("mtcars"), [10]).edf.iloc[0]), 1)
     4.5
     """
@@ -199,7 +229,43 @@ def pcr(
     functions: Functions | None = None,
     subset: Any = None,
 ) -> ComponentsPath:
-    """Regress on the leading principal components, for each count given (by default all). Also `pcr(X, y)`."""
+    """Regress on the leading principal components of the predictors.
+
+    Parameters
+    ----------
+    formula : str or matrix
+        As for `lm`; or the predictors X, as in `pcr(X, y)`.
+    data : table or array
+        The table; or, after a matrix, the response.
+    components : int or list of int, optional
+        The counts of components to fit; by default all.
+    weights : str or array, optional
+        Each row's weight, in the components and in the regression.
+    standardize : bool
+        Whether the components are those of the correlations, and not of the covariances.
+    contrasts : str, matrix or dict, optional
+        The coding of all factors, or of each by name: "treatment", "last", "sum", "weighted_sum", "helmert" or
+        "poly".
+    functions : dict, optional
+        Further functions that the formula may call, by name. Each must treat every row alone.
+    subset : str or array, optional
+        The rows to use: a condition such as "age > 8 & sex == 'f'", or a mask.
+
+    Returns
+    -------
+    ComponentsPath
+        With coefficients of the original columns.
+
+    Raises
+    ------
+    LmxError
+        If a count exceeds the rank of the predictors.
+
+    Examples
+    --------
+    >>> round(float(lmx.pcr("mpg ~ .", lmx.datasets.load("mtcars"), 2).at(2).coef["wt"]), 2)
+    -0.87
+    """
     pca = decompose(predictors_of(formula, data, weights, contrasts, functions, subset, "pcr"), standardize)
     return ComponentsPath._fit(
         pca, _component_counts(range(1, len(pca._d) + 1) if components is None else components, pca)
