@@ -5,12 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import patheffects
 from matplotlib.axes import Axes
 
 from .._errors import LmxError
 
 GUIDE: dict[str, Any] = {"color": "0.3", "linewidth": 0.9, "linestyle": "--", "zorder": 2}
+# A white edge keeps a curve visible among points of its own colour.
+OUTLINED = [patheffects.withStroke(linewidth=3.5, foreground="white")]
 _MOST_TICKS = 60
+_MANY_ROWS = 1000
+_LINE_INCHES = 0.12  # of a label
 
 
 def text(label: object) -> str:
@@ -64,17 +69,31 @@ def points(ax: Axes, x: Any, y: Any, **style: Any) -> Any:
         levels = pd.Categorical(x).remove_unused_categories()
         ax.set_xticks(range(len(levels.categories)), [text(level) for level in levels.categories])
         x = levels.codes + 0.15 * np.sin(np.arange(len(levels)) * 2.4)
-    many = len(y) > 1000
+    many = len(y) > _MANY_ROWS
     usual: dict[str, Any] = {"s": 5 if many else 16, "linewidths": 0, "rasterized": many, "zorder": 0.5}
-    usual["alpha"] = float(np.clip(0.3 * np.sqrt(1000 / len(y)), 0.05, 0.3)) if many else 0.7
+    usual["alpha"] = float(np.clip(0.3 * np.sqrt(_MANY_ROWS / len(y)), 0.05, 0.3)) if many else 0.7
     return ax.scatter(x, y, **usual | style)
 
 
 def name_extremes(ax: Axes, x: Any, y: Any, size: pd.Series, count: int = 3) -> None:
-    """Label the rows that are largest by `size`."""
-    for position in np.argsort(-size.fillna(-np.inf).to_numpy(), kind="stable")[:count]:
-        place = np.asarray(x)[position], np.asarray(y)[position]
-        ax.annotate(text(size.index[position]), place, xytext=(3, 2), textcoords="offset points", fontsize="x-small")
+    """Mark the rows that are largest by `size`. Each name goes towards the middle, and clear of the others."""
+    chosen = np.argsort(-size.fillna(-np.inf).to_numpy(), kind="stable")[:count]
+    places = np.column_stack([np.asarray(x, float)[chosen], np.asarray(y, float)[chosen]])
+    if len(size) > _MANY_ROWS:  # where a lone point is too faint to see
+        ax.scatter(*places.T, s=8, color="C0", linewidths=0)
+    ax.autoscale_view()
+    shares = ax.transLimits.transform(places)
+    inches = ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi
+    line, taken = _LINE_INCHES / inches, list[tuple[float, float]]()
+    for at in np.argsort(-np.abs(shares[:, 1] - 0.5)):
+        (across, up), name = shares[at], text(size.index[chosen[at]])
+        reach, height = 0.02 * (1 + len(name)), up
+        while any(abs(across - other) < reach and abs(height - used) < 0.99 * line for other, used in taken):
+            height += line if up < 0.5 else -line
+        taken.append((across, height))
+        offset = (4 if across < 0.5 else -4, 72 * inches * (height - up))
+        style: dict[str, Any] = {"ha": "left" if across < 0.5 else "right", "va": "center", "fontsize": "x-small"}
+        ax.annotate(name, tuple(places[at]), xytext=offset, textcoords="offset points", **style)
 
 
 def intervals(ax: Axes, estimate: pd.Series, lower: Any, upper: Any) -> None:

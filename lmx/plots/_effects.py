@@ -24,7 +24,7 @@ from ..models._interface import (
 )
 from ..models._linear_part import Linear, linear
 from ..models.mixed._fit import MixedFit
-from ._canvas import GUIDE, height_for, intervals, legend, panels, points, require, single, text, titled
+from ._canvas import GUIDE, OUTLINED, height_for, intervals, legend, panels, points, require, single, text, titled
 
 
 def _on_response_scale(result: Means, fit: Fit) -> pd.DataFrame:
@@ -74,7 +74,7 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
         style: dict[str, Any] = {"color": f"C{colour}"}
         grid = curve.index.get_level_values(-1)
         points(ax, values[groups == key], design.y[groups == key], **style)
-        (handles[key],) = ax.plot(grid, curve["estimate"], **style)
+        (handles[key],) = ax.plot(grid, curve["estimate"], path_effects=OUTLINED, **style)
         band = ax.fill_between(grid, curve["lower"], curve["upper"], alpha=0.25, linewidth=0, **style)
         if optional_part(fit, LeastSquares) and not design.weighted and by is None:
             half = t_multiplier(level, curve["df"]) * np.hypot(curve["se"], fit.sigma)
