@@ -131,3 +131,13 @@ def test_the_standard_error_is_that_of_the_folds_errors():
     result = lmx.cross_validate(lmx.lm("dist ~ speed", cars), labels)
     by_fold = ((result.predictions.iloc[:, 0] - cars.dist) ** 2).groupby(labels).mean()
     close(result.table, [[by_fold.mean(), by_fold.sem()]])
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-7])
+def test_errors_from_the_folds_moments_are_those_of_the_predictions(noise):
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(400, 4)) + 100, rng.uniform(0.5, 2, 400)
+    y = x @ [1.0, -2.0, 0.0, 3.0] + noise * rng.normal(size=400)
+    cv = lmx.cross_validate(lmx.lasso(x, y, [0.5, 0.01, 0.0], weights=weights), 5, seed=0)
+    by_rows = np.average((cv.predictions.to_numpy() - y[:, None]) ** 2, axis=0, weights=weights)
+    np.testing.assert_allclose(cv.table["mse"], by_rows, rtol=1e-9)

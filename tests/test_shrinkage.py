@@ -157,3 +157,27 @@ def test_bad_requests_are_refused(cars):
     for message, attempt in cases.items():
         with pytest.raises(lmx.LmxError, match=message):
             attempt()
+
+
+AWKWARD = {
+    "independent": lambda z, rng: z,
+    "wandering": lambda z, rng: np.cumsum(z, axis=1),
+    "repeated": lambda z, rng: z[:, rng.integers(0, z.shape[1] // 10, z.shape[1])],
+    "rare": lambda z, rng: 1.0 * (z > 1.5),
+    "of low rank": lambda z, rng: z[:, :8] @ rng.normal(size=(8, z.shape[1])),
+    "mostly constant": lambda z, rng: np.where(np.arange(z.shape[1]) < 20, z, 1.0),
+}
+
+
+@pytest.mark.parametrize("n, p", [(40, 600), (150, 60)])
+def test_the_exact_path_needs_no_iterations_on_awkward_columns(n, p):
+    """With a single iteration allowed, only the walk, and its screening of columns, can meet the conditions."""
+    rng, grid = np.random.default_rng(0), np.r_[1e3, np.geomspace(1, 1e-6, 98), 0]
+    for name, make in AWKWARD.items():
+        x, factors = make(rng.normal(size=(n, p)), rng), rng.uniform(0.5, 2, p)
+        y = x[:, :5].sum(1) + rng.normal(size=n)
+        coef = lmx.lasso(x, y, grid, penalty_factor=factors, standardize=False, max_iter=1).coef.to_numpy()
+        beta, bounds = coef[:, 1:], grid[:, None] * factors
+        correlation = (y - coef[:, :1] - beta @ x.T) @ x / n
+        miss = np.where(beta != 0, np.abs(correlation - np.sign(beta) * bounds), np.abs(correlation) - bounds)
+        assert miss.max() < 1e-9 * x.std(0).max() * y.std(), name

@@ -58,30 +58,47 @@ def duality_gap(moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"])
     return gap_and_correlation(moments, penalty, beta)[0]
 
 
+def rounding_of(moments: Moments) -> Float[Array, "f 1 p"]:
+    """What rounding can leave in a correlation."""
+    xp = namespace(moments.cross)
+    return 1e-11 * xp.sqrt(moments.diagonal * moments.total[:, None])[:, None] + xp.finfo(moments.cross.dtype).tiny
+
+
+def relative_gap(total: Array, excess: Array, size: Array, aligned: Array, fitted: Array) -> Array:
+    """The lasso's gap, by shrinking the residuals r until they are dual feasible.
+
+    It needs y'y, the most that a correlation is over its bound (as a ratio), the penalty, β'X'r and β'X'y.
+    """
+    xp = namespace(size)
+    shrink, rss = 1 / xp.maximum(excess, 1), xp.maximum(total - fitted - aligned, 0)
+    return _as_share((1 - shrink) ** 2 * rss / 2 + size - shrink * aligned, total)
+
+
+def _as_share(gap: Array, total: Array) -> Array:
+    xp = namespace(gap)
+    return 2 * xp.maximum(gap, 0) / xp.where(total > 0, total, 1)
+
+
 def gap_and_correlation(moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"]) -> tuple[Array, Array]:
     """`duality_gap`, and X' times the residuals. Runs on NumPy arrays too."""
     xp = namespace(beta)
     cross, total, l1, l2 = moments.cross[:, None], moments.total[:, None], penalty.l1, penalty.l2
     correlation = cross - moments.correlate(moments.combine(beta))
-    # As a lasso with the ridge part among the rows: shrink the residuals until they are dual feasible.
+    # As a lasso with the ridge part among the rows.
     pull = correlation - l2 * beta
-    rounding = 1e-11 * xp.sqrt(moments.diagonal * total)[:, None] + xp.finfo(beta.dtype).tiny
-    shrink = 1 / xp.maximum((xp.abs(pull) / (l1 + rounding)).max(-1), 1)
+    excess = (xp.abs(pull) / (l1 + rounding_of(moments))).max(-1)
     size, aligned = (l1 * xp.abs(beta)).sum(-1), (beta * pull).sum(-1)
-    rss = xp.maximum(total - (beta * cross).sum(-1) - aligned, 0)
-    gap = (1 - shrink) ** 2 * rss / 2 + size - shrink * aligned
+    gap = relative_gap(total, excess, size, aligned, (beta * cross).sum(-1))
 
     def with_ridge() -> Array:
         """Any residuals are feasible then, which gives the tighter bound when l1 is small."""
         l1, l2 = penalty.l1, penalty.l2  # made again here, or they would be stored whole for this branch
         conjugate = (soft_threshold(correlation, l1) ** 2 / l2 - l2 * beta**2).sum(-1) / 2
-        return xp.fmin(gap, size - aligned + conjugate)
+        return xp.fmin(gap, _as_share(size - aligned + conjugate, total))
 
-    if on_host(beta):
-        gap = with_ridge() if penalty.ratio < 1 else gap
-    else:
-        gap = lax.cond(penalty.ratio < 1, with_ridge, lambda: gap)
-    return 2 * xp.maximum(gap, 0) / xp.where(total > 0, total, 1), correlation
+    if on_host(beta) or isinstance(penalty.ratio, float):
+        return with_ridge() if penalty.ratio < 1 else gap, correlation
+    return lax.cond(penalty.ratio < 1, with_ridge, lambda: gap), correlation
 
 
 def _until_closed(

@@ -111,6 +111,10 @@ class Rows(NamedTuple):
         """The images of all columns."""
         return self._project(self.x.T * self.inverse_scale[..., None])
 
+    def images_of(self, columns: Int[Array, "f m"]) -> Float[Array, "f m n"]:
+        """The images of some columns in each fold."""
+        return self._project(self.x.T[columns] * jnp.take_along_axis(self.inverse_scale, columns, 1)[..., None])
+
     def combine(self, beta: Float[Array, "f l p"]) -> Float[Array, "f l n"]:
         """The images of Xβ."""
         return self._project((beta * self.inverse_scale[:, None]) @ self.x.T)

@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from ._homotopy import lasso_homotopy
-from ._lasso import Penalty
+import jax
+
+from ._homotopy import whole_path
+from ._lapack import each_matrix
+from ._lasso import Penalty, duality_gap
 from ._moments import Moments, Rows
+from ._screened_path import CANDIDATES, SparsePath, screened_path
 from ._spectral import spectral_paths
 from ._types import Array
 
@@ -15,9 +19,18 @@ def slots_for(moments: Moments) -> int:
     return min(moments.x.shape) if isinstance(moments, Rows) else moments.cross.shape[1]
 
 
-def exact_lasso(moments: Moments, penalty: Penalty) -> tuple[Array, Array]:
-    """`lasso_homotopy`, with room for every column that can be active."""
-    return lasso_homotopy(moments, penalty, slots_for(moments))
+def exact_lasso(moments: Moments, penalty: Penalty) -> tuple[Array, Array] | SparsePath:
+    """The exact path and its gaps. Columns are screened where they far outnumber those that can be active."""
+    width = slots_for(moments) + CANDIDATES
+    if isinstance(moments, Rows) and len(penalty.factors) > 2 * width:
+
+        def of_fold(own: Rows, lambdas: Array) -> SparsePath:
+            fold = jax.tree.map(lambda part: part[None], own)._replace(x=moments.x)
+            return screened_path(fold, lambdas, penalty.factors, width)
+
+        return each_matrix(of_fold, moments._replace(x=None), penalty.lambdas)
+    beta = whole_path(moments, penalty)
+    return beta, duality_gap(moments, penalty._replace(ratio=1.0), beta)
 
 
 def lasso_folds(kernel: Callable[..., Any], shared: Any, items: Any) -> Any:

@@ -23,13 +23,24 @@ class Folds:
         """Which rows a split holds out."""
         return self.labels[split // self.count] == split % self.count
 
+    def members(self, repeat: int) -> list[np.ndarray]:
+        """The rows of each fold."""
+        labels = self.labels[repeat].astype(np.min_scalar_type(self.count))  # short integers sort in linear time
+        return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
 
 class HeldOut(NamedTuple):
     """What one split gives for the rows it held out."""
 
-    predictions: np.ndarray  # [rows, values]
+    predicted: np.ndarray | Callable[[], np.ndarray]  # [rows, values], or what makes them when they are wanted
     unseen: int = 0  # rows that the training rows could not fully speak for
     short: int = 0  # fits that did not converge
+    mse: np.ndarray | None = None  # under the data's weights, if known without the predictions
+
+    @property
+    def predictions(self) -> np.ndarray:
+        """`[rows, values]`."""
+        return self.predicted() if callable(self.predicted) else self.predicted
 
 
 def complete(

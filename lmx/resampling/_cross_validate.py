@@ -180,6 +180,8 @@ def cross_validate(
 
     shared = all(np.array_equal(other.weights, data.weights) for other in datasets)
     weights = data.weights if shared else np.ones(data.n)
+    if not shared:
+        held_out = [[result._replace(mse=None) for result in results] for results in held_out]
     scores = [
         _score(own.loss, results, plan, data.y, weights) for own, results in zip(candidates, held_out, strict=True)
     ]
@@ -223,10 +225,12 @@ def _score(
     """The mean loss and its standard error. Repeats are averaged: they add no new rows."""
     mse, variance = [], []
     for repeat, labels in enumerate(folds.labels):
-        members = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
         size, by_fold = np.bincount(labels, weights), []
-        for rows, result in zip(members, results[repeat * folds.count :], strict=False):
-            by_fold.append(weights[rows] @ loss(y[rows, None], result.predictions) / weights[rows].sum())
+        for rows, result in zip(folds.members(repeat), results[repeat * folds.count :], strict=False):
+            if result.mse is None:
+                by_fold.append(weights[rows] @ loss(y[rows, None], result.predictions) / weights[rows].sum())
+            else:
+                by_fold.append(result.mse)
         mse.append(size @ np.array(by_fold) / size.sum())
         variance.append(size @ (by_fold - mse[-1]) ** 2 / (size.sum() * (folds.count - 1)))
     return np.column_stack([np.mean(mse, axis=0), np.sqrt(np.mean(variance, axis=0))])

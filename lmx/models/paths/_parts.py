@@ -1,24 +1,22 @@
 """What a path offers to the analyses. All penalties of a batch of folds or resamples take one solve."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...runtime._batches import Options
 from ...runtime._jobs import in_batches
-from ...runtime._sizes import spare_doubles
-from ...runtime._threads import on_all_cores
 from .._folds import Folds, HeldOut, complete, leave_one_out
 from .._interface import Part, Validation
+from ._fold_moments import FoldMoments
 from ._lost_levels import lost_coefficients
 from ._path import Path, PathPoint, predictions
 from ._predictors import Predictors
 from ._spectral import RidgePath
-from ._standardise import Scatter, from_scatters, is_wide, merged, scatter
-
-_MOST_MERGED = 64
-_MOST_KEPT_DOUBLES = 2**27
+from ._standardise import from_scatters, is_wide, scatter
 
 
 class Tuned(Part):
@@ -84,7 +82,7 @@ def _held_out(path: Path, folds: Folds, splits: np.ndarray, options: Options) ->
     """The out-of-fold predictions of the splits."""
     data, free = path._predictors, path._free()
     known = _closed_form(path, folds)
-    training_scatter = None if is_wide(data.x) or path._needs_rows else _training_scatters(path, folds)
+    moments = None if is_wide(data.x) or path._needs_rows else FoldMoments(data, folds)
 
     def solve(splits: np.ndarray) -> list[HeldOut]:
         held = [folds.held_out(split) for split in splits]
@@ -92,28 +90,32 @@ def _held_out(path: Path, folds: Folds, splits: np.ndarray, options: Options) ->
         for position, (split, out) in enumerate(zip(splits, held, strict=True)):
             x, offset = data.trained_on(~out)
             tests.append((None if x is data.x else x[out], offset[out]))
-            if training_scatter:
+            if moments:
                 scatters.append(
-                    training_scatter(split) if x is data.x else scatter(x, data.y - offset, data.weights * ~out)
+                    moments.training(split) if x is data.x else scatter(x, data.y - offset, data.weights * ~out)
                 )
             elif x is not data.x:  # its columns differ, so it cannot share X with the others
                 apart[position] = path._solve_weighted(x, offset, (data.weights * ~out)[None], options)
-        if training_scatter:
+        if moments:
             coef, short = path._solve_folds(from_scatters(scatters, free, path.standardize), options)
         else:
             coef, short = path._solve_weighted(data.x, data.offset, data.weights * ~np.array(held), options)
         for position, (own_coef, own_short) in apart.items():
             coef[position], short[position] = own_coef[0], own_short[0]
-        return [
-            HeldOut(
-                path._mean(predictions(data.x[out] if x is None else x, offset, coef[position])),
-                int(data.design.unseen_levels(~out).sum()) if data.design else 0,
-                int(short[position].sum()),
-            )
-            for position, (out, (x, offset)) in enumerate(zip(held, tests, strict=True))
-        ]
+        return [judged(split, *test, *own) for split, test, *own in zip(splits, tests, coef, short, strict=True)]
+
+    def judged(split: int, x: Any, offset: np.ndarray, coef: np.ndarray, short: np.ndarray) -> HeldOut:
+        out = folds.held_out(split)
+        counts = int(data.design.unseen_levels(~out).sum()) if data.design else 0, int(short.sum())
+        if moments and x is None and len(offset) > coef.shape[1] and (mse := moments.error(split, coef)) is not None:
+            return HeldOut(functools.partial(_predicted, data, np.flatnonzero(out), coef), *counts, mse)
+        return HeldOut(path._mean(predictions(data.x[out] if x is None else x, offset, coef)), *counts)
 
     return complete(known, splits, lambda rest: in_batches(solve, rest, Tuned(path).doubles, options))
+
+
+def _predicted(data: Predictors, rows: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    return predictions(data.x[rows], data.offset[rows], coef)
 
 
 def _closed_form(path: Path, folds: Folds) -> dict[int, HeldOut]:
@@ -129,21 +131,6 @@ def _closed_form(path: Path, folds: Folds) -> dict[int, HeldOut]:
     residuals, room = path._loo_residuals()
     alone = data.design.sole_levels() if data.design else False
     return leave_one_out(folds, data.y[:, None] - residuals, (room.min(1) > 1e-6) & ~np.asarray(alone))
-
-
-def _training_scatters(path: Path, folds: Folds) -> Callable[[int], Scatter]:
-    """Each repeat reads the rows once, a fold at a time; a split then merges the other folds."""
-    data = path._predictors
-    y = data.y - data.offset
-    if folds.count > _MOST_MERGED or folds.splits * data.x.shape[1] ** 2 > min(_MOST_KEPT_DOUBLES, spare_doubles()):
-        return lambda split: scatter(data.x, y, data.weights * ~folds.held_out(split))
-    parts = on_all_cores(lambda split: scatter(data.x, y, data.weights * folds.held_out(split)), range(folds.splits))
-
-    def others(split: int) -> Scatter:
-        first = split - split % folds.count
-        return merged(parts[first:split] + parts[split + 1 : first + folds.count])
-
-    return others
 
 
 PARTS = [Tuned, PathValidation]

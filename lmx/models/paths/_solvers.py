@@ -5,20 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels._lasso import Penalty, duality_gap, gap_and_correlation, lasso_coordinate, lasso_proximal
+from ...kernels._lasso import Penalty, gap_and_correlation, lasso_coordinate, lasso_proximal
 from ...kernels._moments import Gram, Moments, Rows
 from ...kernels._paths import exact_lasso, lasso_folds, slots_for
+from ...kernels._screened_path import SparsePath
 from ...runtime._batches import Batched, Options
 from ...runtime._devices import resolve_devices
 from ...runtime._sizes import bucket, padded
 
-# The homotopy keeps an inverse of this many columns squared; beyond, matrix products win.
+# The homotopy keeps a tableau of about this many columns squared; beyond, matrix products win.
 _MOST_SLOTS = 1200
 _PENALTIES_AT_ONCE = 20
 _SOLVERS = {"coordinate": lasso_coordinate, "proximal": lasso_proximal}
 _PASSES = {exact_lasso: 50, lasso_coordinate: 1000, lasso_proximal: 1000}
-# Problems with few columns are padded to common sizes, so that a fit and its folds share a program.
-_MOST_PADDED_COLUMNS = 32
+# Problems are padded to common sizes, so that a fit, its folds and a fit without one column share a program.
+_FEW_COLUMNS = 64
 _PADDED_FOLDS = 5
 
 
@@ -61,10 +62,13 @@ class LassoSolver:
         if kernel not in _PASSES and options.suits_host(10 * work):
             with np.errstate(all="ignore"):
                 return kernel(moments, Penalty(lambdas, factors, np.float64(self.ratio)), *arrays)
-        if kernel is exact_lasso and isinstance(moments, Gram) and len(factors) <= _MOST_PADDED_COLUMNS:
-            columns = bucket(len(factors), 16)
+        if kernel is exact_lasso and isinstance(moments, Gram):
+            columns = bucket(len(factors), 16, steps=1 if len(factors) <= _FEW_COLUMNS else 4)
             moments, factors = _widened(moments, columns), np.append(factors, np.ones(columns - len(factors)))
-            lanes = _PADDED_FOLDS if options.is_quick(work * _PASSES[kernel]) else lanes
+        if kernel is exact_lasso and len(factors) <= _FEW_COLUMNS:
+            lanes = _PADDED_FOLDS if options.is_small(work * _PASSES[kernel]) else lanes
+        elif kernel is exact_lasso and resolve_devices(options.devices)[0].platform == "cpu":
+            lanes = 1  # folds take turns there anyway, and so share the fit's program
         shared = moments.x, factors, np.float64(self.ratio), limits
         batched = Batched((lasso_folds, kernel), shared, work, options, _PASSES.get(kernel, 1), lanes)
         return batched((moments._replace(x=None), lambdas, arrays))
@@ -73,15 +77,12 @@ class LassoSolver:
         """β `[f, l, p]` and its gaps, for penalties `[f, l]` in any order."""
         order = np.argsort(-lambdas, axis=1, kind="stable")
         falling, (folds, count) = np.take_along_axis(lambdas, order, axis=1), lambdas.shape
-        beta, gap = np.zeros((folds, count, len(self.factors))), np.full((folds, count), np.inf)
         exact = self.name == "auto" and self.ratio == 1 and slots_for(moments) <= _MOST_SLOTS
         if exact:
-            columns, values = self._run(exact_lasso, moments, falling)
-            fold, row, slot = np.nonzero(values)
-            beta[fold, row, columns[fold, row, slot]] = values[fold, row, slot]
+            beta, gap = self._exact(moments, falling)
+        else:
+            beta, gap = np.zeros((folds, count, len(self.factors))), np.full((folds, count), np.inf)
         width = min(count, _PENALTIES_AT_ONCE)
-        if exact and beta.size < 2**22:
-            gap = self._run(duality_gap, moments, falling, beta)
         for first in range(0, count, width):
             block = slice(min(first, count - width), first + width)
             if not np.all(gap[:, block] <= self.tolerance):
@@ -92,6 +93,15 @@ class LassoSolver:
             return beta, gap
         each, back = np.arange(folds)[:, None], np.argsort(order, axis=1)
         return beta[each, back], gap[each, back]
+
+    def _exact(self, moments: Moments, lambdas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        path, columns = self._run(exact_lasso, moments, lambdas), len(self.factors)
+        if not isinstance(path, SparsePath):
+            beta, gap = path
+            return beta[..., :columns], gap
+        beta = np.zeros((*lambdas.shape, columns + 1))
+        np.put_along_axis(beta, path.columns, path.beta, -1)
+        return beta[..., :columns], path.gap
 
     def _iterate(self, moments: Moments, lambdas: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         kernel = _SOLVERS.get(self.name, lasso_coordinate if beta.shape[-1] <= 16 else lasso_proximal)

@@ -25,33 +25,43 @@ def merged(parts: Sequence[Scatter]) -> Scatter:
     if len(parts) == 1:
         return parts[0]
     weights, means = np.array([part.weight for part in parts]), np.array([part.mean for part in parts])
+    return _pooled(weights, means, [part.products for part in parts])
+
+
+def _pooled(weights: np.ndarray, means: np.ndarray, within: Sequence[np.ndarray]) -> Scatter:
     mean = means[0] + weights @ (means - means[0]) / weights.sum()
     apart = (means - mean) * np.sqrt(weights)[:, None]
-    return Scatter(weights.sum(), mean, sum((part.products for part in parts), apart.T @ apart))
+    products = apart.T @ apart
+    for own in within:
+        products += own
+    return Scatter(weights.sum(), mean, products)
 
 
-def scatter(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Scatter:
-    """The moments of the rows with positive weight, read in blocks that stay in the cache."""
-    rows, step = np.flatnonzero(weights), max(_BLOCK_DOUBLES // x.shape[1], 4 * x.shape[1])
+def scatter(x: np.ndarray, y: np.ndarray, weights: np.ndarray, rows: np.ndarray | None = None) -> Scatter:
+    """The moments of `rows`, by default those with positive weight, read in blocks that stay in the cache."""
+    rows = np.flatnonzero(weights) if rows is None else rows
+    columns = x.shape[1]
+    step = max(_BLOCK_DOUBLES // columns, 4 * columns)
 
     def read(starts: np.ndarray) -> Scatter:
-        parts: list[Scatter] = []
+        """Each block is centred at its own mean."""
+        products, sizes, means = np.zeros((columns + 1, columns + 1)), [], []
         for start in starts:
             chosen = rows[start : start + step]
             block, response, w = x[chosen], y[chosen], weights[chosen]
-            mean = np.append(w @ block, w @ response) / w.sum()
-            block -= mean[:-1]
+            sizes.append(w.sum())
+            means.append(np.append(w @ block, w @ response) / sizes[-1])
+            block -= means[-1][:-1]
             if np.any(w != 1):
                 block *= np.sqrt(w)[:, None]
-            response = (response - mean[-1]) * np.sqrt(w)
-            products = np.empty((len(mean), len(mean)))
-            products[:-1, :-1] = block.T @ block
-            products[-1] = products[:, -1] = np.append(response @ block, response @ response)
-            parts = [merged([*parts, Scatter(w.sum(), mean, products)])]
-        return parts[0]
+            response = (response - means[-1][-1]) * np.sqrt(w)
+            products[:-1, :-1] += block.T @ block
+            products[-1] += np.append(response @ block, response @ response)
+        products[:-1, -1] = products[-1, :-1]
+        return _pooled(np.array(sizes), np.array(means), [products])
 
     starts = np.arange(0, len(rows), step)
-    return merged(on_all_cores(read, np.array_split(starts, min(len(starts), 8))))
+    return merged(on_all_cores(read, np.array_split(starts, min(-(-len(starts) // 2), 8))))
 
 
 @dataclass(frozen=True, eq=False)
