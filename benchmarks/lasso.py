@@ -67,14 +67,16 @@ def scattered(n: int = 20_000, p: int = 50_000) -> tuple[sparse.csr_array, np.nd
 
 
 def sparse_path() -> list[list[str]]:
-    """The path alone, on lmx's default grid."""
+    """The path alone, on lmx's default grid. Each solver's error is its last objective above the best, as a share."""
     x, y = scattered()
-    seconds, path = best(lambda: lmx.lasso(x, y), 1)
-    entries, grid, rows = x.tocoo(), path.lambdas, []
+    entries, spreads, runs = x.tocoo(), np.sqrt((x * x).mean(0) - x.mean(0) ** 2), {}
+    for tol in (1e-9, 1e-4, 1e-2):
+        seconds, path = best(lambda tol=tol: lmx.lasso(x, y, tol=tol), 1)
+        coef, grid = path.coef.to_numpy()[-1], path.lambdas
+        last = np.mean((y - coef[0] - x @ coef[1:]) ** 2) / 2 + grid[-1] * spreads @ np.abs(coef[1:])
+        runs[f"lmx, `tol={tol:g}`"] = seconds, last
     data = pd.DataFrame({"i": entries.row + 1.0, "j": entries.col + 1.0, "x": entries.data, "y": np.resize(y, x.nnz)})
-    spreads, coef = np.sqrt((x * x).mean(0) - x.mean(0) ** 2), path.coef.to_numpy()[-1]
-    ours = np.mean((y - coef[0] - x @ coef[1:]) ** 2) / 2 + grid[-1] * spreads @ np.abs(coef[1:])
-    for threshold in ("1e-7", "1e-10"):
+    for threshold in ("1e-10", "1e-7"):
         code = f"""
             x <- Matrix::sparseMatrix(d$i, d$j, x = d$x, dims = c{x.shape}); y <- d$y[seq_len(nrow(x))]
             grid <- {grid[0]:.17g} * 0.01^(0:99 / 99); sds <- sqrt(Matrix::colMeans(x^2) - Matrix::colMeans(x)^2)
@@ -82,9 +84,9 @@ def sparse_path() -> list[list[str]]:
             report(run$seconds, mean((y - predict(fit, x)[, 100])^2) / 2 + grid[100] * sum(sds * abs(fit$beta[, 100])))
         """
         if glmnet := in_r("glmnet", code, data):
-            times = duration(seconds), duration(glmnet[0]), ratio(seconds, glmnet[0])
-            rows.append([threshold, *times, f"{glmnet[1] / ours - 1:.0e}"])
-    return rows
+            runs[f"glmnet, `thresh={threshold}`"] = tuple(glmnet)
+    least = min(last for _, last in runs.values())
+    return [[name, duration(seconds), f"{last / least - 1:.0e}"] for name, (seconds, last) in runs.items()]
 
 
 def run() -> None:
@@ -92,6 +94,6 @@ def run() -> None:
     table("Cross-validated lasso", header, [measure(*shape) for shape in SHAPES])
     peak = peak_gigabytes("from benchmarks.lasso import *; sweep(*simulated(200, 20_000))")
     print(f"\n200 × 20,000 peaks at {peak:.2f} GB.")
-    header = ["glmnet's thresh", "lmx", "glmnet", "speed", "its last objective above lmx's"]
+    header = ["solver", "time", "error"]
     table("A path on a sparse 20,000 × 50,000", header, sparse_path())
     print(f"\nIt peaks at {peak_gigabytes('from benchmarks.lasso import *; lmx.lasso(*scattered())'):.2f} GB.")

@@ -33,7 +33,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
             headings = re.findall(
                 r"^#+ (.*)", (page.parent / (target or page.name)).read_text(encoding="utf-8"), re.MULTILINE
             )
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def test_the_examples_in_docstrings_hold():

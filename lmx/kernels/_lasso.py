@@ -34,7 +34,8 @@ class Penalty(NamedTuple):
 
 def soft_threshold(value: Array, threshold: Array) -> Array:
     """The proximal map of |β|. Its zeros are exact."""
-    return value - namespace(value).clip(value, -threshold, threshold)
+    xp = namespace(value)
+    return value - xp.minimum(xp.maximum(value, -threshold), threshold)
 
 
 @kernel_settings()

@@ -83,7 +83,7 @@ def _solve_model(
         point, slope = xp.where(moves, point, now.point), xp.where(moves, now.slope_ahead - bend, now.slope)
         change = point - now.point
         age = xp.where((lanes.diagonal * step * change).sum(0) > 0, now.age + 1, 0.0)
-        momentum, size = age / (age + 3), xp.where(moves, length * now.bound, now.size)
+        momentum, size = age / (age + 1), xp.where(moves, length * now.bound, now.size)
         goal = xp.where(moves & (now.goal < 0), _INNER_GAIN * xp.maximum(size, lanes.tolerance / 10), now.goal)
         bound = xp.where(is_too_long & (now.size > now.goal), _GROWTH * now.bound, now.bound)
         ahead, slope_ahead = point + momentum * change, slope + momentum * (slope - now.slope)

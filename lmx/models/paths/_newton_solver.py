@@ -150,7 +150,7 @@ class NewtonPath:
         if self._held is not None and working[self._held[0]].sum() == working.sum():
             return self._held
         if self.scaled.is_sparse:
-            chosen = np.flatnonzero(working)
+            chosen = self.scaled.by_length[working[self.scaled.by_length]]
             columns = self.scaled.columns(chosen)
             rows = PenalisedRows(columns, self.y, self.offset, family)
         else:

@@ -26,8 +26,10 @@ class Centred:
     def __matmul__(self, other: np.ndarray) -> np.ndarray:
         if self.is_transposed:
             total = other.sum(0, keepdims=True)
-            return np.vstack([self.constant * total, self.x @ other - self.centre[:, None] * total])
-        return self.x @ other[1:] + (self.constant * other[0] - self.centre @ other[1:])
+            return np.concatenate([self.constant * total, self.x @ other - self.centre[:, None] * total])
+        product = self.x @ other[1:]
+        product += self.constant * other[0] - self.centre @ other[1:]
+        return product
 
 
 class Scaled:
@@ -45,6 +47,7 @@ class Scaled:
         self.centre = (means.mean(1) + typical) * intercept
         if self.is_sparse:
             self._x = shifted @ sparse.diags_array(self.unit, format="csc")
+            self._x.sort_indices()
         else:
             self._x = np.empty((len(x), 1 + x.shape[1]))
             self._x[:, 0] = intercept
@@ -53,21 +56,26 @@ class Scaled:
     @cached_property
     def whole(self) -> Any:
         """All columns."""
-        return self.columns(np.arange(1 + len(self.unit))) if self.is_sparse else self._x
+        return Centred(self._x, self.centre * self.unit, float(self.intercept)) if self.is_sparse else self._x
+
+    @cached_property
+    def by_length(self) -> np.ndarray:
+        """A sparse X's columns, shortest first. Loops of equal length make its products almost twice as fast."""
+        return np.append(0, 1 + np.argsort(np.diff(self._x.indptr), kind="stable"))
 
     def columns(self, chosen: np.ndarray) -> Any:
         """Some columns, which begin with the intercept's."""
         if not self.is_sparse:
             return self._x if len(chosen) == self._x.shape[1] else self._x[:, chosen]
         own = chosen[1:] - 1
-        return Centred(self._x[:, own].tocsr(), (self.centre * self.unit)[own], float(self.intercept))
+        return Centred(self._x[:, own], (self.centre * self.unit)[own], float(self.intercept))
 
     def squares(self, columns: Any, weights: np.ndarray) -> np.ndarray:
         """The weighted squares of some `columns`, `[m, b]`."""
         if not self.is_sparse:
             return (columns * columns).T @ weights
         x, centre, total = columns.x, columns.centre[:, None], weights.sum(0, keepdims=True)
-        return np.vstack([total, (x * x).T @ weights - 2 * centre * (x.T @ weights) + centre**2 * total])
+        return np.vstack([total, x.power(2).T @ weights - 2 * centre * (x.T @ weights) + centre**2 * total])
 
     def coefficients(self, beta: np.ndarray) -> np.ndarray:
         """`[..., 1 + p]` in the data's units, in place."""

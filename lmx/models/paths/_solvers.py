@@ -19,7 +19,7 @@ _PENALTIES_AT_ONCE = 20
 _SOLVERS = {"coordinate": lasso_coordinate, "proximal": lasso_proximal}
 _PASSES = {exact_lasso: 50, lasso_coordinate: 1000, lasso_proximal: 1000}
 # Problems are padded to common sizes, so that a fit, its folds and a fit without one column share a program.
-_FEW_COLUMNS = 64
+_FEW_COLUMNS = 32
 _PADDED_FOLDS = 5
 
 
@@ -66,7 +66,7 @@ class LassoSolver:
             columns = bucket(len(factors), 16, steps=1 if len(factors) <= _FEW_COLUMNS else 4)
             moments, factors = _widened(moments, columns), np.append(factors, np.ones(columns - len(factors)))
         if kernel is exact_lasso and len(factors) <= _FEW_COLUMNS:
-            lanes = _PADDED_FOLDS if options.is_small(work * _PASSES[kernel]) else lanes
+            lanes = _PADDED_FOLDS if options.is_quick(work * _PASSES[kernel]) else lanes
         elif kernel is exact_lasso and resolve_devices(options.devices)[0].platform == "cpu":
             lanes = 1  # folds take turns there anyway, and so share the fit's program
         shared = moments.x, factors, np.float64(self.ratio), limits
