@@ -48,6 +48,13 @@ class Wishes(NamedTuple):
     text: list[str]
 
 
+class _Coded(NamedTuple):
+    """A column of labels."""
+
+    codes: np.ndarray
+    distinct: np.ndarray
+
+
 class _Declined(Exception):
     """The file needs to be read cell by cell."""
 
@@ -116,6 +123,15 @@ class _LargeFile:
         places = [match.start() for match in itertools.islice(re.finditer(re.escape(text.encode()), self.raw), most)]
         return np.searchsorted(self.scan.ends, places, side="right")
 
+    def _repeats(self, number: int) -> np.ndarray:
+        """The records that end with all of this one's text."""
+        ends, whole = self.scan.ends, np.frombuffer(self.raw, np.uint8)
+        text = whole[ends[number - 1] if number else 0 : ends[number]]
+        records = np.arange(np.searchsorted(ends, len(text)), len(ends))
+        for back, byte in enumerate(text[::-1][1:], 2):
+            records = records[whole[ends[records] - back] == byte]
+        return records
+
     def _layout(self) -> tuple[Body, np.ndarray]:
         """The body that the first, last and odd records have by themselves, and which of all records are data."""
         wishes, count = self.wishes, len(self.scan.ends)
@@ -146,8 +162,7 @@ class _LargeFile:
         if (
             title := next((n for n in range(start - 1, -1, -1) if rows.get(n) and lines[n] not in wishes.skip), None)
         ) is not None:
-            text = self.raw[self.scan.ends[title - 1] if title else 0 : self.scan.ends[title]].decode()
-            rows |= {int(number): self._record(number) for number in self._holding(text, count)}
+            rows |= {int(number): self._record(number) for number in self._repeats(title)}
         found, is_data = body(), np.arange(count) >= start
         is_data[list(rows)] = np.isin(lines[list(rows)], found.lines)
         if any(is_data[number] and len(row or ()) != self.width for number, row in rows.items()):
@@ -181,7 +196,8 @@ class _LargeFile:
         count = len(self.scan.blocks)
         frames = on_all_cores(parse, np.array_split(np.arange(count), -(-count // _BLOCKS_AT_ONCE)))
         frames = [frame for frame in frames if frame is not None]
-        return {j: _joined([frame.pop(j) for frame in frames]) for j in options["usecols"]}
+        pieces = {j: [frame.pop(j) for frame in frames] for j in options["usecols"]}
+        return dict(zip(options["usecols"], on_all_cores(lambda j: _joined(pieces.pop(j)), list(pieces)), strict=True))
 
     def columns(self) -> tuple[list[RawColumn], str]:
         wishes, (body, self.is_data) = self.wishes, self._layout()
@@ -243,15 +259,14 @@ class _LargeFile:
         return ManyNumbers.around(held, rows, values, False)
 
     def _by_distinct_cell(self, sample: RawColumn, cells: np.ndarray, lines: Any = None) -> RawColumn:
-        codes, distinct = pd.factorize(cells.codes if isinstance(cells, pd.Categorical) else cells)
-        distinct = cells.categories.to_numpy(object)[distinct] if isinstance(cells, pd.Categorical) else distinct
+        codes, distinct = cells if isinstance(cells, _Coded) else pd.factorize(cells)
         is_quoted, text = np.zeros(len(distinct), bool), "\n".join(distinct).replace(chr(HIDDEN_QUOTE), '"')
         if '"' in text:
             is_quoted, distinct = _unquoted(text, self.separator)
             merged, distinct = pd.factorize(distinct)
             quoted, codes = is_quoted[codes], merged[codes]
         else:
-            quoted = is_quoted[codes]
+            quoted = np.zeros(len(codes), bool)
         arguments = (
             sample.name,
             distinct,
@@ -273,9 +288,23 @@ def _joined(pieces: list[pd.Series]) -> Any:
     """One column, from those of the blocks. None if pandas took some labels for numbers or truths."""
     if isinstance(pieces[0].dtype, pd.CategoricalDtype):
         is_text = all(piece.cat.categories.inferred_type == "string" for piece in pieces)
-        return pd.api.types.union_categoricals(pieces) if is_text else None
+        return _coded([piece.array for piece in pieces]) if is_text else None
     arrays = [piece.to_numpy() for piece in pieces]
     return np.concatenate(arrays, dtype=None if all(array.dtype.kind in "if" for array in arrays) else object)
+
+
+def _coded(pieces: list[pd.Categorical]) -> _Coded:
+    """As `pd.factorize` would give it, with the labels in the order of their first rows."""
+    orders = [pd.unique(piece.codes) for piece in pieces]
+    labels = [piece.categories.to_numpy(object)[order] for piece, order in zip(pieces, orders, strict=True)]
+    positions, distinct = pd.factorize(np.concatenate(labels))
+    codes, row, label = np.empty(sum(map(len, pieces)), np.intp), 0, 0
+    for piece, order in zip(pieces, orders, strict=True):
+        recoded = np.empty(len(piece.categories), np.intp)
+        recoded[order] = positions[label : label + len(order)]
+        codes[row : row + len(piece)] = recoded[piece.codes]
+        row, label = row + len(piece), label + len(order)
+    return _Coded(codes, distinct)
 
 
 def _unquoted(text: str, separator: str) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ class Scan(NamedTuple):
 
     def lines(self, records: np.ndarray) -> np.ndarray:
         """The line on which each record begins."""
-        return records + 1 + np.searchsorted(self.hidden_ends, records)
+        return records + (1 + np.searchsorted(self.hidden_ends, records) if len(self.hidden_ends) else 1)
 
 
 class _Block(NamedTuple):
@@ -78,7 +78,28 @@ def _scan_block(
     if separator == _SPACE:
         text = _single_spaced(text)
     counts = np.zeros((3, len(is_numeric) + 1), int)
+    if not has_quotes and separator != _SPACE and _is_plain(text, ends, separator, len(is_numeric)):
+        return _Block(text, start + 1 + ends, hidden_ends, ends[:0], counts)
     return _Block(text, start + 1 + ends, hidden_ends, _survey(text, separator, is_numeric, has_quotes, counts), counts)
+
+
+def _is_plain(block: np.ndarray, ends: np.ndarray, separator: int, width: int) -> bool:
+    """Whether `_survey` would find nothing. Most blocks are so, and this tells in a third of the time."""
+    is_separator = block == separator
+    is_start = np.append(True, is_separator[:-1])
+    is_start[ends[:-1] + 1] = True
+    is_padded = (block[:-1] == _ZERO) & (block[1:] - _ZERO < 10)
+    is_padded |= block[:-1] == _SPACE
+    is_padded &= is_start[:-1]
+    first = block[np.append(0, ends[:-1] + 1)]
+    if width < 2 or is_padded.any() or np.any((first == separator) | (first <= _SPACE)):
+        return False
+    separators = np.flatnonzero(is_separator)
+    if len(separators) != (width - 1) * len(ends):
+        return False
+    return bool(
+        np.all(separators[width - 2 :: width - 1] < ends) and np.all(separators[width - 1 :: width - 1] > ends[:-1])
+    )
 
 
 def _block_end(raw: bytes, start: int) -> tuple[int, bool]:
