@@ -82,8 +82,31 @@ def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(exported, monkey
     hot = "with_gradient with_curvature minimise_items draw_linear refit_linear refit_cases simulate_rows triangle"
     hot += " mixed_variance_derivatives shuffled_f trial_statistics solve_each lasso_folds spectral_folds"
     assert set(hot.split()) <= {key[1] for key in exported}
-    targets = {target for text in exported.values() for target in re.findall(r"custom_call @(\w+)", text)}
-    assert targets and all(target.startswith(("cu", "Sharding")) for target in targets), targets
+    assert any("custom_call @cu" in text for text in exported.values())
+    assert_stays_on_the_card(exported)
+
+
+def assert_stays_on_the_card(exported):
+    targets = {target for text in exported.values() for target in re.findall(r"custom_call @([\w.]+)", text)}
+    assert all(target.startswith(("cu", "Sharding")) for target in targets), targets
+
+
+@pytest.mark.slow
+def test_generalised_structured_and_screened_kernels_lower_for_cuda(exported):
+    data = structured_data(0).assign(hit=lambda data: 1 * (data.y > data.y.median()))
+    fits = [
+        lmx.glm("hit ~ x", data, family="binomial"),
+        lmx.glmer("hit ~ x + (1 | a)", data, family="binomial", nodes=3),
+        lmx.glmer("hit ~ x + (1 | a) + (1 | b)", data, family="binomial"),
+        lmx.lmer("y ~ x + (1 | a)", data, correlation=lmx.AR1()),
+    ]
+    for fit in fits:
+        lmx.bootstrap(fit, 3, seed=0)
+    wide = np.random.default_rng(0).normal(size=(20, 300))
+    lmx.lasso(wide[:, 1:], wide[:, 0], [0.3])
+    lmx.lasso("hit ~ x + z", data, [0.01], family="binomial")
+    assert {"minimise_items", "lasso_folds", "proximal_newton"} <= {key[1] for key in exported}
+    assert_stays_on_the_card(exported)
 
 
 def test_single_precision_is_single_throughout_and_close(exported, slopes):
@@ -127,6 +150,24 @@ print(jax.device_count())
 @pytest.mark.slow
 def test_four_devices_give_the_results_of_one():
     assert python(SPREAD + COMPARE, XLA_FLAGS="--xla_force_host_platform_device_count=4").split() == ["4"]
+
+
+@pytest.mark.slow
+def test_generalised_and_screened_batches_on_two_devices_give_the_results_of_one():
+    code = """
+import jax, lmx, numpy as np
+herds = lmx.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", lmx.datasets.load("cbpp"), "binomial")
+wide = np.random.default_rng(0).normal(size=(30, 300))
+path = lmx.lasso(wide[:, 1:], wide[:, 0])
+jobs = [
+    lambda devices: lmx.bootstrap(herds, 50, seed=1, devices=devices).draws,
+    lambda devices: lmx.cross_validate(path, 5, seed=2, devices=devices).table,
+]
+for job in jobs:
+    np.testing.assert_allclose(job(None), job(1), rtol=1e-6, atol=1e-6)
+print(jax.device_count())
+"""
+    assert python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2").split() == ["2"]
 
 
 def two_processes(code):

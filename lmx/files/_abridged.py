@@ -52,7 +52,8 @@ class ManyNumbers(_Abridged):
         own = np.asarray(super().values(mark, quotes_mean_text))
         if own.dtype != object:
             return self.whole
-        values = np.where(np.isnan(self.whole), None, self.whole)
+        values = self.whole.astype(object)
+        values[np.isnan(self.whole)] = None
         values[self.rows] = own
         return values
 

@@ -27,7 +27,7 @@ class RawColumn:
         distinct: Sequence[Any],
         codes: np.ndarray,
         quoted: np.ndarray,
-        lines: Sequence[int],
+        lines: Sequence[int] | np.ndarray,
         na: Collection[str],
         as_text: bool,
     ) -> None:

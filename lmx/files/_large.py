@@ -194,8 +194,8 @@ class _LargeFile:
             )
 
         count = len(self.scan.blocks)
-        frames = on_all_cores(parse, np.array_split(np.arange(count), -(-count // _BLOCKS_AT_ONCE)))
-        frames = [frame for frame in frames if frame is not None]
+        parsed = on_all_cores(parse, np.array_split(np.arange(count), -(-count // _BLOCKS_AT_ONCE)))
+        frames = [frame for frame in parsed if frame is not None]
         pieces = {j: [frame.pop(j) for frame in frames] for j in options["usecols"]}
         return dict(zip(options["usecols"], on_all_cores(lambda j: _joined(pieces.pop(j)), list(pieces)), strict=True))
 
@@ -221,7 +221,7 @@ class _LargeFile:
         is_plain = wishes.decimal or (
             self.separator != ";" and mark == "." and not any(own.has(",") for own in samples)
         )
-        columns, rows = {}, np.searchsorted(self.lines, body.lines)
+        columns, rows = dict[int, RawColumn](), np.searchsorted(self.lines, body.lines)
         for j in numeric:
             values, is_settled = frame[j], bool(is_plain) or samples[j].marks() == {mark}
             if values.dtype.kind in "if" and self._are_numbers(j, values, is_settled):

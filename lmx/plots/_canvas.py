@@ -80,7 +80,7 @@ def name_extremes(ax: Axes, x: Any, y: Any, size: pd.Series, count: int = 3) -> 
     chosen = np.argsort(-size.fillna(-np.inf).to_numpy(), kind="stable")[:count]
     places = np.column_stack([np.asarray(x, float)[chosen], np.asarray(y, float)[chosen]])
     if len(size) > _MANY_ROWS:  # where a lone point is too faint to see
-        ax.scatter(*places.T, s=8, color="C0", linewidths=0)
+        ax.scatter(places[:, 0], places[:, 1], s=8, color="C0", linewidths=0)
     ax.autoscale_view()
     shares = ax.transLimits.transform(places)
     inches = ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi

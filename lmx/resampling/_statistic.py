@@ -114,7 +114,9 @@ class Statistic:
     def _flat(self, row: jax.Array) -> jax.Array:
         values, *pieces = jnp.split(row, self._ends[:-1])
         pairs = zip((self.shapes or {}).items(), pieces, strict=True)
-        effects = _Effects(self.shapes and {name: piece.reshape(shape) for (name, shape), piece in pairs})
+        effects = _Effects(
+            None if self.shapes is None else {name: piece.reshape(shape) for (name, shape), piece in pairs}
+        )
         try:
             result = self._function(_Estimates(values, self._names, self._coefficients, effects))
         except TypeError as error:

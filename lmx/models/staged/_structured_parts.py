@@ -53,7 +53,7 @@ class StructuredGroupEffects(GroupEffects):
     def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
         """By a fit of each, as the errors' covariance is not rebuilt from its reported parameters."""
         refitting, design = StructuredMixedRefitting(self.fit), self.fit._design
-        fits = (refitting.in_silence(replace(design, y=y)) for y in responses)
+        fits: Any = (refitting.in_silence(replace(design, y=y)) for y in responses)
         return np.array([np.concatenate([np.ravel(table) for table in fit.ranef.values()]) for fit in fits])
 
 
