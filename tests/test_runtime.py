@@ -12,6 +12,7 @@ from conftest import close, python
 from dense import structured_data
 
 import lmx
+from lmx.kernels import _lapack
 from lmx.models.mixed import _plan
 from lmx.runtime import _batches, _compile
 
@@ -52,6 +53,8 @@ def exported(monkeypatch):
                 programs[self, first.__name__] = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
         return run(self, *arguments)
 
+    jax.clear_caches()  # of traces that were made for the CPU alone
+    monkeypatch.setattr(_lapack, "has_only_cpu", lambda: False)
     monkeypatch.setattr(_compile.Program, "__call__", recording)
     monkeypatch.setattr(_batches.Options, "suits_host", lambda self, work: False)
     return programs

@@ -15,6 +15,11 @@ from jax import lax
 from ._arrays import on_host
 
 
+def has_only_cpu() -> bool:
+    """Whether no program of this process can run on an accelerator."""
+    return jax.default_backend() == "cpu"
+
+
 def each_matrix(function: Callable[..., Any], *stacks: Any) -> Any:
     """`jax.vmap(function)(*stacks)`, as a loop on the CPU. NumPy arrays need no compiling."""
     if on_host(*jax.tree.leaves(stacks)):
@@ -25,6 +30,8 @@ def each_matrix(function: Callable[..., Any], *stacks: Any) -> Any:
     def in_turn(*stacks: Any) -> Any:
         return lax.map(lambda items: traced_once(*items), stacks)
 
+    if has_only_cpu():  # tracing the other branch would double the wait
+        return in_turn(*stacks)
     return lax.platform_dependent(*stacks, cpu=in_turn, default=jax.vmap(traced_once))
 
 

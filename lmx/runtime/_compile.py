@@ -12,7 +12,7 @@ import re
 import secrets
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -58,6 +58,11 @@ class BatchedLapack(AssertionError):
     """A program could hang XLA's threads, as `kernels/_lapack.py` explains."""
 
 
+class _Lowered(NamedTuple):
+    module: jax.stages.Lowered
+    text: str  # slow to print, and read more than once
+
+
 class Program:
     """`functions[0](*functions[1:], *arrays)` for arrays of one structure and shape, compiled on first use.
 
@@ -97,7 +102,7 @@ class Program:
             return self._compile(self._lower(arguments))
         if None in names:
             lowered = self._lower(arguments)
-            names = [hashlib.sha256(lowered.as_text().encode()).hexdigest(), str(lowered.out_tree)]
+            names = [hashlib.sha256(lowered.text.encode()).hexdigest(), str(lowered.module.out_tree)]
         entry = _disk_cache.entry_for(f"{names} {self._signature} {self._quick}", self._devices)
         if entry is not None and (stored := _disk_cache.load(entry, self._devices)) is not None:
             return stored
@@ -107,20 +112,21 @@ class Program:
         lowered = lowered or self._lower(arguments)
         executable = self._compile(lowered)
         if entry is not None:
-            _disk_cache.store(entry, executable, calls_libraries="_ffi" in lowered.as_text())
+            _disk_cache.store(entry, executable, calls_libraries="_ffi" in lowered.text)
         return executable
 
-    def _compile(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-        if _BATCHED_LAPACK.search(lowered.as_text()):
+    def _compile(self, lowered: _Lowered) -> jax.stages.Compiled:
+        if _BATCHED_LAPACK.search(lowered.text):
             raise BatchedLapack(f"{self._functions} calls batched LAPACK, which can hang. Use kernels/_lapack.py.")
         options = _CPU_OPTIONS | (_QUICK_OPTIONS if self._quick else {}) if self._devices[0].platform == "cpu" else {}
-        return _compile_with(lowered, options)
+        return _compile_with(lowered.module, options)
 
-    def _lower(self, arguments: tuple[Any, ...], suffix: str = "") -> jax.stages.Lowered:
+    def _lower(self, arguments: tuple[Any, ...], suffix: str = "") -> _Lowered:
         kernel = functools.partial(self._functions[0], *self._functions[1:])
         whole: Any = _sharded(kernel, self._devices) if len(self._devices) > 1 else kernel
         whole.__name__ = getattr(self._functions[0], "__name__", "kernel") + suffix
-        return jax.jit(whole).lower(*arguments)
+        module = jax.jit(whole).lower(*arguments)
+        return _Lowered(module, module.as_text())
 
 
 def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
