@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import subprocess
@@ -9,6 +10,11 @@ import numpy as np
 import pytest
 
 import lmx
+
+# Tracing makes many short-lived objects, and collecting them as often as Python does takes a tenth of the run.
+gc.set_threshold(100_000)
+# Nothing here reads the source locations in a compiled program, and recording them is slow.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 
 @cache
