@@ -120,7 +120,7 @@ def duration(seconds: float | None) -> str:
     if seconds is None:
         return "skipped"
     unit, size = ("s", 1) if seconds >= 0.9995 else ("ms", 1e-3) if seconds >= 0.9995e-3 else ("µs", 1e-6)
-    return f"{seconds / size:.3g} {unit}"
+    return f"{float(f'{seconds / size:.3g}'):,g} {unit}"
 
 
 def ratio(ours: float, *peers: float | None) -> str:

@@ -170,7 +170,10 @@ def test_intervals_and_statistics_follow_their_definitions(slopes):
     close(boot.confint(method="studentized"), slopes.confint(), 0.04)
 
 
-def test_ctrl_c_gives_back_the_finished_replicates(dyestuff, monkeypatch):
+def test_ctrl_c_gives_back_the_finished_replicates(dyestuff, monkeypatch, request):
+    # A run in a shell's background starts with this signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     run, calls = _batches.Batched.__call__, iter(range(10**9))
 
     def interrupting(self, items):
