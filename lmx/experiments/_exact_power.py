@@ -115,10 +115,10 @@ def t_test(
         The power to reach.
     alpha : float
         The test's level.
-    kind : {"two-sample", "one-sample", "paired"}
-        The test.
-    alternative : {"two-sided", "greater", "less"}
-        Its side.
+    kind : str
+        "two-sample", "one-sample" or "paired". The test.
+    alternative : str
+        "two-sided", "greater" or "less". Its side.
 
     Returns
     -------

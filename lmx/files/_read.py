@@ -56,8 +56,8 @@ def read_table(
         The file, which may be compressed.
     sep : str, optional
         The separator between cells.
-    decimal : {".", ","}, optional
-        The decimal mark.
+    decimal : str, optional
+        "." or ",". The decimal mark.
     encoding : str, optional
         Of text that is not Unicode.
     header : int, optional

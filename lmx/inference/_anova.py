@@ -110,11 +110,12 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *
     ----------
     fit : Fit
         Of any kind.
-    type : {1, 2, 3}, optional
+    type : int, optional
         1, the default for `lm`, adds terms in order. 2 adjusts each for all that do not contain it. 3, the default
         otherwise, compares unweighted marginal means, whatever the coding, with covariates at zero.
-    ddf : {"satterthwaite", "kenward-roger"}
-        How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+    ddf : str
+        "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit by
+        REML.
     test : {"wald", "lrt"}
         "lrt" refits without each term, and gives likelihood ratios.
 
@@ -202,8 +203,8 @@ def anova_hypothesis(fit: Fit, term: str, type: int | str | None = None, cells: 
         Of any kind.
     term : str
         The row.
-    type : {1, 2, 3}, optional
-        As for `anova`.
+    type : int, optional
+        1, 2 or 3. As for `anova`.
     cells : bool
         Give contrasts among the means of the cells that have data, and not among the coefficients.
 

@@ -45,8 +45,9 @@ def emmeans(
         Factors within whose levels the estimates are given and compared.
     at : dict, optional
         Values of predictors. Otherwise a covariate stays at its mean, and one with two values counts as a factor.
-    ddf : {"satterthwaite", "kenward-roger"}
-        How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+    ddf : str
+        "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit by
+        REML.
     weights : {"equal", "proportional"}
         Of the levels that are averaged over: equal, or by their counts.
     level : float
@@ -97,8 +98,9 @@ def emtrends(
         Factors within whose levels the estimates are given and compared.
     at : dict, optional
         Values of predictors. Otherwise a covariate stays at its mean, and one with two values counts as a factor.
-    ddf : {"satterthwaite", "kenward-roger"}
-        How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+    ddf : str
+        "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit by
+        REML.
     weights : {"equal", "proportional"}
         Of the levels that are averaged over: equal, or by their counts.
     level : float

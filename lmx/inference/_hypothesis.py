@@ -89,8 +89,9 @@ def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level
         labelled by the coefficients' names.
     rhs : float or array
         One value, or one for each row of `C`.
-    ddf : {"satterthwaite", "kenward-roger"}
-        How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+    ddf : str
+        "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit by
+        REML.
     level : float
         Of each row's interval.
 
@@ -244,8 +245,9 @@ def confidence_ellipsoid(fit: Fit, C: Any, level: float = 0.95, ddf: str = "satt
         As for `hypothesis`. A list of names picks coefficients.
     level : float
         The confidence level.
-    ddf : {"satterthwaite", "kenward-roger"}
-        How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+    ddf : str
+        "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit by
+        REML.
 
     Returns
     -------

@@ -58,8 +58,8 @@ class Means(Printable):
         ----------
         adjust : str
             "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
-        alternative : {"two-sided", "greater", "less"}
-            The side of the tests and intervals.
+        alternative : str
+            "two-sided", "greater" or "less". The side of the tests and intervals.
 
         Returns
         -------
@@ -77,8 +77,8 @@ class Means(Printable):
         ----------
         adjust : str
             "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
-        alternative : {"two-sided", "greater", "less"}
-            The side of the tests and intervals.
+        alternative : str
+            "two-sided", "greater" or "less". The side of the tests and intervals.
 
         Returns
         -------
@@ -96,8 +96,8 @@ class Means(Printable):
             By default the first.
         adjust : str
             "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
-        alternative : {"two-sided", "greater", "less"}
-            The side of the tests and intervals.
+        alternative : str
+            "two-sided", "greater" or "less". The side of the tests and intervals.
 
         Returns
         -------
@@ -125,8 +125,8 @@ class Means(Printable):
             The levels' positions. By default they are equally spaced, unless they are numbers.
         adjust : str
             "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
-        alternative : {"two-sided", "greater", "less"}
-            The side of the tests and intervals.
+        alternative : str
+            "two-sided", "greater" or "less". The side of the tests and intervals.
 
         Returns
         -------
@@ -156,8 +156,8 @@ class Means(Printable):
             A named family, as for `contrast`; or one for each factor.
         adjust : str
             "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
-        alternative : {"two-sided", "greater", "less"}
-            The side of the tests and intervals.
+        alternative : str
+            "two-sided", "greater" or "less". The side of the tests and intervals.
 
         Returns
         -------
@@ -186,8 +186,8 @@ class Means(Printable):
             "pairwise", "control", "consecutive" or "poly".
         adjust : str
             "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
-        alternative : {"two-sided", "greater", "less"}
-            The side of the tests and intervals.
+        alternative : str
+            "two-sided", "greater" or "less". The side of the tests and intervals.
 
         Returns
         -------

@@ -205,8 +205,8 @@ def durbin_watson(fit: LinearFit, alternative: str = "greater") -> TestResult:
     ----------
     fit : LinearFit
         From `lm`, with its rows in the order of time.
-    alternative : {"greater", "less", "two-sided"}
-        How the autocorrelation differs from zero.
+    alternative : str
+        "greater", "less" or "two-sided". How the autocorrelation differs from zero.
 
     Returns
     -------

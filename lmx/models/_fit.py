@@ -150,8 +150,9 @@ class Fit(Printable):
         ----------
         level : float
             The confidence level.
-        ddf : {"satterthwaite", "kenward-roger"}
-            How the df of a mixed or `gls` model are found. The second needs a fit by REML.
+        ddf : str
+            "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit
+            by REML.
 
         Returns
         -------
@@ -196,8 +197,8 @@ class Fit(Printable):
         ----------
         data : table, optional
             New rows; by default the fitted ones.
-        interval : {"confidence", "prediction"}, optional
-            For the mean, or for a new response.
+        interval : str, optional
+            "confidence" or "prediction". For the mean, or for a new response.
         level : float
             The confidence level.
         weights : str or array, optional

@@ -53,8 +53,9 @@ def bootstrap(
         How many replicates.
     seed : int, optional
         Repeats the result.
-    method : {"parametric", "residual", "wild", "case"}, optional
-        The first is the default; `lm` also takes the others. With `cluster`, "case" (the default) or "wild".
+    method : str, optional
+        "parametric", "residual", "wild" or "case". The first is the default; `lm` also takes the others. With
+        `cluster`, "case" (the default) or "wild".
     statistic : function, optional
         A JAX function of one replicate's estimates `e`, as `e["x"]`, `e[1]`, `e.coef`, `e.varcomp` or `e.sigma`. In
         a parametric bootstrap `e.ranef["g"]` is the group effects, as levels by effects. The number, array or dict

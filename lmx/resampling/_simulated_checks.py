@@ -78,8 +78,8 @@ def dispersion_test(
         The simulated responses.
     seed : int, optional
         Repeats the result.
-    alternative : {"greater", "less", "two-sided"}
-        "greater" is overdispersion.
+    alternative : str
+        "greater", "less" or "two-sided". "greater" is overdispersion.
     progress : bool, optional
         Whether to show a bar; by default, only in a long run.
     devices : optional

@@ -50,8 +50,8 @@ def glmer(
         With random terms as for `lmer`, and a response as for `glm`.
     data : table
         A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
-    family : {"binomial", "poisson", "negative_binomial", "gamma"}
-        It must be given.
+    family : str
+        "binomial", "poisson", "negative_binomial" or "gamma". It must be given.
     link : str, optional
         As for `glm`.
     weights : str or array, optional

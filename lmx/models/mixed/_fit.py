@@ -127,8 +127,8 @@ class MixedFit(GroupedFit, LikelihoodFit):
         ----------
         data : table, optional
             New rows; by default the fitted ones.
-        interval : {"confidence", "prediction"}, optional
-            For the mean, or for a new response.
+        interval : str, optional
+            "confidence" or "prediction". For the mean, or for a new response.
         level : float
             The confidence level.
         weights : str or array, optional
