@@ -54,14 +54,16 @@ def contrast_coding(choice: Any, name: str, levels: pd.Index, counts: np.ndarray
         return Coding(matrix[:, : choice.width], suffixes[: choice.width])
     if not isinstance(choice, str | int):
         return _from_matrix(choice, name, levels)
+    kind = "treatment" if isinstance(choice, int) else contrast_name(choice)
+    if kind == "treatment":  # the default should not wait for formulaic's import
+        others = np.delete(np.arange(len(levels)), choice if isinstance(choice, int) else 0)
+        return Coding(np.eye(len(levels))[:, others], [f"[T.{level}]" for level in levels[others]])
     from formulaic.transforms import contrasts
 
-    kind = "treatment" if isinstance(choice, int) else contrast_name(choice)
     if kind == "poly" and len(levels) > 95:
         raise LmxError(f"'{name}' has {len(levels)} levels, too many for accurate polynomial contrasts (95).")
     positions = list(range(len(levels)))
     coding = {
-        "treatment": contrasts.TreatmentContrasts(base=choice if isinstance(choice, int) else 0),
         "last": contrasts.SASContrasts(),
         "sum": contrasts.SumContrasts(),
         "weighted_sum": contrasts.SumContrasts(),

@@ -1,5 +1,6 @@
 """How the terms and factors of a model lie within one another."""
 
+import functools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,12 +26,13 @@ def is_lower_order(term: Term, other: Term) -> bool:
     return is_margin(term, other) or _exponents(term) < _exponents(other)
 
 
-def _exponents(term: Sequence[Node]) -> Counter[Node]:
+@functools.lru_cache(maxsize=4096)  # a search compares each pair of terms at every step
+def _exponents(term: tuple[Node, ...]) -> Counter[Node]:
     exponents: Counter[Node] = Counter()
     for node in term:
         match node:
             case Call("I", ((None, inner),)):
-                exponents += _exponents([inner])
+                exponents += _exponents((inner,))
             case Chain((base, Literal(float(power), _)), ("^",)) if power >= 1 and power.is_integer():
                 exponents[base] += int(power)
             case Chain(operands, operators) if set(operators) == {"*"}:

@@ -12,17 +12,17 @@ from scipy import special
 from .._errors import LmxError, check_probability, warn
 from ..formula._syntax import label
 from ..models._fit import Fit
-from ..models._interface import (
-    part_of,
-)
+from ..models._interface import part_of
 from ..models._linear_part import linear
 from ..models._nesting import by_likelihood, within_span
 from ..models._normal_replicates import NormalReplicates
 from ..report._render import Part, Printable, number
 from ..runtime._batches import Options
+from ._roots import find_roots
 
 _ROUND = np.array([-3, -2, -1, -0.5, 0, 0.5, 1, 2, 3])
 _FURTHEST = 16
+_HALF_STEP = 1e-4  # of the difference that gives the slope
 _USUAL_POWERS = 128  # in one call of boxcox
 
 
@@ -112,6 +112,18 @@ def _likelihood(fit: Fit, shift: float) -> Callable[[np.ndarray], np.ndarray]:
     return loglik
 
 
+def _summit(height: Callable[[np.ndarray], np.ndarray], around: np.ndarray) -> tuple[float, float]:
+    """The best power and its height, from three powers of which the middle one is the highest."""
+
+    def slope(powers: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return np.diff(height(powers[:, None] + [-_HALF_STEP, _HALF_STEP]))[:, 0]
+
+    tried = np.append(around[1], find_roots(slope, (around[:2], around[1:]), absolute=1e-7))
+    tried = tried[np.isfinite(tried)]
+    heights = height(tried)
+    return float(tried[heights.argmax()]), float(heights.max())
+
+
 def boxcox(fit: Fit, lambdas: Any = None, level: float = 0.95, shift: float = 0.0) -> BoxCox:
     """Find the power λ for which ((y + shift)^λ − 1) / λ fits best.
 
@@ -143,8 +155,6 @@ def boxcox(fit: Fit, lambdas: Any = None, level: float = 0.95, shift: float = 0.
     >>> round(result.best, 3), result.rounded
     (0.307, 0.5)
     """
-    from scipy.optimize.elementwise import find_minimum, find_root
-
     part_of(fit, NormalReplicates, "boxcox")
     check_probability("level", level)
     fit, design = by_likelihood(fit, reml=False), linear(fit).design
@@ -168,23 +178,17 @@ def boxcox(fit: Fit, lambdas: Any = None, level: float = 0.95, shift: float = 0.
     top = int(np.argmax(heights))
     best, peak = float(grid[top]), float(heights[top])
     if 0 < top < len(grid) - 1:
-        found = find_minimum(
-            lambda power: -height(power), tuple(grid[top - 1 : top + 2]), tolerances={"xatol": 1e-7, "frtol": 0}
-        )
-        best, peak = float(found.x), float(-found.f_x)
+        best, peak = _summit(height, grid[top - 1 : top + 2])
     else:
         warn(f"The likelihood still rises at λ = {best:g}: the response varies too little for a power to matter.")
-    floor, ends = peak - special.chdtri(1, 1 - level) / 2, []
-    for side in (-1, 1):
-        beyond = grid[(side * (grid - best) > 0) & (heights < floor)][::side]
-        bracket = sorted([best, *beyond[:1]])
-        ends.append(
-            float(find_root(lambda p: height(p) - floor, bracket, tolerances={"xatol": 1e-7}).x)
-            if len(beyond)
-            else side * np.inf
-        )
+    floor = peak - special.chdtri(1, 1 - level) / 2
+    too_low = grid[heights < floor]
+    ends = np.array([too_low[too_low < best].max(initial=-np.inf), too_low[too_low > best].min(initial=np.inf)])
+    if (is_closed := np.isfinite(ends)).any():
+        bracket = np.full(is_closed.sum(), best), ends[is_closed]
+        ends[is_closed] = find_roots(lambda powers, _: height(powers) - floor, bracket, absolute=1e-7)
     shown = grid[8:-8] if lambdas is None else np.ravel(np.array(lambdas, float))
     profile = pd.Series(
         heights[8:-8] if lambdas is None else height(shown), pd.Index(shown, name="lambda"), name="loglik"
     )
-    return BoxCox(best, (ends[0], ends[1]), level, float(shift), profile, peak, fit)
+    return BoxCox(best, (float(ends[0]), float(ends[1])), level, float(shift), profile, peak, fit)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ._roots import find_roots
 from ._studentized_range import studentized_tail
 
 _STRONGEST_LOADING = 0.995
@@ -35,16 +36,9 @@ class LargestT:
 
     def quantile(self, level: float, df: np.ndarray) -> np.ndarray:
         """The point with `level` below it. It lies between those of one test and of Bonferroni's."""
-        from scipy.optimize.elementwise import find_root
-
         low, high = (-special.stdtrit(df, (1 - level) / self._sides / tests) for tests in (1, self._count))
-        found = find_root(
-            lambda t, df: np.log(self.tail(t, df) / (1 - level)),
-            (low - 0.01, high + 0.01),
-            args=(df,),
-            tolerances={"xrtol": 1e-9},
-        )
-        return found.x
+        bracket = low - 0.01, high + 0.01
+        return find_roots(lambda t, at: np.log(self.tail(t, df[at]) / (1 - level)), bracket, relative=1e-9)
 
 
 def _loadings(correlation: np.ndarray) -> np.ndarray | None:

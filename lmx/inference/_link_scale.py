@@ -6,7 +6,6 @@ import pandas as pd
 
 from .._errors import LmxError
 from ..models.generalised._distribution import Distribution
-from ..models.generalised._fit import through_link
 from ._log_scale import LogScale
 
 
@@ -30,6 +29,8 @@ class LinkScale(NamedTuple):
 
     def means(self, table: pd.DataFrame) -> pd.DataFrame:
         """Linear predictors as means."""
+        from ..models.generalised._fit import through_link  # the means of other models need none of that
+
         return through_link(self.distribution, table)
 
     def note(self, of_ratios: bool) -> str:

@@ -17,6 +17,7 @@ from ..models._interface import (
 )
 from ..models._nesting import by_likelihood
 from ..report._render import Part, Printable, Section
+from ._roots import find_roots
 
 _MOST_DOUBLINGS = 40
 
@@ -41,8 +42,6 @@ class Profile(Printable):
         DataFrame
             Where the deviance has risen by the χ² quantile, or the boundary if it never does.
         """
-        from scipy.optimize.elementwise import find_root
-
         check_probability("level", level)
         (rise, limits), height = self._engine, special.ndtri((1 + level) / 2)
         defined = np.flatnonzero(self.estimate.notna())
@@ -51,24 +50,27 @@ class Profile(Printable):
         centre = self._reported(which, self.estimate.to_numpy()[which])
 
         def excess(value: np.ndarray, which: np.ndarray) -> np.ndarray:
-            return np.sqrt(np.clip(rise(which.astype(int), value), 0, 1e6)) - height
+            return np.sqrt(np.clip(rise(which, value), 0, 1e6)) - height
 
         near, far, unbracketed = centre.copy(), centre.copy(), np.ones(len(which), bool)
+        at_near, at_far = np.full((2, len(which)), -height)
         for doubling in range(_MOST_DOUBLINGS):
             walking = unbracketed & (far != bound)
             if not walking.any():
                 break
-            near[walking] = far[walking]
+            near[walking], at_near[walking] = far[walking], at_far[walking]
             far[walking] = np.clip(
                 centre + side * 1.3 * height * 2.0**doubling * limits[which, 2], *limits[which, :2].T
             )[walking]
-            unbracketed[walking] = excess(far[walking], which[walking]) < 0
-        ends = bound.copy()
-        if (inside := ~unbracketed).any():
-            bracket = np.minimum(near, far)[inside], np.maximum(near, far)[inside]
-            ends[inside] = find_root(
-                excess, bracket, args=(which[inside],), tolerances={"fatol": 1e-6, "xrtol": 1e-13}
-            ).x
+            at_far[walking] = excess(far[walking], which[walking])
+            unbracketed = at_far < 0
+        ends, inside = bound.copy(), np.flatnonzero(~unbracketed)
+        ends[inside] = find_roots(
+            lambda value, at: excess(value, which[inside[at]]),
+            (near[inside], far[inside]),
+            at_ends=(at_near[inside], at_far[inside]),
+            near_zero=1e-6,
+        )
         # A correlation with a constant is undefined, and any value of it fits; an aliased coefficient has no interval.
         table = np.where(np.isfinite(limits[:, :1]), limits[:, :2], np.nan)
         table[defined] = ends.reshape(-1, 2)

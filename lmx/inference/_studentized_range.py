@@ -7,22 +7,40 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ._roots import find_roots
+
 _WIDEST = 52.0  # beyond this range of normals, the tail underflows
+_STEPS = 700  # of the table. They are even in √w, since the tail bends most where w is small.
+_DEGREE = 5
 
 
 @functools.lru_cache(maxsize=32)
-def _log_range_tail(means: int) -> Any:
-    """log P(the range of so many standard normals exceeds w), as a spline in w."""
-    from scipy.interpolate import CubicSpline
-
-    w = np.concatenate([np.arange(0, 12, 0.02), np.arange(12, _WIDEST + 0.1, 0.25)])
+def _log_range_tail(means: int) -> Callable[[np.ndarray], np.ndarray]:
+    """log P(the range of so many standard normals exceeds w), interpolated in w."""
+    w = _WIDEST * np.linspace(0, 1, _STEPS + 1) ** 2
     top = w[:, None] / 2 + np.linspace(-9, 9, 301)
     below = special.ndtr(top)
     # The largest is at `top`, and not all of the others lie within w of it.
     with np.errstate(divide="ignore"):
         some_outside = -np.expm1((means - 1) * np.log1p(-special.ndtr(top - w[:, None]) / below))
     density = means * np.exp(-(top**2) / 2) / np.sqrt(2 * np.pi) * below ** (means - 1)
-    return CubicSpline(w, np.log(np.sum(density * some_outside, axis=1) * 0.06))
+    at_step = _interpolant(np.log(np.sum(density * some_outside, axis=1) * 0.06))
+    return lambda w: at_step(_STEPS * np.sqrt(w / _WIDEST))
+
+
+def _interpolant(table: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The polynomial through the entries nearest a position. SciPy's splines take too long to import."""
+    windows = np.lib.stride_tricks.sliding_window_view(table, _DEGREE + 1)
+    coefficients = np.linalg.solve(np.vander(np.arange(_DEGREE + 1) - _DEGREE / 2), windows.T)
+
+    def at(position: np.ndarray) -> np.ndarray:
+        window = np.clip(np.nan_to_num(position).astype(int) - _DEGREE // 2, 0, len(windows) - 1)
+        offset, total = position - window - _DEGREE / 2, coefficients[0][window]
+        for row in coefficients[1:]:
+            total = total * offset + row[window]
+        return total
+
+    return at
 
 
 def range_tail(q: Any, means: int, df: Any) -> np.ndarray:
@@ -48,14 +66,10 @@ def studentized_tail(log_tail: Callable[[np.ndarray], np.ndarray], q: Any, df: A
 
 def range_quantile(level: float, means: int, df: np.ndarray) -> np.ndarray:
     """The point with `level` below it. It lies between those of one t test and of Bonferroni's."""
-    from scipy.optimize.elementwise import find_root
-
     distinct, position = np.unique(df, return_inverse=True)
     low, high = (-np.sqrt(2) * special.stdtrit(distinct, (1 - level) / tests) for tests in (2, means * (means - 1)))
-    found = find_root(
-        lambda q, df: np.log(range_tail(q, means, df) / (1 - level)),
-        (0.99 * low, 1.01 * high),
-        args=(distinct,),
-        tolerances={"xrtol": 1e-10},
-    )
-    return found.x[position]
+
+    def excess(q: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return np.log(range_tail(q, means, distinct[at]) / (1 - level))
+
+    return find_roots(excess, (0.99 * low, 1.01 * high), relative=1e-10)[position]

@@ -1,6 +1,7 @@
 """One description of a result, rendered as text for a terminal or as HTML for a notebook."""
 
 import html
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -47,31 +48,35 @@ def _column(values: Sequence[float], digits: int = 4) -> list[str]:
         style = "z.0f"
     else:
         style = f"z.{max(digits - 1 - int(np.floor(np.log10(sizes.min()))), 1)}f"
-    return ["NaN" if np.isnan(value) else format(value, style) for value in array]
+    return ["NaN" if math.isnan(value) else format(value, style) for value in array.tolist()]
 
 
 def _text(value: object) -> str:
     """Labels come from users' files: keep their control characters out of the terminal."""
-    value = ", ".join(map(str, value)) if isinstance(value, tuple) else value
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(value))
+    text = ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    if text.isprintable():
+        return text
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 def _cells(section: Section) -> tuple[list[list[str]], list[bool], int]:
     """Columns of text, each under its heading; which of them align left; and the rows left out."""
-    table = section.table.head(_MOST_ROWS)
+    table = section.table.head(_MOST_ROWS) if len(section.table) > _MOST_ROWS else section.table
     columns, left = [], []
     for level in range(table.index.nlevels if section.labelled else 0):
         labels = table.index.get_level_values(level)
         shown = _column(labels) if labels.dtype.kind == "f" else map(_text, labels)
         columns.append([_text(labels.name or ""), *shown])
         left.append(True)
-    for name, values in table.items():
+    for name, series in table.items():
+        is_plain_float = isinstance(series.dtype, np.dtype) and series.dtype.kind == "f"
+        values = series.to_numpy() if is_plain_float else series  # pandas is slow on a few numbers
         if name == "p_value" and values.dtype.kind == "f" and not ((values < 0) | (values > 1)).any():
             cells = [p_value(value) for value in values]
         else:
             cells = _column(values) if values.dtype.kind == "f" else [_text(value) for value in values]
         # The residual row of an analysis of variance has no test, which is not the same as an untestable one.
-        if "sum_sq" in table and cells[-1:] == ["NaN"] and table.index[-1] == "Residual":
+        if cells[-1:] == ["NaN"] and "sum_sq" in table and table.index[-1] == "Residual":
             cells[-1] = ""
         columns.append([_text(name), *cells])
         left.append(values.dtype.kind not in "fiu")

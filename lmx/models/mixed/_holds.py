@@ -46,19 +46,29 @@ class CovarianceHolds:
         """Nothing held."""
         return _holding(self.parameters, self.x)
 
-    def hold(self, component: int, value: float) -> Holding:
-        """Turn the block so that the held effects come first: then the constraint is linear in its triangle."""
-        block, held = self.components[component]
+    @cached_property
+    def _turned(self) -> list[tuple[np.ndarray, Holding]]:
+        return [self._turn(block, held) for block, held in self.components]
+
+    def _turn(self, block: Block, held: tuple[int, ...]) -> tuple[np.ndarray, Holding]:
+        """Put the held effects first in their block, so that a constraint is linear in its triangle.
+
+        Gives the R of their whitening, and the turned parameters with nothing held.
+        """
         axes, r = np.linalg.qr(self._whitening(block)[list(held)].T, mode="complete")
         signs = np.append(np.sign(np.diag(r)), np.ones(len(axes) - len(held)))
         axes, r, x = axes * signs, r * signs[:, None], self.x.copy()
         upper = np.linalg.qr((axes.T @ block.rotation @ block.triangle(self.parameters.lifted(x, 0.3))).T).R
         x[block.parameters] = (upper.T * np.sign(np.diag(upper)))[block.cells]
         blocks = tuple(replace(other, rotation=axes) if other is block else other for other in self.parameters.blocks)
-        linear, constant, positive, (start,), inverse_curvature, _ = _holding(
-            replace(self.parameters, blocks=blocks), x
-        )
-        first, change = block.start, np.eye(len(x))
+        return r, _holding(replace(self.parameters, blocks=blocks), x)
+
+    def hold(self, component: int, value: float) -> Holding:
+        """One component held."""
+        (block, held), (r, turned) = self.components[component], self._turned[component]
+        linear, constant, inverse_curvature = turned.linear, turned.constant, turned.inverse_curvature
+        positive, start = turned.positive.copy(), turned.starts[0].copy()
+        first, change = block.start, np.eye(len(start))
         if len(held) == 1:
             change[first, first] = 0
             return Holding(
@@ -75,7 +85,7 @@ class CovarianceHolds:
         positive[[first, first + 2]] = True
         start[first + 2] = np.hypot(lean * start[first] + start[first + 1], start[first + 2])
         # Far from its estimate, a correlation is best met by shrinking one of its two effects.
-        starts = [start, *(np.where(np.arange(len(x)) == shrunk, 0.5, start) for shrunk in (first, first + 2))]
+        starts = [start, *(np.where(np.arange(len(start)) == shrunk, 0.5, start) for shrunk in (first, first + 2))]
         return Holding(linear @ change, constant, positive, starts, inverse_curvature)
 
     def _whitening(self, block: Block) -> np.ndarray:
