@@ -71,6 +71,15 @@ def test_batches_share_programs_after_dropping_a_column_a_subject_or_some_rows(p
     assert 0 < first == len(programs) and not events
 
 
+def test_a_small_bootstrap_a_ratio_test_and_refits_share_one_program(programs, sleep, slopes):
+    null = lmx.lmer("Reaction ~ 1 + (1 | Subject)", sleep)
+    programs.clear()
+    lmx.bootstrap(slopes, 1000), lmx.bootstrap_lrt(null, slopes, 1000), lmx.refit(slopes, lmx.simulate(slopes, 1000))
+    lmx.bootstrap(lmx.lm("Reaction ~ Days", sleep), 1000, method="residual")
+    assert [program._functions[0].__name__ for program in programs if not program._quick] == ["minimise_items"]
+    assert len(programs) == 2  # the other fits by maximum likelihood
+
+
 def doubled(x):
     return 2 * x
 

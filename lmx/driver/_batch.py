@@ -10,7 +10,7 @@ A lane that is still not done has failed. It keeps its place, and whoever asked 
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,9 @@ import numpy as np
 from ..kernels._arrays import lanes_last
 from ..kernels._lanes import Limits, Optima, OwnDesigns, Ready, Source, Start, lane_data, minimise_items
 from ..runtime._batches import Batched, Options
+from ..runtime._host import HostBatched
 from ..runtime._jobs import overwrite, select
+from ..runtime._sizes import padded
 from ._single import DISTINCT_OPTIMA, rounding_noise, solve
 from ._task import Task
 
@@ -34,6 +36,13 @@ def usual_work(lane_work: float) -> float:
     return _USUAL_ITERATIONS * lane_work
 
 
+class OnHost(NamedTuple):
+    """A source to run on NumPy. The search then holds no source, so all such jobs share its program."""
+
+    source: Source
+    numbers: float  # the random or given ones of an item
+
+
 class Lanes:
     """A task's searches, one for each item that the source makes data of.
 
@@ -44,7 +53,7 @@ class Lanes:
     def __init__(
         self,
         task: Task,
-        source: Source,
+        source: Source | OnHost,
         x: np.ndarray,
         inverse_hessian: np.ndarray | None,
         options: Options,
@@ -52,10 +61,10 @@ class Lanes:
         lanes: int | None = None,
     ) -> None:
         self.task, self._x = task, x
-        self._starts = [None if inverse_hessian is None else Start(x[None], inverse_hessian[None])]
+        self._starts = [None if inverse_hessian is None else self._shared_start(x, inverse_hessian)]
         if task.space.has_many_optima:
             further = task.space.further_starts(x)
-            self._starts += [Start(each[None], task.space.rough_inverse_hessian(each)[None]) for each in further]
+            self._starts += [self._shared_start(each, task.space.rough_inverse_hessian(each)) for each in further]
         self._limits = Limits(
             tolerance=np.float64(_TOLERANCES.get(options.dtype, np.nan)),
             noise=np.float64(rounding_noise(task.rows, options.dtype)),
@@ -63,14 +72,17 @@ class Lanes:
             straggler_share=np.float64(0),
         )
         # Several starts share the data, so then those are made first. Otherwise one program does it all.
-        self._is_staged = len(self._starts) > 1 and not isinstance(source, Ready)
-        self._make_data = functools.cache(
-            lambda: Batched(lane_data, (source, task.design), task.lane_work + source_work, options)
-        )
+        self._is_staged = isinstance(source, OnHost) or (len(self._starts) > 1 and not isinstance(source, Ready))
+        work = task.lane_work + (0 if isinstance(source, OnHost) else source_work)
+        self._make_data = functools.cache(lambda: _data_maker(source, task, work, options))
         self._source = source
         shared = Ready() if self._is_staged else source, task.design, self._starts[0], self._limits
-        work, passes = task.lane_work + source_work, _USUAL_ITERATIONS * len(self._starts)
+        passes = _USUAL_ITERATIONS * len(self._starts)
         self.pace = Batched((minimise_items, task.criterion), shared, work, options, passes, lanes)
+
+    def _shared_start(self, x: np.ndarray, inverse_hessian: np.ndarray) -> Start:
+        slots = max(self.task.slots, len(x))
+        return Start(padded(x, [slots])[None], padded(inverse_hessian, [slots, slots])[None])
 
     def __call__(
         self, items: Any, starts: Start | None = None, is_hopeless: Callable[[Optima], np.ndarray] | None = None
@@ -82,6 +94,7 @@ class Lanes:
             other = self._in_two_passes(start, (inputs, None))
             is_lower = other.value < best.value - DISTINCT_OPTIMA / 10 - self._limits.tolerance
             overwrite(best, is_lower, select(other, is_lower))
+        best = best._replace(x=best.x[:, : len(self._x)])
         best = jax.tree.map(_in_doubles, best if notes is None else best._replace(notes=notes))
         if not best.done.all():
             retried = np.flatnonzero(~best.done if is_hopeless is None else ~best.done & ~is_hopeless(best))
@@ -121,6 +134,12 @@ class Lanes:
             return self.task, lanes_last(data)
         design, response = select(data, 0)
         return replace(self.task, criterion=self.task.criterion.criterion, design=design), response
+
+
+def _data_maker(source: Source | OnHost, task: Task, work: float, options: Options) -> Callable[[Any], Any]:
+    if isinstance(source, OnHost):
+        return HostBatched(lane_data, (source.source, task.design), source.numbers)
+    return Batched(lane_data, (source, task.design), work, options)
 
 
 def _in_doubles(array: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_probability, listing, warn
+from ..kernels._linear_refits import LinearRefits
 from ..kernels._satterthwaite import Hypothesis
 from ..models._distributions import f_p_value
 from ..models._lm_replicates import normal_noise
@@ -221,11 +222,10 @@ def curve(
 
 def _linear_trials(truth: Scenario, key: np.ndarray, options: Options) -> Job:
     q, df = len(truth.rows), truth.design.n - truth.basis.rank
-    batched = normal_noise(key, q, df, options)
 
-    def run(items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        noise, rss = batched(items)
+    def test(refits: LinearRefits) -> tuple[np.ndarray, np.ndarray]:
+        noise, rss = refits
         statistic = np.mean((truth.departures + noise[:, :q]) ** 2, axis=1) / (rss / df)
         return f_p_value(statistic, q, df), np.zeros(len(rss), bool)
 
-    return Job(run, batched)
+    return normal_noise(key, q, df, options).then(test)

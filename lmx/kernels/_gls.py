@@ -126,7 +126,7 @@ class CorrelatedRows(NamedTuple):
     t: Float[Array, "size 1"]
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
-        noise = to_normal(uniforms(self.key, items, first_slots(len(self.mean)), self.mean.dtype))
+        noise = to_normal(uniforms(self.key, items, first_slots(len(self.mean), items), self.mean.dtype))
         return self.mean[:, None] + self.sd[:, None] * self.correlation.colour(noise, self.t)
 
 

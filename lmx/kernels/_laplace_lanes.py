@@ -32,8 +32,8 @@ class FamilyRows:
     family: Family = field(metadata={"static": True})
 
     def _uniforms(self, items: Array, first: Array | int, layers: int) -> Float[Array, "layers n b"]:
-        starts = (first + first_slots(layers)) * self.rows
-        slots = starts[:, None] + first_slots(len(self.eta))
+        starts = (first + first_slots(layers, items)) * self.rows
+        slots = starts[:, None] + first_slots(len(self.eta), items)
         return uniforms(self.key, items, slots.ravel(), self.eta.dtype).reshape(layers, len(self.eta), -1)
 
     def _unit_gamma(self, items: Array, shape: Array) -> Array:
@@ -41,7 +41,7 @@ class FamilyRows:
         return to_chi_square(self._uniforms(items, 1, CHI_SQUARE_SLOTS), 2 * shape) / (2 * shape)
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
-        slots = (1 + CHI_SQUARE_SLOTS) * self.rows + first_slots(self.effects.shape[1])
+        slots = (1 + CHI_SQUARE_SLOTS) * self.rows + first_slots(self.effects.shape[1], items)
         eta = self.eta[:, None] + self.effects @ to_normal(uniforms(self.key, items, slots, self.eta.dtype))
         mean, (low, high) = self.family.link.mean(eta), self.family.limits
         is_possible = (self.family.edge * eta >= 0) & (low <= mean) & (mean <= high) & jnp.isfinite(mean)

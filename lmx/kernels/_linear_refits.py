@@ -19,7 +19,7 @@ class LinearRefits(NamedTuple):
 
 
 def refit_linear(shared: tuple[RowSource, Float[Array, "n r"]], items: Array) -> LinearRefits:
-    """For whole responses. With given ones, it runs on NumPy arrays too."""
+    """For whole responses. It runs on NumPy arrays too, if the source does."""
     source, q = shared
     y = source.responses(items)
     effects = q.T @ y
@@ -36,7 +36,7 @@ class NormalNoise(NamedTuple):
 
 def draw_linear(noise: NormalNoise, items: Array) -> LinearRefits:
     """Drawn directly, since the effects and the residuals are independent."""
-    u = uniforms(noise.key, items, first_slots(CHI_SQUARE_SLOTS + len(noise.columns)), noise.columns.dtype)
+    u = uniforms(noise.key, items, first_slots(CHI_SQUARE_SLOTS + len(noise.columns), items), noise.columns.dtype)
     return LinearRefits(to_normal(u[CHI_SQUARE_SLOTS:]).T, to_chi_square(u[:CHI_SQUARE_SLOTS], noise.df))
 
 

@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from ._arrays import namespace
 from ._mixed import MixedDesign, MixedResponse
 from ._random import to_chi_square, to_normal, uniforms
 from ._stacks import matvec
@@ -23,7 +24,7 @@ class Slots(NamedTuple):
 
 
 class DrawnStatistics(NamedTuple):
-    """A source of lanes: the `MixedResponse` when β = 0 and σ = 1."""
+    """A source of lanes: the `MixedResponse` when β = 0 and σ = 1. It runs on NumPy arrays too."""
 
     key: Array
     slots: Slots
@@ -37,13 +38,19 @@ class DrawnStatistics(NamedTuple):
     within_root: Float[Array, "r t"]  # F with F'F = the design's `within`
     within_used: Float[Array, " r"]  # 0 for a row of F that only pads its size
 
+    @property
+    def numbers(self) -> int:
+        """How many random numbers a replicate takes."""
+        return sum(slots.size for slots in jax.tree.leaves(self.slots))
+
     def data(self, design: MixedDesign, items: Array) -> tuple[MixedResponse, tuple[()]]:
         """The statistics of the replicates with these numbers."""
+        xp = namespace(items)
         (noise, within, *standard), chi_square = self._draw(items)
         noise = noise * self.normal[..., None]
         within = within * self.within_used[:, None]
         if len(self.df) > 1:
-            noise += jnp.where(self.chi[..., None] > 0, jnp.sqrt(chi_square)[self.chi], 0.0)
+            noise += xp.where(self.chi[..., None] > 0, xp.sqrt(chi_square)[self.chi], 0.0)
         between = self.mean[..., None] + matvec(self.spread[..., None], noise)
         effects = [
             mean[..., None] + matvec(root[..., None, None], z)
@@ -53,8 +60,8 @@ class DrawnStatistics(NamedTuple):
         if enclosing := effects[:depth]:
             between += matvec(design.ancestors[..., None], _inherited(enclosing, design))
         if crossed := effects[depth:]:
-            shared = jnp.concatenate([effect.reshape(-1, len(items)) for effect in crossed])
-            shared = jnp.pad(shared, ((0, len(design.within) - len(shared)), (0, 0)))
+            shared = xp.concatenate([effect.reshape(-1, len(items)) for effect in crossed])
+            shared = xp.pad(shared, ((0, len(design.within) - len(shared)), (0, 0)))
             between += design.tail.times(shared, len(design.count))
             within += self.within_root @ shared
         squares = (within * within).sum(0) + chi_square[0]
@@ -62,11 +69,12 @@ class DrawnStatistics(NamedTuple):
 
     def _draw(self, items: Array) -> tuple[list[Array], Array]:
         """The standard normals, in the shapes of their slots, and the chi-squares. One call makes all uniforms."""
+        xp = namespace(items)
         normal_slots = [self.slots.between, self.slots.within, *self.slots.effects]
         ends = np.cumsum([math.prod(slots.shape) for slots in normal_slots])
-        flat = jnp.concatenate([slots.ravel() for slots in (*normal_slots, self.slots.chi_square)])
+        flat = xp.concatenate([slots.ravel() for slots in (*normal_slots, self.slots.chi_square)])
         u = uniforms(self.key, items, flat, self.mean.dtype)
-        pieces = jnp.split(to_normal(u[: ends[-1]]), ends[:-1])
+        pieces = xp.split(to_normal(u[: ends[-1]]), ends[:-1])
         normals = [piece.reshape(*slots.shape, len(items)) for piece, slots in zip(pieces, normal_slots, strict=True)]
         return normals, to_chi_square(u[ends[-1] :].reshape(*self.slots.chi_square.shape, -1), self.df[:, None])
 
@@ -75,5 +83,5 @@ def _inherited(enclosing: list[Array], design: MixedDesign) -> Float[Array, "a g
     """For each group of the first factor, the effects of all the groups that enclose it."""
     inherited = enclosing[-1][:0]
     for effects, parent in zip(reversed(enclosing), reversed(design.parents), strict=True):
-        inherited = jnp.concatenate([effects, inherited])[:, parent]
+        inherited = namespace(effects).concatenate([effects, inherited])[:, parent]
     return inherited

@@ -53,7 +53,9 @@ class Shuffle(NamedTuple):
     strata: Float[Array, " n"]
 
     def donors(self, replicates: Array) -> Int[Array, "b n"]:
-        return jnp.argsort(self.strata + uniforms(self.key, replicates, first_slots(len(self.strata)), float).T, axis=1)
+        return jnp.argsort(
+            self.strata + uniforms(self.key, replicates, first_slots(len(self.strata), replicates), float).T, axis=1
+        )
 
 
 class SquareShuffle(NamedTuple):
@@ -63,7 +65,7 @@ class SquareShuffle(NamedTuple):
     cells: Int[Array, "rows columns"]
 
     def donors(self, replicates: Array) -> Int[Array, "b n"]:
-        u = uniforms(self.key, replicates, first_slots(sum(self.cells.shape)), float).T
+        u = uniforms(self.key, replicates, first_slots(sum(self.cells.shape), replicates), float).T
         rows, columns = (jnp.argsort(part, axis=1) for part in jnp.split(u, [len(self.cells)], axis=1))
         return self.cells[rows[:, :, None], columns[:, None]].reshape(len(replicates), -1)
 
@@ -76,5 +78,5 @@ def shuffled_f(shared: tuple[Rearranged, Shuffle | SquareShuffle], replicates: A
 def randomly_flipped_f(shared: tuple[Rearranged, Array, Int[Array, " n"], Array], replicates: Array) -> Array:
     """`flipped_f` for a random sign of each group."""
     model, key, group, groups = shared
-    signs = jnp.where(uniforms(key, replicates, first_slots(len(groups)), float) < 0.5, -1.0, 1.0)
+    signs = jnp.where(uniforms(key, replicates, first_slots(len(groups), replicates), float) < 0.5, -1.0, 1.0)
     return flipped_f(model, signs[group].T)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from ._arrays import namespace, sum_by_index
@@ -61,13 +61,13 @@ class DrawnRows(NamedTuple):
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
         n, q = self.effects.shape
-        slots = jnp.concatenate([first_slots(n), self.first_effect + first_slots(q)])
+        slots = namespace(items).concatenate([first_slots(n, items), self.first_effect + first_slots(q, items)])
         z = to_normal(uniforms(self.key, items, slots, self.mean.dtype))
         return self.mean[:, None] + self.sd[:, None] * z[:n] + self.effects @ z[n:]
 
     def group_part(self, items: Array) -> Float[Array, "n b"]:
         """effects u alone."""
-        slots = self.first_effect + first_slots(self.effects.shape[1])
+        slots = self.first_effect + first_slots(self.effects.shape[1], items)
         return self.effects @ to_normal(uniforms(self.key, items, slots, self.mean.dtype))
 
 
@@ -90,8 +90,8 @@ class WildResiduals(NamedTuple):
     residuals: Float[Array, " n"]
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
-        is_flipped = uniforms(self.key, items, first_slots(len(self.residuals)), float) < 0.5
-        return jnp.where(is_flipped, -1, 1) * self.residuals[:, None]
+        is_flipped = uniforms(self.key, items, first_slots(len(self.residuals), items), float) < 0.5
+        return namespace(is_flipped).where(is_flipped, -1, 1) * self.residuals[:, None]
 
 
 class WildClusters(NamedTuple):
@@ -103,8 +103,13 @@ class WildClusters(NamedTuple):
     multipliers: Float[Array, " m"]
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
-        u = uniforms(self.key, items, self.cluster.astype(jnp.uint32), float)
+        u = uniforms(self.key, items, self.cluster.astype(np.uint32), float)
         return self.multipliers[(u * len(self.multipliers)).astype(int)] * self.residuals[:, None]
+
+
+def runs_on_host(source: RowSource) -> bool:
+    """Whether a source takes NumPy arrays too, as all of these do."""
+    return isinstance(source, GivenRows | DrawnRows | ResampledResiduals | WildResiduals | WildClusters)
 
 
 def simulate_rows(source: RowSource, items: Array) -> Float[Array, "b n"]:

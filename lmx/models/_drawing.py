@@ -4,9 +4,14 @@ import numpy as np
 from scipy import sparse
 
 from .._errors import LmxError
-from ..kernels._rows import DrawnRows, SparseMatrix
+from ..kernels._rows import DrawnRows, RowSource, SparseMatrix, runs_on_host, simulate_rows
+from ..runtime._batches import Batched, Options
+from ..runtime._host import on_host_or_device
+from ..runtime._jobs import Job
 from ..runtime._sizes import bucket, padded, padded_rows
 from ._fit import Fit
+
+RANDOM_PASSES = 4  # a random number costs about as much as touching a double this often
 
 
 def coordinate_form(matrix: sparse.sparray, shape: tuple[int, int]) -> SparseMatrix:
@@ -33,6 +38,14 @@ def drawn_rows(
         effects=coordinate_form(scaled, (rows, columns)),
         first_effect=np.uint32(fit.nobs),
     )
+
+
+def drawing(source: RowSource, rows: int, options: Options) -> Job:
+    """The job that gives a source's responses `[b, n]`, with their padding."""
+    if runs_on_host(source):
+        return on_host_or_device(simulate_rows, source, rows, options, RANDOM_PASSES)
+    batched = Batched(simulate_rows, source, rows, options, RANDOM_PASSES)
+    return Job(batched, batched)
 
 
 def resampled_counts(key: np.ndarray, numbers: np.ndarray, units: np.ndarray) -> np.ndarray:

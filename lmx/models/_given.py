@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..kernels._rows import GivenRows, RowSource
+from ..kernels._rows import GivenRows, RowSource, runs_on_host
 from ..runtime._batches import Options
 from ..runtime._sizes import padded, padded_rows
 from ._alone import contrasts_of, outcome_of, try_refit
+from ._fit import Fit
 from ._gaps import by_route, filled
 from ._lanes import Likelihood, Refits
 from ._linear_part import linear
@@ -20,9 +21,11 @@ from .robust._clusters import cluster_sums
 _EXACT = 1e-26  # the residuals' share of the squares
 
 
-def refits_on_rows(model: Likelihood, rows: RowSource, options: Options) -> Refits:
+def refits_on_rows(model: Likelihood, rows: RowSource, options: Options, beside: Fit | None = None) -> Refits:
     """For a source of whole responses."""
-    design, source = model.on_rows(rows, options)
+    suits_host = runs_on_host(rows) and options.draws_on_host(model.fit.nobs)
+    on_host = model.on_host(rows, options, beside) if suits_host else None
+    design, source = on_host or model.on_rows(rows, options)
     return Refits(model, model.task(design), source, options, model.fit.nobs / 2)
 
 

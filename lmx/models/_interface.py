@@ -204,6 +204,13 @@ STATUSES = ("ok", "singular", "failed", "separated")
 OK, SINGULAR, FAILED, SEPARATED = range(len(STATUSES))
 
 
+class BothRefits(NamedTuple):
+    """Two models' jobs, and what makes the items of both from the replicates' numbers."""
+
+    items: Callable[[np.ndarray], np.ndarray]
+    jobs: list[Job]
+
+
 class Replicates(Part, ABC):
     """Draw responses, and refit to many at once. Each job gives an `Outcome`, and rows are `padded_rows`."""
 
@@ -229,6 +236,10 @@ class Replicates(Part, ABC):
     @abstractmethod
     def refit_drawn(self, truth: "Replicates", key: np.ndarray, options: Options) -> Job:
         """Refit to the responses that a fit of the same family draws. The items are their numbers."""
+
+    def refit_both(self, larger: "Replicates", key: np.ndarray, options: Options) -> BothRefits:
+        """Refit this model and a larger one to the responses that this one draws."""
+        return BothRefits(lambda numbers: numbers, [model.refit_drawn(self, key, options) for model in (self, larger)])
 
     @abstractmethod
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._errors import LmxError
-from ..driver._batch import Lanes
+from ..driver._batch import Lanes, OnHost
 from ..driver._task import Task
 from ..formula._design import Design
 from ..kernels._arrays import lanes_last
@@ -24,6 +24,7 @@ from ..runtime._batches import Batched, Options
 from ..runtime._jobs import Job, in_batches, select
 from ..runtime._sizes import padded, stack_padded
 from ._basis import Regression, regress
+from ._fit import Fit
 from ._interface import FAILED, OK, SINGULAR, Contrasts, Outcome, Part
 from ._likelihood import LikelihoodFit, restored
 
@@ -56,6 +57,10 @@ class Likelihood(Part, ABC):
     def on_rows(self, rows: RowSource, options: Options) -> tuple[Any, Source]:
         """The design in the kernels' form, and the source that reduces whole responses for it."""
 
+    def on_host(self, rows: RowSource, options: Options, beside: Fit | None) -> tuple[Any, OnHost] | None:
+        """The same for a small job, if NumPy can reduce them. `beside` is a fit whose program it could then share."""
+        return None
+
     def with_gaps(self, options: Options) -> tuple[Task, Source] | None:
         """For lanes that each lack rows of their own, if it can run such. Their items are responses and masks."""
         return None
@@ -78,7 +83,9 @@ class Likelihood(Part, ABC):
 class Refits:
     """Refits to a source's responses, which lack the fit's own fixed part. Without units, they are in those of σ."""
 
-    def __init__(self, model: Likelihood, task: Task, source: Source, options: Options, source_work: float = 0) -> None:
+    def __init__(
+        self, model: Likelihood, task: Task, source: Source | OnHost, options: Options, source_work: float = 0
+    ) -> None:
         self.model, self.source, self.options = model, source, options
         self.lanes = Lanes(task, source, *model.start(), options, source_work)
 
@@ -124,18 +131,20 @@ class Refits:
     def tester(self, rows: np.ndarray) -> Callable[..., Contrasts]:
         """A function like `outcome`, which gives the `Contrasts` of these functions of the effects."""
         fit, task = self.model.fit, self.lanes.task
+        is_on_host = isinstance(self.source, OnHost)
 
         @functools.cache
         def spreads(width: int) -> Batched:
-            shared = self.source, task.design, padded(rows, (len(rows), width))
+            shared = Ready() if is_on_host else self.source, task.design, padded(rows, (len(rows), width))
             return Batched((contrast_spreads, task.criterion), shared, 2 * task.lane_work, self.options, 10)
 
         @np.errstate(all="ignore")
         def contrasts(items: Any, is_kept: np.ndarray | None = None) -> Contrasts:
             optima, found, has_failed = self._solved(items, is_kept)
             gaps = np.zeros(len(has_failed)) if is_kept is None else np.sum(~is_kept, axis=1)
+            inputs = self.lanes.data(items) if is_on_host else items
             covariance, df = spreads(optima.estimates.beta.shape[1])(
-                (items, optima.x, fit._uncertainty.scale_df - 1.0 * gaps)
+                (inputs, optima.x, fit._uncertainty.scale_df - 1.0 * gaps)
             )
             estimate = (fit._effects + found.effects.T) @ rows.T
             result = Contrasts(estimate, covariance * optima.notes.scale[:, None, None] ** 2, df)

@@ -8,9 +8,10 @@ import numpy as np
 from .._errors import quietly
 from ..formula._design import Design
 from ..formula._encoder import Encoder
-from ..kernels._rows import RowSource
+from ..kernels._rows import GivenRows, RowSource
 from ..runtime._batches import Options
 from ..runtime._jobs import Job
+from ._fit import Fit
 from ._folds import Folds, HeldOut
 from ._given import GivenResponses, refits_on_rows
 from ._interface import GroupDeletion, Refitting, Score, part_of
@@ -72,6 +73,9 @@ class LikelihoodReplicates(NormalReplicates, ABC):
 
     def refit_rows(self, rows: RowSource, options: Options) -> Job:
         return refits_on_rows(likelihood_of(self.fit), rows, options).job
+
+    def refit_beside(self, larger: Fit, options: Options) -> Job:
+        return refits_on_rows(likelihood_of(self.fit), GivenRows(), options, larger).job
 
     def given(self, options: Options, rows: np.ndarray | None) -> Job:
         given = GivenResponses(likelihood_of(self.fit), options, rows)

@@ -6,11 +6,12 @@ import numpy as np
 
 from .._errors import LmxError
 from ..kernels._linear_refits import Cases, LinearRefits, NormalNoise, draw_linear, refit_cases, refit_linear
-from ..kernels._rows import GivenRows, ResampledResiduals, RowSource, WildResiduals
+from ..kernels._rows import GivenRows, ResampledResiduals, RowSource, WildResiduals, runs_on_host
 from ..runtime._batches import Batched, Options
+from ..runtime._host import HostBatched, on_host_or_device
 from ..runtime._jobs import Job
 from ..runtime._sizes import bucket, padded, padded_rows
-from ._drawing import drawn_rows, resampled_counts
+from ._drawing import RANDOM_PASSES, drawn_rows, resampled_counts
 from ._gaps import by_route, filled
 from ._interface import OK, SINGULAR, Contrasts, Outcome
 from ._linear_part import linear
@@ -19,17 +20,17 @@ from ._lm_cases import WeightedCases, case_outcome
 from ._normal_replicates import NormalReplicates
 
 _EXACT = 1e-28  # the residuals' share of the squares
-_RANDOM_PASSES = 4  # a random number costs about as much as touching a double this often
 
 
 def _padded_columns(columns: int) -> int:
     return bucket(columns, 4, steps=2 if columns <= 16 else 4)
 
 
-def normal_noise(key: np.ndarray, columns: int, df: int, options: Options) -> Batched:
+def normal_noise(key: np.ndarray, columns: int, df: int, options: Options) -> Job:
     """The effects and residual sums of squares of standard normal responses. Further effects pad the size."""
     width = bucket(columns, 4, steps=2)
-    return Batched(draw_linear, NormalNoise(key, np.ones(width), np.float64(df)), width + 12, options, _RANDOM_PASSES)
+    noise = NormalNoise(key, np.ones(width), np.float64(df))
+    return on_host_or_device(draw_linear, noise, width + 12, options, RANDOM_PASSES)
 
 
 class LinearReplicates(NormalReplicates):
@@ -43,7 +44,9 @@ class LinearReplicates(NormalReplicates):
         shared = rows, self._padded_basis()
         if isinstance(rows, GivenRows) and options.suits_host(shared[1].size / 4):
             return Job(lambda items: self._outcome(refit_linear(shared, items)), None)
-        batched = Batched(refit_linear, shared, self.fit.nobs / 2, options, 2 * _RANDOM_PASSES)
+        if runs_on_host(rows) and options.draws_on_host(self.fit.nobs):
+            return Job(HostBatched(refit_linear, shared, self.fit.nobs), None).then(self._outcome)
+        batched = Batched(refit_linear, shared, self.fit.nobs / 2, options, 2 * RANDOM_PASSES)
         return Job(lambda items: self._outcome(batched(items)), batched)
 
     def given(self, options: Options, rows: np.ndarray | None) -> Job:
@@ -80,8 +83,8 @@ class LinearReplicates(NormalReplicates):
         if method == "case":
             return self._by_case(key, options)
         if method == "parametric":
-            batched = normal_noise(key, fit.rank, fit.df_resid, options)
-            return Job(lambda items: self._outcome(batched(items), unit=fit.sigma), batched)
+            noise = normal_noise(key, fit.rank, fit.df_resid, options)
+            return noise.then(functools.partial(self._outcome, unit=fit.sigma))
         # Dividing by √(1 − h) gives each residual the variance of its error. A row of leverage 1 has none.
         informative, rows = fit._leverage < FULL_LEVERAGE, [padded_rows(fit.nobs)]
         residuals = fit._weighted_residuals() / np.sqrt(np.where(informative, 1 - fit._leverage, np.inf))

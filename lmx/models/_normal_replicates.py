@@ -4,10 +4,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..kernels._rows import RowSource
+from ..kernels._rows import GivenRows, RowSource, runs_on_host, simulate_rows
 from ..runtime._batches import Options
+from ..runtime._host import HostBatched
 from ..runtime._jobs import Job
-from ._interface import Replicates
+from ..runtime._sizes import padded, padded_rows
+from ._fit import Fit
+from ._interface import BothRefits, Replicates
 from ._linear_part import linear
 from .robust._resampling import refit_resamples, wild_rows
 
@@ -56,3 +59,27 @@ class NormalReplicates(Replicates, ABC):
         own = linear(self.fit)
         rows = truth.draw_rows(key, linear(truth.fit).predictor() - own.predictor(), np.sqrt(own.design.weights))
         return self.refit_rows(rows, options)
+
+    def refit_beside(self, larger: Fit, options: Options) -> Job:
+        """`refit_rows` of given rows. Padding up to the sizes of a larger fit may save a compilation."""
+        return self.refit_rows(GivenRows(), options)
+
+    def refit_both(self, larger: Replicates, key: np.ndarray, options: Options) -> BothRefits:
+        """In a small job, the responses are drawn once."""
+        rows = self.fit.nobs
+        noise = self.draw_rows(key, np.zeros(rows), np.ones(rows))
+        if not (runs_on_host(noise) and options.draws_on_host(rows)):
+            return super().refit_both(larger, key, options)
+        assert isinstance(larger, NormalReplicates)
+        centre = linear(self.fit).predictor()
+        jobs = [
+            self._given_noise(self.refit_beside(larger.fit, options), centre),
+            larger._given_noise(larger.refit_rows(GivenRows(), options), centre),
+        ]
+        return BothRefits(HostBatched(simulate_rows, noise, rows), jobs)
+
+    def _given_noise(self, job: Job, centre: np.ndarray) -> Job:
+        """The job, for items that are the responses less `centre`, padded."""
+        part, rows = linear(self.fit), [padded_rows(self.fit.nobs)]
+        shift, root_weights = padded(centre - part.predictor(), rows), padded(np.sqrt(part.design.weights), rows)
+        return job._replace(run=lambda noise: job.run((noise + shift) * root_weights))

@@ -8,10 +8,7 @@ import pandas as pd
 
 from .._errors import LmxError, warn
 from ..models._fit import Fit
-from ..models._interface import (
-    Replicates,
-    part_of,
-)
+from ..models._interface import Replicates, part_of
 from ..models._linear_part import linear
 from ..models._nesting import by_likelihood, is_nested, require_like_responses, require_same_data
 from ..report._results import TestResult
@@ -89,8 +86,8 @@ def bootstrap_lrt(
     if not (nested := is_nested(null, alternative)):
         warn(f"'{null.formula}' is not nested in '{alternative.formula}', so the ratio can be negative.")
     fits = [by_likelihood(fit, reml=False) for fit in (null, alternative)]
-    models = [part_of(fit, Replicates, "bootstrap_lrt") for fit in fits]
-    jobs = [model.refit_drawn(models[0], random_key(seed), options) for model in models]
+    smaller, larger = (part_of(fit, Replicates, "bootstrap_lrt") for fit in fits)
+    make_items, jobs = smaller.refit_both(larger, random_key(seed), options)
 
     def ratio(small: np.ndarray, large: np.ndarray) -> np.ndarray:
         # A nested null's optimum is a point of the alternative, so that cannot be lower.
@@ -109,7 +106,8 @@ def bootstrap_lrt(
     # Blocks take the two models in turns, so that two threads compile their programs side by side.
     orders = itertools.cycle([(0, 1), (1, 0)])
 
-    def run(items: np.ndarray) -> np.ndarray:
+    def run(replicates: np.ndarray) -> np.ndarray:
+        items = make_items(replicates)
         logliks = {model: jobs[model].run(items).loglik for model in next(orders)}
         return ratio(logliks[0], logliks[1])
 

@@ -169,12 +169,13 @@ class Bootstrap(Refitted):
         return noted(summary.assign(lower=limits.lower, upper=limits.upper), heading, limits.notes)
 
     def _notes(self) -> list[str]:
-        usable = pd.DataFrame(self._with_infinite(), columns=self.draws.columns)[self.status.to_numpy() != "failed"]
-        undefined = usable.isna().sum()[self.estimate.notna()]
-        counts = [f"{name} in {count:,}" for name, count in undefined.items() if count]
-        return [status_counts(self.status)] + [f"Undefined, and left out of its interval: {listing(counts)}"] * bool(
-            counts
-        )
+        undefined = np.isnan(self._with_infinite())[(self.status != "failed").to_numpy()].sum(0)
+        undefined[np.isnan(self.estimate.to_numpy())] = 0
+        counts = [f"{name} in {count:,}" for name, count in zip(self.draws.columns, undefined, strict=True) if count]
+        notes = [status_counts(self.status)]
+        if counts:
+            notes.append(f"Undefined, and left out of its interval: {listing(counts)}")
+        return notes
 
     def _parts(self) -> list[Part]:
         return self.table()._parts()

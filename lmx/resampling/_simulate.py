@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._errors import LmxError, check_choice, warn
 from ..formula._table import Table, as_numbers
-from ..kernels._rows import simulate_rows
+from ..models._drawing import drawing
 from ..models._fit import Fit
 from ..models._interface import (
     GroupEffects,
@@ -16,9 +16,9 @@ from ..models._interface import (
     part_of,
 )
 from ..models._linear_part import linear
-from ..runtime._batches import Batched, Options
+from ..runtime._batches import Options
 from ..runtime._devices import Devices
-from ..runtime._jobs import Job, collect, replicate_numbers
+from ..runtime._jobs import collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed
 from ..runtime._sizes import require_memory
 from ._precision import in_enough_precision
@@ -81,7 +81,6 @@ def simulate(
     require_memory(2.5 * n * design.n, f"{n:,} responses of {design.n:,} rows", "Draw them in parts with start=.")
     source = model.responses(random_key(resolve_seed(seed)), held)
     options = Options(progress, count=int(n))
-    batched = Batched(simulate_rows, source, design.n, options, passes=4)
 
     def finish(responses: np.ndarray) -> pd.DataFrame:
         replicates = pd.RangeIndex(start, start + len(responses))
@@ -90,7 +89,7 @@ def simulate(
             warn(f"{impossible:,} values are NaN: the drawn group effects took their means out of the family's range.")
         return pd.DataFrame(model.shown(responses).T, design.index, replicates, copy=False)
 
-    return collect(Job(batched, batched), numbers, options, finish, "responses")
+    return collect(drawing(source, design.n, options), numbers, options, finish, "responses")
 
 
 def refit(

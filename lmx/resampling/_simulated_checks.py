@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_choice, check_count
-from ..kernels._rows import simulate_rows
+from ..models._drawing import drawing
 from ..models._fit import Fit
 from ..models._interface import Generalised, Replicates, part_of
 from ..models._linear_part import linear
-from ..runtime._batches import Batched, Options
+from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed
@@ -47,7 +47,7 @@ def quantile_residuals(fit: Fit, n: int = 1000, seed: int | None = None, *, effe
     design, options = linear(fit).design, Options(count=check_count("n", n))
     check_choice("effects", effects, ("redraw", "hold"))
     source = model.responses(random_key(seed), held=effects == "hold" and bool(design.groupings))
-    draw, (below, tied, drawn) = Batched(simulate_rows, source, design.n, options, passes=4), np.zeros((3, design.n))
+    draw, (below, tied, drawn) = drawing(source, design.n, options).run, np.zeros((3, design.n))
     for numbers in np.array_split(np.arange(n, dtype=np.uint32), min(n * design.n // _BLOCK_DOUBLES + 1, n)):
         excess = draw(numbers)[:, : design.n] - design.y
         is_tie = np.abs(excess) <= _TIE * np.abs(design.y)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import LmxError, check_choice
-from ._chunks import lanes_that_fit, plan_lanes, spans_processes, workers_for
+from ._chunks import chunk_at, lanes_that_fit, plan_lanes, spans_processes, workers_for
 from ._compile import ITEMS, Kernel, Program, program_for
 from ._devices import Devices, resolve_devices
 
@@ -18,6 +18,8 @@ from ._devices import Devices, resolve_devices
 _QUICK_WORK = 2e6
 _WORK_OF_A_COMPILE = 5e7
 _HOST_WORK = 5e7
+_WORK_OF_A_DRAW = 30  # on NumPy, with the few sums that a random number then enters
+_LIGHT_DOUBLES = 2**13
 _MANY_ITEMS = 10_000  # jobs this long tend to be sweeps, which run one program many times
 
 
@@ -47,6 +49,12 @@ class Options:
         if self.dtype != "float64" or self.count * work_per_item >= _HOST_WORK:
             return False
         return self.devices in (None, "local") or resolve_devices(self.devices)[0].platform == "cpu"
+
+    def draws_on_host(self, numbers_per_item: float) -> bool:
+        """Whether the job is no sweep, and NumPy would draw its random numbers before a compiler had finished."""
+        if self.count >= _MANY_ITEMS or not self.suits_host(_WORK_OF_A_DRAW * numbers_per_item):
+            return False
+        return resolve_devices(self.devices)[0].platform == "cpu"
 
 
 class _Chunking:
@@ -87,7 +95,8 @@ class Batched:
             planned = plan_lanes(work, self.devices, options.count, self._quick)
             lanes = planned if lanes is None else min(planned, lanes)
         self._chunking = _Chunking(lanes)
-        self.shared = self._place(shared, PartitionSpec())
+        self._is_small = options.is_small(work * passes)
+        self.shared = self._share(shared)
 
     @property
     def chunk(self) -> int:
@@ -97,7 +106,7 @@ class Batched:
     def sharing(self, shared: Any) -> "Batched":
         """The same program with other shared arrays. Those taken from `self.shared` are not moved again."""
         other = copy.copy(self)
-        other.shared = self._place(shared, PartitionSpec())
+        other.shared = self._share(shared)
         return other
 
     def __call__(self, items: Any) -> Any:
@@ -114,10 +123,7 @@ class Batched:
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *results)
 
     def _cut(self, items: Any, start: int, size: int) -> Any:
-        """One chunk. The last is filled up with repeats, which are as well behaved as real items."""
-        left = len(jax.tree.leaves(items)[0]) - start
-        index = slice(start, start + size) if left >= size else start + np.arange(size) % left
-        chunk = jax.tree.map(lambda leaf: leaf[index], items)
+        chunk = chunk_at(items, start, size)
         return self._place(chunk, PartitionSpec(ITEMS)) if len(self.devices) > 1 else chunk
 
     def _ready(self, items: Any) -> tuple[Program, int]:
@@ -160,6 +166,13 @@ class Batched:
             return leaf
         array = np.asarray(leaf)
         return array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
+
+    def _share(self, arrays: Any) -> Any:
+        """In a small job on one CPU, small arrays travel with each call in less time than it takes to place them."""
+        is_light = sum(map(np.size, jax.tree.leaves(arrays))) < _LIGHT_DOUBLES
+        if self._is_small and is_light and len(self.devices) == 1 and not self.on_accelerator:
+            return jax.tree.map(self._cast, arrays)
+        return self._place(arrays, PartitionSpec())
 
     def _place(self, arrays: Any, spec: PartitionSpec) -> Any:
         arrays = jax.tree.map(self._cast, arrays)

@@ -59,14 +59,25 @@ def _power_of_two_below(value: float) -> int:
     return 2 ** max(int(np.log2(max(value, 1))), 0)
 
 
+def chunk_at(items: Any, start: int, size: int) -> Any:
+    """One chunk. The last is filled up with repeats, which are as well behaved as real items."""
+    left = len(jax.tree.leaves(items)[0]) - start
+    index = slice(start, start + size) if left >= size else start + np.arange(size) % left
+    return jax.tree.map(lambda leaf: leaf[index], items)
+
+
+def cpu_lanes(doubles_per_item: float, most: int = _MOST_CPU_LANES) -> int:
+    """The items in a chunk that stays within a core's caches."""
+    least = _VECTOR_LANES if doubles_per_item <= _LARGEST_VECTORISED else 1
+    lanes = min(max(_power_of_two_below(_CACHE_DOUBLES / doubles_per_item), least), most)
+    # Rows that lie a large power of two apart would all compete for the same few lines of the cache.
+    return lanes + _LINE_DOUBLES if lanes > _MOST_QUICK_LANES else lanes
+
+
 def plan_lanes(doubles_per_item: float, devices: Sequence[Any], total: int, quick: bool) -> int:
     """The items in a chunk on one device. It takes few values, so that jobs share programs."""
     if devices[0].platform == "cpu":
-        least = _VECTOR_LANES if doubles_per_item <= _LARGEST_VECTORISED else 1
-        most = _MOST_QUICK_LANES if quick else _MOST_CPU_LANES
-        lanes = min(max(_power_of_two_below(_CACHE_DOUBLES / doubles_per_item), least), most)
-        # Rows that lie a large power of two apart would all compete for the same few lines of the cache.
-        return lanes + _LINE_DOUBLES if lanes > _MOST_QUICK_LANES else lanes
+        return cpu_lanes(doubles_per_item, _MOST_QUICK_LANES if quick else _MOST_CPU_LANES)
     fitting = _power_of_two_below(chunk_bytes(devices) / (8 * _COPIES * doubles_per_item))
     each = bucket(-(-total // len(devices)))
     # A large job is cut into several chunks, so that their stragglers can be packed together.

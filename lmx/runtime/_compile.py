@@ -7,6 +7,7 @@ and runs up to eight times slower. The size of the job alone chooses, so a call 
 import contextlib
 import dataclasses
 import functools
+import gc
 import hashlib
 import re
 import secrets
@@ -47,6 +48,18 @@ def precision() -> Iterator[None]:
     refuse_after_fork()
     with jax.enable_x64(True), kernel_settings():
         yield
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes so many objects that Python would spend a sixth of its time searching them for cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def is_compiling() -> bool:
@@ -125,7 +138,8 @@ class Program:
         kernel = functools.partial(self._functions[0], *self._functions[1:])
         whole: Any = _sharded(kernel, self._devices) if len(self._devices) > 1 else kernel
         whole.__name__ = getattr(self._functions[0], "__name__", "kernel") + suffix
-        module = jax.jit(whole).lower(*arguments)
+        with _collector_paused():
+            module = jax.jit(whole).lower(*arguments)
         return _Lowered(module, module.as_text())
 
 

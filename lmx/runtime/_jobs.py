@@ -28,6 +28,10 @@ class Job(NamedTuple):
     pace: Batched | None
     block: int = _HOST_BLOCK  # the items of one call on the host
 
+    def then(self, finish: Callable[[Any], Any]) -> "Job":
+        """The job that gives `finish` of this one's results."""
+        return self._replace(run=lambda items: finish(self.run(items)))
+
 
 def replicate_numbers(n: int, start: int = 0) -> Items:
     """Items that are the replicates' numbers."""

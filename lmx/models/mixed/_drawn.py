@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...driver._batch import usual_work
+from ...driver._batch import OnHost, usual_work
 from ...kernels._mixed import MixedDesign
 from ...kernels._mixed_sampling import DrawnStatistics, Slots
 from ...kernels._random import CHI_SQUARE_SLOTS
@@ -21,7 +21,7 @@ def drawn_statistics(
     reduced: Reduced, x: np.ndarray, key: np.ndarray, options: Options, modes: list[np.ndarray] | None = None
 ) -> tuple[MixedDesign, DrawnStatistics]:
     """Draws at the parameters `x`; or, with the whitened effects `[k, groups]` of each factor, given those."""
-    design, present, normal, chi_df = (pooled if modes is None else unpooled)(reduced.design, reduced.present)
+    design, present, normal, chi_df, *_ = (pooled if modes is None else unpooled)(reduced.design, reduced.present)
     roots = [pattern @ (x if modes is None else 0 * x) for pattern in design.patterns]
     means = modes or [np.zeros((len(root), count)) for root, count in zip(roots, (0, *design.levels), strict=True)]
     scaled = np.einsum("abg,bc->gac", design.root, roots[0])
@@ -49,6 +49,12 @@ def drawn_statistics(
     )
     padding = Padding.for_batch(design, options.is_small(usual_work(lane_work(design))))
     return padding.design, padding.statistics(source)
+
+
+def placed(source: DrawnStatistics, design: MixedDesign, options: Options) -> DrawnStatistics | OnHost:
+    """The source, on the host if the job is small."""
+    is_small = options.is_small(usual_work(lane_work(design)))
+    return OnHost(source, source.numbers) if is_small and options.draws_on_host(source.numbers) else source
 
 
 def _within_root(design: MixedDesign, within_df: int, has_fixed: bool) -> np.ndarray:

@@ -77,6 +77,14 @@ class Padding:
         levels = tuple(map(_crossed_bucket, design.levels))
         return cls(design, k, bucket(groups, 8, steps=2), levels, bucket(width, 4, steps=2), slots)
 
+    def widened_to(self, other: "Padding") -> "Padding":
+        """With the other's sizes, if they hold this design, so that both take one program. Else as it is."""
+        own, theirs = ([*map(len, each.exact.patterns[1:]), len(each.exact.parents)] for each in (self, other))
+        if own != theirs or type(self.exact.tail) is not type(other.exact.tail):
+            return self
+        needs, room = ([each.k, each.groups, each.width, each.slots, *each.levels] for each in (self, other))
+        return replace(other, exact=self.exact) if np.all(np.less_equal(needs, room)) else self
+
     @cached_property
     def _places(self) -> tuple[np.ndarray, int]:
         """Where each shared column goes, and the count of all."""
@@ -134,9 +142,14 @@ class Padding:
 
     def lane(self, response: MixedResponse, units: Units) -> Lane:
         """The padded design, with one response and its units."""
-        between = padded(response.between, (self.k, self.groups, 1))
-        units = Units(padded(units.origin, (self.width, 1)), units.scale)
-        return Lane(self.design, MixedResponse(between, self._spread(response.within, 0), response.squares), units)
+        return Lane(self.design, *self.response(response, units))
+
+    def response(self, exact: MixedResponse, units: Units) -> tuple[MixedResponse, Units]:
+        """The statistics and units of some responses, for the padded design."""
+        lanes = len(exact.squares)
+        between = padded(exact.between, (self.k, self.groups, lanes))
+        units = Units(padded(units.origin, (self.width, lanes)), units.scale)
+        return MixedResponse(between, self._spread(exact.within, 0), exact.squares), units
 
     def projection(self, exact: Projection) -> Projection:
         """For the kernels, on `padded_rows`."""

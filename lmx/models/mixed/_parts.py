@@ -1,9 +1,11 @@
 """What a mixed model offers to the analyses."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
-from ...driver._batch import usual_work
+from ...driver._batch import OnHost, usual_work
 from ...driver._task import Task
 from ...formula._design import Design
 from ...kernels._lanes import Source
@@ -22,9 +24,10 @@ from .._lm import fit_linear
 from .._marginal import Marginal
 from .._nesting import by_likelihood
 from ._columns import effect_columns
-from ._drawn import drawn_statistics
+from ._drawn import drawn_statistics, placed
 from ._effects import Rows
 from ._fit import MixedFit
+from ._host_rows import pooled_rows
 from ._lmer import fit_mixed
 from ._padding import Padding
 from ._pins import MixedProfiling
@@ -54,6 +57,14 @@ class MixedLikelihood(Likelihood):
         reduced = self.fit._reduced()
         padding = Padding.for_batch(reduced.design, options.is_small(usual_work(lane_work(reduced.design))))
         return padding.design, ReducedRows(padding.projection(reduced.projection), rows)
+
+    def on_host(self, rows: RowSource, options: Options, beside: Fit | None) -> tuple[MixedDesign, OnHost] | None:
+        if (source := pooled_rows(rows, self.fit._reduced(), options)) is None:
+            return None
+        if type(beside) is MixedFit:
+            larger = pooled_rows(rows, beside._reduced(), options) or source
+            source = replace(source, padding=source.padding.widened_to(larger.padding))
+        return source.padding.design, OnHost(source, self.fit.nobs)
 
     def with_gaps(self, options: Options) -> tuple[Task, Source] | None:
         from ..staged._model import gappy_task  # it builds on this package
@@ -159,7 +170,7 @@ class MixedReplicates(LikelihoodReplicates):
             modes = [np.linalg.solve(whitening[f], fit._group_effects.modes[f].T) / fit.sigma for f in fit._space.order]
         design, source = drawn_statistics(fit._reduced(), fit._optimum.x, key, options, modes)
         model = MixedLikelihood(fit)
-        return Refits(model, model.task(design), source, options).job
+        return Refits(model, model.task(design), placed(source, design, options), options).job
 
 
 class MixedValidation(LikelihoodValidation):

@@ -15,7 +15,7 @@ from ...runtime._jobs import Job
 from ...runtime._sizes import padded
 from .._basis import Basis
 from .._distributions import f_p_value
-from ._drawn import drawn_statistics
+from ._drawn import drawn_statistics, placed
 from ._lmer import check_groupings
 from ._padding import fixed_columns
 from ._parameters import Block, Parameters, parametrise
@@ -47,7 +47,7 @@ def mixed_trials(
 
     space = MixedSpace(parameters, plan.order, is_uneven(design.groupings, design.weights, parameters))
     task, start = mixed_task(drawn_design, space), parameters.lifted(truth)
-    lanes = Lanes(task, source, start, space.rough_inverse_hessian(start), options)
+    lanes = Lanes(task, placed(source, drawn_design, options), start, space.rough_inverse_hessian(start), options)
     rows = padded(hypothesis.rows, (len(hypothesis.rows), fixed_columns(drawn_design)))
     shared = source, drawn_design, hypothesis._replace(rows=rows)
     tests = Batched((trial_statistics, task.criterion), shared, 2 * task.lane_work, options, passes=len(start))

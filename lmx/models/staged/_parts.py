@@ -15,6 +15,7 @@ from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from ...runtime._sizes import padded, padded_rows
 from .._drawing import coordinate_form
+from .._fit import Fit
 from .._lanes import Lane
 from .._linear_part import linear
 from ..mixed._holds import CovarianceHolds
@@ -41,6 +42,9 @@ class StagedLikelihood(MixedLikelihood):
         design = model.on_design(fit._lane.design)
         onto_effects = coordinate_form(model.effect_columns(z).T, (design.crossing.size, height))
         return design, SummedRows(rows, padded(fixed, (height, max(fit.rank, 1))), onto_effects)
+
+    def on_host(self, rows: RowSource, options: Options, beside: Fit | None) -> None:
+        return None
 
     def with_gaps(self, options: Options) -> tuple[Task, Source] | None:
         return None if self.fit._space.errors else super().with_gaps(options)
