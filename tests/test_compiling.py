@@ -211,3 +211,13 @@ def test_an_emulated_card_replans_recovers_and_repacks(slopes, monkeypatch):
     monkeypatch.setattr(_compile.Program, "__call__", short_of_memory)
     close(lmx.bootstrap(slopes, 3000, seed=0).draws, expected.draws, 1e-6, 1e-6, gaps=True)
     assert set(sizes) == {256, 128} and sizes.count(128) > -(-3000 // 128)
+
+
+@pytest.mark.parametrize("fitter", [lmx.lasso, lmx.ridge])
+def test_on_an_emulated_card_a_paths_resamples_are_reduced_there(fitter, programs, monkeypatch):
+    data = structured_data(0).assign(far=lambda data: 1e8 + data.z**2, constant=3.3)
+    path = fitter("y ~ x + z + f + far + constant", data, [0.3, 0.01], weights="w")
+    expected = lmx.bootstrap(path, 9, seed=0).draws
+    monkeypatch.setattr(_batches.Options, "has_accelerator", True)
+    close(lmx.bootstrap(path, 9, seed=0).draws, expected, 1e-6, 1e-9, gaps=True)
+    assert "weighted_scatters" in {program._functions[0].__name__ for program in programs}

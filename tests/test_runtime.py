@@ -79,11 +79,14 @@ def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(exported, monkey
     lmx.anova(simple, ddf="kenward-roger"), lmx.profile(simple).confint(), lmx.step(linear)
     lmx.permutation_test(linear, "f", 10), lmx.power.simulate("y ~ x + (1 | a)", data, "x", {"x": 1}, 1, {"a": 1}, 3)
     lmx.lm("y ~ .", pd.DataFrame(np.random.default_rng(0).normal(size=(30_000, 190))).rename(columns={0: "y"}))
+    monkeypatch.setattr(_batches.Options, "has_accelerator", True)
+    lmx.bootstrap(lmx.lasso("y ~ x + z", data), 3)
     monkeypatch.setattr(_plan, "_PAIR_COST", 0)
     lmx.lmer("y ~ (1 | a) + (1 | b)", structured_data(0, 600).assign(a=np.arange(600) % 101, b=np.arange(600) // 8))
 
     hot = "with_gradient with_curvature minimise_items draw_linear refit_linear refit_cases simulate_rows triangle"
     hot += " mixed_variance_derivatives shuffled_f trial_statistics solve_each lasso_folds spectral_folds"
+    hot += " weighted_scatters"
     assert set(hot.split()) <= {key[1] for key in exported}
     assert any("custom_call @cu" in text for text in exported.values())
     assert_stays_on_the_card(exported)

@@ -36,6 +36,11 @@ class Options:
         """The same for a job of another size."""
         return replace(self, count=int(count))
 
+    @property
+    def has_accelerator(self) -> bool:
+        """Whether the job's devices are other than CPUs."""
+        return resolve_devices(self.devices)[0].platform != "cpu"
+
     def is_small(self, work_per_item: float) -> bool:
         """Whether the job takes less time than a compilation, so that padding it to a common size pays."""
         return self.count < _MANY_ITEMS and self.count * work_per_item < _WORK_OF_A_COMPILE
@@ -48,13 +53,12 @@ class Options:
         """Whether NumPy would finish before a compiler did, and no device is waiting for the work."""
         if self.dtype != "float64" or self.count * work_per_item >= _HOST_WORK:
             return False
-        return self.devices in (None, "local") or resolve_devices(self.devices)[0].platform == "cpu"
+        return self.devices in (None, "local") or not self.has_accelerator
 
     def draws_on_host(self, numbers_per_item: float) -> bool:
         """Whether the job is no sweep, and NumPy would draw its random numbers before a compiler had finished."""
-        if self.count >= _MANY_ITEMS or not self.suits_host(_WORK_OF_A_DRAW * numbers_per_item):
-            return False
-        return resolve_devices(self.devices)[0].platform == "cpu"
+        is_short = self.count < _MANY_ITEMS and self.suits_host(_WORK_OF_A_DRAW * numbers_per_item)
+        return is_short and not self.has_accelerator
 
 
 class _Chunking:

@@ -11,7 +11,7 @@ from ...report._render import Part, Printable, Section, number
 from ...runtime._batches import Options
 from ..generalised._distribution import Distribution
 from ._predictors import Predictors
-from ._standardise import Standardised, standardise
+from ._standardise import Standardised, from_scatters, is_wide, scatters_on_device, standardise
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -117,8 +117,12 @@ class Path(Printable):
         self, x: np.ndarray, offset: np.ndarray, weights: np.ndarray, options: Options
     ) -> tuple[np.ndarray, np.ndarray]:
         """`_solve_folds` for these columns, under each row of weights `[f, n]`."""
-        y = self._predictors.y - offset
-        return self._solve_folds(standardise(x, y, weights, self._free(), self.standardize), options)
+        y, free = self._predictors.y - offset, self._free()
+        if options.has_accelerator and not is_wide(x):  # on a CPU, BLAS forms only half of each product
+            problems = from_scatters(scatters_on_device(x, y, weights, options), free, self.standardize)
+        else:
+            problems = standardise(x, y, weights, free, self.standardize)
+        return self._solve_folds(problems, options)
 
     @property
     def _needs_rows(self) -> bool:

@@ -67,7 +67,7 @@ class LassoSolver:
             moments, factors = _widened(moments, columns), np.append(factors, np.ones(columns - len(factors)))
         if kernel is exact_lasso and len(factors) <= _FEW_COLUMNS:
             lanes = _PADDED_FOLDS if options.is_quick(work * _PASSES[kernel]) else lanes
-        elif kernel is exact_lasso and resolve_devices(options.devices)[0].platform == "cpu":
+        elif kernel is exact_lasso and not options.has_accelerator:
             lanes = 1  # folds take turns there anyway, and so share the fit's program
         shared = moments.x, factors, np.float64(self.ratio), limits
         batched = Batched((lasso_folds, kernel), shared, work, options, _PASSES.get(kernel, 1), lanes)

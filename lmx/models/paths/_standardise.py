@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels._moments import Gram, Moments, Rows
+from ...kernels._scatter import weighted_scatters
+from ...runtime._batches import Batched, Options
+from ...runtime._sizes import bucket, padded, padded_rows
 from ...runtime._threads import on_all_cores
 
 _BLOCK_DOUBLES = 2**16
@@ -64,6 +67,21 @@ def scatter(x: np.ndarray, y: np.ndarray, weights: np.ndarray, rows: np.ndarray 
     return merged(on_all_cores(read, np.array_split(starts, min(-(-len(starts) // 2), 8))))
 
 
+def _typical_row(data: np.ndarray) -> np.ndarray:
+    """A typical value, unlike the mean, stays near the bulk of a column that has one extreme entry."""
+    return np.sort(data[np.linspace(0, len(data) - 1, 7).astype(int)], axis=0)[3]
+
+
+def scatters_on_device(x: np.ndarray, y: np.ndarray, weights: np.ndarray, options: Options) -> list[Scatter]:
+    """The `scatter` under each row of weights `[f, n]`."""
+    data, columns = np.column_stack([x, y]), x.shape[1] + 1
+    typical, shape = _typical_row(data), (padded_rows(len(x)), bucket(columns, 16, steps=4))
+    table = padded(data - typical, shape)
+    batched = Batched(weighted_scatters, table, table.size, options.of(len(weights)), passes=columns)
+    means, products = batched(padded(weights, (len(weights), len(table))))
+    return list(map(Scatter, weights.sum(1), means[:, :columns] + typical, products[:, :columns, :columns]))
+
+
 @dataclass(frozen=True, eq=False)
 class Standardised:
     """The problems of f folds, in the penalised columns alone."""
@@ -119,8 +137,7 @@ def from_scatters(scatters: Sequence[Scatter], free: np.ndarray, standardize: bo
 def from_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, free: np.ndarray, standardize: bool) -> Standardised:
     """One shared X, and each fold's row weights `[f, n]`."""
     weight, data = weights.sum(1), np.column_stack([x, y])
-    # A typical value, unlike the mean, stays near the bulk of a column that has one extreme entry.
-    typical = np.sort(data[np.linspace(0, len(data) - 1, 7).astype(int)], axis=0)[3]
+    typical = _typical_row(data)
     data -= typical
     shares = weights / weight[:, None]
     mean, squares = shares @ data, shares @ data**2
