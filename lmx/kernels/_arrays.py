@@ -70,6 +70,26 @@ def add_at(array: Array, index: Array, values: Array) -> Array:
     return array + sum_by_index(values.reshape(index.size, *array.shape[1:]), index.ravel(), len(array))
 
 
+def read_part(array: Array, start: int, end: int) -> tuple[Array, Array]:
+    """Some rows, and the array to use from here on. Their derivative is added in place, with no padding."""
+    if on_host(array) or end - start == len(array):
+        return array[start:end], array
+    return _read_part(array, start, end)
+
+
+def _part_and_whole(array: Array, start: int, end: int) -> tuple[Array, Array]:
+    return jax.lax.optimization_barrier((array[start:end], array))
+
+
+def _add_part(start: int, end: int, _: None, pulls: tuple[Array, Array]) -> tuple[Array]:
+    part, whole = pulls
+    return (jax.lax.dynamic_update_slice_in_dim(whole, part + whole[start:end], start, 0),)
+
+
+_read_part = jax.custom_vjp(_part_and_whole, nondiff_argnums=(1, 2))
+_read_part.defvjp(lambda array, start, end: (_part_and_whole(array, start, end), None), _add_part)
+
+
 def with_row(array: Array, row: Any, values: Array) -> Array:
     """The array with one row replaced. A NumPy array is changed in place."""
     if not on_host(array):

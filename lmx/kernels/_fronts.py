@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._arrays import add_at, contract, namespace, take
+from ._arrays import add_at, contract, namespace, read_part, take
 from ._stacks import invert, matmul, transpose
 from ._types import Array
 
@@ -21,7 +21,7 @@ from ._types import Array
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stage:
-    """Positions count from the first unknown, or cell, after this stage. All fronts may share one border."""
+    """The border counts from the first unknown after this stage. All fronts may share one."""
 
     border: Int[Array, " m #f"]
     target: Int[Array, "m m #f"]  # the cell of each pair in the border; the spare one if its mirror image has it
@@ -51,12 +51,13 @@ class Eliminated(NamedTuple):
 
 def factorise(stages: tuple[Stage, ...], cells: Float[Array, "cells b"]) -> tuple[list[Eliminated], Float[Array, " b"]]:
     """The factorisation, and the log-determinant."""
-    steps, logdet, lanes = [], 0.0, cells.shape[-1]
+    steps, logdet, lanes, end = [], 0.0, cells.shape[-1], 0
     for stage in stages:
         k, m, fronts = stage.k, len(stage.border), stage.fronts
-        pivots_end, end = k * k * fronts, k * (k + m) * fronts
-        inverse, logdets = invert(cells[:pivots_end].reshape(k, k, fronts, lanes))
-        border, cells = cells[pivots_end:end].reshape(k, m, fronts, lanes), cells[end:]
+        start, end = end, end + k * (k + m) * fronts
+        own, cells = read_part(cells, start, end)
+        inverse, logdets = invert(own[: k * k * fronts].reshape(k, k, fronts, lanes))
+        border = own[k * k * fronts :].reshape(k, m, fronts, lanes)
         gain = matmul(inverse, border)
         if m:
             cells = add_at(cells, stage.target, -stage.onto_border(border, gain))
@@ -98,11 +99,14 @@ def explained(steps: list[Eliminated], right: Float[Array, "q c b"]) -> Float[Ar
 def selected_inverse(steps: list[Eliminated]) -> Float[Array, "cells b"]:
     """The entries of A⁻¹ that have a cell, by Takahashi's recurrence. On the host only."""
     lanes = steps[0].inverse.shape[-1]
-    cells = np.zeros((1, lanes))
+    end = spare = sum(inverse.size + gain.size for _, inverse, gain in steps) // lanes
+    cells = np.zeros((spare + 1, lanes))
     for stage, inverse, gain in reversed(steps):
         among = cells[stage.target]
-        among = np.where((stage.target == len(cells) - 1)[..., None], transpose(among), among)
+        among = np.where((stage.target == spare)[..., None], transpose(among), among)
         border = -matmul(gain, among)
         pivots = inverse - matmul(border, transpose(gain))
-        cells = np.concatenate([pivots.reshape(-1, lanes), border.reshape(-1, lanes), cells])
+        own = np.concatenate([pivots.reshape(-1, lanes), border.reshape(-1, lanes)])
+        cells[end - len(own) : end] = own
+        end -= len(own)
     return cells

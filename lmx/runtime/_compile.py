@@ -32,6 +32,8 @@ ITEMS = "items"  # the axis along which devices share a batch
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # This pass would drop `read_part`'s barrier before fusing, which then costs a copy of the whole array.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 # Without optimisation, splitting the code among threads costs more than it saves.
 _QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}

@@ -91,10 +91,10 @@ def _dissect(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 def _merged(graph: sparse.csr_array, labels: np.ndarray, limit: int) -> np.ndarray:
     """Join clusters that are about each other's closest, again and again, while they stay within the limit."""
-    members = indicator(labels, np.arange(len(labels)), len(labels))
-    between, sizes = (members @ graph @ members.T).tocoo(), np.bincount(labels)
+    between, sizes = _contracted(graph, labels), np.bincount(labels)
     while True:
-        row, column, count = between.row, between.col, len(sizes)
+        count = len(sizes)
+        row, column = np.repeat(np.arange(count), np.diff(between.indptr)), between.indices
         is_open = (row != column) & (sizes[row] + sizes[column] <= limit)
         if not is_open.any():
             return labels
@@ -109,7 +109,15 @@ def _merged(graph: sparse.csr_array, labels: np.ndarray, limit: int) -> np.ndarr
         if len(distinct) == count:
             return labels
         labels, sizes = joined[labels], np.bincount(joined, sizes)
-        between = sparse.csr_array((between.data[is_open], (joined[row], joined[column])), (len(sizes),) * 2).tocoo()
+        between = _contracted(between, joined)
+
+
+def _contracted(graph: sparse.csr_array, labels: np.ndarray) -> sparse.csr_array:
+    """The graph of the clusters, whose edges sum their members'. A product adds them up without sorting."""
+    members = indicator(labels, np.arange(len(labels)), len(labels))
+    return members @ sparse.csr_array(
+        (graph.data, labels[graph.indices], graph.indptr), (len(labels), members.shape[0])
+    )
 
 
 def _matched(row: np.ndarray, column: np.ndarray, closeness: np.ndarray, count: int) -> np.ndarray:

@@ -67,13 +67,14 @@ class Schedule:
         self.is_idle_pivot = np.concatenate([*map(_idle_pivots, fronts), [False]])
         real = np.flatnonzero((self.row >= 0) & (self.column >= 0))
         # Cells count from one here, so that an entry which has none reads as zero.
-        self._table = sparse.csr_array((real + 1, (self.row[real], self.column[real])), shape=(size + 1, size + 1))
+        entries = self.row[real].astype(np.int32), self.column[real].astype(np.int32)
+        self._table = sparse.csr_array((real + 1, entries), shape=(size + 1, size + 1))
         self._table.sort_indices()
 
-        stages, unknowns, cells = [], 0, 0
-        for (pivots, border), own in zip(fronts, rows, strict=True):
-            unknowns, cells = unknowns + pivots.size, cells + len(own)
-            target = self.cell(*np.broadcast_arrays(border[:, None], border[None])) - cells
+        stages, unknowns = [], 0
+        for pivots, border in fronts:
+            unknowns += pivots.size
+            target = self.cell(border[:, None], border[None])
             stages.append(
                 Stage((self.places[border] - unknowns).astype(np.int32), target.astype(np.int32), *pivots.shape)
             )
@@ -86,9 +87,10 @@ class Schedule:
 
     def cell(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         """Where these entries are kept. Outside a front's pivots, only one of a mirrored pair is."""
+        row, column = np.broadcast_arrays(*(np.where(at < 0, self.size, at).astype(np.int32) for at in (row, column)))
         if not row.size:
             return np.zeros(row.shape, int)
-        found = self._table[row.ravel() % (self.size + 1), column.ravel() % (self.size + 1)].reshape(row.shape)
+        found = self._table[row.ravel(), column.ravel()].reshape(row.shape)
         return np.where(found > 0, found - 1, self.spare)
 
 
