@@ -43,7 +43,12 @@ def fixed_product(matrix: Array, lanes: Array) -> Array:
     return matrix @ lanes
 
 
-fixed_product.defvjp(lambda matrix, lanes: (matrix @ lanes, matrix), lambda matrix, pull: (None, matrix.T @ pull))
+def _pulled_back(matrix: Array, pull: Array) -> tuple[None, Array]:
+    # XLA copies the matrix to turn it, which only many lanes repay.
+    return None, (pull.T @ matrix).T if pull.shape[1] == 1 else matrix.T @ pull
+
+
+fixed_product.defvjp(lambda matrix, lanes: (matrix @ lanes, matrix), _pulled_back)
 
 
 def sum_by_index(values: Array, index: Int[Array, " entries"], count: int) -> Array:

@@ -51,7 +51,9 @@ class Layout:
     def _room(self, count: int, is_crossed: bool = False) -> int:
         if self.is_tight or count > _FEW:
             return bucket(count, steps=16)
-        return bucket(count, 8, steps=4) if is_crossed else bucket(count, 32)
+        if is_crossed:
+            return bucket(count, 8, steps=4)
+        return bucket(count, 32, steps=1 if self.rows <= 2 * _FEW else 4)
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
