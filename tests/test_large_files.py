@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import lmx
-from lmx.files import _read, _scan
+from lmx.files import _columns, _read, _scan
 
 ROWS = 3000
 
@@ -45,6 +45,7 @@ FILES = {
     "all quoted": "\n".join('"' + line.replace(",", '","') + '"' for line in changed({(2000, 1): ""}).split()),
     "merging": "\n".join('"' + line.replace(",", '","') + '"' for line in changed({(2000, 2): "1.0"}).split()),
     "inside quotes": changed({(1500, 3): '"a,\n""b"""', (2000, 1): "oops"}),
+    "quoted separator": changed({(1500, 3): '","', (1501, 0): '"a,b"'}, quote='"'),
     "inch": changed({(1500, 3): '5"', (1600, 3): '6"'}),
     "unclosed": changed({(2000, 3): '"a'}),
     "gaps": changed({(2000, 1): "", (2001, 2): "NA", (2002, 0): "", (2003, 3): "."}),
@@ -77,8 +78,21 @@ def test_a_large_file_gives_what_reading_every_cell_gives(name, options, read, m
     expected, messages = outcome()
     monkeypatch.setattr(_read, "_LARGE_BYTES", 1000)
     monkeypatch.setattr(_scan, "_BLOCK_BYTES", 5000)
+    monkeypatch.setattr(_columns, "_ROWS_AT_ONCE", 700)
     if name not in ("inch", "unclosed", "lone statistic"):
         monkeypatch.setattr(_read, "split", None)  # so that it cannot fall back
     table, own = outcome()
     assert own == messages
     pd.testing.assert_frame_equal(table, expected, check_exact=True)
+
+
+def test_a_block_is_plain_only_if_the_survey_would_find_nothing():
+    rng, plain = np.random.default_rng(0), 0
+    cells, chances = ["0", "07", "0.5", "10", " 1", "a b", "", "1,2"], np.array([9, 1, 9, 9, 1, 9, 1, 1]) / 40
+    for _ in range(400):
+        rows = rng.choice(cells, (2, 3), p=chances)
+        block = np.frombuffer("".join(",".join(row) + "\n" for row in rows).encode(), np.uint8)
+        if _scan._is_plain(block, np.flatnonzero(block == ord("\n")), ord(","), 3):
+            counts, plain = np.zeros((3, 4), int), plain + 1
+            assert not len(_scan._survey(block, ord(","), np.ones(3, bool), False, counts)) and not counts.any()
+    assert plain > 100

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._cells import NUMERIC_GAPS
-from ._columns import CODES, RawColumn, point_out_labels
+from ._columns import CODES, RawColumn, point_out_labels, text_column
 
 FEW_CELLS = 2000
 _SAMPLED = 200
@@ -107,4 +107,4 @@ class ManyLabels(_Abridged):
         codes[self.rows] = len(distinct) + positions
         if not set(self.twins) <= set(self.cells):
             point_out_labels(self.name, self.twins)
-        return pd.Series([*distinct, *labels]).array.take(codes)
+        return text_column([*distinct, *labels], codes)

@@ -1,6 +1,7 @@
 """What one cell holds: a gap, a number under either decimal mark, or a label."""
 
 import datetime
+import functools
 import math
 import re
 import unicodedata
@@ -71,6 +72,11 @@ def read_number(cell: Any) -> Reading:
     if not isinstance(cell, str):
         value = cell if isinstance(cell, int | float) else None
         return Reading(value, value)
+    return _read_text(cell)
+
+
+@functools.lru_cache(maxsize=2**13)  # the search for the header reads the first rows several times
+def _read_text(cell: str) -> Reading:
     if _PLAIN.fullmatch(cell) and cell[-4:-3] != ".":  # the usual case: no thousands separator is possible
         value = _plain_value(cell)
         return Reading(value, None if "." in cell else value)

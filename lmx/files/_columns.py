@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing, warn
+from ..runtime._threads import on_all_cores
 from ._cells import GAPS, Reading, is_numeric_gap, read_number, tidy
 from ._grid import Quoted, option
 
 _TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 _CHOICES = re.compile(r"[1-9]?[0-9](, ?[1-9]?[0-9])*")
 _MAY_MEAN_ZERO = ("none", "nil")
+_ROWS_AT_ONCE = 2**17
 CODES = (-99, -999, -9999, -99999)
 
 
@@ -166,7 +168,18 @@ class RawColumn:
         doubted = [str(v) for v in present if not (v in GAPS and (is_settled or (self.as_text and v == "null")))]
         if len(set(present)) > 1:
             point_out_labels(self.name, doubted)
-        return pd.Series([None if value is None else str(value) for value in values]).array.take(codes)
+        return text_column([None if value is None else str(value) for value in values], codes)
+
+
+def text_column(labels: list[str | None], codes: np.ndarray) -> Any:
+    """Each row's label, in pandas' own type for text. Copying the letters is slow, so the cores share it."""
+    distinct = pd.Series(labels).array
+    if len(codes) < 2 * _ROWS_AT_ONCE:
+        return distinct.take(codes)
+    pieces = on_all_cores(
+        lambda part: pd.Series(distinct.take(part)), np.array_split(codes, len(codes) // _ROWS_AT_ONCE)
+    )
+    return pd.concat(pieces, ignore_index=True).array
 
 
 def point_out_labels(name: str, labels: Iterable[str]) -> None:

@@ -31,7 +31,7 @@ _HEAD_RECORDS, _TAIL_RECORDS = 1010, 40
 _MOST_SAMPLED_CELLS = 100_000
 _WELL_QUOTED = re.compile(r' *"((?:[^"]|"")*)" *')
 _DOUBLES_PER_CELL = 3
-_BLOCKS_AT_ONCE = 10
+_BLOCKS_AT_ONCE = 5
 # Before 3.1, pandas' usual parser misses last digits, and all of those that follow many zeros.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 
@@ -127,10 +127,10 @@ class _LargeFile:
         """The records that end with all of this one's text."""
         ends, whole = self.scan.ends, np.frombuffer(self.raw, np.uint8)
         text = whole[ends[number - 1] if number else 0 : ends[number]]
-        records = np.arange(np.searchsorted(ends, len(text)), len(ends))
-        for back, byte in enumerate(text[::-1][1:], 2):
-            records = records[whole[ends[records] - back] == byte]
-        return records
+        matching = ends[np.searchsorted(ends, len(text)) :]
+        for back in range(2, len(text) + 1):
+            matching = matching[whole[matching - back] == text[-back]]
+        return np.searchsorted(ends, matching)
 
     def _layout(self) -> tuple[Body, np.ndarray]:
         """The body that the first, last and odd records have by themselves, and which of all records are data."""
@@ -302,7 +302,7 @@ def _coded(pieces: list[pd.Categorical]) -> _Coded:
     for piece, order in zip(pieces, orders, strict=True):
         recoded = np.empty(len(piece.categories), np.intp)
         recoded[order] = positions[label : label + len(order)]
-        codes[row : row + len(piece)] = recoded[piece.codes]
+        recoded.take(piece.codes, out=codes[row : row + len(piece)], mode="wrap")
         row, label = row + len(piece), label + len(order)
     return _Coded(codes, distinct)
 

@@ -9,7 +9,7 @@ from ..runtime._threads import on_all_cores
 # Inside quotation marks, these stand in for the separator, a line's end and a tab.
 HIDDEN_SEPARATOR, HIDDEN_END, HIDDEN_TAB = 1, 2, 3
 HIDDEN_QUOTE = 12  # a form feed, which pandas passes over as a blank around a number
-_BLOCK_BYTES = 2**19
+_BLOCK_BYTES = 2**20
 _END, _QUOTE, _SPACE, _TAB, _ZERO, _NINE = b'\n" \t09'
 
 
@@ -71,13 +71,20 @@ def _scan_block(
 ) -> _Block:
     text, hidden_ends = whole[start:stop], np.zeros(0, int)
     ends = np.flatnonzero(text == _END)
+    counts = np.zeros((3, len(is_numeric) + 1), int)
+    if has_quotes and separator != _SPACE:
+        # Most quotation marks only enclose a cell. Then none hides anything, and the survey counts them all.
+        unhidden = text.copy()
+        odd = _survey(unhidden, separator, is_numeric, has_quotes, counts)
+        if 2 * counts[2].sum() == np.count_nonzero(text == _QUOTE):
+            return _Block(unhidden, start + 1 + ends, hidden_ends, odd, counts)
+        counts[:] = 0
     if has_quotes:
         text = _hide_quoted(text, separator)
         is_hidden = text[ends] == HIDDEN_END
         hidden_ends, ends = np.cumsum(~is_hidden)[is_hidden], ends[~is_hidden]
     if separator == _SPACE:
         text = _single_spaced(text)
-    counts = np.zeros((3, len(is_numeric) + 1), int)
     if not has_quotes and separator != _SPACE and _is_plain(text, ends, separator, len(is_numeric)):
         return _Block(text, start + 1 + ends, hidden_ends, ends[:0], counts)
     return _Block(text, start + 1 + ends, hidden_ends, _survey(text, separator, is_numeric, has_quotes, counts), counts)
@@ -86,20 +93,21 @@ def _scan_block(
 def _is_plain(block: np.ndarray, ends: np.ndarray, separator: int, width: int) -> bool:
     """Whether `_survey` would find nothing. Most blocks are so, and this tells in a third of the time."""
     is_separator = block == separator
-    is_start = np.append(True, is_separator[:-1])
-    is_start[ends[:-1] + 1] = True
-    is_padded = (block[:-1] == _ZERO) & (block[1:] - _ZERO < 10)
-    is_padded |= block[:-1] == _SPACE
-    is_padded &= is_start[:-1]
     first = block[np.append(0, ends[:-1] + 1)]
-    if width < 2 or is_padded.any() or np.any((first == separator) | (first <= _SPACE)):
+    if width < 2 or np.any((first == separator) | (first <= _SPACE)):
         return False
     separators = np.flatnonzero(is_separator)
     if len(separators) != (width - 1) * len(ends):
         return False
-    return bool(
-        np.all(separators[width - 2 :: width - 1] < ends) and np.all(separators[width - 1 :: width - 1] > ends[:-1])
-    )
+    if np.any(separators[width - 2 :: width - 1] > ends) or np.any(separators[width - 1 :: width - 1] < ends[:-1]):
+        return False
+    # A cell is padded if it begins with a space, or with a zero before another digit.
+    is_padded = block[2:] - _ZERO < 10
+    is_padded &= block[1:-1] == _ZERO
+    is_padded |= block[1:-1] == _SPACE
+    is_separator[ends] = True
+    is_padded &= is_separator[:-2]
+    return not (is_padded.any() or (block[0] == _ZERO and _ZERO <= block[1] <= _NINE))
 
 
 def _block_end(raw: bytes, start: int) -> tuple[int, bool]:
@@ -151,15 +159,15 @@ def _survey(
 
     first = block[starts]
     if has_quotes:
-        is_quoted = (first == _QUOTE) & (block[cell_ends - 1] == _QUOTE) & (cell_ends - starts > 1)
-        cells = np.flatnonzero(is_quoted)
+        cells = np.flatnonzero(first == _QUOTE)
+        cells = cells[(block[cell_ends[cells] - 1] == _QUOTE) & (cell_ends[cells] - starts[cells] > 1)]
         own = columns(cells)
         counts[1] += np.bincount(own[block[cell_ends[cells] - 2] == _ZERO], minlength=width + 1)
         counts[2] += np.bincount(own, minlength=width + 1)
         bare = cells[np.append(is_numeric, False)[own]]
         block[starts[bare]] = block[cell_ends[bare] - 1] = HIDDEN_QUOTE
-        starts = starts + is_quoted
-        first = block[starts]
+        starts[cells] += 1
+        first[cells] = block[starts[cells]]
     is_blank = np.isin(first[first_cells], (separator, _END, _SPACE, _TAB, _QUOTE, HIDDEN_QUOTE))
     is_blank &= np.isin(first[last_cells], (_END, _SPACE, _TAB, _QUOTE, HIDDEN_QUOTE))
     while (is_indented := (first == _SPACE) & (starts < cell_ends)).any():
