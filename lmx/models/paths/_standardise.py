@@ -1,5 +1,6 @@
 """Centre and scale within each fold, take out the unpenalised columns, and undo both afterwards."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +13,8 @@ from ...runtime._batches import Batched, Options
 from ...runtime._sizes import bucket, padded, padded_rows
 from ...runtime._threads import on_all_cores
 
-_BLOCK_DOUBLES = 2**16
+_BLOCK_DOUBLES = 2**17
+_MOST_SHARES = 8  # of the blocks, among the cores
 
 
 class Scatter(NamedTuple):
@@ -46,25 +48,28 @@ def scatter(x: np.ndarray, y: np.ndarray, weights: np.ndarray, rows: np.ndarray 
     columns = x.shape[1]
     step = max(_BLOCK_DOUBLES // columns, 4 * columns)
 
-    def read(starts: np.ndarray) -> Scatter:
-        """Each block is centred at its own mean."""
-        products, sizes, means = np.zeros((columns + 1, columns + 1)), [], []
-        for start in starts:
-            chosen = rows[start : start + step]
-            block, response, w = x[chosen], y[chosen], weights[chosen]
-            sizes.append(w.sum())
-            means.append(np.append(w @ block, w @ response) / sizes[-1])
-            block -= means[-1][:-1]
-            if np.any(w != 1):
-                block *= np.sqrt(w)[:, None]
-            response = (response - means[-1][-1]) * np.sqrt(w)
-            products[:-1, :-1] += block.T @ block
-            products[-1] += np.append(response @ block, response @ response)
-        products[:-1, -1] = products[-1, :-1]
-        return _pooled(np.array(sizes), np.array(means), [products])
+    def read(start: int) -> Scatter:
+        """A block is centred at its own mean."""
+        chosen = rows[start : start + step]
+        block, response, w = x[chosen], y[chosen], weights[chosen]
+        total, mean, products = w.sum(), np.empty(columns + 1), np.empty((columns + 1, columns + 1))
+        mean[:-1], mean[-1] = w @ block / total, w @ response / total
+        block -= mean[:-1]
+        response = response - mean[-1]
+        if (w != 1).any():
+            block *= np.sqrt(w)[:, None]
+            response *= np.sqrt(w)
+        products[:-1, :-1] = block.T @ block
+        products[:-1, -1] = products[-1, :-1] = response @ block
+        products[-1, -1] = response @ response
+        return Scatter(total, mean, products)
 
-    starts = np.arange(0, len(rows), step)
-    return merged(on_all_cores(read, np.array_split(starts, min(-(-len(starts) // 2), 8))))
+    def read_several(starts: range) -> Scatter:
+        return functools.reduce(lambda whole, start: merged([whole, read(start)]), starts[1:], read(starts[0]))
+
+    starts = range(0, len(rows), step)
+    shares = min(-(-len(starts) // 2), _MOST_SHARES)
+    return merged(on_all_cores(read_several, [starts[first::shares] for first in range(shares)]))
 
 
 def _typical_row(data: np.ndarray) -> np.ndarray:
