@@ -4,6 +4,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 
 import lmx
 from lmx.files import _columns, _read, _scan
@@ -33,6 +34,7 @@ def changed(changes, **dialect):
 
 FILES = {
     "plain": changed({}),
+    "no last line end": changed({}).rstrip(),
     "windows": ("\ufeffTitle\n\n" + changed({})).replace("\n", "\r\n").encode(),
     "utf-16": changed({(2000, 3): "é"}, separator="\t").encode("utf-16"),
     "code page": changed({(2000, 3): "café"}).encode("cp1252"),
@@ -84,6 +86,17 @@ def test_a_large_file_gives_what_reading_every_cell_gives(name, options, read, m
     table, own = outcome()
     assert own == messages
     pd.testing.assert_frame_equal(table, expected, check_exact=True)
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "rds"])
+def test_a_large_file_that_is_not_text_reaches_its_own_reader(kind, tmp_path, monkeypatch):
+    table, path = pd.DataFrame({"x": np.arange(300) + 0.5}, pd.RangeIndex(1, 301)), tmp_path / f"table.{kind}"
+    if kind == "rds":
+        rdata.write_rds(path, table, compression=None)
+    else:
+        table.to_excel(path, index=False)
+    monkeypatch.setattr(_read, "_LARGE_BYTES", 1000)
+    assert lmx.read_table(path).x.tolist() == table.x.tolist()
 
 
 def test_a_block_is_plain_only_if_the_survey_would_find_nothing():

@@ -87,7 +87,9 @@ class ManyLabels(_Abridged):
         if is_special.sum() > min(FEW_CELLS, len(cells) / 4):
             return None
         is_held = is_special[codes]
-        is_held[np.flatnonzero(~is_held)[:_SAMPLED]] = is_held[np.argmin(quoted | is_held)] = True
+        first_unquoted = np.argmin(quoted | is_held)
+        head = is_held[: np.count_nonzero(is_held) + _SAMPLED]
+        is_held[np.flatnonzero(~head)[:_SAMPLED]] = is_held[first_unquoted] = True
         rows = np.flatnonzero(is_held)
         own, used = pd.factorize(codes[rows])
         column = cls(name, distinct[used], own, quoted[rows], np.asarray(lines)[rows], na, as_text)

@@ -136,7 +136,7 @@ class RawColumn:
         """Which rows of a column of labels are gaps."""
         is_empty = np.array([cell == "" for cell in self.cells])[self.codes]
         is_spelled = np.array([cell in GAPS for cell in self.cells])[self.codes] & ~is_empty
-        if quotes_mean_text and self.quoted[~is_empty & ~is_spelled].all():  # as R writes: "NA" is text, and NA a gap
+        if quotes_mean_text and np.all(self.quoted | is_empty | is_spelled):  # as R writes: "NA" is text
             return is_empty | (is_spelled & ~self.quoted)
         if self.as_text:
             return is_empty
@@ -152,7 +152,7 @@ class RawColumn:
     def labels(self, quotes_mean_text: bool = False) -> Any:
         """The column as text, or as dates or truth values where it holds only those."""
         gaps = self._gaps(quotes_mean_text)
-        codes = np.where(gaps, len(self.cells), self.codes)
+        codes = np.where(gaps, len(self.cells), self.codes) if gaps.any() else self.codes
         used = np.bincount(codes, minlength=len(self.cells) + 1) > 0
         values = [cell if is_used else None for cell, is_used in zip([*self.cells, None], used, strict=True)]
         present = [value for value in values if value is not None]
@@ -164,7 +164,7 @@ class RawColumn:
             truths = pd.array([_TRUTHS.get(value or "") for value in values], "boolean")[codes]
             return truths if gaps.any() else truths.to_numpy(bool)
         # Where the file tells text from gaps, or the user asked for a word as text, no doubt is left.
-        is_settled = self.quoted[~gaps].all() and quotes_mean_text
+        is_settled = quotes_mean_text and np.all(self.quoted | gaps)
         doubted = [str(v) for v in present if not (v in GAPS and (is_settled or (self.as_text and v == "null")))]
         if len(set(present)) > 1:
             point_out_labels(self.name, doubted)

@@ -25,6 +25,7 @@ from ._footer import footer_labels
 from ._grid import Grid
 from ._header import Body, find_body
 from ._scan import HIDDEN_END, HIDDEN_QUOTE, HIDDEN_SEPARATOR, HIDDEN_TAB, Scan, scan
+from ._text import Bytes, holds
 
 _SAMPLE_BYTES = 2**18
 _HEAD_RECORDS, _TAIL_RECORDS = 1010, 40
@@ -59,7 +60,7 @@ class _Declined(Exception):
     """The file needs to be read cell by cell."""
 
 
-def read_large(raw: bytes, wishes: Wishes) -> tuple[list[RawColumn], str] | None:
+def read_large(raw: Bytes, wishes: Wishes) -> tuple[list[RawColumn], str] | None:
     """The columns and the separator of UTF-8 text whose lines all end in a line feed."""
     try:
         return _LargeFile(raw, wishes).columns()
@@ -85,13 +86,15 @@ class _Blocks(io.RawIOBase):
 
 
 class _LargeFile:
-    def __init__(self, raw: bytes, wishes: Wishes) -> None:
+    def __init__(self, raw: Bytes, wishes: Wishes) -> None:
         self.raw, self.wishes = raw, wishes
         head = raw[: raw.find(b"\n", min(_SAMPLE_BYTES, len(raw) - 1)) + 1].decode()
         self.declared, (self.dialect, *_) = find_dialects(head, wishes.sep)
         self.separator = self.dialect.separator
-        is_special = any(bytes([byte]) in raw for byte in (HIDDEN_SEPARATOR, HIDDEN_END, HIDDEN_TAB, HIDDEN_QUOTE))
-        if is_special or not self.separator.isascii() or (b"\\" in raw and b'\\"' in raw):
+        stand_ins = (HIDDEN_SEPARATOR, HIDDEN_END, HIDDEN_TAB, HIDDEN_QUOTE)
+        has_stand_ins = any(holds(raw, bytes([byte])) for byte in stand_ins)
+        has_escapes = holds(raw, b"\\") and holds(raw, b'\\"')  # one byte is far quicker to rule out
+        if has_stand_ins or has_escapes or not self.separator.isascii():
             raise _Declined
         rows = [row for _, row in itertools.islice(cut_rows(head[self.declared :], self.dialect, strict=False), 200)]
         self.width = max(Counter(map(len, rows)).items(), key=lambda pair: pair[::-1], default=(0, 0))[0]
@@ -163,7 +166,8 @@ class _LargeFile:
             title := next((n for n in range(start - 1, -1, -1) if rows.get(n) and lines[n] not in wishes.skip), None)
         ) is not None:
             rows |= {int(number): self._record(number) for number in self._repeats(title)}
-        found, is_data = body(), np.arange(count) >= start
+        found, is_data = body(), np.ones(count, bool)
+        is_data[:start] = False
         is_data[list(rows)] = np.isin(lines[list(rows)], found.lines)
         if any(is_data[number] and len(row or ()) != self.width for number, row in rows.items()):
             raise _Declined
@@ -201,8 +205,7 @@ class _LargeFile:
 
     def columns(self) -> tuple[list[RawColumn], str]:
         wishes, (body, self.is_data) = self.wishes, self._layout()
-        self.records = np.flatnonzero(self.is_data)
-        self.lines = self.scan.lines(self.records)
+        self.lines = self.scan.lines(np.flatnonzero(self.is_data))
         pairs = zip(body.names, body.columns, strict=True)
         samples = [RawColumn.of(name, cells, body.lines, wishes.na, name in wishes.text) for name, cells in pairs]
         marks = set().union(*(sample.marks() for sample in samples))
@@ -295,7 +298,7 @@ def _joined(pieces: list[pd.Series]) -> Any:
 
 def _coded(pieces: list[pd.Categorical]) -> _Coded:
     """As `pd.factorize` would give it, with the labels in the order of their first rows."""
-    orders = [pd.unique(piece.codes) for piece in pieces]
+    orders = [_in_order_of_rows(piece) for piece in pieces]
     labels = [piece.categories.to_numpy(object)[order] for piece, order in zip(pieces, orders, strict=True)]
     positions, distinct = pd.factorize(np.concatenate(labels))
     codes, row, label = np.empty(sum(map(len, pieces)), np.intp), 0, 0
@@ -305,6 +308,15 @@ def _coded(pieces: list[pd.Categorical]) -> _Coded:
         recoded.take(piece.codes, out=codes[row : row + len(piece)], mode="wrap")
         row, label = row + len(piece), label + len(order)
     return _Coded(codes, distinct)
+
+
+def _in_order_of_rows(piece: pd.Categorical) -> np.ndarray:
+    """Its distinct codes. A few levels, or the starts of long runs, show them without hashing every row."""
+    codes = piece.codes
+    early = pd.unique(codes[:_HEAD_RECORDS])
+    if len(early) == len(piece.categories):
+        return early
+    return pd.unique(codes[np.append(True, codes[1:] != codes[:-1])])
 
 
 def _unquoted(text: str, separator: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,11 @@
 """Read a table from a file."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import lzma
+import mmap
 import os
 import re
 import zlib
@@ -21,7 +23,7 @@ from ._delimited import split
 from ._grid import Grid, require_cells
 from ._header import find_body
 from ._large import Wishes, read_large
-from ._text import decode, plain_utf8
+from ._text import Bytes, decode, plain_utf8
 from ._workbook import sheet_grid
 from ._xls import xls_sheets
 from ._xlsx import xlsx_sheets
@@ -106,50 +108,66 @@ def read_table(
         if isinstance(contents, pd.DataFrame):
             return _with_options(contents, gaps, labels)
         wishes = Wishes(sep, decimal, header, footer, skipped, gaps, labels)
-        if isinstance(contents, bytes):
-            return _frame(*(read_large(contents, wishes) or _columns(split(contents.decode(), sep), wishes)), wishes)
+        if isinstance(contents, Bytes):
+            read = read_large(contents, wishes) or _columns(split(str(contents, "utf-8"), sep), wishes)
+            return _frame(*read, wishes)
         return _frame(*_columns(contents, wishes), wishes)
     except (LmxError, OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise LmxError(f"Cannot read {os.fspath(path)}: {getattr(error, 'strerror', None) or error}") from None
 
 
-def _contents(path: Path, options: Mapping[str, Any]) -> Grid | pd.DataFrame | bytes:
+def _contents(path: Path, options: Mapping[str, Any]) -> Grid | pd.DataFrame | Bytes:
     """The file's cells; its table, where the format states the columns' names and types; or a large one's text."""
     with path.open("rb") as file:
         start = file.peek(_START_BYTES)[:_START_BYTES]
         if _typed.is_parquet(start):
             _point_out_unused(options, (), "Parquet")
             return _typed.read_parquet(path)
-        source: Any = file
-        if not _typed.statistical_format(start):
-            raw = _unpacked(file, start)
-            source, start = io.BytesIO(raw), raw[:_START_BYTES]
         if kind := _typed.statistical_format(start):
-            _point_out_unused(options, ("encoding",), kind[0])
-            return _typed.read_statistical(source, path, kind, options["encoding"])
+            return _statistical(file, kind, path, options)
+        raw = _unpacked(file, start)
+    start = raw[:_START_BYTES]
+    if kind := _typed.statistical_format(start):
+        return _statistical(io.BytesIO(raw), kind, path, options)
     if _typed.is_from_r(start):
         _point_out_unused(options, ("sheet",), "an R file")
-        return _typed.read_r(raw, options["sheet"])
+        return _typed.read_r(bytes(raw), options["sheet"])
     if sheets := _WORKBOOKS.get(start[:4]):
         _point_out_unused(options, ("sheet", *_LAYOUT_OPTIONS), "a workbook")
-        return sheet_grid(sheets(raw), options["sheet"])
+        return sheet_grid(sheets(bytes(raw)), options["sheet"])
     _point_out_unused(options, ("sep", "encoding", *_LAYOUT_OPTIONS), "text")
     if len(raw) > _LARGE_BYTES:
         return plain_utf8(raw, options["encoding"])
-    return split(decode(raw, options["encoding"]), options["sep"])
+    return split(decode(bytes(raw), options["encoding"]), options["sep"])
 
 
-def _unpacked(file: Any, start: bytes) -> bytes:
+def _statistical(source: Any, kind: tuple[str, str], path: Path, options: Mapping[str, Any]) -> pd.DataFrame:
+    _point_out_unused(options, ("encoding",), kind[0])
+    return _typed.read_statistical(source, path, kind, options["encoding"])
+
+
+def _unpacked(file: Any, start: bytes) -> Bytes:
     size = os.fstat(file.fileno()).st_size
     require_cells(0, size)
     unpack = next((opener for pattern, opener in _PACKINGS.items() if re.match(pattern, start)), None)
     if unpack is None and size:
-        return file.read(size)
+        return _whole(file, size)
     source, pieces, size = unpack(file) if unpack else file, [], 0
     while piece := source.read(_LARGE_BYTES):
         pieces.append(piece)
         require_cells(0, size := size + len(piece))
     return b"".join(pieces)
+
+
+def _whole(file: Any, size: int) -> Bytes:
+    """The file's bytes. Linux fills huge pages twice as fast. Mapping the file itself would crash if it shrank."""
+    if size <= _LARGE_BYTES or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return file.read(size)
+    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    with contextlib.suppress(OSError):  # a kernel without huge pages
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    filled = file.readinto(pages)
+    return pages if filled == size else pages[:filled]
 
 
 def _point_out_unused(options: Mapping[str, Any], used: tuple[str, ...], kind: str) -> None:

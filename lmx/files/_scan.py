@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime._threads import on_all_cores
+from ._text import Bytes
 
 # Inside quotation marks, these stand in for the separator, a line's end and a tab.
 HIDDEN_SEPARATOR, HIDDEN_END, HIDDEN_TAB = 1, 2, 3
@@ -40,7 +41,7 @@ class _Block(NamedTuple):
     counts: np.ndarray
 
 
-def scan(raw: bytes, separator: str, is_numeric: np.ndarray) -> Scan | None:
+def scan(raw: Bytes, separator: str, is_numeric: np.ndarray) -> Scan | None:
     """None if a quotation mark is never closed. `raw` ends with a line's end, and `is_numeric` marks columns."""
     spans, start = [], 0
     while start < len(raw):
@@ -110,7 +111,7 @@ def _is_plain(block: np.ndarray, ends: np.ndarray, separator: int, width: int) -
     return not (is_padded.any() or (block[0] == _ZERO and _ZERO <= block[1] <= _NINE))
 
 
-def _block_end(raw: bytes, start: int) -> tuple[int, bool]:
+def _block_end(raw: Bytes, start: int) -> tuple[int, bool]:
     """The end of a line that is outside quotation marks, or −1; and whether there are any before it."""
     stop = raw.find(b"\n", min(start + _BLOCK_BYTES, len(raw) - 1)) + 1
     quotes = 0
@@ -120,7 +121,7 @@ def _block_end(raw: bytes, start: int) -> tuple[int, bool]:
         if (closing := raw.find(b'"', stop)) < 0:
             return -1, True
         before, stop = stop, raw.find(b"\n", closing) + 1
-        quotes += raw.count(b'"', before, stop)
+        quotes += raw[before:stop].count(b'"')
     return stop, quotes > 0
 
 
