@@ -1,5 +1,6 @@
 """The sparse elimination, against the dense one on data small enough for both."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +46,12 @@ def test_everything_agrees_with_the_dense_elimination(reml, monkeypatch):
     assert type(sparse) is not type(dense)
     close(sparse.loglik, dense.loglik, 0, 1e-6)
     close(sparse.table(), dense.table(), 1e-3, 1e-6)
+    if reml:
+        close(sparse.table(ddf="kenward-roger"), dense.table(ddf="kenward-roger"), 1e-3, 1e-6)
+    theta, design, response, constant = sparse.kernel_arguments()
+    with jax.enable_x64():
+        criterion, _ = jax.jit(lmx.kernels.mixed_criterion)(theta[:, None], design, response)
+    close(np.asarray(criterion)[0] + constant, -2 * dense.loglik, 0, 1e-5)
     close(sparse.varcomp, dense.varcomp, 1e-3, 1e-5)
     for group in ("pupil", "teacher", "school"):
         close(sparse.ranef[group], dense.ranef[group], 0, 1e-4)

@@ -189,7 +189,7 @@ class MixedFit(GroupedFit, LikelihoodFit):
         Raises
         ------
         LmxError
-            If the model has an error structure, or is eliminated sparsely.
+            If the model has an error structure, or its dense form does not fit in memory.
         """
         reduced = self._reduced()
         response, units = reduce_response(self._marginal_residuals()[:, None], reduced.projection, reduced.k)
