@@ -54,6 +54,7 @@ def test_each_response_gets_the_test_of_its_own_fit(kind):
         close(batch.loglik[name], single.loglik, 1e-8, gaps=True)
         if name != "no level":
             close(levels.p_value[name], lmx.anova(single, 3).p_value["f"], 2e-3, 1e-12)
+    assert str(slopes).startswith("z tests of Days" if kind == "glmer" else "t tests of Days")
     close(levels.q_value.dropna(), stats.false_discovery_control(levels.p_value.dropna()))
     close(batch.tests("f[T.b]").estimate[:3], batch.draws["f[T.b]"][:3], 1e-6)
 

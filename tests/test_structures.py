@@ -181,7 +181,9 @@ def test_visits_that_never_meet_are_named_and_the_rest_is_estimated():
 def test_structures_that_cannot_be_fitted_are_refused():
     twice, mixed = pd.concat([GROWTH, GROWTH[5:6]], ignore_index=True), "distance ~ age + (1 | Subject)"
     refusals = {
-        "age = 10 is repeated.*Subject = M02": lambda: lmx.mmrm("distance ~ age", twice, "Subject", "age", "cs"),
+        "age = 10 is repeated.*Subject = M02. Check subject=": lambda: lmx.mmrm(
+            "distance ~ age", twice, "Subject", "age", "cs"
+        ),
         "not identified": lambda: lmx.lmer(mixed, GROWTH, correlation=lmx.CompoundSymmetry("Subject")),
         "cut across those of 'Subject'": lambda: lmx.lmer(mixed, GROWTH, correlation=lmx.AR1("Sex")),
         "multiples of 2": lambda: lmx.gls("distance ~ 1", GROWTH, correlation=lmx.ARMA(1, 1, "Subject", "age")),

@@ -35,7 +35,9 @@ class Given(NamedTuple):
         job = part_of(self.fit, Replicates, "tests").contrasts_given(rows, options)
         found = collect(job, lambda first, stop: self.y[:, first:stop].T, options, lambda contrasts: contrasts)
         table = _table(found, null).set_axis(index)
-        heading = f"{'t' if len(rows) == 1 else f'F ({len(rows)} df)'} tests" + f" of {term}" * isinstance(term, str)
+        single = "z" if np.isinf(table["df"].dropna()).all() else "t"
+        kind = single if len(rows) == 1 else f"F ({len(rows)} df)"
+        heading = f"{kind} tests of {term}" if isinstance(term, str) else f"{kind} tests"
         lost = int(table["p_value"].isna().sum())
         return noted(table, heading, [f"NaN: {lost:,} responses failed, or cannot estimate this."] if lost else [])
 

@@ -61,10 +61,11 @@ def times_within(
     if is_repeat.any():
         first, second = order[np.argmax(is_repeat) :][:2]
         whose = f" for {group} = {design.column(group, 'group')[first]}" if isinstance(group, str) else ""
+        arguments = "subject= and visit=" if structure == "mmrm" else "group= and time="
         raise LmxError(
             f"{structure} needs distinct times within a group, but {time if isinstance(time, str) else 'time'} = "
             f"{times.label(times.values[first])} is repeated in rows {design.index[first]} and "
-            f"{design.index[second]}{whose}. Check group= and time=."
+            f"{design.index[second]}{whose}. Check {arguments}."
         )
     return times
 
