@@ -65,6 +65,12 @@ def test_a_refusal_does_not_mislead(formula, message):
         lmx.lm(formula, AIR)
 
 
+@pytest.mark.parametrize("group", ["Sex/Subject", "Sex : Subject"])
+def test_nested_groups_typed_as_in_r_point_to_a_list(group):
+    with pytest.raises(lmx.LmxError, match=r"give a list: \['Sex', 'Subject'\]"):
+        lmx.gls("distance ~ age", GROWTH, correlation=lmx.AR1(group))
+
+
 @pytest.mark.parametrize("condition", R["subsets"])
 def test_a_subset_is_rs(condition):
     fit, expected = lmx.lm("Ozone ~ poly(Temp, 2)", AIR, subset=condition), R["subsets"][condition]

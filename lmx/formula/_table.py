@@ -1,6 +1,7 @@
 """Any kind of table as plain columns: arrays of numbers, or categoricals."""
 
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -42,9 +43,16 @@ class Table:
     def require(self, name: str) -> None:
         """Refuse a name that is not exactly one column's."""
         if name not in self._keys:
-            raise LmxError(f"The data have no column '{name}'. {suggestion(name, self.names)}")
+            raise LmxError(f"The data have no column '{name}'. {self._hint(name)}")
         if name in self._repeated:
             raise LmxError(f"The data have more than one column named '{name}'. Rename them apart.")
+
+    def _hint(self, name: str) -> str:
+        """The nearest name to `school/class` is one of its parts, which would give another model."""
+        parts = [part.strip() for part in re.split("[:/]", str(name))]
+        if len(parts) > 1 and all(part in self for part in parts):
+            return f"For groups formed by several columns, give a list: {parts}."
+        return suggestion(name, self.names)
 
     def __getitem__(self, name: str) -> Column:
         if name not in self._columns:
