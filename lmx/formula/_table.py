@@ -51,7 +51,7 @@ class Table:
         """The nearest name to `school/class` is one of its parts, which would give another model."""
         parts = [part.strip() for part in re.split("[:/]", str(name))]
         if len(parts) > 1 and all(part in self for part in parts):
-            return f"For groups formed by several columns, give a list: {parts}."
+            return f"Make such a column first. Or, for group= and cluster=, give a list: {parts}."
         return suggestion(name, self.names)
 
     def __getitem__(self, name: str) -> Column:
