@@ -23,6 +23,8 @@ import contextlib, sys, lmx.cli
 with contextlib.suppress(SystemExit):
     lmx.cli.main(["--help"])
 assert not {"jax", "pandas", "numpy"} & set(sys.modules)
+lmx.read_table
+assert "jax" not in sys.modules
 from lmx import *
 assert not {"matplotlib", "sklearn", "polars", "openpyxl", "scipy.stats"} & set(sys.modules)
 """

@@ -12,8 +12,8 @@ import pandas as pd
 from .._errors import LmxError, check_count, check_flag
 from ..formula._labels import in_order_of
 from ..formula._syntax import Name, deparse
+from ..runtime._memory import require_memory
 from ..runtime._seeds import resolve_seed
-from ..runtime._sizes import require_memory
 from ._block_search import balanced_blocks
 
 

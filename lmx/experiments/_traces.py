@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 
 
 def _whitening(gram: sparse.csr_array, lengths: np.ndarray) -> sparse.csr_array:

@@ -4,7 +4,7 @@ import importlib
 from typing import Any, NamedTuple
 
 from .._errors import LmxError
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 
 MAX_WORKBOOK_BYTES = 128 * 2**20  # unpacked: a workbook takes far more memory than its text
 _DOUBLES_PER_CELL = 14  # a Python string, its places in a row and a column, and its readings

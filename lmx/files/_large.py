@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, quietly
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 from ..runtime._threads import on_all_cores
 from ._abridged import FEW_CELLS, ManyLabels, ManyNumbers, has_fractions
 from ._cells import GAPS, is_word, read_number, tidy

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing, suggestion, warn
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 from ._grid import extra_library, option
 
 # How each format begins, and its name and pyreadstat's reader.

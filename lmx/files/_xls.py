@@ -4,7 +4,7 @@ import io
 from typing import Any
 
 from .._errors import LmxError
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 from ._grid import extra_library
 from ._workbook import Merge, Sheet
 

@@ -9,7 +9,7 @@ import zipfile
 from typing import Any
 
 from .._errors import LmxError, warn
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 from ._grid import MAX_WORKBOOK_BYTES, require_size
 from ._workbook import Merge, Sheet
 

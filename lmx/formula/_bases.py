@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import LmxError, check_count, check_flag, warn
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 
 State = dict[str, Any]
 _MAX_DEGREE = 30

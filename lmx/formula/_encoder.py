@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing, warn
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 from ._contrasts import Coding, contrast_coding, contrast_width, indicators
 from ._syntax import Node, label
 from ._table import Column, Text, as_factor, as_numbers, level_codes

@@ -14,7 +14,7 @@ from ..formula._groups import cell_codes
 from ..formula._structure import nesting
 from ..formula._syntax import Call, Name, Node, label
 from ..formula._table import as_factor, level_codes
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 
 
 @dataclass(frozen=True, eq=False)

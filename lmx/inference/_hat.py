@@ -9,7 +9,7 @@ from ..models._interface import (
     part_of,
 )
 from ..models._linear_part import linear
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 
 
 def hat_matrix(fit: Fit) -> pd.DataFrame:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..kernels._least_squares import RANK_TOLERANCE, independent_columns, solve_kept, triangle
 from ..runtime._compile import call
-from ..runtime._sizes import bucket, require_memory
+from ..runtime._memory import require_memory
+from ..runtime._sizes import bucket
 
 _BLOCK_ROWS = 4096
 _WORTH_COMPILING = 1e9  # multiplications

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..kernels._gaussian import deviance
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 from ._gaps import Solved, solve_normal_equations
 from ._interface import FAILED, OK, SINGULAR, Outcome
 from ._lm import LinearFit

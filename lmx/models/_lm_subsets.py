@@ -10,7 +10,8 @@ from ..formula._terms import term_text
 from ..kernels._least_squares import LeastSquares, score_subsets, solve_each
 from ..runtime._batches import Batched, Options
 from ..runtime._jobs import in_batches, select
-from ..runtime._sizes import bucket, padded, spare_doubles
+from ..runtime._memory import spare_doubles
+from ..runtime._sizes import bucket, padded
 from ._basis import shifted_triangle
 from ._folds import Folds, HeldOut, complete, leave_one_out
 from ._interface import Score

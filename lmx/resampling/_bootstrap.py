@@ -20,8 +20,8 @@ from ..models.robust._clusters import cluster_codes
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import Items, Job, collect, replicate_numbers
+from ..runtime._memory import require_memory
 from ..runtime._seeds import random_key, resolve_seed
-from ..runtime._sizes import require_memory
 from ._precision import in_enough_precision
 from ._replicates import Bootstrap, labelled
 from ._simulate import holds_effects

@@ -21,8 +21,8 @@ from ..models._nesting import require_same_data
 from ..report._render import Part, Printable, Section, number
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
+from ..runtime._memory import require_memory
 from ..runtime._seeds import resolve_seed
-from ..runtime._sizes import require_memory
 from ..runtime._threads import one_blas_thread
 from ._folds import make_folds
 

@@ -12,7 +12,7 @@ from ..models.paths._parts import Tuned
 from ..report._render import Part, Printable, Section
 from ..runtime._batches import Options
 from ..runtime._jobs import in_batches
-from ..runtime._sizes import require_memory
+from ..runtime._memory import require_memory
 from ._replicates import status_counts
 
 _DOUBLES_PER_NONZERO = 3  # a value and its position, held twice while the replicates are joined

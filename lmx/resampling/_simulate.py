@@ -19,8 +19,8 @@ from ..models._linear_part import linear
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import collect, replicate_numbers
+from ..runtime._memory import require_memory
 from ..runtime._seeds import random_key, resolve_seed
-from ..runtime._sizes import require_memory
 from ._precision import in_enough_precision
 from ._replicates import Refitted, labelled
 from ._response_tests import Given

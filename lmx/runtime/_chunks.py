@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._sizes import bucket, spare_doubles
+from ._memory import spare_doubles
+from ._sizes import bucket
 from ._threads import cores
 
 _CACHE_DOUBLES = 2**17  # a core's share of the CPU's caches

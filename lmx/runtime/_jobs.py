@@ -11,7 +11,7 @@ from ._batches import Batched, Options
 from ._blocks import run_blocks
 from ._chunks import CHUNKS_TO_REPACK, plan_large_items
 from ._devices import resolve_devices
-from ._sizes import require_memory
+from ._memory import require_memory
 
 # Doubles touched an iteration, summed over a block: about a tenth of a second, so Ctrl-C is prompt.
 _BLOCK_WORK = 1e7

@@ -1,19 +1,10 @@
-"""Sizes: buckets that let programs be reused, padding up to them, and the limits of memory."""
+"""Sizes: buckets that let programs be reused, and padding up to them."""
 
-import contextlib
-import functools
-import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-
-from .._errors import LmxError, check_positive
-from ._container import memory_quota
-
-_WORKING_SHARE = 0.25
 
 
 def bucket(size: int, least: int = 1, steps: int = 1) -> int:
@@ -46,34 +37,3 @@ def stack_padded(trees: Sequence[Any]) -> Any:
         return np.stack([padded(np.asarray(leaf), shape) for leaf in leaves])
 
     return jax.tree.map(stack, *trees)
-
-
-def memory_limit() -> float:
-    """The bytes that one computation may use: `$LMX_MEMORY_GB`, else the machine's or container's memory."""
-    if setting := os.environ.get("LMX_MEMORY_GB"):
-        try:
-            return check_positive("LMX_MEMORY_GB", float(setting)) * 1e9
-        except ValueError:
-            raise LmxError(f"LMX_MEMORY_GB must be a positive number of gigabytes, not {setting!r}.") from None
-    return _installed_memory()
-
-
-@functools.cache
-def _installed_memory() -> float:
-    physical = math.inf
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min(physical, memory_quota())
-
-
-def spare_doubles() -> float:
-    """The room for work in progress. The rest of the limit is for the data and the results."""
-    return memory_limit() / 8 * _WORKING_SHARE
-
-
-def require_memory(doubles: float, what: str, mend: str) -> None:
-    """Refuse at once what cannot fit."""
-    if doubles > 1e5 and 8 * doubles > (limit := memory_limit()):
-        raise LmxError(
-            f"{what} needs about {8e-9 * doubles:,.3g} GB, and the limit here is {limit / 1e9:.3g} GB. {mend}"
-        )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...runtime._sizes import require_memory
+from ...runtime._memory import require_memory
 
 _SCATTER_COST = 30  # of a scattered number, in the multiplications of a matrix product
 _ALWAYS_DENSE = 300  # unknowns

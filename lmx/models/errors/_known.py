@@ -11,7 +11,7 @@ from ..._errors import LmxError
 from ...formula._design import Design
 from ...formula._labels import is_default
 from ...kernels._correlations import Correlation, Known
-from ...runtime._sizes import require_memory
+from ...runtime._memory import require_memory
 from ._bound import BoundCorrelation, Family
 
 

@@ -11,7 +11,7 @@ from ...formula._design import Design
 from ...formula._encoder import require_finite
 from ...formula._table import as_numbers
 from ...kernels._patterned import ByDistance, Patterned
-from ...runtime._sizes import require_memory
+from ...runtime._memory import require_memory
 from ._bound import BoundCorrelation, Family, Structure, names_in
 from ._times import BoundByVisit, find_visits
 

@@ -12,7 +12,8 @@ from ...formula._design import Design
 from ...formula._encoder import require_finite
 from ...formula._table import Text, as_numbers
 from ...kernels._visits import Shuffle, Visits, shuffle_for
-from ...runtime._sizes import bucket, padded, require_memory
+from ...runtime._memory import require_memory
+from ...runtime._sizes import bucket, padded
 from ._bound import BoundCorrelation
 
 

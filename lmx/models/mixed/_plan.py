@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...formula._groups import Grouping, nested_in
-from ...runtime._sizes import require_memory
+from ...runtime._memory import require_memory
 
 # A scattered pair costs about as much as this many multiplications in a matrix product.
 _PAIR_COST = 60

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._errors import check_choice, listing, warn
-from ...runtime._sizes import require_memory
+from ...runtime._memory import require_memory
 from ...runtime._threads import blas_threads_for
 from .._fit import Fit
 from .._interface import part_of
