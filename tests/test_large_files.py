@@ -7,7 +7,7 @@ import pytest
 import rdata
 
 import lmx
-from lmx.files import _columns, _read, _scan
+from lmx.files import _bytes, _columns, _read, _scan
 
 ROWS = 3000
 
@@ -36,6 +36,11 @@ FILES = {
     "plain": changed({}),
     "no last line end": changed({}).rstrip(),
     "windows": ("\ufeffTitle\n\n" + changed({})).replace("\n", "\r\n").encode(),
+    "mixed line ends": changed({}).replace("a\n", "a\r").replace("b\n", "b\r\n").rstrip().encode(),
+    "old Mac": changed({}).replace("\n", "\r").encode(),
+    "accents": changed({(2000, 3): "é", (2001, 0): "ιd"}).encode("utf-8-sig"),
+    "pasted marks": changed({(2000, 0): "\ufeffid"}).encode(),
+    "NUL": changed({(2000, 3): "é\0"}).encode(),
     "utf-16": changed({(2000, 3): "é"}, separator="\t").encode("utf-16"),
     "code page": changed({(2000, 3): "café"}).encode("cp1252"),
     "packed": gzip.compress(changed({}).encode()),
@@ -58,6 +63,11 @@ FILES = {
     "padded": changed({(2000, 2): "007"}),
     "huge": changed({(2000, 2): "12345678901234567890", (2001, 1): "0.0000000000000000000123"}),
     "twins": changed({(2000, 0): "ID1500", (2001, 3): " A"}),
+    "capitals": changed({}).upper(),
+    "capital twins": changed({(2000, 0): "ID 1500"}).upper(),
+    "numbers among labels": changed({(line, 3): f"{line % 3}.0" for line in range(1500, 2900)}),
+    "truths among labels": changed({(line, 3): "TRUE" for line in range(1500, 2900)}),
+    "empty ends": changed({1500: ",1,2,", 2000: ",1,,", 2100: ",,,"}),
     "short row": changed({2000: "a,1"}),
     "long row": changed({2000: "a,1,2,b,c"}),
     "blank rows": changed({1500: "", 2000: " , ,,", 2100: "id,x,n,f"}),
@@ -79,6 +89,7 @@ def test_a_large_file_gives_what_reading_every_cell_gives(name, options, read, m
 
     expected, messages = outcome()
     monkeypatch.setattr(_read, "_LARGE_BYTES", 1000)
+    monkeypatch.setattr(_bytes, "_PIECE_BYTES", 3000)
     monkeypatch.setattr(_scan, "_BLOCK_BYTES", 5000)
     monkeypatch.setattr(_columns, "_ROWS_AT_ONCE", 700)
     if name not in ("inch", "unclosed", "lone statistic"):

@@ -81,9 +81,8 @@ class ManyLabels(_Abridged):
             return None
         is_special = np.array(list(map(bool, _LABEL.sub("", text).split("\n")))) | (distinct == "")
         short = np.flatnonzero(np.fromiter(map(len, cells), int, len(cells)) <= max(map(len, [*NUMERIC_GAPS, *na])))
-        is_special[short] |= pd.Index(distinct[short]).str.lower().isin(NUMERIC_GAPS) | pd.Index(distinct[short]).isin(
-            na
-        )
+        short_cells = pd.Index(distinct[short])
+        is_special[short] |= short_cells.str.lower().isin(NUMERIC_GAPS) | short_cells.isin(na)
         if is_special.sum() > min(FEW_CELLS, len(cells) / 4):
             return None
         is_held = is_special[codes]
@@ -94,12 +93,7 @@ class ManyLabels(_Abridged):
         own, used = pd.factorize(codes[rows])
         column = cls(name, distinct[used], own, quoted[rows], np.asarray(lines)[rows], na, as_text)
         column.numeric, column.rows, column.whole = False, rows, (distinct, codes)
-        folded = text.replace(" ", "").lower().split("\n")
-        column.twins = (
-            distinct[pd.Index(folded, dtype=object).duplicated(keep=False) & ~is_special].tolist()
-            if len(set(folded)) < len(folded)
-            else []
-        )
+        column.twins = distinct[_have_twins(text) & ~is_special].tolist()
         return column
 
     def values(self, mark: str | None, quotes_mean_text: bool = False) -> Any:
@@ -110,3 +104,11 @@ class ManyLabels(_Abridged):
         if not set(self.twins) <= set(self.cells):
             point_out_labels(self.name, self.twins)
         return text_column([*distinct, *labels], codes)
+
+
+def _have_twins(text: str) -> np.ndarray:
+    """For a distinct label on each line, whether another differs from it only in case or spacing."""
+    folded = text.replace(" ", "").lower()
+    if folded == text or (text.isascii() and folded.upper() == text):
+        return np.zeros(text.count("\n") + 1, bool)
+    return pd.Index(folded.split("\n"), dtype=object).duplicated(keep=False)

@@ -8,7 +8,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from .._errors import LmxError, quietly
 from ..runtime._memory import require_memory
 from ..runtime._threads import on_all_cores
 from ._abridged import FEW_CELLS, ManyLabels, ManyNumbers, has_fractions
+from ._bytes import Bytes, holds
 from ._cells import GAPS, is_word, read_number, tidy
 from ._columns import RawColumn
 from ._delimited import cut_rows, find_dialects
@@ -25,7 +26,6 @@ from ._footer import footer_labels
 from ._grid import Grid
 from ._header import Body, find_body
 from ._scan import HIDDEN_END, HIDDEN_QUOTE, HIDDEN_SEPARATOR, HIDDEN_TAB, Scan, scan
-from ._text import Bytes, holds
 
 _SAMPLE_BYTES = 2**18
 _HEAD_RECORDS, _TAIL_RECORDS = 1010, 40
@@ -173,16 +173,16 @@ class _LargeFile:
             raise _Declined
         return found, is_data
 
-    def _parsed(self, **options: Any) -> dict[int, Any]:
-        """The data's columns. Each core takes some of the blocks."""
+    def _parsed(self, labels: Collection[int] = (), **options: Any) -> dict[int, Any]:
+        """The data's columns, of which `labels` should be text. Each core takes some of the blocks."""
         firsts = self.scan.firsts
 
-        def parse(blocks: np.ndarray) -> pd.DataFrame | None:
+        def parse(blocks: np.ndarray) -> dict[Any, pd.Series] | None:
             is_data = self.is_data[firsts[blocks[0]] : firsts[blocks[-1] + 1]]
             if not is_data.any():
                 return None
             start = int(np.argmax(is_data))
-            return pd.read_csv(
+            frame = pd.read_csv(
                 io.BufferedReader(_Blocks([self.scan.blocks[block] for block in blocks])),
                 sep=self.separator,
                 header=None,
@@ -196,12 +196,16 @@ class _LargeFile:
                 **_EXACT_FLOATS,
                 **options,
             )
+            return dict(frame.items())
 
         count = len(self.scan.blocks)
-        parsed = on_all_cores(parse, np.array_split(np.arange(count), -(-count // _BLOCKS_AT_ONCE)))
+        # The exact parser takes the interpreter's lock for each number, so threads would only fight for it.
+        each = map if _EXACT_FLOATS else on_all_cores
+        parsed = each(parse, np.array_split(np.arange(count), -(-count // _BLOCKS_AT_ONCE)))
         frames = [frame for frame in parsed if frame is not None]
         pieces = {j: [frame.pop(j) for frame in frames] for j in options["usecols"]}
-        return dict(zip(options["usecols"], on_all_cores(lambda j: _joined(pieces.pop(j)), list(pieces)), strict=True))
+        joined = on_all_cores(lambda j: _joined(pieces.pop(j), j in labels), list(pieces))
+        return dict(zip(options["usecols"], joined, strict=True))
 
     def columns(self) -> tuple[list[RawColumn], str]:
         wishes, (body, self.is_data) = self.wishes, self._layout()
@@ -215,9 +219,12 @@ class _LargeFile:
         else:
             numeric = [j for j, own in enumerate(samples) if own.numeric and self.is_numeric[j] and not own.choices()]
         spellings = [f"{quote}{gap}{quote}" for gap in (*GAPS, *wishes.na) for quote in ("", chr(HIDDEN_QUOTE))]
+        # Left to infer that a column is text, pandas can hand it to Arrow, with no Python string for each row.
+        labels = [j for j, own in enumerate(samples) if j not in numeric and any(map(is_word, own.cells))]
         frame = self._parsed(
+            labels,
             usecols=range(len(samples)),
-            dtype={j: _type_of_labels(own) for j, own in enumerate(samples) if j not in numeric},
+            dtype={j: object for j in range(len(samples)) if j not in (*numeric, *labels)},
             na_values=dict.fromkeys(numeric, spellings),
             decimal=mark if numeric else ".",
         )
@@ -282,41 +289,15 @@ class _LargeFile:
         return (ManyLabels.among(*arguments) if len(distinct) > FEW_CELLS else None) or RawColumn(*arguments)
 
 
-def _type_of_labels(sample: RawColumn) -> Any:
-    has_few_words = len(sample.cells) < len(sample.codes) / 4 and any(map(is_word, sample.cells))
-    return "category" if has_few_words else object
-
-
-def _joined(pieces: list[pd.Series]) -> Any:
+def _joined(pieces: list[pd.Series], is_labels: bool) -> Any:
     """One column, from those of the blocks. None if pandas took some labels for numbers or truths."""
-    if isinstance(pieces[0].dtype, pd.CategoricalDtype):
-        is_text = all(piece.cat.categories.inferred_type == "string" for piece in pieces)
-        return _coded([piece.array for piece in pieces]) if is_text else None
-    arrays = [piece.to_numpy() for piece in pieces]
+    if is_labels and any(pd.api.types.infer_dtype(piece) != "string" for piece in pieces):
+        return None
+    if is_labels and isinstance(pieces[0].array, pd.arrays.ArrowExtensionArray):
+        codes, distinct = pd.concat(pieces, ignore_index=True).factorize()
+        return _Coded(codes, distinct.to_numpy(object))
+    arrays = [np.asarray(piece) for piece in pieces]
     return np.concatenate(arrays, dtype=None if all(array.dtype.kind in "if" for array in arrays) else object)
-
-
-def _coded(pieces: list[pd.Categorical]) -> _Coded:
-    """As `pd.factorize` would give it, with the labels in the order of their first rows."""
-    orders = [_in_order_of_rows(piece) for piece in pieces]
-    labels = [piece.categories.to_numpy(object)[order] for piece, order in zip(pieces, orders, strict=True)]
-    positions, distinct = pd.factorize(np.concatenate(labels))
-    codes, row, label = np.empty(sum(map(len, pieces)), np.intp), 0, 0
-    for piece, order in zip(pieces, orders, strict=True):
-        recoded = np.empty(len(piece.categories), np.intp)
-        recoded[order] = positions[label : label + len(order)]
-        recoded.take(piece.codes, out=codes[row : row + len(piece)], mode="wrap")
-        row, label = row + len(piece), label + len(order)
-    return _Coded(codes, distinct)
-
-
-def _in_order_of_rows(piece: pd.Categorical) -> np.ndarray:
-    """Its distinct codes. A few levels, or the starts of long runs, show them without hashing every row."""
-    codes = piece.codes
-    early = pd.unique(codes[:_HEAD_RECORDS])
-    if len(early) == len(piece.categories):
-        return early
-    return pd.unique(codes[np.append(True, codes[1:] != codes[:-1])])
 
 
 def _unquoted(text: str, separator: str) -> tuple[np.ndarray, np.ndarray]:

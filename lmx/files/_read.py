@@ -1,11 +1,9 @@
 """Read a table from a file."""
 
 import bz2
-import contextlib
 import gzip
 import io
 import lzma
-import mmap
 import os
 import re
 import zlib
@@ -18,12 +16,13 @@ import pandas as pd
 
 from .._errors import LmxError, check_choice, check_count, listing, suggestion, warn
 from . import _typed
+from ._bytes import Bytes, empty_pages, plain_utf8
 from ._columns import RawColumn, column_values, point_out_labels
 from ._delimited import split
 from ._grid import Grid, require_cells
 from ._header import find_body
 from ._large import Wishes, read_large
-from ._text import Bytes, decode, plain_utf8
+from ._text import decode
 from ._workbook import sheet_grid
 from ._xls import xls_sheets
 from ._xlsx import xlsx_sheets
@@ -160,12 +159,10 @@ def _unpacked(file: Any, start: bytes) -> Bytes:
 
 
 def _whole(file: Any, size: int) -> Bytes:
-    """The file's bytes. Linux fills huge pages twice as fast. Mapping the file itself would crash if it shrank."""
-    if size <= _LARGE_BYTES or not hasattr(mmap, "MADV_HUGEPAGE"):
+    """The file's bytes. Mapping the file itself would crash if it shrank."""
+    if size <= _LARGE_BYTES:
         return file.read(size)
-    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-    with contextlib.suppress(OSError):  # a kernel without huge pages
-        pages.madvise(mmap.MADV_HUGEPAGE)
+    pages = empty_pages(size)
     filled = file.readinto(pages)
     return pages if filled == size else pages[:filled]
 

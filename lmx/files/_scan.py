@@ -1,17 +1,19 @@
 """Find the records of a large text file with whole-array operations, and make it safe for pandas to split."""
 
+import string
 from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime._threads import on_all_cores
-from ._text import Bytes
+from ._bytes import Bytes
 
 # Inside quotation marks, these stand in for the separator, a line's end and a tab.
 HIDDEN_SEPARATOR, HIDDEN_END, HIDDEN_TAB = 1, 2, 3
 HIDDEN_QUOTE = 12  # a form feed, which pandas passes over as a blank around a number
 _BLOCK_BYTES = 2**20
 _END, _QUOTE, _SPACE, _TAB, _ZERO, _NINE = b'\n" \t09'
+_LETTERS_AND_DIGITS = list((string.ascii_letters + string.digits).encode())
 
 
 class Scan(NamedTuple):
@@ -171,6 +173,8 @@ def _survey(
         first[cells] = block[starts[cells]]
     is_blank = np.isin(first[first_cells], (separator, _END, _SPACE, _TAB, _QUOTE, HIDDEN_QUOTE))
     is_blank &= np.isin(first[last_cells], (_END, _SPACE, _TAB, _QUOTE, HIDDEN_QUOTE))
+    # Each odd record is read by itself, so clear most of those that merely have a gap at both ends.
+    is_blank[is_blank] = ~np.isin(first[first_cells[is_blank] + widths[is_blank] // 2], _LETTERS_AND_DIGITS)
     while (is_indented := (first == _SPACE) & (starts < cell_ends)).any():
         starts = starts + is_indented
         first = block[starts]

@@ -1,15 +1,10 @@
 """Decode text."""
 
 import codecs
-import mmap
 import re
-
-import numpy as np
 
 from .._errors import LmxError, warn
 from ._grid import option
-
-Bytes = bytes | mmap.mmap  # they share `find`, slices and the buffer protocol, but not `in`
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,18 +44,3 @@ def decode(raw: bytes, encoding: str | None) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise LmxError(f"line {line} holds a NUL byte, so it is damaged, or is in no format that lmx reads.")
     return text.replace("\ufeff", "").rstrip("\0\x1a")
-
-
-def holds(raw: Bytes, part: bytes) -> bool:
-    """Whether `part` occurs anywhere."""
-    return raw.find(part, 0) >= 0
-
-
-def plain_utf8(raw: Bytes, encoding: str | None) -> Bytes:
-    """The same text in UTF-8, with a line feed after each line. A file that is so already is not copied."""
-    is_ascii_without_nul = np.frombuffer(raw, np.int8).min() > 0
-    if encoding is not None or raw[-1:] == b"\x1a" or not is_ascii_without_nul:
-        raw = decode(bytes(raw), encoding).encode(errors="surrogatepass")
-    if holds(raw, b"\r"):
-        raw = bytes(raw).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return raw if raw[-1:] == b"\n" else b"".join([raw, b"\n"])
