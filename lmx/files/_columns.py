@@ -91,7 +91,7 @@ class RawColumn:
         values: list[Any] = [reading.comma if mark == "," else reading.point for reading in self.readings]
         strays = [i for i, value in enumerate(values) if value is None and not is_numeric_gap(self.cells[i])]
         if strays:
-            units = f" If that line holds units, pass {option('skip', self.lines[0])}." * (strays == [0])
+            units = f" If that line holds units, pass {option('skip', int(self.lines[0]))}." * (strays == [0])
             # Left mixed, so that the other columns stay usable and a formula refuses this one.
             warn(
                 f"Column '{self.name}' holds numbers but for {listing(map(self._where, strays), 3)}. Correct it, "
