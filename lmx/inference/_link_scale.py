@@ -22,7 +22,7 @@ class LinkScale(NamedTuple):
         """Contrasts on the link's scale as ratios."""
         if not self.has_ratios:
             raise LmxError(
-                f"Differences on the {self.distribution.link.name} scale are no ratios of anything. "
+                f"Differences on the {self.distribution.link.name} scale are no ratios of means. "
                 "Take the contrasts before back_transform()."
             )
         return LogScale(1.0, 1.0, 0.0, "", "").ratios(table)
