@@ -92,14 +92,32 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone(slopes, monkeypatc
 def test_refits_stopped_by_the_cap_are_retried(slopes, monkeypatch):
     expected = lmx.bootstrap(slopes, 40, seed=8)
     monkeypatch.setattr(_batch, "_ITERATIONS", 1)
+    monkeypatch.setattr(_batch, "_PATIENCE", 1)
     retried = lmx.bootstrap(slopes, 40, seed=8)
     close(retried.loglik, expected.loglik, 0, 1e-7)
     close(retried.draws, expected.draws, 1e-3, 1e-3)
     assert retried.status.equals(expected.status)
 
 
+def test_slow_refits_of_pure_noise_finish_in_the_batch(slopes, monkeypatch):
+    responses, slow, persist = np.random.default_rng(5).normal(size=(180, 2000)), [], _batch.Lanes._persist
+
+    def recording(self, optima, positions, items):
+        slow.extend(positions)
+        persist(self, optima, positions, items)
+
+    monkeypatch.setattr(_batch.Lanes, "_persist", recording)
+    monkeypatch.setattr(_batch, "solve", None)
+    patient = lmx.refit(slopes, responses)
+    assert slow and (patient.status != "failed").all()
+    monkeypatch.undo()
+    monkeypatch.setattr(_batch, "_PATIENCE", 1)
+    close(patient.loglik, lmx.refit(slopes, responses).loglik, 0, 1e-7)
+
+
 def test_what_still_fails_is_counted_beside_the_interval(slopes, monkeypatch):
     monkeypatch.setattr(_batch, "_ITERATIONS", 3)
+    monkeypatch.setattr(_batch, "_PATIENCE", 1)
     monkeypatch.setattr(_optimum.Optimum, "converged", property(lambda self: self is slopes._optimum))
     boot = lmx.bootstrap(slopes, 40, seed=8)
     failed = boot.status == "failed"

@@ -2,7 +2,8 @@
 
 1. A chunk iterates until all but an eighth of its lanes are done.
 2. Those left are packed into full chunks, and run to the end.
-3. Any that reach the limit of iterations get the sturdy search of a single fit.
+3. In a small model, any that reach the limit of iterations run again with a higher one.
+4. The rest get the sturdy search of a single fit.
 
 A lane that is still not done has failed. It keeps its place, and whoever asked for it must count it.
 """
@@ -21,10 +22,11 @@ from ..runtime._batches import Batched, Options
 from ..runtime._host import HostBatched
 from ..runtime._jobs import overwrite, select
 from ..runtime._sizes import padded
-from ._single import DISTINCT_OPTIMA, rounding_noise, solve
+from ._single import DISTINCT_OPTIMA, LIGHT_WORK, rounding_noise, solve
 from ._task import Task
 
 _ITERATIONS = 60  # and as many again for every three parameters
+_PATIENCE = 5  # times as many, for a lane that has used those up
 _USUAL_ITERATIONS = 10
 _STRAGGLER_SHARE = 1 / 8
 _CHUNKS_WORTH_REPACKING = 3
@@ -96,9 +98,13 @@ class Lanes:
             overwrite(best, is_lower, select(other, is_lower))
         best = best._replace(x=best.x[:, : len(self._x)])
         best = jax.tree.map(_in_doubles, best if notes is None else best._replace(notes=notes))
-        if not best.done.all():
-            retried = np.flatnonzero(~best.done if is_hopeless is None else ~best.done & ~is_hopeless(best))
-            self._retry(best, retried, select(items, retried), None if starts is None else starts.x[retried])
+        if best.done.all():
+            return best
+        left = np.flatnonzero(~best.done if is_hopeless is None else ~best.done & ~is_hopeless(best))
+        if len(left) and self.task.work < LIGHT_WORK:
+            self._persist(best, left, select((inputs, starts), left))
+            left = left[~best.done[left]]
+        self._retry(best, left, select(items, left), None if starts is None else starts.x[left])
         return best
 
     def data(self, items: Any) -> Any:
@@ -116,6 +122,17 @@ class Lanes:
         if len(unfinished := np.flatnonzero(~results.done)):
             overwrite(results, unfinished, whole(select(items, unfinished)))
         return results
+
+    def _persist(self, optima: Optima, positions: np.ndarray, items: Any) -> None:
+        """Near a singular covariance a search can creep along a curved valley, and needs only more steps.
+
+        A small model's whole chunk takes a step in the time that the sturdy search takes one for a single lane.
+        """
+        patient = self._limits._replace(iterations=_PATIENCE * self._limits.iterations)
+        found = self.pace.sharing((*self.pace.shared[:3], patient))(items)
+        is_taken = found.done & (found.value <= optima.value[positions] + self._limits.noise)
+        taken = select((found.x[:, : len(self._x)], found.value, found.done, found.estimates), is_taken)
+        overwrite((optima.x, optima.value, optima.done, optima.estimates), positions[is_taken], taken)
 
     def _retry(self, optima: Optima, positions: np.ndarray, items: Any, starts: np.ndarray | None) -> None:
         if not len(positions):
