@@ -58,6 +58,25 @@ class RawColumn:
         needed = {"." if r.comma is None else "," for r in self.readings if r.is_number and None in r}
         return needed if self.numeric else set()
 
+    def count_needing(self, mark: str) -> int:
+        """How many of its cells have this decimal mark, and could not be read under the other."""
+        is_sure = [
+            mark in str(c) and None in r and r[mark == ","] is not None
+            for c, r in zip(self.cells, self.readings, strict=True)
+        ]
+        return int(np.bincount(self.codes) @ is_sure) if self.numeric else 0
+
+    def thousands(self, mark: str) -> list[int]:
+        """The cells, such as 1.234, that this decimal mark would make a thousand times as large as the other would."""
+        own, other = int(mark == ","), int(mark != ",")
+        pairs = ((r[own], r[other]) for r in self.readings)
+        return [i for i, (one, two) in enumerate(pairs) if one is not None and two is not None and abs(one) > abs(two)]
+
+    def shows_thousands(self) -> bool:
+        """Whether a number has both marks, or one of them twice."""
+        cells = (str(cell) for cell, reading in zip(self.cells, self.readings, strict=True) if reading.is_number)
+        return any(cell.count(".") + cell.count(",") > 1 for cell in cells)
+
     def has(self, mark: str) -> bool:
         """Whether any of its numbers is written with this mark."""
         return self.numeric and any(
@@ -90,6 +109,9 @@ class RawColumn:
             )
         values: list[Any] = [reading.comma if mark == "," else reading.point for reading in self.readings]
         strays = [i for i, value in enumerate(values) if value is None and not is_numeric_gap(self.cells[i])]
+        if strays and self._merges(values, range(len(values))):
+            warn(f"Column '{self.name}' was read as labels, for {listing(map(self._where, strays), 3)}.")
+            return self.labels()
         if strays:
             units = f" If that line holds units, pass {option('skip', int(self.lines[0]))}." * (strays == [0])
             # Left mixed, so that the other columns stay usable and a formula refuses this one.
@@ -103,8 +125,13 @@ class RawColumn:
                 values[position] = str(self.cells[position])
             return np.array(values, object)[self.codes]
         present = [value for value in values if value is not None] + self.further
-        if self._merges_quoted(values):
+        if self._merges(values, np.unique(self.codes[self.quoted])):
             return self.labels()
+        if tenths := self._tenth_codes():
+            warn(
+                f"Column '{self.name}' has both {tenths[0][:-1]} and {tenths[0]}, which are one number. If they are "
+                f"different labels, pass {option('text', self.name)}."
+            )
         for position, cell in enumerate(self.cells):
             if isinstance(cell, str) and cell.lower() in _MAY_MEAN_ZERO:
                 warn(
@@ -127,10 +154,15 @@ class RawColumn:
             return self.labels()  # identifiers, which would merge as numbers
         return np.array(values, np.int64 if None not in values else float)[self.codes]
 
-    def _merges_quoted(self, values: list[Any]) -> bool:
-        """Whether cells that the file marks as different texts, such as "1.1" and "1.10", are one number."""
-        pairs = {(self.cells[i], values[i]) for i in np.unique(self.codes[self.quoted]) if values[i] is not None}
+    def _merges(self, values: list[Any], positions: Iterable[int]) -> bool:
+        """Whether some of these cells are different texts, such as "1.1" and "1.10", but one number."""
+        pairs = {(self.cells[i], values[i]) for i in positions if values[i] is not None}
         return len({value for _, value in pairs}) < len(pairs)
+
+    def _tenth_codes(self) -> list[str]:
+        """Cells such as 3.10 beside 3.1 and 3.9, as when the plots of a block are counted past nine."""
+        cells = {cell for cell in self.cells if isinstance(cell, str)}
+        return sorted(cell for cell in cells if cell.endswith(".10") and {cell[:-1], cell[:-2] + "9"} <= cells)
 
     def _gaps(self, quotes_mean_text: bool) -> np.ndarray:
         """Which rows of a column of labels are gaps."""
@@ -209,7 +241,8 @@ def point_out_labels(name: str, labels: Iterable[str]) -> None:
 def column_values(columns: Sequence[RawColumn], separator: str | None, decimal: str | None) -> list[Any]:
     """The values of a file's columns, which settle the decimal mark among them where it is not given."""
     lists = [column for column in columns if _lists_choices(column, columns, separator, decimal)]
-    marks = set().union(*(column.marks() for column in columns if column not in lists))
+    codes = [column for column in columns if not decimal and _holds_dotted_codes(column, columns, separator)]
+    marks = set().union(*(column.marks() for column in columns if column not in lists + codes))
     # Quotation marks say something only in a text file that does not put them everywhere.
     quotes_mean_text = separator is not None and any(c.numeric and not c.quoted.any() for c in columns)
     values = []
@@ -221,11 +254,50 @@ def column_values(columns: Sequence[RawColumn], separator: str | None, decimal: 
             )
             values.append(column.labels())
             continue
+        if column in codes:
+            values.append(column.labels())
+            continue
         shown = column.marks() or marks
         # A lone 1.234 is a decimal, except where semicolons suggest a European file. A lone 1,234 could be either.
         usual = "." if separator != ";" and not column.has(",") else None
-        values.append(column.values(decimal or (min(shown) if len(shown) == 1 else usual), quotes_mean_text))
+        mark = decimal or (_borne_out(min(shown), column, columns) if len(shown) == 1 else usual)
+        values.append(column.values(mark, quotes_mean_text))
     return values
+
+
+def _holds_dotted_codes(column: RawColumn, columns: Sequence[RawColumn], separator: str | None) -> bool:
+    """Whether marks part the fields of a code, as in 1.101.201. They part thousands only if the file bears it out."""
+    if len(column.marks()) != 1 or column.count_needing(mark := min(column.marks())):
+        return False
+    is_borne_out = any(other.count_needing(mark) for other in columns)
+    is_contradicted = any(other.count_needing("." if mark == "," else ",") for other in columns)
+    if not is_borne_out and (is_contradicted or (mark == "," and separator != ";")):
+        return True
+    has_one_length = len({len(str(cell)) for cell in column.cells if not is_numeric_gap(cell)}) == 1
+    if mark == "," and (has_one_length or not is_borne_out):
+        warn(
+            f"The points in column '{column.name}' were taken to part thousands. "
+            f"If it holds codes, pass {option('text', column.name)}."
+        )
+    return False
+
+
+def _borne_out(mark: str, column: RawColumn, columns: Sequence[RawColumn]) -> str:
+    """The decimal mark that some cells show. One slip of the pen must not turn a column into thousands."""
+    doubtful = column.thousands(mark) if column.numeric else []
+    if not doubtful or any(other.numeric and other.shows_thousands() for other in columns):
+        return mark
+    elsewhere = sum(other.count_needing(mark) for other in columns if other is not column)
+    if elsewhere > 1:
+        return mark
+    other_mark = "." if mark == "," else ","
+    if 0 < column.count_needing(mark) < np.bincount(column.codes)[doubtful].sum() and other_mark == ".":
+        return other_mark
+    warn(
+        f"Column '{column.name}' has {column._where(doubtful[0])}, which was read as thousands on little evidence. "
+        f"To settle it, pass {option('decimal', mark)} or {option('decimal', other_mark)}."
+    )
+    return mark
 
 
 def _lists_choices(column: RawColumn, columns: Sequence[RawColumn], separator: str | None, decimal: str | None) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._errors import listing, warn
 from ._cells import is_word, read_number, tidy
@@ -41,6 +42,32 @@ def notes_at_end(rows: list[list[Any]], lines: list[int], width: int) -> int:
             f"{option('footer', 0)}."
         )
     return len(rows) - first
+
+
+def point_out_total(frame: pd.DataFrame) -> None:
+    """Warn of a last row that no label marks as a total, but whose numbers add up the rows above it."""
+    if len(frame) < 3:
+        return
+    last = frame.iloc[-1]
+    numeric = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind in "fi" and pd.notna(last.iloc[j])]
+    is_unlabelled = any(pd.isna(last.iloc[j]) and frame.iloc[-20:-1, j].notna().all() for j in range(frame.shape[1]))
+    summaries = [_summary_in(frame.iloc[:, j].to_numpy(float)) for j in numeric]
+    # Small whole numbers often add up by chance, so a row that has all its labels needs more rows or more columns.
+    is_telling = is_unlabelled or len(frame) + 2 * len(numeric) > 7
+    if summaries and all(summaries) and is_telling and (is_unlabelled or set(summaries) == {"total"}):
+        warn(
+            f"The last row holds the {summaries[0]} of the rows above it, and was kept. To leave it out, pass "
+            f"{option('footer', 1)}; to keep it, {option('footer', 0)}."
+        )
+
+
+def _summary_in(column: np.ndarray) -> str | None:
+    above, last = column[:-1][np.isfinite(column[:-1])], column[-1]
+    if len(above) < 2 or last in above or not last:
+        return None
+    digit = 0.51 * 10.0 ** -len(str(last).partition(".")[2])
+    is_total, is_mean = np.isclose([above.sum(), above.mean()], last, 1e-9, digit)
+    return "total" if is_total else "mean" if is_mean else None
 
 
 def footer_labels(rows: list[list[Any]], width: int) -> tuple[list[str], bool]:

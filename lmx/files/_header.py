@@ -1,5 +1,6 @@
 """Find the table among a file's rows: past any titles, and short of any notes or totals."""
 
+import re
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -41,6 +42,8 @@ def _look(row: list[Any], below: list[Any] | None, numeric: list[int]) -> _Look:
 def _locate(grid: Grid, width: int) -> int:
     """The header is the fullest early row that has words where the columns hold numbers."""
     sample = [[tidy(cell) for cell in row] for row in grid.rows[: 2 * _SEARCHED]]
+    if grid.separator == "\t":
+        sample = [split if len(row) < width == len(split := _split_at(row, " {2,}")) else row for row in sample]
     # R's write.table leaves out the cell above the row names.
     rows = {
         i: [""] * (width - len(row)) + row
@@ -49,7 +52,8 @@ def _locate(grid: Grid, width: int) -> int:
     }
     kinds = [Counter(is_word(row[j]) for row in rows.values() if not is_numeric_gap(row[j])) for j in range(width)]
     numeric = [j for j, kind in enumerate(kinds) if kind[False] and kind[False] >= kind[True]]
-    looks = _above_the_data({i: _look(row, rows.get(i + 1), numeric) for i, row in rows.items() if i < _SEARCHED})
+    looks = {i: _look(row, rows.get(i + 1), numeric) for i, row in rows.items() if i < _SEARCHED}
+    looks = _above_the_data(looks) if numeric else _above_repeated_labels(looks, rows)
     best = max(looks, key=looks.__getitem__, default=0)
     above = [i for i in looks if i < best and numeric and looks[i] == (0, looks[best].filled)]
     if not looks or (numeric and not looks[best].words) or (above and len(above) == best):
@@ -65,7 +69,32 @@ def _locate(grid: Grid, width: int) -> int:
             f"first, pass {option('skip', others if further > 1 else others[0])}; by the last, "
             f"{option('header', others[-1])}."
         )
+    # Numbers show where the data begin. Without them, or where a line above has both words and numbers, nothing does.
+    if doubtful := [i for i in range(best) if _may_be_data(sample[i], rows[best], numeric)]:
+        warn(
+            f"Line {grid.lines[best]} was taken for the header, and line {listing(grid.lines[i] for i in doubtful)} "
+            f"left out. To choose another, pass its number, as in {option('header', grid.lines[doubtful[0]])}."
+        )
     return best
+
+
+def _may_be_data(row: list[Any], header: list[Any], numeric: list[int]) -> bool:
+    """Whether a row above the header is too like the table to be a title."""
+    if _filled(row) < max(2, _filled(header) / 2):
+        return False
+    return not numeric or (len(row) == len(header) and all(read_number(row[j]).is_number for j in numeric))
+
+
+def _above_repeated_labels(looks: dict[int, _Look], rows: dict[int, list[Any]]) -> dict[int, _Look]:
+    """In a table of text, a row is data once one of its labels comes again below. A remark makes it no header."""
+    for i in looks:
+        others = [row for j, row in rows.items() if j > i and row != rows[i]]
+        if looks[i].filled > 1 and any(
+            cell != "" and cell == row[j] for row in others for j, cell in enumerate(rows[i])
+        ):
+            return {j: look for j, look in looks.items() if j < i} or {i: looks[i]}
+    usual = Counter(look.filled for look in looks.values()).most_common(1)[0][0] if looks else 0
+    return {i: look._replace(filled=min(look.filled, max(usual, 2))) for i, look in looks.items()}
 
 
 def _above_the_data(looks: dict[int, _Look]) -> dict[int, _Look]:
@@ -113,6 +142,25 @@ def _with_one_more_name(names: list[str], rows: list[list[Any]], separator: str 
     return ["", *names]
 
 
+def _names(header: list[Any], width: int, separator: str | None) -> list[str]:
+    """Between tabs, a header that is short of names may have spaces in place of some."""
+    if separator == "\t" and len(header) < width:
+        if len(split := _split_at(header, " {2,}")) == width:
+            header = split
+        elif len(_split_at(header, " +")) == width:
+            warn(f"The header is short of names. If spaces part some of them, pass {option('sep', 'space')}.")
+    return [" ".join(str(tidy(cell)).split()) for cell in header]
+
+
+def _split_at(row: list[str], pattern: str) -> list[str]:
+    return [part for cell in row for part in ([cell] if isinstance(cell, Quoted) else re.split(pattern, cell.strip()))]
+
+
+def _is_a_rule(row: list[Any]) -> bool:
+    cells = [str(cell) for cell in map(tidy, row) if cell != ""]
+    return len(row) > 1 and all(re.fullmatch(r"[\[(]?[-–—=]+[\])]?", cell) for cell in cells)
+
+
 def find_body(grid: Grid, header: int | None, footer: int | None, skip: list[int]) -> Body:
     """Cut the table out of the grid, and refuse rows of the wrong length."""
     if header and header not in set(grid.lines) - set(skip):
@@ -123,12 +171,11 @@ def find_body(grid: Grid, header: int | None, footer: int | None, skip: list[int
         raise LmxError("it has no rows of data below a header.")
     width = max(Counter(map(len, grid.rows[:1000])).items(), key=lambda pair: pair[::-1])[0]
     start = _locate(grid, width) + 1 if header is None else int(header > 0)
-    names = (
-        [" ".join(str(tidy(cell)).split()) for cell in grid.rows[start - 1]]
-        if start
-        else [f"V{j + 1}" for j in range(width)]
-    )
+    names = _names(grid.rows[start - 1], width, grid.separator) if start else [f"V{j + 1}" for j in range(width)]
     rows, lines = grid.rows[start:], grid.lines[start:]
+    if start and len(rows) > 1 and _is_a_rule(rows[0]):
+        warn(f"Line {lines[0]} holds only dashes, as a row of units or a rule does, and was left out.")
+        rows, lines = rows[1:], lines[1:]
     end = len(rows) - (notes_at_end(rows, lines, width) if footer is None else check_count("footer", footer, least=0))
     pairs = [
         (row, line)

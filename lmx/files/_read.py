@@ -19,9 +19,11 @@ from . import _typed
 from ._bytes import Bytes, empty_pages, plain_utf8
 from ._columns import RawColumn, column_values, point_out_labels
 from ._delimited import split
+from ._footer import point_out_total
 from ._grid import Grid, require_cells
 from ._header import find_body
 from ._large import Wishes, read_large
+from ._r import is_from_r, read_r
 from ._text import decode
 from ._workbook import sheet_grid
 from ._xls import xls_sheets
@@ -128,9 +130,9 @@ def _contents(path: Path, options: Mapping[str, Any]) -> Grid | pd.DataFrame | B
     start = raw[:_START_BYTES]
     if kind := _typed.statistical_format(start):
         return _statistical(io.BytesIO(raw), kind, path, options)
-    if _typed.is_from_r(start):
+    if is_from_r(start):
         _point_out_unused(options, ("sheet",), "an R file")
-        return _typed.read_r(bytes(raw), options["sheet"])
+        return read_r(bytes(raw), options["sheet"])
     if sheets := _WORKBOOKS.get(start[:4]):
         _point_out_unused(options, ("sheet", *_LAYOUT_OPTIONS), "a workbook")
         return sheet_grid(sheets(bytes(raw)), options["sheet"])
@@ -201,6 +203,8 @@ def _frame(columns: list[RawColumn], separator: str | None, wishes: Wishes) -> p
     ):
         counting = first.iloc[0] in (0, 1) and np.array_equal(first, int(first.iloc[0]) + np.arange(len(first)))
         frame = frame.iloc[:, 1:] if counting else frame.iloc[:, 1:].set_axis(first.rename(None))
+    if wishes.footer is None:
+        point_out_total(frame)
     if not frame.columns.is_unique:
         warn(
             f"More than one column is named '{frame.columns[frame.columns.duplicated()][0]}', so no formula can use it."

@@ -1,6 +1,8 @@
 """The sheets of an old .xls workbook."""
 
+import datetime
 import io
+import re
 from typing import Any
 
 from .._errors import LmxError
@@ -26,7 +28,7 @@ def xls_sheets(raw: bytes) -> list[Sheet]:
 
 def _sheet(xlrd: Any, sheet: Any) -> Sheet:
     cells = {
-        (line, column): _value(xlrd, cell, sheet.book.datemode)
+        (line, column): _value(xlrd, cell, sheet.book)
         for line, row in enumerate(sheet.get_rows(), start=1)
         for column, cell in enumerate(row, start=1)
         if str(cell.value).strip()
@@ -38,10 +40,12 @@ def _sheet(xlrd: Any, sheet: Any) -> Sheet:
     return Sheet(sheet.name, sheet.visibility == 0, cells, merges, hidden)
 
 
-def _value(xlrd: Any, cell: Any, date_mode: int) -> Any:
+def _value(xlrd: Any, cell: Any, book: Any) -> Any:
     """As openpyxl would give it."""
     if cell.ctype == xlrd.XL_CELL_DATE:
-        moment = xlrd.xldate_as_datetime(cell.value, date_mode)
+        if re.search(r"(?i)\[(h+|m+|s+)\]", book.format_map[book.xf_list[cell.xf_index].format_key].format_str):
+            return datetime.timedelta(seconds=round(86400 * cell.value, 3))
+        moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
         return moment.time() if 0 <= cell.value < 1 else moment
     if cell.ctype == xlrd.XL_CELL_BOOLEAN:
         return bool(cell.value)

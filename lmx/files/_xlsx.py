@@ -2,7 +2,6 @@
 
 import functools
 import io
-import posixpath
 import re
 import warnings
 import zipfile
@@ -11,6 +10,7 @@ from typing import Any
 from .._errors import LmxError, warn
 from ..runtime._memory import require_memory
 from ._grid import MAX_WORKBOOK_BYTES, require_size
+from ._package import in_usual_layout, main_part
 from ._workbook import Merge, Sheet
 
 _DOUBLES_PER_BYTE = 3  # of unpacked XML, once openpyxl has made an object of each cell, twice
@@ -23,8 +23,8 @@ def xlsx_sheets(raw: bytes) -> list[Sheet]:
             size = sum(member.file_size for member in archive.infolist())
             require_size(size, MAX_WORKBOOK_BYTES)
             require_memory(_DOUBLES_PER_BYTE * size, "the workbook", "Save it as Parquet.")
-            raw = _without_dead_links(archive) or raw
-            settings = b"".join(archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+            workbook = main_part(archive)
+            raw, settings = in_usual_layout(archive, workbook) or raw, archive.read(workbook)
         is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', settings) is not None
         pairs = zip(_open(raw, values=True).worksheets, _open(raw, values=False).worksheets, strict=True)
         return [_sheet(values, formulas, is_stale) for values, formulas in pairs]
@@ -34,27 +34,6 @@ def xlsx_sheets(raw: bytes) -> list[Sheet]:
         raise LmxError(
             f"it is not an .xlsx workbook, or is damaged ({error}). Save it again as .xlsx or CSV."
         ) from None
-
-
-def _without_dead_links(archive: zipfile.ZipFile) -> bytes | None:
-    """R's openxlsx links each sheet to drawings that it does not write. None if there is no such link."""
-    names = set(archive.namelist())
-
-    def unless_dead(link: re.Match[bytes]) -> bytes:
-        target = re.search(rb'Target="([^"]*)"', link[0])
-        if target is None or b"External" in link[0]:
-            return link[0]
-        return link[0] if posixpath.normpath(posixpath.join("/xl/worksheets", target[1].decode()))[1:] in names else b""
-
-    links = {name: archive.read(name) for name in names if name.startswith("xl/worksheets/_rels/")}
-    mended = {name: re.sub(rb"<Relationship\b[^>]*/>", unless_dead, contents) for name, contents in links.items()}
-    if mended == links:
-        return None
-    result = io.BytesIO()
-    with zipfile.ZipFile(result, "w") as copy:
-        for name in names:
-            copy.writestr(name, mended[name] if name in mended else archive.read(name))
-    return result.getvalue()
 
 
 def _open(raw: bytes, values: bool) -> Any:

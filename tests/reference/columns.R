@@ -1,0 +1,11 @@
+# Writes columns.rds: the kinds of column that R's packages add to a data frame.
+table <- data.frame(x = c(1, 2, 6))
+table$id <- bit64::as.integer64(c("9007199254740993", "9007199254740992", NA))
+table$small <- bit64::as.integer64(c(5, -7, 0))
+table$scaled <- scale(table$x)
+table$sex <- haven::labelled(c("m", "f", "m"), c(male = "m", female = "f"))
+table$when <- as.POSIXct(c("2020-01-02 00:30", "2020-07-03 00:00", NA), tz = "Europe/Berlin")
+table$wait <- as.difftime(c(1, 36, NA), units = "hours")
+table$both <- cbind(low = 1:3, high = 4:6)
+table$kept <- I(c("a", "b", "c"))
+saveRDS(table, "columns.rds")
