@@ -13,6 +13,7 @@ from conftest import close, python
 from dense import structured_data
 
 import lmx
+from lmx.kernels._lasso import soft_threshold
 from lmx.runtime import _batches, _blocks, _chunks, _compile, _disk_cache
 
 
@@ -80,10 +81,6 @@ def test_a_small_bootstrap_a_ratio_test_and_refits_share_one_program(programs, s
     assert len(programs) == 2  # the other fits by maximum likelihood
 
 
-def doubled(x):
-    return 2 * x
-
-
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("LMX_CACHE_DIR", str(tmp_path / "cache"))
@@ -96,7 +93,7 @@ def compiles(size=3):
     x = np.arange(float(size))
     jax.clear_caches()
     with compilations() as events:
-        close(_compile.Program((doubled,), (jax.devices()[0],), True, size)(x), 2 * x)
+        close(_compile.Program((soft_threshold,), (jax.devices()[0],), True, size)(x, x / 4), 0.75 * x)
     return bool(events)
 
 

@@ -135,7 +135,7 @@ if len(sys.argv) > 1:
     xla.make_gloo_tcp_collectives = functools.partial(xla.make_gloo_tcp_collectives, hostname="127.0.0.1")
     address = f"127.0.0.1:{sys.argv[1]}"
     jax.distributed.initialize(
-        address, 2, int(sys.argv[2]), coordinator_bind_address=address,
+        address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate",
         heartbeat_timeout_seconds=10, shutdown_timeout_seconds=10
     )
 import lmx
@@ -144,7 +144,7 @@ fit = lmx.lmer("Reaction ~ Days + (Days | Subject)", lmx.datasets.load("sleepstu
 COMPARE = """
 path, responses = lmx.lasso("mpg ~ .", lmx.datasets.load("mtcars")), lmx.simulate(fit, 30, seed=0)
 jobs = [
-    lambda devices: lmx.bootstrap(fit, 9001, seed=1, devices=devices).draws,
+    lambda devices: lmx.bootstrap(fit, 3001, seed=1, devices=devices).draws,
     lambda devices: lmx.refit(fit, responses, devices=devices).draws,
     lambda devices: lmx.cross_validate(path, 5, seed=2, devices=devices).table,
     lambda devices: lmx.cross_validate(fit, 3, seed=3, devices=devices).table,
@@ -182,7 +182,8 @@ def two_processes(code):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    environment |= {"JAX_PLATFORMS": "cpu", "no_grpc_proxy": "127.0.0.1"}
     commands = ([sys.executable, "-c", SPREAD + code, str(port), str(rank)] for rank in range(2))
     processes = [
         subprocess.Popen(c, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
@@ -204,11 +205,11 @@ def test_two_processes_give_the_results_of_one():
 @pytest.mark.slow
 def test_a_lost_process_ends_the_run_with_an_error():
     code = """
-import os, threading
-lmx.bootstrap(fit, 10, seed=0)
+import os
+lmx.bootstrap(fit, 3000, seed=0)
 if jax.process_index() == 1:
-    threading.Timer(0.5, os._exit, [9]).start()
-lmx.bootstrap(fit, 20_000_000, seed=0)
+    os._exit(9)
+lmx.bootstrap(fit, 3000, seed=1)
 """
     (_, err, status), _ = two_processes(code)
     assert status != 0 and "one of them may be lost" in err

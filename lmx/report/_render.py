@@ -3,6 +3,7 @@
 import html
 import math
 import numbers
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,17 @@ import pandas as pd
 from .._version import Versioned
 
 _MOST_ROWS = 60
+_SPELLED = {
+    "χ": "chi",
+    "λ": "lambda",
+    "ε": "epsilon",
+    "σ": "sigma",
+    "√": "sqrt",
+    "−": "-",
+    "²": "^2",
+    "±": "+-",
+    "×": "x",
+}
 
 
 class Section(NamedTuple):
@@ -51,7 +63,7 @@ def _column(values: Sequence[float], digits: int = 4) -> list[str]:
     return ["NaN" if math.isnan(value) else format(value, style) for value in array.tolist()]
 
 
-def _text(value: object) -> str:
+def printable(value: object) -> str:
     """Labels come from users' files: keep their control characters out of the terminal."""
     text = ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
     if text.isprintable():
@@ -65,8 +77,8 @@ def _cells(section: Section) -> tuple[list[list[str]], list[bool], int]:
     columns, left = [], []
     for level in range(table.index.nlevels if section.labelled else 0):
         labels = table.index.get_level_values(level)
-        shown = _column(labels) if labels.dtype.kind == "f" else map(_text, labels)
-        columns.append([_text(labels.name or ""), *shown])
+        shown = _column(labels) if labels.dtype.kind == "f" else map(printable, labels)
+        columns.append([printable(labels.name or ""), *shown])
         left.append(True)
     for name, series in table.items():
         is_plain_float = isinstance(series.dtype, np.dtype) and series.dtype.kind == "f"
@@ -74,11 +86,11 @@ def _cells(section: Section) -> tuple[list[list[str]], list[bool], int]:
         if name == "p_value" and values.dtype.kind == "f" and not ((values < 0) | (values > 1)).any():
             cells = [p_value(value) for value in values]
         else:
-            cells = _column(values) if values.dtype.kind == "f" else [_text(value) for value in values]
+            cells = _column(values) if values.dtype.kind == "f" else [printable(value) for value in values]
         # The residual row of an analysis of variance has no test, which is not the same as an untestable one.
         if cells[-1:] == ["NaN"] and "sum_sq" in table and table.index[-1] == "Residual":
             cells[-1] = ""
-        columns.append([_text(name), *cells])
+        columns.append([printable(name), *cells])
         left.append(values.dtype.kind not in "fiu")
     return columns, left, len(section.table) - len(table)
 
@@ -88,16 +100,26 @@ def as_text(parts: Sequence[Part]) -> str:
     lines: list[str] = []
     for previous, part in zip([None, *parts], parts, strict=False):
         if isinstance(part, str):
-            lines += [""] * isinstance(previous, Section) + [_text(part)]
+            lines += [""] * isinstance(previous, Section) + [printable(part)]
             continue
-        lines += [""] * bool(lines) + [_text(part.heading) + ":"] * bool(part.heading)
+        lines += [""] * bool(lines) + [printable(part.heading) + ":"] * bool(part.heading)
         columns, left, hidden = _cells(part)
         widths = [max(map(len, column)) for column in columns]
         for row in zip(*columns, strict=True):
             cells = (c.ljust(w) if flush else c.rjust(w) for c, w, flush in zip(row, widths, left, strict=True))
             lines.append((" " + "  ".join(cells)).rstrip())
         lines += [f" ... and {hidden:,} more rows"] * bool(hidden)
-    return "\n".join(lines)
+    return _for_the_console("\n".join(lines))
+
+
+def _for_the_console(text: str) -> str:
+    """What its encoding lacks is spelled out. On Windows, output to a file or a pipe is in a code page."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if text.isascii() or encoding.lower().startswith("utf"):
+        return text
+    lacking = {letter for letter in set(text) if not letter.encode(encoding, "ignore")}
+    spelled = {ord(letter): _SPELLED.get(letter) or ascii(letter)[1:-1] for letter in lacking}
+    return text.translate(spelled)
 
 
 def as_html(parts: Sequence[Part]) -> str:

@@ -1,6 +1,7 @@
 """Run a kernel over many items, in chunks of one fixed size, on the chosen devices."""
 
 import copy
+import re
 import threading
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import LmxError, check_choice
 from ._chunks import chunk_at, lanes_that_fit, plan_lanes, spans_processes, workers_for
-from ._compile import ITEMS, Kernel, Program, program_for
+from ._compile import ITEMS, Kernel, Program, calling_settings, program_for
 from ._devices import Devices, resolve_devices
 
 # Work is counted in doubles touched. A tuned program takes about 6 ns for each, and a quick one 50.
@@ -19,6 +20,8 @@ _QUICK_WORK = 2e6
 _WORK_OF_A_COMPILE = 5e7
 _HOST_WORK = 5e7
 _WORK_OF_A_DRAW = 30  # on NumPy, with the few sums that a random number then enters
+# As XLA says it, and as CUDA's own libraries do.
+_OUT_OF_MEMORY = re.compile(r"(?i)RESOURCE_EXHAUSTED|out.of.memory|alloc(ation)?[ _]fail|failed to allocate")
 _LIGHT_DOUBLES = 2**13
 _MANY_ITEMS = 10_000  # jobs this long tend to be sweeps, which run one program many times
 
@@ -180,7 +183,7 @@ class Batched:
 
     def _place(self, arrays: Any, spec: PartitionSpec) -> Any:
         arrays = jax.tree.map(self._cast, arrays)
-        with jax.enable_x64(True):
+        with calling_settings():
             if len(self.devices) == 1:
                 return jax.device_put(arrays, self.devices[0])
             sharding = NamedSharding(Mesh(np.array(self.devices), (ITEMS,)), spec)
@@ -194,4 +197,4 @@ class Batched:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+    return _OUT_OF_MEMORY.search(str(error)) is not None

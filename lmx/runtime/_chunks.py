@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._compile import calling_settings
 from ._memory import spare_doubles
 from ._sizes import bucket
 from ._threads import cores
@@ -40,8 +41,9 @@ def agreed(value: float, devices: Sequence[Any]) -> float:
         return value
     mesh = jax.sharding.Mesh(np.array(devices), ("devices",))
     split, whole = (jax.NamedSharding(mesh, jax.P(*axes)) for axes in (["devices"], []))
-    values = jax.make_array_from_callback((len(devices),), split, lambda _: np.full(1, value, np.float32))
-    return float(_least(whole)(values))
+    with calling_settings():
+        values = jax.make_array_from_callback((len(devices),), split, lambda _: np.full(1, value, np.float32))
+        return float(_least(whole)(values))
 
 
 @functools.cache

@@ -8,7 +8,6 @@ import contextlib
 import dataclasses
 import functools
 import gc
-import hashlib
 import re
 import secrets
 import threading
@@ -23,6 +22,7 @@ from ..kernels._settings import kernel_settings
 from . import _disk_cache
 from ._devices import home_device
 from ._fork import refuse_after_fork
+from ._recent import RecentPrograms
 
 Kernel = Callable[..., Any]
 ITEMS = "items"  # the axis along which devices share a batch
@@ -48,7 +48,20 @@ _under_way: set[object] = set()
 def precision() -> Iterator[None]:
     """Doubles, and the other settings that kernels assume. They hold for the current thread only."""
     refuse_after_fork()
-    with jax.enable_x64(True), kernel_settings():
+    with calling_settings(), kernel_settings():
+        yield
+
+
+@contextlib.contextmanager
+def calling_settings() -> Iterator[None]:
+    """Doubles, and none of the switches that a user sets to debug their own JAX code."""
+    with (
+        jax.enable_x64(True),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
         yield
 
 
@@ -107,27 +120,23 @@ class Program:
         """The results, as NumPy arrays."""
         refuse_after_fork()
         executable = self._executable or self.executable(arguments)
-        with jax.enable_x64(True):
+        with calling_settings():
             return jax.tree.map(np.asarray, executable(*arguments))
 
     def _load_or_compile(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
-        # Tracing is half of the wait, so lmx's own kernels are known by name. Others are known by their code.
-        names, lowered = [_name(function) for function in self._functions], None
-        if self._signature is None:
+        # Tracing is half of the wait, so lmx's own kernels are known by name. Nothing safely names any other code.
+        names, entry = [_name(function) for function in self._functions], None
+        if self._signature is not None and None not in names:
+            entry = _disk_cache.entry_for(f"{names} {self._signature} {self._quick}", self._devices)
+        if entry is None:
             return self._compile(self._lower(arguments))
-        if None in names:
-            lowered = self._lower(arguments)
-            names = [hashlib.sha256(lowered.text.encode()).hexdigest(), str(lowered.module.out_tree)]
-        entry = _disk_cache.entry_for(f"{names} {self._signature} {self._quick}", self._devices)
-        if entry is not None and (stored := _disk_cache.load(entry, self._devices)) is not None:
+        if (stored := _disk_cache.load(entry, self._devices)) is not None:
             return stored
-        if entry is not None and jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-            # What comes out of JAX's own cache cannot be stored again, so a new name keeps this from being there.
-            lowered = self._lower(arguments, suffix=secrets.token_hex(8))
-        lowered = lowered or self._lower(arguments)
+        # What comes out of JAX's own cache cannot be stored again, so a new name keeps this from being there.
+        has_jax_cache = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+        lowered = self._lower(arguments, suffix=secrets.token_hex(8) if has_jax_cache else "")
         executable = self._compile(lowered)
-        if entry is not None:
-            _disk_cache.store(entry, executable, calls_libraries="_ffi" in lowered.text)
+        _disk_cache.store(entry, executable, calls_libraries="_ffi" in lowered.text)
         return executable
 
     def _compile(self, lowered: _Lowered) -> jax.stages.Compiled:
@@ -177,7 +186,7 @@ def _sharded(kernel: Kernel, devices: tuple[Any, ...]) -> Kernel:
 
 
 _programs_lock = threading.Lock()
-_program = functools.lru_cache(maxsize=512)(Program)
+_programs = RecentPrograms()
 
 
 def program_for(
@@ -187,7 +196,7 @@ def program_for(
     leaves, structure = jax.tree.flatten(arguments)
     signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _programs_lock:
-        return _program(functions, devices, quick, signature)
+        return _programs.get((functions, devices, quick, signature), Program)
 
 
 def call(kernel: Kernel, *arguments: Any, static: int = 0, quick: bool = False) -> Any:

@@ -6,8 +6,10 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import tempfile
 from collections.abc import Iterator
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ from .._errors import LmxError
 _OFF = ("0", "off", "false", "no")
 _DEFAULT_MEGABYTES = 500
 _PREFIX = "lmx-"
+_OPTIMISATION = re.compile("optimi[sz]ation|_effort|memory_fitting")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU part")
 
@@ -109,8 +112,13 @@ def _installation() -> str:
             processor.update(line for line in lines if line.startswith(_PROCESSOR_FIELDS))
     except OSError:
         processor.add(platform.node())  # with no list of its features, a processor is known by its host
-    versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
+    versions = jax.__version__, jaxlib.__version__, np.__version__, metadata.version("optax"), platform.python_version()
     return f"{code} {sorted(processor)} {versions} {os.environ.get('XLA_FLAGS')}"
+
+
+def _compiler_settings() -> list[tuple[str, str]]:
+    """Those of JAX's that say how hard to optimise."""
+    return sorted((name, str(value)) for name, value in jax.config.values.items() if _OPTIMISATION.search(name))
 
 
 def entry_for(description: str, devices: tuple[Any, ...]) -> Path | None:
@@ -120,9 +128,8 @@ def entry_for(description: str, devices: tuple[Any, ...]) -> Path | None:
         return None
     hardware = [(d.platform, d.client.platform_version, d.device_kind, d.id) for d in devices]
     try:
-        return directory / (
-            _PREFIX + hashlib.sha256(f"{_installation()} {hardware} {description}".encode()).hexdigest()
-        )
+        key = f"{_installation()} {hardware} {_compiler_settings()} {description}"
+        return directory / (_PREFIX + hashlib.sha256(key.encode()).hexdigest())
     except OSError:
         return None
 

@@ -11,8 +11,16 @@ _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC
 
 
 def _jax_has_started() -> bool:
-    # JAX has no public way to ask this without starting.
-    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    """Asking for its devices would start it. But once it has started, it refuses to change their count."""
+    if (jax := sys.modules.get("jax")) is None:
+        return False
+    count = jax.config.jax_num_cpu_devices
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(count) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", count)
+    return False
 
 
 def _forked_before_this_import() -> bool:

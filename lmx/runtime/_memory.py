@@ -1,9 +1,11 @@
 """The limit of memory. It needs no JAX, so that reading a file does not wait for that import."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
+import sys
 
 from .._errors import LmxError, check_positive
 from ._container import memory_quota
@@ -23,10 +25,19 @@ def memory_limit() -> float:
 
 @functools.cache
 def _installed_memory() -> float:
+    if sys.platform == "win32":
+        return _memory_of_windows()
     physical = math.inf
     with contextlib.suppress(AttributeError, OSError, ValueError):
         physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return min(physical, memory_quota())
+
+
+def _memory_of_windows() -> float:
+    """Its MEMORYSTATUSEX is eight words. The first begins with its size, and the second is the physical memory."""
+    status = (ctypes.c_uint64 * 8)(64)
+    has_answered = ctypes.windll.kernel32.GlobalMemoryStatusEx(status)  # type: ignore[attr-defined]
+    return float(status[1]) if has_answered else math.inf
 
 
 def spare_doubles() -> float:
