@@ -114,7 +114,7 @@ def logistic_lasso(n: int = 5000, p: int = 200) -> list[list[str]]:
         return path, lmx.cross_validate(path, np.arange(n) % 10, progress=False)
 
     seconds, compiling, (path, ours) = compiled(sweep, 2)
-    exact, rows = lmx.lasso(x, y, grid, family="binomial", tol=1e-16).coef.to_numpy(), []
+    exact, rows = lmx.lasso(x, y, grid, family="binomial", tol=1e-13).coef.to_numpy(), []
     for threshold in ("1e-7", "1e-10"):
         code = f"""
             x <- as.matrix(d[-1]); grid <- {grid[0]:.17g} * 1e-3^(0:99 / 99); folds <- (seq_along(d$y) - 1) %% 10 + 1

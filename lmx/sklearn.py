@@ -13,16 +13,43 @@ try:
 except ImportError as error:
     raise ImportError("lmx.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn") from error
 
+import functools
+import warnings
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+from scipy import sparse
+
 from ._errors import LmxError, check_choice, warn
 from .models.paths._lasso import lasso
 from .models.paths._path import Path
 from .models.paths._spectral import ridge
 from .resampling._cross_validate import cross_validate
+from .runtime._memory import require_memory
 
 __all__ = ["LassoCV", "LogisticLassoCV", "RidgeCV"]
 
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _naming_groups(fit: F) -> F:
+    """In scikit-learn's own estimators the third argument is the weights, and whole ones look like groups."""
+
+    @functools.wraps(fit)
+    def checked(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        if len(arguments) == 3 and "sample_weight" not in keywords and np.asarray(arguments[2]).dtype.kind in "biuf":
+            warn("The third argument of fit is groups, not weights. Name it: groups= or sample_weight=.")
+        return fit(self, *arguments, **keywords)
+
+    return cast(F, checked)
+
 
 class _Tuned(BaseEstimator):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _path(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Path:
         raise NotImplementedError
 
@@ -31,18 +58,21 @@ class _Tuned(BaseEstimator):
         check_choice("rule", self.rule, ("min", "1se"))
         groups = None if groups is None else np.asarray(groups)
         if groups is not None and groups.dtype.kind == "f" and np.any(groups % 1):
-            warn("The third argument of fit is groups, but these look like weights. Pass them as sample_weight=.")
+            warn("These groups look like weights. Pass weights as sample_weight=.")
         path, folds = self._path(X, y, _checked_weights(sample_weight, len(y))), self.cv
         if not isinstance(folds, int | np.integer | str):
             folds, groups = _fold_labels(check_cv(folds).split(X, y, groups), len(y)), None
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        result = cross_validate(path, folds, groups, seed=seed, progress=False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The weights count cases")  # scikit-learn's splitters hold out rows too
+            result = cross_validate(path, folds, groups, seed=seed, progress=False)
         self.lambda_ = result.best if self.rule == "min" else result.best_1se
         self.lambdas_ = result.table.index.to_numpy()
         return result.table.iloc[:, 0].to_numpy(), path.coef.to_numpy()[np.argmax(self.lambdas_ == self.lambda_)]
 
 
 class _CrossValidated(RegressorMixin, _Tuned):
+    @_naming_groups
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Choose the penalty by cross-validation, then fit all rows at it.
 
@@ -67,7 +97,7 @@ class _CrossValidated(RegressorMixin, _Tuned):
         LmxError
             If a splitter does not hold each row out exactly once.
         """
-        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, dtype=np.float64)
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, dtype=np.float64, accept_sparse="csr")
         self.mse_path_, coef = self._tune(X, y.astype(float), groups, sample_weight)
         self.intercept_, self.coef_ = float(coef[0]), coef[1:].copy()
         return self
@@ -86,7 +116,7 @@ class _CrossValidated(RegressorMixin, _Tuned):
             A value for each row.
         """
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, dtype=np.float64) @ self.coef_ + self.intercept_
+        return validate_data(self, X, reset=False, dtype=np.float64, accept_sparse="csr") @ self.coef_ + self.intercept_
 
 
 def _checked_weights(sample_weight: Any, n: int) -> np.ndarray:
@@ -96,6 +126,10 @@ def _checked_weights(sample_weight: Any, n: int) -> np.ndarray:
     if not weights.any():
         raise LmxError("sample_weight is zero in every row, so there is nothing to fit.")
     return weights * np.ones(n)
+
+
+def _covaries(x: Any, y: np.ndarray) -> bool:
+    return bool(np.any((y - y.mean()) @ (x if sparse.issparse(x) else x - x.mean(0))))
 
 
 def _fold_labels(splits: Any, n: int) -> np.ndarray:
@@ -124,7 +158,7 @@ class _Lasso(_Tuned):
         self.standardize, self.random_state = standardize, random_state
 
     def _path(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Path:
-        flat = self.lambdas is None and not (np.ptp(y) and np.any((y - y.mean()) @ (x - x.mean(0))))
+        flat = self.lambdas is None and not (np.ptp(y) and _covaries(x, y))
         return lasso(
             x,
             y,
@@ -168,7 +202,7 @@ class LassoCV(_Lasso, _CrossValidated):
     >>> cars = lmx.datasets.load("mtcars")
     >>> model = LassoCV().fit(cars[["wt", "hp", "qsec"]], cars.mpg)
     >>> round(model.score(cars[["wt", "hp", "qsec"]], cars.mpg), 2)
-    0.83
+    0.81
     """
 
 
@@ -209,6 +243,7 @@ class LogisticLassoCV(ClassifierMixin, _Lasso):
         tags.classifier_tags.multi_class = False
         return tags
 
+    @_naming_groups
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Choose the penalty by cross-validation, then fit all rows at it.
 
@@ -233,7 +268,7 @@ class LogisticLassoCV(ClassifierMixin, _Lasso):
         LmxError
             If there are not two classes.
         """
-        X, y = validate_data(self, X, y, ensure_min_samples=2, dtype=np.float64)
+        X, y = validate_data(self, X, y, ensure_min_samples=2, dtype=np.float64, accept_sparse="csr")
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) != 2:
@@ -256,7 +291,10 @@ class LogisticLassoCV(ClassifierMixin, _Lasso):
             A value for each row.
         """
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, dtype=np.float64) @ self.coef_[0] + self.intercept_[0]
+        return (
+            validate_data(self, X, reset=False, dtype=np.float64, accept_sparse="csr") @ self.coef_[0]
+            + self.intercept_[0]
+        )
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Give the probability of each class.
@@ -314,4 +352,7 @@ class RidgeCV(_CrossValidated):
         self.standardize, self.random_state = standardize, random_state
 
     def _path(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Path:
+        if sparse.issparse(x):
+            require_memory(4.0 * x.shape[0] * x.shape[1], "Ridge on a sparse X", "Use LassoCV(l1_ratio=0).")
+            x = x.toarray()  # type: ignore[attr-defined]
         return ridge(x, y, self.lambdas, weights=weights, standardize=self.standardize)

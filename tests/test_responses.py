@@ -51,7 +51,7 @@ def test_each_response_gets_the_test_of_its_own_fit(kind):
     for name in given.columns[:4]:
         single = fitter(formula, SLEEP.assign(y=given[name]), **options)
         close(slopes.loc[name][:5], single.table().loc["Days"][:5], 2e-3, 1e-12)
-        close(batch.loglik[name], single.loglik, 1e-8, gaps=True)
+        assert batch.loglik[name] == pytest.approx(single.loglik, 1e-8, nan_ok="quasi" in options.get("family", ""))
         if name != "no level":
             close(levels.p_value[name], lmx.anova(single, 3).p_value["f"], 2e-3, 1e-12)
     assert str(slopes).startswith("z tests of Days" if kind == "glmer" else "t tests of Days")

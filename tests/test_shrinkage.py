@@ -126,7 +126,8 @@ def test_arrays_and_formulas_agree_and_gaps_are_dropped(cars):
 
 def test_selection_frequencies_equal_a_plain_loop(cars):
     boot = lmx.bootstrap(lmx.lasso("mpg ~ .", cars, GRID), 20, seed=3)
-    samples = (cars.iloc[np.random.default_rng([3, i]).integers(32, size=32)] for i in range(20))
+    key = np.random.SeedSequence(3).generate_state(2, np.uint32)
+    samples = (cars.iloc[np.random.default_rng([*key, i]).integers(32, size=32)] for i in range(20))
     loop = np.array([lmx.lasso("mpg ~ .", sample, GRID).coef for sample in samples])
     close(boot.draws, loop.reshape(20, -1), 1e-6)
     close(boot.frequency, (loop[..., 1:] != 0).mean(0))

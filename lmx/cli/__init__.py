@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             run(options)
     except LmxError as error:
-        print(f"lmx: error: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        _report("error", error)
         return 1
     except KeyboardInterrupt:
         print("lmx: interrupted", file=sys.stderr)
@@ -34,4 +34,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"lmx: warning: {message}", file=sys.stderr)
+    _report("warning", message)
+
+
+def _report(kind: str, message: object) -> None:
+    """On one line. It may quote a label, whose escape codes must not reach the terminal."""
+    from ..report._render import printable
+
+    print(f"lmx: {kind}: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)

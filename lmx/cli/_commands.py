@@ -90,8 +90,8 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
         warn("--method is not used without --bootstrap.")
     began = time.perf_counter()
     if options.responses is not None:
-        responses = _responses.read_responses(options)
-        fit = _fitted(options, _responses.with_template(options, data, responses))
+        data, responses = _responses.with_template(options, data, _responses.read_responses(options))
+        fit = _fitted(options, data)
         tested = _responses.test_responses(fit, responses, options.test)
         return _Results(fit, None, tested, f"{time.perf_counter() - began:.2f} s")
     if options.test:
@@ -104,7 +104,10 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
         means = lmx.emmeans(fit, factor, ddf=options.ddf, level=options.level)
         link = getattr(fit, "link", "identity")
         shown = means if link == "identity" else means.back_transform()
-        pairs = (shown if link in ("log", "logit") else means).pairs()
+        try:
+            pairs = shown.pairs()
+        except LmxError:  # its differences are no ratios
+            pairs = means.pairs()
         further |= {f"means of {factor}": shown.table, f"pairs of {factor}": pairs}
     print(*map(repr, [fit, *further.values()]), sep="\n\n", flush=True)
     times, boot = f"fit {time.perf_counter() - began:.2f} s", None

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import re
 import secrets
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -13,6 +14,8 @@ import pandas as pd
 
 from .._errors import LmxError, listing
 
+# Where `;` or a tab parts cells, quotation marks that a comma went before protect nothing.
+_FORMULA_AFTER_A_SEPARATOR = re.compile(r'([;\t\r\n])(?=[\s"]*[-=+@])')
 Tables = Mapping[str, pd.DataFrame]
 
 
@@ -55,6 +58,7 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def _as_text(label: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, and rewrites one that starts like a number or date."""
+    label = _FORMULA_AFTER_A_SEPARATOR.sub(r"\1'", label)
     return label if label[:1].isalpha() else f"'{label}"
 
 
@@ -68,11 +72,14 @@ def serialise(path: str, formula: str, tables: Tables, notes: list[str]) -> byte
         }
         return (json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False) + "\n").encode(errors="replace")
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, ["table", "term", *dict.fromkeys(name for table in tables.values() for name in table.columns)]
-    )
-    writer.writeheader()
-    for name, table in tables.items():
-        writer.writerows({**row, "table": name, "term": _as_text(row["term"])} for row in _records(table))
-    writer.writerows({"table": "note", "term": _as_text(note.strip())} for note in notes)
+    columns = ["table", "term", *dict.fromkeys(name for table in tables.values() for name in table.columns)]
+    rows = [{**row, "table": name} for name, table in tables.items() for row in _records(table)]
+    for row in [
+        dict(zip(columns, columns, strict=True)),
+        *rows,
+        *({"table": "note", "term": n.strip()} for n in notes),
+    ]:
+        cells = [_as_text(cell) if isinstance(cell, str) else cell for cell in map(row.get, columns)]
+        has_separator = any(isinstance(cell, str) and re.search("[;\t]", cell) for cell in cells)
+        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC if has_separator else csv.QUOTE_MINIMAL).writerow(cells)
     return text.getvalue().encode("utf-8-sig", errors="replace")  # Excel needs the mark to see UTF-8

@@ -38,6 +38,7 @@ def tukey_additivity(fit: LinearFit) -> TestResult:
         If the model is not of that form, or leaves too few df.
     """
     part_of(fit, LeastSquares, "tukey_additivity")
+    linear(fit).warn_if_robust("tukey_additivity")
     design = linear(fit).design
     fitted = design.x @ linear(fit).coef
     squares = (fitted - fitted.mean() * design.formula.fixed.intercept) ** 2

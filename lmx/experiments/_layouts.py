@@ -13,7 +13,7 @@ from .._errors import LmxError, check_count, check_flag
 from ..formula._labels import in_order_of
 from ..formula._syntax import Name, deparse
 from ..runtime._memory import require_memory
-from ..runtime._seeds import resolve_seed
+from ..runtime._seeds import generator_for, resolve_seed
 from ._block_search import balanced_blocks
 
 
@@ -109,7 +109,7 @@ def completely_randomized(treatments: Any, replicates: Any, seed: int | None = N
     cells = _combinations(factors, max(counts, default=1))
     if len(counts) not in (1, len(cells)):
         raise LmxError(f"replicates must be one count, or one for each of the {len(cells)} treatments.")
-    codes = np.random.default_rng(seed).permutation(np.repeat(cells, counts, axis=0))
+    codes = generator_for("layout", seed).permutation(np.repeat(cells, counts, axis=0))
     return _layout({"unit": np.arange(len(codes))}, factors, codes, _crossing(factors), seed)
 
 
@@ -163,7 +163,7 @@ def randomized_blocks(treatments: Any, blocks: int, seed: int | None = None) -> 
     factors, seed = _factors(treatments, "treatment", "treatments"), resolve_seed(seed)
     cells = _combinations(factors, blocks := check_count("blocks", blocks, least=2))
     block, plot = np.divmod(np.arange(blocks * len(cells)), len(cells))
-    codes = cells[_shuffled_within(np.random.default_rng(seed), blocks, len(cells))]
+    codes = cells[_shuffled_within(generator_for("layout", seed), blocks, len(cells))]
     return _layout({"block": block, "plot": plot}, factors, codes, f"block + {_crossing(factors)}", seed)
 
 
@@ -191,7 +191,7 @@ def latin_square(treatments: Any, seed: int | None = None) -> Layout:
     size = len(_combinations(factors, 1))
     if size < 3:
         raise LmxError("A Latin square needs at least 3 treatments, or no df are left for error.")
-    rows, columns, labels = _shuffled_within(np.random.default_rng(seed), 3, size).reshape(3, size)
+    rows, columns, labels = _shuffled_within(generator_for("layout", seed), 3, size).reshape(3, size)
     cells, (row, column) = _combinations(factors, size), np.divmod(np.arange(size**2), size)
     codes = cells[labels[(rows[row] + columns[column]) % size]]
     return _layout({"row": row, "column": column}, factors, codes, f"row + column + {_crossing(factors)}", seed)
@@ -229,7 +229,7 @@ def balanced_incomplete_blocks(
     21
     """
     factors, seed = _factors(treatments, "treatment", "treatments"), resolve_seed(seed)
-    cells, rng, size = _combinations(factors, 1), np.random.default_rng(seed), check_count("block_size", block_size)
+    cells, rng, size = _combinations(factors, 1), generator_for("layout", seed), check_count("block_size", block_size)
     incidence = balanced_blocks(len(cells), size, None if blocks is None else check_count("blocks", blocks))
     members = np.nonzero(rng.permutation(rng.permutation(incidence), axis=1))[1].reshape(-1, size)
     block, plot = np.divmod(np.arange(members.size), size)
@@ -243,7 +243,7 @@ def _two_tiers(
     """The block and the large unit of each row, and its levels of the outer and the inner factors."""
     if shared := set(outer) & set(inner):
         raise LmxError(f"'{shared.pop()}' cannot be a factor both between and within the units.")
-    large, small, rng = _combinations(outer, copies), _combinations(inner, copies), np.random.default_rng(seed)
+    large, small, rng = _combinations(outer, copies), _combinations(inner, copies), generator_for("layout", seed)
     count = copies * len(large)
     assigned = _shuffled_within(rng, copies, len(large)) if blocked else rng.permutation(count) % len(large)
     unit, order = np.divmod(np.arange(count * len(small)), len(small))

@@ -25,8 +25,6 @@ from ..kernels._permutation import (
 from ..models._fit import Fit
 from ..models._interface import (
     IndependentErrors,
-    LeastSquares,
-    optional_part,
     part_of,
 )
 from ..models._linear_part import linear
@@ -102,12 +100,12 @@ def permutation_test(
         raise LmxError(f"'{term}' is not a term of the model. {suggestion(term, terms)}")
     if np.ptp(design.weights):
         raise LmxError("Rows with unequal weights cannot trade places. Fit without weights, or use bootstrap_lrt.")
-    if (classical := optional_part(fit, LeastSquares)) and classical.robust:
+    if linear(fit).robust:
         warn("The robust covariance is not used: a permutation test takes the rows to be exchangeable.")
     labels = np.unique(design.x[:, design.fixed.slices[term]], axis=0, return_inverse=True)[1]
     plan = randomisation(design, term, labels, blocks, units)
     prepare = _trades if plan.flipped is None else _flips
-    scheme = prepare(design, terms, term, labels, plan, random_key(seed))
+    scheme = prepare(design, terms, term, labels, plan, random_key(seed, "permutations"))
     exact = scheme.log_count <= math.log(n) + 1e-9
     options = Options(progress, count=round(math.exp(scheme.log_count)) if exact else int(n))
     work = scheme.model.columns.shape[1] * (len(scheme.model.columns) + 1.0)

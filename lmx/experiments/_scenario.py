@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import LmxError
-from ..formula._build import build_design
+from ..formula._build import build_design, checked_weights
 from ..formula._design import Design
 from ..formula._syntax import split_sides
 from ..formula._table import Table, as_numbers
+from ..formula._trials import UnknownTrials, trials_of
 from ..inference._anova import term_hypotheses
 from ..inference._hypothesis import independent_hypothesis
 from ..inference._linear_text import as_rows
-from ..kernels._links import Link
 from ..models._basis import Basis
 from ..models._linear_part import linear
 from ..models._lm import fit_linear
+from ..models.generalised._distribution import Distribution
 
 
 class Scenario(NamedTuple):
@@ -37,14 +38,15 @@ def scenario(
     rhs: Any,
     contrasts: Any,
     weights: Any = None,
-    link: Link | None = None,
+    distribution: Distribution | None = None,
 ) -> Scenario:
-    """Whatever response the formula names is ignored. Under a `link`, the design's y is the linear predictor."""
+    """Of the formula's response, only a cbind's trials count. Under a link, the design's y is the linear predictor."""
     if (coef is None) == (mean is None):
         raise LmxError("Give the assumed truth either as coef or as mean.")
     if not isinstance(formula, str):
         raise LmxError(f"The formula must be text such as 'y ~ x', not {type(formula).__name__}.")
-    table = Table(data)
+    table, link = Table(data), distribution.link if distribution else None
+    weights = _with_trials(formula, table, weights, distribution)
     truth = np.zeros(len(table)) if mean is None else as_numbers(table.aligned(mean, "mean"), "mean")
     if mean is not None and link is not None:
         with np.errstate(all="ignore"):
@@ -70,3 +72,20 @@ def scenario(
         rows, departures = independent_hypothesis(fit, test, rhs)
     q, r = np.linalg.qr(rows.T)
     return Scenario(design, linear(fit).basis, q.T, np.linalg.solve(r.T, departures))
+
+
+def _with_trials(formula: str, table: Table, weights: Any, distribution: Distribution | None) -> Any:
+    """The weights, which are the trials where the response is a cbind."""
+    try:
+        trials = trials_of(formula, table)
+    except UnknownTrials:
+        if weights is None:
+            raise
+        return weights
+    if trials is None:
+        return weights
+    if distribution is None or not distribution.is_binomial:
+        raise LmxError("A cbind response needs power.simulate, with family='binomial'.")
+    if weights is not None and not np.array_equal(checked_weights(table, weights), trials, equal_nan=True):
+        raise LmxError("The trials are given twice, and differ: by cbind, and as weights. Give one or the other.")
+    return trials

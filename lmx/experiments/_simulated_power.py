@@ -148,7 +148,7 @@ def simulate(
     check_probability("alpha", alpha)
     distribution = Distribution.named(family, link)
     is_normal = (distribution.name, distribution.link.name) == ("gaussian", "identity")
-    truth = scenario(formula, design, test, coef, mean, rhs, contrasts, weights, distribution.link)
+    truth = scenario(formula, design, test, coef, mean, rhs, contrasts, weights, distribution)
     assumed = dict({} if varcomp is None else varcomp)
     listed = assumed.pop("sigma", None)
     if sigma is not None and listed is not None and sigma != listed:

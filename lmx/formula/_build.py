@@ -41,9 +41,10 @@ def build_design(
         formula = replace(formula, offsets=(*formula.offsets, added))
     reads = {node: columns_of(node, table) for node in [formula.response, *formula.predictors()]}
     names = list(dict.fromkeys([*(name for columns in reads.values() for name in columns), *also]))
-    all_weights = np.ones(len(table)) if weights is None else checked_weights(table, weights)
     chosen = chosen_rows(table, subset, functions)
-    complete = complete_rows(table, names) & ~np.isnan(all_weights) & chosen
+    complete = complete_rows(table, names) & chosen
+    all_weights = np.ones(len(table)) if weights is None else checked_weights(table, weights, complete)
+    complete &= ~np.isnan(all_weights)
     rows = np.flatnonzero(complete & (all_weights > 0))
     if not len(rows):
         raise LmxError(f"No rows are left to fit: {_why_empty(table, names, all_weights)}.")
@@ -53,6 +54,7 @@ def build_design(
         # As in R, knots and scales are learned before a subset, or gaps in other columns, drop any rows.
         columns = columns_of(call, table)
         own = np.flatnonzero(complete_rows(table, columns) & (all_weights != 0))
+        own = own[evaluator.is_defined(call, {name: table[name][own] for name in columns}, len(own)) | complete[own]]
         evaluator.learn(call, {name: table[name][own] for name in columns})
     empty = np.zeros(0)
     design = assemble(
@@ -95,11 +97,11 @@ def _weighted_by_trials(design: Design, trials: np.ndarray) -> Design:
     return design if trials.all() else design.on_rows(trials > 0)
 
 
-def checked_weights(table: Table, weights: Any) -> np.ndarray:
-    """Weights for all rows of a table, NaN at gaps."""
+def checked_weights(table: Table, weights: Any, is_used: np.ndarray | bool = True) -> np.ndarray:
+    """Weights for all rows of a table, NaN at gaps. Only the rows in use are judged."""
     name = f"weights column '{weights}'" if isinstance(weights, str) else "weights"
     values = as_numbers(table.aligned(weights, "weights"), weights if isinstance(weights, str) else "weights")
-    if (bad := (values < 0) | np.isinf(values)).any():
+    if (bad := ((values < 0) | np.isinf(values)) & is_used).any():
         raise LmxError(
             f"The {name} must be finite and not negative, but row {table.index[bad][0]} has the weight "
             f"{values[bad][0]:g}."

@@ -8,7 +8,8 @@ import pandas as pd
 
 from .._errors import LmxError, listing
 from ._bases import State
-from ._table import Text, as_factor, level_codes
+from ._dates import warn_of_dates_as_text
+from ._table import Text, as_factor, in_utc, level_codes, refuse_strays
 
 COMPARISONS = {
     "==": operator.eq,
@@ -27,15 +28,23 @@ def comparable(symbol: str, left: Any, right: Any, state: State) -> tuple[np.nda
         raise LmxError("it compares a value that is undefined.")
     asks_order = symbol not in ("==", "!=")
     if asks_order:
+        for side in (left, right):
+            refuse_strays(side, "it")
         _learn_order(left, right, state)
     if "levels" in state:
         return _ranks(left, state["levels"]), _ranks(right, state["levels"])
-    left, right = np.asarray(left), np.asarray(right)
+    if zone := getattr(left, "tz", None) or getattr(right, "tz", None):
+        state.setdefault("zone", zone)
+        if any(isinstance(side, np.ndarray) and side.dtype.kind == "M" for side in (left, right)):
+            raise LmxError("it compares times in a zone with times in none. Give both a zone.")
+    left, right = np.asarray(in_utc(left)), np.asarray(in_utc(right))
     if _is_text(left) and _is_text(right):
+        if asks_order:
+            warn_of_dates_as_text(np.union1d(left.astype(str), right.astype(str)))
         return left.astype(str), right.astype(str)
     if _is_text(left):
-        return _beside_text(right, left, asks_order)[::-1]
-    return _beside_text(left, right, asks_order) if _is_text(right) else (left, right)
+        return _beside_text(right, left, asks_order, zone and state["zone"])[::-1]
+    return _beside_text(left, right, asks_order, zone and state["zone"]) if _is_text(right) else (left, right)
 
 
 def _is_text(values: np.ndarray) -> bool:
@@ -69,12 +78,13 @@ def _ranks(side: Any, levels: pd.Index) -> np.ndarray:
     return codes if np.ndim(side) else codes[0]
 
 
-def _beside_text(values: np.ndarray, text: np.ndarray, asks_order: bool) -> tuple[np.ndarray, np.ndarray]:
+def _beside_text(values: np.ndarray, text: np.ndarray, asks_order: bool, zone: Any) -> tuple[np.ndarray, np.ndarray]:
     """Dates, durations, truth values or numbers, and the text that they are compared with."""
-    if values.dtype.kind in "Mm":
-        words = text.ravel()
-        times = pd.to_datetime(words, format="ISO8601") if values.dtype.kind == "M" else pd.to_timedelta(words)
-        return values, times.to_numpy().reshape(text.shape)
+    if values.dtype.kind == "m":
+        return values, pd.to_timedelta(text.ravel()).to_numpy().reshape(text.shape)
+    if values.dtype.kind == "M":
+        times = pd.to_datetime(text.ravel(), format="ISO8601")
+        return values, np.asarray(in_utc(times if times.tz else times.tz_localize(zone))).reshape(text.shape)
     if asks_order:
         raise LmxError("it asks whether text is less or greater than a number. Convert the one or the other.")
     if values.dtype.kind in "bO":

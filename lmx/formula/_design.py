@@ -14,7 +14,7 @@ from ._encoder import Encoder, Values, learn_factor, require_finite
 from ._evaluate import Evaluator, callable_names, columns_of
 from ._groups import Grouping, cell_codes, learn_groupings
 from ._syntax import Call, Node, deparse, label, split_sides
-from ._table import Column, Table, as_numbers, as_table, level_codes
+from ._table import Column, Table, as_numbers, as_table, level_codes, refuse_strays
 from ._terms import Formula, Terms, expand
 
 
@@ -257,6 +257,7 @@ def assemble(design: Design) -> Design:
     def encoder(terms: Terms) -> Encoder:
         factors, widths = {}, {}
         for node in dict.fromkeys(node for term in terms.terms for node in term):
+            refuse_strays(values[node], label(node))
             if isinstance(values[node], pd.Categorical):
                 factors[node] = learn_factor(node, values[node], _contrast_for(design, node))
             else:
@@ -277,6 +278,7 @@ def assemble(design: Design) -> Design:
 def _with_response(design: Design, values: Values) -> Design:
     node = design.formula.response
     response = values[node]
+    refuse_strays(response, label(node))
     if design.is_binomial and np.ndim(response) == 2:
         y, trials = shares_of_trials(response, label(node), design.index)
         return replace(design, y=y, trials=trials)

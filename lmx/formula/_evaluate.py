@@ -15,7 +15,7 @@ from ._numeric import NUMERIC
 from ._operators import apply, truth
 from ._summaries import SUMMARIES
 from ._syntax import Call, Chain, Literal, Name, Node, Unary, deparse, label, walk
-from ._table import Column, Table, as_column, as_factor, as_numbers
+from ._table import Column, Table, as_column, as_factor, as_numbers, in_utc, refuse_strays
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -50,6 +50,7 @@ _RECODERS: dict[str, Callable[..., Any]] = {
 }
 _WITH_SETTINGS = _BASES | SUMMARIES | _FACTORS  # all of their arguments but the data are constants
 _WITH_STATE = _WITH_SETTINGS | _RECODERS
+_TAKING_LABELS = {*_FACTORS, "interaction", "as.character"}
 _MEASURING = {*_BASES, *SUMMARIES}
 _LEARNING = {*_MEASURING, "cut", "as.numeric", "as.integer"}
 _PLAIN: dict[str, Callable[..., Any]] = {"I": _as_is, "c": _combine}
@@ -102,6 +103,17 @@ class Evaluator:
         calls = [item for item in walk(node) if isinstance(item, Call) and item.function not in self.functions]
         return [call for call in reversed(calls) if call.function in _LEARNING]
 
+    def is_defined(self, call: Call, columns: Mapping[str, Column], rows: int) -> np.ndarray:
+        """In which rows the call's arguments are finite. The others can teach it nothing."""
+        is_finite = np.ones(rows, bool)
+        for _, argument in call.arguments:
+            if any(isinstance(item, Name) and item.name in columns for item in walk(argument)):
+                with np.errstate(all="ignore"):
+                    value = self._value(argument, columns)
+                if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.shape[:1] == (rows,):
+                    is_finite &= np.isfinite(value).reshape(rows, -1).all(1)
+        return is_finite
+
     def learn(self, call: Call, columns: Mapping[str, Column]) -> None:
         """Fix what the call learns, from these rows."""
         with np.errstate(all="ignore"):
@@ -140,7 +152,7 @@ class Evaluator:
         left = self._value(node.operands[0], columns)
         for symbol, operand in zip(node.operators, node.operands[1:], strict=True):
             right = self._value(operand, columns)
-            state = self.states.setdefault(node, {}) if symbol in COMPARISONS else {}
+            state = self.states.setdefault(node, {}) if symbol in (*COMPARISONS, "%in%") else {}
             left = apply(symbol, left, right, label(node.operands[0]), label(operand), state)
         return left
 
@@ -154,14 +166,10 @@ class Evaluator:
             is_data = keyword == "x" or (keyword is None and (not positional or name == "poly"))
             if name in _WITH_SETTINGS and not own and not is_data and argument is not coding:
                 _require_constant(argument, columns)
+            if own or name not in _TAKING_LABELS:
+                refuse_strays(value, label(argument))
             if own:
-                value = (
-                    np.array(value)
-                    if np.ndim(value)
-                    else int(value)
-                    if isinstance(value, float) and value.is_integer()
-                    else value
-                )
+                value = _for_user(value)
             elif name in NUMERIC or (name in _MEASURING and np.ndim(value)):
                 value = as_numbers(value, label(argument))
             if keyword is None:
@@ -188,6 +196,13 @@ class Evaluator:
                 pd.Series(result if isinstance(result, pd.Series | pd.Categorical) else np.asarray(result)), name
             )
         return as_numbers(result, deparse(node))
+
+
+def _for_user(value: Any) -> Any:
+    """A column as a NumPy array of its own, with any times in UTC; and a whole number as an int."""
+    if np.ndim(value):
+        return np.array(in_utc(value))
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _require_constant(argument: Node, columns: Mapping[str, Column]) -> None:

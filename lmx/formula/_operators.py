@@ -17,7 +17,7 @@ _LOGIC = {"&": np.logical_and, "|": np.logical_or}
 def apply(symbol: str, left: Any, right: Any, left_name: str, right_name: str, state: State) -> Any:
     """`left symbol right`. The names are for messages, and `state` keeps what a comparison learns."""
     if symbol == "%in%":
-        values, members = comparable("==", left, np.atleast_1d(right), {})
+        values, members = comparable("==", left, np.atleast_1d(right), state)
         return truth(np.isin(values, members))
     if symbol in COMPARISONS:
         return truth(COMPARISONS[symbol](*_by_rows(*comparable(symbol, left, right, state))))

@@ -1,6 +1,5 @@
 """The rows that `subset=` chooses."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ def chosen_rows(table: Table, subset: Any, functions: Functions) -> np.ndarray:
         return np.ones(len(table), bool)
     if isinstance(subset, str):
         tree = parse(subset, [*callable_names(functions), "is.na"])
-        chosen = _truth(tree, table, Evaluator(dict(functions))) == 1
+        chosen = _truth(tree, table, Evaluator(dict(functions)), np.ones(len(table), bool)) == 1
     else:
         chosen = _as_truths(table.aligned(subset, "subset"), "subset") == 1
     if not chosen.any():
@@ -35,15 +34,19 @@ def _as_truths(column: Column, name: str) -> np.ndarray:
     return as_numbers(column, name)
 
 
-def _truth(node: Node, table: Table, evaluator: Evaluator) -> np.ndarray:
+def _truth(node: Node, table: Table, evaluator: Evaluator, is_open: np.ndarray) -> np.ndarray:
+    """A condition need not be defined in a row that is no longer open, as in "x > 0 & log(x) < 1"."""
     match node:
         case Unary("(", operand):
-            return _truth(operand, table, evaluator)
+            return _truth(operand, table, evaluator, is_open)
         case Unary("!", operand):
-            return 1 - _truth(operand, table, evaluator)
+            return 1 - _truth(operand, table, evaluator, is_open)
         case Chain(operands, operators) if set(operators) in ({"&"}, {"|"}):
-            combine = np.minimum if operators[0] == "&" else np.maximum
-            return functools.reduce(combine, (_truth(operand, table, evaluator) for operand in operands))
+            combine, decisive = (np.minimum, 0) if operators[0] == "&" else (np.maximum, 1)
+            truths = np.full(len(table), 1.0 - decisive)
+            for operand in operands:
+                truths = combine(truths, _truth(operand, table, evaluator, is_open & (truths != decisive)))
+            return truths
         case Call("is.na", ((None, Name(name)),)):
             return 1.0 * pd.isna(table[name])
     if "is.na(" in deparse(node):
@@ -52,6 +55,11 @@ def _truth(node: Node, table: Table, evaluator: Evaluator) -> np.ndarray:
     rows = np.flatnonzero(complete_rows(table, names))
     is_membership = isinstance(node, Chain) and node.operators == ("%in%",)
     truths = np.full(len(table), 0.0 if is_membership else _UNKNOWN)
-    value = evaluator.variable(node, {name: table[name][rows] for name in names}, len(rows))
+    try:
+        value = evaluator.variable(node, {name: table[name][rows] for name in names}, len(rows))
+    except LmxError:
+        if is_open[rows].all() or not len(rows := rows[is_open[rows]]):
+            raise
+        value = evaluator.variable(node, {name: table[name][rows] for name in names}, len(rows))
     truths[rows] = _as_truths(value, f"subset's '{deparse(node)}'")
     return truths

@@ -9,14 +9,35 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing, suggestion
+from ._arrow import from_arrow
 from ._labels import is_default, match_rows
 
-Column = Any  # a NumPy array of numbers or times, or a pandas Categorical
+Column = Any  # a NumPy array of numbers or times, a pandas array of times in a zone, or a Categorical
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 class Text(pd.Categorical):
     """A factor made of a column of text, which nobody declared to be one."""
+
+
+class Mixed(Text):
+    """A column of both numbers and text. It can label groups, but as a predictor its text is more likely a slip."""
+
+
+def refuse_strays(column: Column, name: str) -> None:
+    """Refuse a column of both numbers and text."""
+    if isinstance(column, Mixed):
+        words = column.categories[pd.isna(pd.to_numeric(column.categories, errors="coerce"))]
+        raise LmxError(
+            f"Column '{name}' is neither all numbers nor all text: it holds "
+            f"{listing(map(repr, words if len(words) else column.categories), 3)}. "
+            f"Correct those cells, or for labels use factor({name})."
+        )
+
+
+def in_utc(column: Column) -> Column:
+    """Times that have a zone as plain ones in UTC. Any other column as it is."""
+    return column.tz_convert(None).to_numpy() if getattr(column, "tz", None) else column
 
 
 class Table:
@@ -110,7 +131,7 @@ def _as_series(values: Any) -> pd.Series:
         import narwhals as nw
 
         native = nw.from_native(values, series_only=True, pass_through=True)
-        return _from_narwhals(native) if isinstance(native, nw.Series) else pd.Series(values.to_pylist())
+        return _from_narwhals(native) if isinstance(native, nw.Series) else from_arrow(values)
     return pd.Series(np.array(values))
 
 
@@ -164,7 +185,7 @@ def _from_narwhals(series: Any) -> pd.Series:
     if series.dtype == nw.Enum:
         return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories, ordered=True))
     if series.dtype == nw.Categorical and series.implementation.is_pyarrow():
-        return series.to_native().to_pandas()
+        return from_arrow(series.to_native())
     return pd.Series(series.to_list(), dtype=object)
 
 
@@ -180,8 +201,8 @@ def as_column(series: pd.Series, name: str) -> Column:
     """Numbers as int64 or float64 with NaN at gaps; text and truth values as a categorical."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series.array
-    if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):
-        return pd.Categorical(series.array.__arrow_array__().to_pandas())
+    if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith(("dictionary", "string_view")):
+        return as_column(from_arrow(series.array.__arrow_array__()), name)
     kind = pd.api.types.infer_dtype(series, skipna=True)
     if kind == "integer" and not series.hasnans and series.dtype.kind in "iu":
         return series.to_numpy()
@@ -192,7 +213,9 @@ def as_column(series: pd.Series, name: str) -> Column:
     if kind == "boolean":
         return truth_values(series.to_numpy(bool, na_value=False), series.isna().to_numpy())
     if kind in ("datetime64", "datetime", "date"):
-        return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
+        zone = getattr(series[series.notna()].iloc[0], "tzinfo", None) if series.notna().any() else None
+        times = pd.DatetimeIndex(pd.to_datetime(series, utc=True)).tz_convert(zone)
+        return times.to_numpy() if zone is None else times.array
     if kind in ("timedelta64", "timedelta"):
         return pd.to_timedelta(series).to_numpy()
     if kind in ("string", "bytes", "period", "interval", "time"):
@@ -205,11 +228,18 @@ def as_column(series: pd.Series, name: str) -> Column:
         return pd.api.extensions.take(
             as_column(series[present], name), np.where(present, present.cumsum() - 1, -1), allow_fill=True
         )
+    if all(isinstance(value, str | numbers.Real) for value in series):
+        codes, levels = pd.factorize(series.map(_as_label), sort=True)
+        return Mixed.from_codes(codes, pd.Index(levels.to_numpy(object), dtype=object))
     others = [repr(value) for value in series if not isinstance(value, numbers.Real)]
     raise LmxError(
         f"Column '{name}' is neither all numbers nor all text: it holds {listing(dict.fromkeys(others), 3)}. "
         "Correct those cells, or convert the column."
     )
+
+
+def _as_label(value: Any) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def truth_values(values: np.ndarray, gaps: Any = False) -> pd.Categorical:
@@ -219,6 +249,7 @@ def truth_values(values: np.ndarray, gaps: Any = False) -> pd.Categorical:
 
 def as_numbers(column: Column, name: str) -> np.ndarray:
     """The column as doubles."""
+    refuse_strays(column, name)
     if isinstance(column, pd.Categorical):
         if column.categories.inferred_type == "boolean":
             return np.append(column.categories.to_numpy(float), np.nan)[column.codes]
@@ -241,7 +272,7 @@ def as_factor(column: Column, name: str) -> pd.Categorical:
         used = np.bincount(column.codes[column.codes >= 0], minlength=len(column.categories)) > 0
         codes = np.append(used.cumsum() - 1, -1)[column.codes]
         return pd.Categorical.from_codes(codes, column.categories[used], column.ordered)
-    codes, levels = pd.factorize(np.asarray(column), sort=True)
+    codes, levels = pd.factorize(column if getattr(column, "tz", None) else np.asarray(column), sort=True)
     whole = levels.dtype.kind == "f" and bool(np.all((np.round(levels) == levels) & (np.abs(levels) < 2**53)))
     return pd.Categorical.from_codes(codes, levels.astype(np.int64) if whole else levels)
 

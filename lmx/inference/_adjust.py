@@ -1,6 +1,6 @@
 """Tests and intervals that hold for a whole family of contrasts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,12 +30,13 @@ class Family(NamedTuple):
     method: str
     alternative: str = "two-sided"
 
-    def notes(self) -> list[str]:
-        """What a table says of it."""
+    def notes(self, by: Sequence[str]) -> list[str]:
+        """What a table says of it, if it is applied at each level of `by`."""
         notes = [f"The tests and intervals are one-sided ({self.alternative})."] * (self.alternative != "two-sided")
+        scope = f", within each level of {':'.join(by)}" if by else ""
         if self.method == "fdr":
-            return [*notes, "P-values control the false discovery rate. The intervals are Bonferroni's."]
-        adjustment = f"P-values and intervals are adjusted by the {self.method.capitalize()} method."
+            return [*notes, f"P-values control the false discovery rate{scope}. The intervals are Bonferroni's."]
+        adjustment = f"P-values and intervals are adjusted by the {self.method.capitalize()} method{scope}."
         return notes + [adjustment] * (self.method != "none")
 
     def adjusted(

@@ -44,6 +44,8 @@ def _metric(fit: Fit, kind: int) -> np.ndarray:
     if not linear(fit).adjusts_by_covariance(kind):
         return np.eye(fit.rank)
     values, vectors = np.linalg.eigh(linear(fit).uncertainty.matrix)
+    if not values.max(initial=0) > 0:
+        return np.eye(fit.rank)
     return (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T
 
 

@@ -157,6 +157,7 @@ def boxcox(fit: Fit, lambdas: Any = None, level: float = 0.95, shift: float = 0.
     """
     part_of(fit, NormalReplicates, "boxcox")
     check_probability("level", level)
+    linear(fit).warn_if_robust("boxcox")
     fit, design = by_likelihood(fit, reml=False), linear(fit).design
     if design.formula.offsets or not fit.sigma > 0:
         raise LmxError("boxcox needs a fit with residual variation and no offset, whose scale would change with λ.")

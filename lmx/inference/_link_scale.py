@@ -2,17 +2,38 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from .._errors import LmxError
+from .._errors import LmxError, quietly
+from ..formula._design import Design
+from ..formula._syntax import label
 from ..models.generalised._distribution import Distribution
 from ._log_scale import LogScale
+from ._response_scale import ResponseScale, response_scale, transformation_note
 
 
 class LinkScale(NamedTuple):
     """Differences become ratios under the log link, and odds ratios under the logit."""
 
     distribution: Distribution
+    inner: LogScale | ResponseScale | None = None  # the way back from the response, if that is transformed too
+    response: str | None = None  # a transformed one that has no way back
+
+    @classmethod
+    def of(cls, distribution: Distribution, design: Design) -> "LinkScale":
+        """Through the link, and then through any transformation of the response."""
+        if not transformation_note(design):
+            return cls(distribution)
+        try:
+            return cls(distribution, response_scale(design))
+        except LmxError:
+            return cls(distribution, response=label(design.formula.response))
+
+    @property
+    def title(self) -> str:
+        """What the means become."""
+        return self.inner.title if self.inner else "Marginal means"
 
     @property
     def has_ratios(self) -> bool:
@@ -25,17 +46,34 @@ class LinkScale(NamedTuple):
                 f"Differences on the {self.distribution.link.name} scale are no ratios of means. "
                 "Take the contrasts before back_transform()."
             )
-        return LogScale(1.0, 1.0, 0.0, "", "").ratios(table)
+        return LogScale(self._power(), 1.0, 0.0, "", "").ratios(table)
+
+    def _power(self) -> float:
+        """That to which a ratio of the response is raised, to give the ratio of the variable inside it."""
+        if self.inner is None:
+            return 1.0
+        doublings = pd.DataFrame(dict.fromkeys(("estimate", "se", "lower", "upper"), 2.0 ** np.arange(3)))
+        with quietly(), np.errstate(all="ignore"):
+            first, second = np.diff(np.log2(self.inner.means(doublings)["estimate"]))
+        if not np.isclose(first, second, 1e-10):
+            raise LmxError(
+                f"Ratios of the transformed response are no ratios of {self.inner.variable}. "
+                "Take the contrasts before back_transform()."
+            )
+        return float(first)
 
     def means(self, table: pd.DataFrame) -> pd.DataFrame:
         """Linear predictors as means."""
         from ..models.generalised._fit import through_link  # the means of other models need none of that
 
-        return through_link(self.distribution, table)
+        means = through_link(self.distribution, table)
+        return self.inner.means(means) if self.inner else means
 
     def note(self, of_ratios: bool) -> str:
         """What the table holds."""
         link = self.distribution.link.name
         means = "probabilities" if self.distribution.is_binomial else "means"
         subject = f"Ratios are of {'odds' if link == 'logit' else means}" if of_ratios else f"These are {means}"
+        of = self.inner.variable if self.inner else self.response
+        subject += f" of {of}" * (of is not None) + ", with its transformation undone too" * (self.inner is not None)
         return f"Back-transformed from the {link} scale, on which the tests are made. {subject}."

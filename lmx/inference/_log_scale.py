@@ -22,6 +22,11 @@ class LogScale(NamedTuple):
     variable: str
     argument: str
 
+    @property
+    def title(self) -> str:
+        """What the means become."""
+        return "Back-transformed means" if self.shift else "Geometric means"
+
     def ratios(self, table: pd.DataFrame) -> pd.DataFrame:
         """Differences of logarithms as ratios of the `argument`."""
         result = table.copy()
@@ -39,7 +44,8 @@ class LogScale(NamedTuple):
     def note(self, of_ratios: bool) -> str:
         """What the table holds."""
         subject = f"Ratios are of {self.argument}" if of_ratios else f"Means are of {self.variable}"
-        return f"Back-transformed from the log scale, on which the tests are made. {subject}."
+        kind = f"They rest on geometric means of {self.argument}, which lie below the arithmetic ones"
+        return f"Back-transformed from the log scale, on which the tests are made. {subject}. {kind}."
 
 
 def _with_ordered_limits(table: pd.DataFrame) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from ..formula._labels import in_order_of
 from ..formula._structure import empty_cells
 from ..models._distributions import f_p_value, t_table
 from ..models._fit import Fit
-from ..models._interface import Generalised, optional_part
+from ..models._interface import Generalised, optional_part, part_of
 from ..models._linear_part import linear
 from ..models._uncertainty import Uncertainty
 from ..report._render import Part, Printable
@@ -301,10 +301,15 @@ class Means(Printable):
         """
         part = optional_part(self._fit, Generalised)
         is_linked = part is not None and part.distribution.link.name != "identity"
-        scale = LinkScale(part.distribution) if part and is_linked else response_scale(linear(self._fit).design)
-        if not self._heading.startswith("Marginal means"):
+        design = linear(self._fit).design
+        scale = LinkScale.of(part.distribution, design) if part and is_linked else response_scale(design)
+        if self._heading.startswith("Slopes"):
             raise LmxError("Slopes cannot be back-transformed.")
-        return replace(self, _log=scale)
+        return replace(self, _log=scale, _heading=self._heading.replace("Marginal means", scale.title))
+
+    def _through_link(self) -> "Means":
+        """On the scale of the fit's own response, even if that is a transformed one."""
+        return replace(self, _log=LinkScale(part_of(self._fit, Generalised, "The link").distribution))
 
     @property
     def _joint(self) -> str:
@@ -352,15 +357,21 @@ class Means(Printable):
             tables.append(family.adjusted(table, weights.to_numpy(), covariance, self.level))
             labels += [(*key, name) for name in weights.index]
         table = pd.concat(tables).set_axis(_index(pd.DataFrame(labels, columns=[*self.by, "contrast"])))
-        notes = [*self._notes, *family.notes()]
+        notes, is_inestimable = [*self._notes, *family.notes(self.by)], table["estimate"].isna().any()
         if self._log:
             table = self._log.ratios(table) if ratios else self._log.means(table)
             notes.append(self._log.note(ratios))
+            if isinstance(self._log, LinkScale) and linear(self._fit).design.groupings:
+                notes.append("They are for a group whose effects are zero, and not averages over the groups.")
         elif (part := optional_part(self._fit, Generalised)) and part.distribution.link.name != "identity":
             notes.append(f"On the {part.distribution.link.name} scale, not the response's.")
+            notes += [
+                note.replace("On the scale of", "The response is")
+                for note in transformation_note(linear(self._fit).design)
+            ]
         else:
             notes += transformation_note(linear(self._fit).design)
-        if table["estimate"].isna().any():
+        if is_inestimable:
             empty = empty_cells(linear(self._fit).design)
             notes.append(
                 "NaN: not estimable, because of the "

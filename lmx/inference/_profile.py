@@ -15,6 +15,7 @@ from ..models._interface import (
     Rise,
     part_of,
 )
+from ..models._linear_part import linear
 from ..models._nesting import by_likelihood
 from ..report._render import Part, Printable, Section
 from ._roots import find_roots
@@ -148,6 +149,7 @@ def profile(fit: Fit) -> Profile:
     [12.2, 84.1]
     """
     part_of(fit, Profiling, "profile")
+    linear(fit).warn_if_robust("profile")
     if not fit.sigma > 0:
         raise LmxError("The fit has no residual variation, so its likelihood has no maximum to profile.")
     fit = by_likelihood(fit, reml=False)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import LmxError, check_choice, check_positive
+from .._errors import LmxError, check_choice, check_positive, warn
 from ..formula._groups import cell_codes
 from ..formula._structure import factor_codes
 from ..formula._table import as_factor
@@ -64,8 +64,10 @@ def outlier_test(fit: Fit) -> OutlierTest:
         If fewer than two residual df are left.
     """
     studentized, df = influence(fit)["studentized"].dropna(), fit.df_resid - 1.0
-    if optional_part(fit, Generalised) and np.isinf(linear(fit).uncertainty.scale_df):
+    if (generalised := optional_part(fit, Generalised)) and np.isinf(linear(fit).uncertainty.scale_df):
         df = np.inf
+    if generalised and generalised.counts_cases:
+        warn("The weights count cases, so a common outcome has a large residual. To test cases, repeat the rows.")
     if studentized.empty:
         raise LmxError("outlier_test needs at least two residual degrees of freedom.")
     studentized = studentized.iloc[np.argsort(-studentized.abs().to_numpy(), kind="stable")]
@@ -98,6 +100,7 @@ def lack_of_fit(fit: LinearFit, sigma: float | None = None) -> TestResult:
         If there are no replicates and no `sigma`, or the model has a parameter for each combination.
     """
     part_of(fit, LeastSquares, "lack_of_fit")
+    linear(fit).warn_if_robust("lack_of_fit")
     residuals, design = _residuals(fit, "lack_of_fit"), linear(fit).design
     if sigma is not None:
         check_positive("sigma", sigma)

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._errors import LmxError
+from .._errors import LmxError, warn
 from ..formula._design import Design
 from ..formula._syntax import Call, Chain, Name, Node, label, walk
 from ._log_scale import LOGARITHMS, LogScale, affine, log_scale
 
 _ENDS = ["estimate", "lower", "upper"]
+_ANGLES = (-np.pi / 2, np.pi / 2)
 _Map = Callable[[np.ndarray], np.ndarray]
 
 
@@ -21,6 +22,7 @@ class _Step(NamedTuple):
 
     undo: _Map
     slope: _Map  # of `undo`
+    limits: tuple[float, float] = (-np.inf, np.inf)  # of the function's range
 
 
 def _linear(slope: float, shift: float) -> _Step:
@@ -28,11 +30,13 @@ def _linear(slope: float, shift: float) -> _Step:
 
 
 def _power(power: float) -> _Step:
-    return _Step(lambda v: np.maximum(v, 0) ** (1 / power), lambda v: np.maximum(v, 0) ** (1 / power - 1) / power)
+    return _Step(
+        lambda v: np.maximum(v, 0) ** (1 / power), lambda v: np.maximum(v, 0) ** (1 / power - 1) / power, (0, np.inf)
+    )
 
 
 def _arcsine(v: np.ndarray) -> np.ndarray:
-    return np.clip(v, -np.pi / 2, np.pi / 2)
+    return np.clip(v, *_ANGLES)
 
 
 _EXP = _Step(np.exp, np.exp)
@@ -40,9 +44,9 @@ _FUNCTIONS = {
     "sqrt": [_power(0.5)],
     "log": [_EXP],
     "log1p": [_EXP, _linear(1, 1)],
-    "exp": [_Step(lambda v: np.log(np.maximum(v, 0)), np.reciprocal)],
+    "exp": [_Step(lambda v: np.log(np.maximum(v, 0)), np.reciprocal, (0, np.inf))],
     **dict.fromkeys(("logit", "qlogis"), [_Step(special.expit, lambda v: special.expit(v) * special.expit(-v))]),
-    **dict.fromkeys(("asin", "arcsin"), [_Step(lambda v: np.sin(_arcsine(v)), lambda v: np.cos(_arcsine(v)))]),
+    **dict.fromkeys(("asin", "arcsin"), [_Step(lambda v: np.sin(_arcsine(v)), lambda v: np.cos(_arcsine(v)), _ANGLES)]),
     **dict.fromkeys(("asinh", "arcsinh"), [_Step(np.sinh, np.cosh)]),
     **dict.fromkeys(("atanh", "arctanh"), [_Step(np.tanh, lambda v: np.cosh(v) ** -2)]),
 }
@@ -58,12 +62,18 @@ class ResponseScale(NamedTuple):
     def response(self) -> str:
         return label(self.node)
 
+    @property
+    def title(self) -> str:
+        """What the means become."""
+        return "Back-transformed means"
+
     def undone(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The variable's values, and their slopes."""
+        """The variable's values, and their slopes. A slope is NaN where no value of the variable gives that one."""
         slopes = np.ones_like(values)
         with np.errstate(all="ignore"):
             for step in _unwound(self.node)[0]:
-                values, slopes = step.undo(values), slopes * step.slope(values)
+                is_beyond = (values < step.limits[0]) | (values > step.limits[1])
+                values, slopes = step.undo(values), np.where(is_beyond, np.nan, slopes * step.slope(values))
         return values, slopes
 
     def means(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -71,6 +81,9 @@ class ResponseScale(NamedTuple):
         result, (values, slopes) = table.copy(), self.undone(table[_ENDS].to_numpy())
         result[_ENDS] = np.column_stack([values[:, 0], np.sort(values[:, 1:], axis=1)])
         result["se"] *= np.abs(slopes[:, 0])
+        if (is_beyond := np.isnan(slopes[:, 0]) & table["estimate"].notna().to_numpy()).any():
+            warn(f"{is_beyond.sum()} of the means are NaN: no {self.variable} gives such a value of {self.response}.")
+            result.loc[is_beyond, [*_ENDS, "se"]] = np.nan
         return result
 
     def ratios(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -13,6 +13,8 @@ from ._links import Link
 from ._special import log1p_over, log_gamma, log_rising
 from ._types import Array
 
+_TINY = 1e-300
+
 
 def x_log_x(x: Array) -> Array:
     """x log x, which is 0 at zero."""
@@ -37,6 +39,18 @@ class Family:
     def variance(self, mean: Array, spread: Array) -> Array:
         """That of a row of weight one, at a dispersion of one."""
         raise NotImplementedError
+
+    def variance_at(self, eta: Array, spread: Array) -> Array:
+        """`variance` at η, and never zero: in a far tail it divides a residual that has vanished too."""
+        return namespace(eta).maximum(self.variance(self.link.mean(eta), spread), _TINY)
+
+    def canonical_slope(self, eta: Array, spread: Array) -> Array:
+        """The slope of the canonical parameter along η. Times y − μ, it is the score."""
+        return self.link.slope(eta) / self.variance_at(eta, spread)
+
+    def information(self, eta: Array, spread: Array) -> Array:
+        """The expected information about η, at a weight and a dispersion of one."""
+        return self.link.slope(eta) * self.canonical_slope(eta, spread)
 
     def kernel(self, y: Array, eta: Array, spread: Array) -> Array:
         """The terms that hold η."""
@@ -68,6 +82,12 @@ class Binomial(Family):
     def variance(self, mean: Array, spread: Array) -> Array:
         return mean * (1 - mean)
 
+    def variance_at(self, eta: Array, spread: Array) -> Array:
+        return namespace(eta).maximum(self.link.mean(eta) * self.link.complement(eta), _TINY)
+
+    def canonical_slope(self, eta: Array, spread: Array) -> Array:
+        return self.link.log_odds_slope(eta)
+
     def kernel(self, y: Array, eta: Array, spread: Array) -> Array:
         return self.link.bernoulli(y, eta)
 
@@ -88,6 +108,9 @@ class Poisson(Family):
     def variance(self, mean: Array, spread: Array) -> Array:
         return mean
 
+    def canonical_slope(self, eta: Array, spread: Array) -> Array:
+        return self.link.log_mean_slope(eta)
+
     def kernel(self, y: Array, eta: Array, spread: Array) -> Array:
         return y * self.link.log_mean(eta) - self.link.mean(eta)
 
@@ -106,6 +129,9 @@ class NegativeBinomial(Poisson):
 
     def variance(self, mean: Array, spread: Array) -> Array:
         return mean * (1 + spread * mean)
+
+    def canonical_slope(self, eta: Array, spread: Array) -> Array:
+        return self.link.log_mean_slope(eta) / (1 + spread * self.link.mean(eta))
 
     def kernel(self, y: Array, eta: Array, spread: Array) -> Array:
         mean = self.link.mean(eta)

@@ -102,6 +102,9 @@ class _Rows:
     def curvature(self, eta: Array) -> Array:
         return -slope(self.score, eta)
 
+    def pearson_squares(self, eta: Array) -> Array:
+        return self.weights * (self.y - self.family.link.mean(eta)) ** 2 / self.family.variance_at(eta, self.spread)
+
     def newton_step(self, u: Array, score: Array, steps: list) -> tuple[Array, Array]:
         """The step, and the gradient that it follows."""
         gradient = self.crossing.transposed_times(self.roots, score) - u
@@ -114,7 +117,8 @@ class _Rows:
         """Curvature changes by at most about e^t as η moves by t, so this much of Newton's step goes uphill."""
         effects = self.crossing.effects(self.roots, step)
         if self.family.edge:
-            return 1 / (1 + 1.5 * jnp.abs(self.crossing.times(effects) / eta).max((0, 1)))
+            shares = jnp.where(self.weights > 0, self.crossing.times(effects) / eta, 0.0)
+            return 1 / (1 + 1.5 * jnp.abs(shares).max((0, 1)))
         pairs = zip(self.crossing.factors, effects, strict=True)
         farthest = sum((factor.reach * jnp.abs(own)).sum(0).max(0) for factor, own in pairs) + 1e-12
         return jnp.log1p(farthest) / farthest
@@ -213,17 +217,14 @@ def laplace_criterion(x: Float[Array, "d b"], design: LaplaceDesign, response: L
         value = value - 2 * _total(rows.weights * family.spread_term(rows.y, rows.spread))
     if not design.by_deviance:
         return value, Modes(u, jnp.zeros_like(value))
-    mean = family.link.mean(rows.predictor(u))
-    variance = jnp.maximum(family.variance(mean, rows.spread), jnp.finfo(mean.dtype).tiny)
-    pearson = (rows.weights * (rows.y - mean) ** 2 / variance).sum((0, 1))
+    pearson = rows.pearson_squares(rows.predictor(u)).sum((0, 1))
     return (design.weights > 0).sum() * jnp.log(value), Modes(u, pearson)
 
 
 def expected_information(x: Float[Array, "d b"], design: LaplaceDesign, response: LaplaceResponse) -> Array:
     """X'WX `[p, p, b]` of a model without group effects, at a dispersion of one."""
-    rows, link = _rows_at(x, design, response), design.family.link
-    eta = jnp.clip(rows.predictor(response.u), *link.reach)
-    weights = rows.weights * link.slope(eta) ** 2 / design.family.variance(link.mean(eta), rows.spread)
+    rows = _rows_at(x, design, response)
+    weights = rows.weights * design.family.information(rows.predictor(response.u), rows.spread)
     return jnp.einsum("ni,nb,nj->ijb", design.fixed, weights.reshape(len(design.fixed), -1), design.fixed)
 
 
@@ -233,8 +234,19 @@ def discrepancies(x: Float[Array, "d b"], design: LaplaceDesign, response: Lapla
     A row's weight stands for its trials.
     """
     rows, family = _rows_at(x, design, response), design.family
-    eta, is_real = jnp.clip(rows.predictor(response.u), *family.link.reach), rows.weights > 0
-    mean = family.link.mean(eta)
-    pearson = rows.weights * (rows.y - mean) ** 2 / family.variance(mean, rows.spread)
+    eta, is_real = rows.predictor(response.u), rows.weights > 0
     chance_of_zero = jnp.exp(rows.weights * family.kernel(0 * rows.y, eta, rows.spread))
-    return jnp.stack([pearson, is_real & (rows.y == 0), is_real * chance_of_zero]).sum((1, 2))
+    return jnp.stack([rows.pearson_squares(eta), is_real & (rows.y == 0), is_real * chance_of_zero]).sum((1, 2))
+
+
+class RowResponses(NamedTuple):
+    """Single rows, each with its own η."""
+
+    y: Float[Array, " n"]
+    eta: Float[Array, " n"]
+    spread: Float[Array, ""]
+
+
+def observed_curvatures(family: Family, rows: RowResponses) -> Float[Array, " n"]:
+    """Minus the second derivative of each row's log density along η."""
+    return -slope(lambda eta: slope(lambda at: family.kernel(rows.y, at, rows.spread), eta), rows.eta)

@@ -101,8 +101,8 @@ def proximal_newton(rows: PenalisedRows, lanes: PenalisedLanes, beta: Array, bou
     xp, family = namespace(beta, rows.y), rows.family
 
     def improve(state: Descent) -> Descent:
-        mean = family.link.mean(xp.clip(state.eta, *family.link.reach))
-        curvature = lanes.weights * family.variance(mean, 1.0)
+        mean = family.link.mean(state.eta)
+        curvature = lanes.weights * family.information(state.eta, 1.0)
         slope = rows.x.T @ (lanes.weights * (rows.y - mean))
 
         def times(step: Array) -> Array:

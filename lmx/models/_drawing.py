@@ -53,3 +53,9 @@ def resampled_counts(key: np.ndarray, numbers: np.ndarray, units: np.ndarray) ->
     count = int(units.max()) + 1
     draws = (np.random.default_rng([*key, number]).integers(count, size=count) for number in numbers)
     return np.array([np.bincount(drawn, minlength=count) for drawn in draws])[:, units]
+
+
+def resampled_cases(key: np.ndarray, numbers: np.ndarray, cases: np.ndarray) -> np.ndarray:
+    """The factor on each row's weight in each replicate, `[b, n]`, when its `cases` are drawn one by one."""
+    generators = (np.random.default_rng([*key, number]) for number in numbers)
+    return np.array([each.multinomial(int(cases.sum()), cases / cases.sum()) for each in generators]) / cases

@@ -121,6 +121,7 @@ class Fit(Printable):
 
     def _vcov(self, uncertainty: Uncertainty) -> pd.DataFrame:
         to_coef, names = self._basis.to_coef_or_nan, self._design.fixed.names
+        to_coef = np.where(np.isnan(uncertainty.variance(to_coef))[:, None], np.nan, to_coef)
         return pd.DataFrame(to_coef @ uncertainty.matrix @ to_coef.T, names, names)
 
     @property
@@ -262,7 +263,7 @@ class Fit(Printable):
         if weights is not None:
             if data is None:
                 weights, data = design.column(weights, "weights"), pd.DataFrame(index=new.index)
-            return checked_weights(as_table(data), weights)[new.complete]
+            return checked_weights(as_table(data), weights, new.complete)[new.complete]
         if data is None:
             return design.weights
         if design.weights_of is not None:
@@ -321,6 +322,10 @@ class Fit(Printable):
         values = np.append(np.where(self._basis.kept, self._coef, np.nan), others)
         return pd.Series(values, [*self._design.fixed.names, *others.index])
 
+    def _heading(self) -> np.ndarray | None:
+        """How `_estimates` go on for ever under separation. None for a model that cannot separate."""
+        return None
+
     def _estimates_root(self) -> np.ndarray:
         """How `_estimates` move along independent directions of one standard error. NaN where that is unknown."""
         values, axes = np.linalg.eigh(np.nan_to_num(self._uncertainty.matrix))
@@ -345,6 +350,8 @@ class Fit(Printable):
             parts.append(Section("Steps", self.steps, labelled=False))
         if self.aliased:
             parts.append(f"Aliased, so not estimated: {listing(self.aliased)}")
+        if self._uncertainty.label and (self.se.isna() & self.coef.notna()).any():
+            parts.append("NaN: each cluster has coefficients of its own, and nothing shows how those vary.")
         return parts
 
 

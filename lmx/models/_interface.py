@@ -185,11 +185,12 @@ class Deletion(Part, ABC):
 class Outcome(NamedTuple):
     """Refits in the data's units, one along the first axis."""
 
-    values: np.ndarray  # the coefficients, infinite under separation; then the variance parameters
+    values: np.ndarray  # the coefficients, then the variance parameters; under separation, where the search ended
     se: np.ndarray  # without columns, unless they come free or were asked for
     loglik: np.ndarray
     status: np.ndarray  # positions in STATUSES
     amplification: np.ndarray  # about how many times the arithmetic's rounding is in the results
+    heading: np.ndarray | None = None  # how the values of a separated refit go on for ever; else zero
 
 
 class Contrasts(NamedTuple):
@@ -271,6 +272,11 @@ class Generalised(Part, ABC):
     def by_deviance(self) -> bool:
         """Whether the dispersion is Pearson's, so that differences of deviance over it are tested by F."""
 
+    @property
+    @abstractmethod
+    def counts_cases(self) -> bool:
+        """Whether each row stands for as many like cases as its weight says."""
+
     @abstractmethod
     def is_drawable(self) -> bool:
         """Whether the fit describes a distribution that responses can be drawn from."""
@@ -293,6 +299,7 @@ class Validation(Part, ABC):
 
     values: pd.Index | None = None
     distribution: "Distribution | None" = None  # whose deviance takes the place of the squared error
+    counts_cases = False  # whether each row stands for as many like cases as its weight says
 
     @property
     @abstractmethod
@@ -332,9 +339,11 @@ class Validation(Part, ABC):
         """The model at one of the values, which may have been chosen among rivals."""
         return self.fit
 
-    def leak(self) -> str | None:
-        """What it learned from all rows and cannot learn again in each fold."""
-        return None
+    def caveats(self, by_row: bool) -> list[str]:
+        """Why the held-out error may mislead. `by_row` says whether the folds were drawn over single rows."""
+        if not (by_row and self.counts_cases):
+            return []
+        return ["The weights count cases, and each row's are held out together. To hold out cases, repeat the rows."]
 
 
 class GroupDeletion(Part, ABC):

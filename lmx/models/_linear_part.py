@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from .._errors import warn
 from ..formula._design import Design
 from ..formula._terms import Formula
 from ._fit import Fit
@@ -33,6 +34,15 @@ class Linear(Part):
     def robust(self) -> str | None:
         """The name of the covariance that replaces the model's own in Wald tests, if any."""
         return self.uncertainty.label and self.uncertainty.label.split()[0]
+
+    def warn_if_robust(self, function: str) -> None:
+        """For an analysis that takes the model's own errors at their word."""
+        if self.robust:
+            ignored = "unequal variances" if self.uncertainty.clusters is None else "the clusters"
+            warn(
+                f"The {self.robust} robust covariance is not used: {function} assumes the model's own errors, and "
+                f"ignores {ignored}. table, hypothesis, anova and emmeans use it."
+            )
 
     def uncertainty_by(self, ddf: str) -> Uncertainty:
         """The uncertainty under "satterthwaite" or "kenward-roger"."""
@@ -81,10 +91,17 @@ class FitValidation(Validation, ABC):
     def data(self) -> Design:
         return self.fit._design
 
-    def leak(self) -> str | None:
-        if self.data.weights_of is None:
-            return None
-        return "The weights were estimated from all rows, held-out ones included, so the error may be too small."
+    def caveats(self, by_row: bool) -> list[str]:
+        caveats = super().caveats(by_row)
+        if self.data.weights_of is not None:
+            caveats.append(
+                "The weights were estimated from all rows, held-out ones included, so the error may be too small."
+            )
+        if by_row and self.fit._uncertainty.clusters is not None:
+            caveats.append(
+                "The folds split the clusters of the robust covariance. For new clusters, pass them as groups=."
+            )
+        return caveats
 
 
 PARTS = [Linear]

@@ -88,8 +88,7 @@ def _by_scoring(
     u, moved = np.zeros((len(y), loadings.shape[1] // len(y))), np.zeros_like(y)
     for _ in range(_MOST_STEPS):
         eta = fixed + moved
-        slope = distribution.link.slope(np.clip(eta, *distribution.link.reach))
-        working = moved + (y - distribution.mean(eta)) / slope
+        working = moved + distribution.working_residuals(y, eta)
         step = _solved(loadings, weights * distribution.working_weights(eta, spread), working) - u  # type: ignore[arg-type]
         change = (loadings @ step.ravel()).reshape(y.shape)
         # No row's η moves by more than one, or by more than half the way to the edge of its range.

@@ -10,6 +10,7 @@ from ..formula._design import Design
 from ._basis import regress
 from ._interface import LeastSquares, part_of
 from ._lm import LinearFit, fit_linear
+from .robust._robust import as_robust_as
 
 _MOST_ITERATIONS = 200
 
@@ -48,14 +49,15 @@ def reweight(fit: LinearFit, on: str | None = None, method: str = "absolute", it
     check_choice("method", method, ("absolute", "squared"))
     power = 1 if method == "absolute" else 2
     columns = None if on is None else fit._design.further_design(on, "on")
+    original = fit
     for _ in range(_MOST_ITERATIONS if iterations is None else check_count("iterations", iterations)):
         before = fit._design.weights
         fit = _reweighted(fit, columns, power, method)
         if np.allclose(before, fit._design.weights, rtol=1e-9, atol=0):
-            return fit
+            return as_robust_as(fit, original)
     if iterations is None:
         warn(f"The weights had not settled after {_MOST_ITERATIONS} iterations.")
-    return fit
+    return as_robust_as(fit, original)
 
 
 @dataclass(frozen=True, eq=False)

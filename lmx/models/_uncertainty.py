@@ -43,6 +43,11 @@ class Uncertainty:
         return None
 
     @property
+    def clusters(self) -> np.ndarray | None:
+        """Each row's cluster, if the covariance is cluster-robust."""
+        return None
+
+    @property
     def classical(self) -> "Uncertainty":
         """The model's own."""
         return self

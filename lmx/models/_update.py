@@ -6,15 +6,19 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .._errors import LmxError, suggestion
 from ..formula._design import Design
 from ..formula._evaluate import callable_names
+from ..formula._labels import is_default
 from ..formula._revise import revised
 from ..formula._syntax import label, parse, walk
+from ..formula._table import Table, as_table
 from ._fit import Fit
 from ._interface import Refitting, part_of
 from ._lm import lm
+from .errors._bound import Structure, names_in
 from .generalised._glm import glm
 from .generalised._glmer import glmer
 from .gls._gls import gls
@@ -58,19 +62,46 @@ def update(fit: F, formula: str | None = None, **options: Any) -> F:
     """
     part_of(fit, Refitting, "update")
     design, maker = fit._design, _MAKERS[fit.maker]
-    known = list(inspect.signature(maker).parameters)
+    sandwich = fit._uncertainty if isinstance(fit._uncertainty, Sandwich) else None
+    known = [*inspect.signature(maker).parameters, *["cluster"] * (sandwich is not None)]
     for name in options:
         if name not in known:
             raise LmxError(f"{fit.maker} has no argument '{name}'. {suggestion(name, known)}")
     kept = {"data": design.table, "functions": design.evaluator.functions, **_by_row(design, options), **fit._options()}
     if "family" in options:
         del kept["link"]
+    kept |= {"cluster": sandwich.cluster} if sandwich else {}
+    arrays = {
+        name: array for name in kept.keys() - options.keys() if (array := _array_in(name, kept[name])) is not None
+    }
+    if "data" in options:
+        _require_labels(arrays, as_table(options["data"]))
     arguments = kept | options
+    cluster = arguments.pop("cluster", None)
     functions = arguments["functions"] or {}
     text = _formula(design, formula, functions)
     result = maker(text, **({"contrasts": _contrasts(design, text, functions)} | arguments))
-    sandwich = fit._uncertainty
-    return robust(result, sandwich.cluster, sandwich.kind) if isinstance(sandwich, Sandwich) else result
+    if not np.array_equal(result._design.rows, design.rows):
+        _require_labels(
+            {name: each for name, each in arrays.items() if np.shape(each)[0] < len(design.table)}, design.table
+        )
+    return robust(result, cluster, sandwich.kind) if sandwich else result
+
+
+def _array_in(name: str, value: Any) -> Any:
+    """What an argument holds for each row, where it does not name a column."""
+    if isinstance(value, Structure):
+        return next((array for own in vars(value).values() if (array := _array_in("cluster", own)) is not None), None)
+    speaks_of_rows = name in ("weights", "offset", "subset", "cluster", "v")
+    return value if speaks_of_rows and np.ndim(value) and not names_in(value) else None
+
+
+def _require_labels(arrays: dict[str, Any], table: Table) -> None:
+    """Values for the old rows can be matched to other rows only by labels that are more than a count."""
+    for name, array in arrays.items():
+        is_labelled = isinstance(array, pd.Series | pd.DataFrame) and table.labelled and not is_default(table.index)
+        if not (is_labelled and array.index.is_unique and table.index.isin(array.index).all()):
+            raise LmxError(f"The fit's {name} was an array for the old rows. With new data, pass {name}= too.")
 
 
 def _by_row(design: Design, options: dict[str, Any]) -> dict[str, Any]:
@@ -78,11 +109,7 @@ def _by_row(design: Design, options: dict[str, Any]) -> dict[str, Any]:
         raise LmxError(
             "The weights were estimated for this model. Update the fit that they came from, and reweight it."
         )
-    kept = {name: getattr(design.by_row, name) for name in ("weights", "offset", "subset") if name not in options}
-    for name, value in kept.items():
-        if "data" in options and isinstance(value, np.ndarray):
-            raise LmxError(f"The fit's {name} was an array for the old rows. With new data, pass {name}= too.")
-    return kept
+    return {name: getattr(design.by_row, name) for name in ("weights", "offset", "subset")}
 
 
 def _formula(design: Design, change: str | None, functions: Any) -> str:

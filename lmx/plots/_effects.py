@@ -29,7 +29,7 @@ from ._canvas import GUIDE, OUTLINED, height_for, intervals, legend, panels, poi
 
 def _on_response_scale(result: Means, fit: Fit) -> pd.DataFrame:
     part = optional_part(fit, Generalised)
-    return result.back_transform().table if part and part.distribution.link.name != "identity" else result.table
+    return result._through_link().table if part and part.distribution.link.name != "identity" else result.table
 
 
 def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:

@@ -19,6 +19,8 @@ from ..models.paths._spectral import ComponentsPath
 from ..resampling._cross_validate import CrossValidation
 from ._canvas import GUIDE, height_for, intervals, legend, require, single, titled
 
+_SCORES = {"mse": "Mean squared error", "deviance": "Mean deviance"}
+
 
 def _tuning_axis(ax: Axes, values: pd.Index) -> str:
     if values.dtype.kind == "i":
@@ -46,7 +48,7 @@ def path(result: Path, named: int = 8, ax: Axes | None = None) -> Axes:
         Those that it drew on.
     """
     tuned = part_of(result, Tuned, "plots.path")
-    ax, coef = single(ax), tuned.path.coef.iloc[:, 1:].sort_index() * tuned.data.x.std(0)
+    ax, coef = single(ax), tuned.path.coef.iloc[:, 1:].sort_index() * tuned.data.column_sds()
     coef = coef.loc[:, coef.any()]
     order = np.argsort(-coef.abs().sum().to_numpy(), kind="stable")
     rest = [np.column_stack([coef.index, coef.iloc[:, j]]) for j in order[named:]]
@@ -73,26 +75,27 @@ def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
         Those that it drew on.
     """
     require(result, CrossValidation, "cross_validation", "cross_validate")
-    table = result.table
+    score = result.table.columns[0]
+    table, title = result.table.rename(columns={score: "score"}), f"{_SCORES[score]} ± se"
     tunings = [candidate.values for candidate in result._candidates if candidate.values is not None]
     if len(tunings) < len(result._candidates):
         ax = single(ax, height_for(len(table)))
-        intervals(ax, table["mse"], table["mse"] - table["se"], table["mse"] + table["se"])
+        intervals(ax, table["score"], table["score"] - table["se"], table["score"] + table["se"])
         ax.axvline(table.iloc[result._best].sum(), **GUIDE)
-        return titled(ax, "Mean squared error ± se", title="Cross-validation")
+        return titled(ax, title, title="Cross-validation")
     handles: dict[Any, Any] = {}
     ax, values = single(ax), table.index.get_level_values(-1)
     for name, curve in table.groupby(level=0, sort=False) if table.index.nlevels > 1 else [(None, table)]:
         curve = curve.set_axis(curve.index.get_level_values(-1)).sort_index()
-        (line,) = ax.plot(curve["mse"], marker="." if len(curve) < 20 else "")
-        ax.fill_between(curve.index, curve["mse"] - curve["se"], curve["mse"] + curve["se"], alpha=0.2, linewidth=0)
+        (line,) = ax.plot(curve["score"], marker="." if len(curve) < 20 else "")
+        ax.fill_between(curve.index, curve["score"] - curve["se"], curve["score"] + curve["se"], alpha=0.2, linewidth=0)
         handles |= {} if name is None else {name: line}
     if len(kinds := {tuning.name for tuning in tunings}) == 1:
         values = values.rename(kinds.pop())
     handles["best"] = ax.axvline(values[result._best], color="k", linewidth=0.9)
     handles["within one se"] = ax.axvline(values[result._simplest], **GUIDE)
     legend(ax, list(handles.values()), list(handles))
-    return titled(ax, _tuning_axis(ax, values), "Mean squared error ± se", "Cross-validation")
+    return titled(ax, _tuning_axis(ax, values), title, "Cross-validation")
 
 
 def scree(result: Components | ComponentsPath, ax: Axes | None = None) -> Axes:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_choice
+from .._errors import LmxError, check_choice, listing, warn
 from ..models._interface import (
     FAILED,
     Outcome,
@@ -16,7 +16,7 @@ from ..models._interface import (
     part_of,
 )
 from ..models._linear_part import linear
-from ..models.robust._clusters import cluster_codes
+from ..models.robust._clusters import cluster_codes, lone_directions
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import Items, Job, collect, replicate_numbers
@@ -55,7 +55,7 @@ def bootstrap(
         Repeats the result.
     method : str, optional
         "parametric", "residual", "wild" or "case". The first is the default; `lm` also takes the others. With
-        `cluster`, "case" (the default) or "wild".
+        `cluster`, "case" (the default) or "wild". A robust fit is resampled by its clusters, or else by "wild".
     statistic : function, optional
         A JAX function of one replicate's estimates `e`, as `e["x"]`, `e[1]`, `e.coef`, `e.varcomp` or `e.sigma`. In
         a parametric bootstrap `e.ranef["g"]` is the group effects, as levels by effects. The number, array or dict
@@ -117,20 +117,25 @@ def bootstrap(
         estimate = pd.concat([estimate, with_effects.of_parent(estimate)])
     job = in_enough_precision(functools.partial(make_job, model), options)
 
+    def of_replicates(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+        if with_effects is not None:
+            return with_effects.of_replicates(outcome)
+        assert further is not None
+        return further.in_the_limit(outcome.values, outcome.heading)
+
     def finish(outcome: Outcome) -> Bootstrap:
         draws, loglik, status = labelled(outcome, pd.RangeIndex(start, start + len(outcome.status)), model)
-        if further is not None:
-            values = further(draws)
+        signs = [np.zeros(draws.shape, np.int8) if outcome.heading is None else np.sign(outcome.heading)]
+        if statistic is not None:
+            values, own_signs = of_replicates(outcome)
             values[outcome.status == FAILED] = np.nan
-            draws = pd.concat([draws, values], axis=1)
-        if with_effects is not None:
-            draws = pd.concat([draws, with_effects.of_replicates(outcome, draws.index)], axis=1)
+            draws = pd.concat([draws, pd.DataFrame(values, draws.index, estimate.index[len(names) :])], axis=1)
+            signs.append(own_signs)
         se: Any = outcome.se
         if se.shape[1] < len(fit.coef):
             again = Options(progress, count=len(draws))
             se = functools.partial(_standard_errors, make_job, model, items, again)
-        coef = outcome.values[:, : len(fit.coef)]
-        infinite = np.where(np.isinf(coef), np.sign(coef), 0).astype(np.int8) if np.isinf(coef).any() else None
+        infinite = np.hstack(signs).astype(np.int8) if signs[0].any() else None
         return Bootstrap(draws, loglik, status, estimate, scheme.name, seed, model.pivot_se(), se, infinite)
 
     return collect(job, items, options, finish)
@@ -146,19 +151,30 @@ class _Scheme(NamedTuple):
 
     @classmethod
     def of(cls, model: Replicates, method: str | None, cluster: Any, held: bool, seed: int) -> "_Scheme":
-        if cluster is None:
-            chosen = model.methods[0] if method is None else method
+        part = linear(model.fit)
+        has_clusters = part.uncertainty.clusters is not None and method in (None, "case", "wild") and not held
+        if cluster is None and not has_clusters:
+            usual = "wild" if part.robust and "wild" in model.methods else model.methods[0]
+            chosen = usual if method is None else method
             is_plain = len(model.methods) > 1
             check_choice(
                 "method" if is_plain else "For a fit with correlated rows and no cluster=, method",
                 chosen,
                 model.methods,
             )
+            if chosen in ("parametric", "residual"):
+                part.warn_if_robust(f"the {chosen} bootstrap")
             return cls(chosen, None, held, seed)
         check_choice("With cluster, method", method, (None, "case", "wild"))
         if held:
             raise LmxError("effects='hold' is for the parametric bootstrap. Leave it out with cluster.")
-        return cls(method or "case", cluster_codes(model.fit, cluster), held, seed)
+        codes = cluster_codes(model.fit, cluster)
+        if (is_alone := lone_directions(model.fit, codes).bear_on(part.basis.to_coef)).any():
+            warn(
+                f"{listing(model.fit.coef.index[is_alone])} rests on a single cluster, whose own variation no "
+                "resampling of clusters can see: its interval is too narrow."
+            )
+        return cls(method or "case", codes, held, seed)
 
     @property
     def name(self) -> str:

@@ -168,12 +168,14 @@ def cross_validate(
     if len(losses := dict.fromkeys(candidate.loss_name for candidate in candidates)) > 1:
         raise LmxError(f"These fits are scored by different measures ({listing(losses)}), so they cannot be rivals.")
     data, options, seed = datasets[0], Options(progress, devices), resolve_seed(seed)
-    # What was learned from all responses, and is not learned again in each fold, flatters the error.
-    for leak in dict.fromkeys(filter(None, (candidate.leak() for candidate in candidates))):
-        warn(leak)
     _require_room(candidates, data.n, folds, repeats)
     whole = [codes for candidate in candidates if (codes := candidate.whole_groups()) is not None]
     plan = make_folds(data.table, data.rows, folds, groups, repeats, seed, whole)
+    by_row = (
+        groups is None and not whole and (plan.count == data.n or np.ndim(folds) == 0 and not isinstance(folds, str))
+    )
+    for caveat in dict.fromkeys(caveat for candidate in candidates for caveat in candidate.caveats(by_row)):
+        warn(caveat)
     held_out = [_held_out(candidate, plan, options) for candidate in candidates]
     if short := sum(result.short for results in held_out for result in results):
         warn(f"The solver stopped short in {short:,} of the folds' fits, so their errors are approximate.")

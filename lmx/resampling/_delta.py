@@ -58,6 +58,7 @@ def delta_method(fit: Fit, statistic: Callable[[Any], Any], level: float = 0.95)
     se = np.where(is_lost, np.nan, np.linalg.norm(slopes[:, ~is_unknown] @ root[~is_unknown], axis=1))
     on_effects = np.nan_to_num(slopes[:, :count]) @ part.basis.to_coef
     df = np.where(slopes[:, count:].any(1), np.inf, part.uncertainty.df(on_effects))
+    se[np.isnan(part.uncertainty.variance(on_effects))] = np.nan
     notes = [f"NaN: there is no standard error for {listing(estimates.index[is_unknown])}."] * bool(is_lost.any())
     table = t_table(values.to_numpy(), se, df, level, values.index)
     return noted(table, f"Delta method, with {100 * level:g}% intervals", notes)

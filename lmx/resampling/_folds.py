@@ -9,6 +9,7 @@ from ..formula._design import fitted_column
 from ..formula._groups import nested_in
 from ..formula._table import Table, as_factor
 from ..models._folds import Folds
+from ..runtime._seeds import generator_for
 
 
 def make_folds(
@@ -44,7 +45,7 @@ def _given_folds(labels: np.ndarray, repeats: int) -> Folds:
 
 
 def _random_folds(units: np.ndarray, kind: str, count: int, repeats: int, seed: int) -> Folds:
-    available, generator = int(units.max()) + 1, np.random.default_rng(seed)
+    available, generator = int(units.max()) + 1, generator_for("folds", seed)
     if count > available:
         raise LmxError(f"folds is {count}, more than the {available} {kind}. Use at most {available}, or folds='loo'.")
     return Folds(np.array([(generator.permutation(available) % count)[units] for _ in range(repeats)]), count)

@@ -76,6 +76,7 @@ def bootstrap_lrt(
     """
     for fit in (null, alternative):
         part_of(fit, Replicates, "bootstrap_lrt")
+    linear(alternative if linear(alternative).robust else null).warn_if_robust("bootstrap_lrt")
     require_same_data([linear(null).design, linear(alternative).design])
     require_like_responses([null, alternative], "bootstrap_lrt")
     numbers, seed = replicate_numbers(n, start), resolve_seed(seed)

@@ -8,11 +8,13 @@ import pandas as pd
 from scipy import sparse
 
 from .._errors import Interrupted, check_probability, warn
+from ..models._drawing import resampled_cases, resampled_counts
 from ..models.paths._parts import Tuned
 from ..report._render import Part, Printable, Section
 from ..runtime._batches import Options
 from ..runtime._jobs import in_batches
 from ..runtime._memory import require_memory
+from ..runtime._seeds import random_key
 from ._replicates import status_counts
 
 _DOUBLES_PER_NONZERO = 3  # a value and its position, held twice while the replicates are joined
@@ -93,16 +95,17 @@ class PathBootstrap(Printable):
 
 def bootstrap_path(path: Tuned, numbers: np.ndarray, seed: int, options: Options) -> PathBootstrap:
     """Resample rows, with a drawn row's count as its weight, and solve the whole path for each replicate."""
-    data, refit = path.data, path.resampler(options)
+    data, refit, key = path.data, path.resampler(options), random_key(seed)
 
     def require_room(nonzeros: float) -> None:
         doubles = len(numbers) * (_DOUBLES_PER_NONZERO * nonzeros + _RECORD_DOUBLES)
         require_memory(doubles, f"Keeping {len(numbers):,} paths", "Bootstrap path.at(value), or use start=.")
 
     def solve(replicates: np.ndarray) -> list[_Replicate]:
-        drawn = (np.random.default_rng([seed, number]).integers(data.n, size=data.n) for number in replicates)
-        counts = np.array([np.bincount(rows, minlength=data.n) for rows in drawn])
-        coef, short = refit(counts)
+        if (cases := path.case_counts) is None:
+            coef, short = refit(resampled_counts(key, replicates, np.arange(data.n)))
+        else:
+            coef, short = refit(resampled_cases(key, replicates, cases))
         require_room(np.count_nonzero(coef) / len(coef))
         status = np.where(short.any(1), "failed", np.where(np.isnan(coef[:, 0]).any(1), "singular", "ok"))
         return [_Replicate(sparse.csr_array(one.reshape(1, -1)), own) for one, own in zip(coef, status, strict=True)]

@@ -69,8 +69,8 @@ class Refitted(Printable):
 def labelled(outcome: Outcome, index: pd.Index, model: Replicates) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
     """`draws`, `loglik` and `status`."""
     values = outcome.values
-    if (outcome.status == SEPARATED).any():
-        values = np.where(np.isinf(values) & (np.arange(values.shape[1]) < len(model.fit.coef)), np.nan, values)
+    if outcome.heading is not None and (outcome.status == SEPARATED).any():
+        values = np.where(outcome.heading == 0, values, np.nan)
     return (
         pd.DataFrame(values, index, linear(model.fit).estimates().index, copy=False),
         pd.Series(outcome.loglik, index, name="loglik"),
@@ -98,7 +98,7 @@ class Bootstrap(Refitted):
     seed: int
     _se: np.ndarray  # the parent's standard errors of the coefficients
     _replicate_se: np.ndarray | Callable[[], np.ndarray]  # or the means to find them, where they cost much
-    _infinite: np.ndarray | None = None  # the sign of each coefficient that separation made infinite, else 0
+    _infinite: np.ndarray | None = None  # the sign of each draw that separation made infinite, else 0
 
     @cached_property
     def _pivots(self) -> np.ndarray:
@@ -106,12 +106,11 @@ class Bootstrap(Refitted):
         return (self.draws.to_numpy()[:, :p] - self.estimate.to_numpy()[:p]) / se
 
     def _with_infinite(self) -> np.ndarray:
-        """The draws, with each separated coefficient at the end where it belongs."""
+        """The draws, with each separated one at the end where it belongs."""
         draws = self.draws.to_numpy()
         if self._infinite is None:
             return draws
-        signs = np.pad(self._infinite, ((0, 0), (0, draws.shape[1] - len(self._se))))
-        return np.where(signs != 0, np.copysign(np.inf, signs), draws)
+        return np.where(self._infinite != 0, np.copysign(np.inf, self._infinite), draws)
 
     def confint(self, level: float = 0.95, method: str = "percentile") -> NotedTable:
         """Give an interval for each estimate.

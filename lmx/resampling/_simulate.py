@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_choice, warn
-from ..formula._table import Table, as_numbers
+from .._errors import check_choice, warn
 from ..models._drawing import drawing
 from ..models._fit import Fit
 from ..models._interface import (
@@ -23,6 +22,7 @@ from ..runtime._memory import require_memory
 from ..runtime._seeds import random_key, resolve_seed
 from ._precision import in_enough_precision
 from ._replicates import Refitted, labelled
+from ._response_table import response_matrix
 from ._response_tests import Given
 
 
@@ -128,7 +128,7 @@ def refit(
     (100, 3)
     """
     model = part_of(fit, Replicates, "refit")
-    y, labels = _response_matrix(fit, responses)
+    y, labels = response_matrix(linear(fit).design, responses)
     options = Options(progress, devices, dtype, len(labels))
     job = in_enough_precision(model.refit_given, options)
 
@@ -137,28 +137,3 @@ def refit(
         return Refitted(*labelled(outcome, labels[:done], model), _given=Given(fit, y[:, :done], progress))
 
     return collect(job, lambda first, stop: y[:, first:stop].T, options, finish)
-
-
-def _response_matrix(fit: Fit, responses: Any) -> tuple[np.ndarray, pd.Index]:
-    design = linear(fit).design
-    is_labelled = isinstance(responses, pd.Series | pd.DataFrame)
-    if isinstance(responses, np.ndarray | list | pd.Series) or hasattr(responses, "__array_namespace__"):
-        if np.ndim(responses) not in (1, 2):
-            raise LmxError("responses must be a table or a matrix, with one response in each column.")
-        if isinstance(responses, np.ma.MaskedArray):
-            responses = np.ma.filled(responses.astype(float), np.nan)
-        responses = pd.DataFrame(responses if is_labelled else np.asarray(responses), copy=False)
-    if isinstance(responses, pd.DataFrame) and all(dtype.kind in "fiu" for dtype in responses.dtypes):
-        y, labels, index = responses.to_numpy(float, na_value=np.nan), responses.columns, responses.index
-    else:
-        table = Table(responses)
-        columns = [as_numbers(table[name], name) for name in table.names]
-        y, labels, index = np.reshape(columns, (len(columns), len(table))).T, pd.Index(table.names), table.index
-        is_labelled = table.labelled
-    if not y.size or (not is_labelled and len(y) not in (design.n, len(design.table))):
-        raise LmxError(f"responses has {len(y)} rows and {y.shape[1]} columns, but the fit has {design.n} rows.")
-    rows = design.table.locate_rows(index, design.rows, "responses") if is_labelled else design.rows
-    if (is_labelled or len(y) != design.n) and not np.array_equal(rows, np.arange(len(y))):
-        y = y[rows]
-    # `tests` reads them again, by when the caller may have changed an array of their own.
-    return y.copy() if y.base is not None else y, labels

@@ -9,12 +9,12 @@ from scipy import special
 from .._errors import LmxError, check_choice, check_count
 from ..models._drawing import drawing
 from ..models._fit import Fit
-from ..models._interface import Generalised, Replicates, part_of
+from ..models._interface import Generalised, Replicates, optional_part, part_of
 from ..models._linear_part import linear
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import collect, replicate_numbers
-from ..runtime._seeds import random_key, resolve_seed
+from ..runtime._seeds import generator_for, random_key, resolve_seed
 from ._lrt import ResampledTest
 
 _BLOCK_DOUBLES = 2**22
@@ -46,14 +46,15 @@ def quantile_residuals(fit: Fit, n: int = 1000, seed: int | None = None, *, effe
     model, seed = part_of(fit, Replicates, "quantile_residuals"), resolve_seed(seed)
     design, options = linear(fit).design, Options(count=check_count("n", n))
     check_choice("effects", effects, ("redraw", "hold"))
-    source = model.responses(random_key(seed), held=effects == "hold" and bool(design.groupings))
+    _refuse_counted_cases(fit, "quantile_residuals")
+    source = model.responses(random_key(seed, "quantile residuals"), held=effects == "hold" and bool(design.groupings))
     draw, (below, tied, drawn) = drawing(source, design.n, options).run, np.zeros((3, design.n))
     for numbers in np.array_split(np.arange(n, dtype=np.uint32), min(n * design.n // _BLOCK_DOUBLES + 1, n)):
         excess = draw(numbers)[:, : design.n] - design.y
         is_tie = np.abs(excess) <= _TIE * np.abs(design.y)
         below, tied = below + np.sum((excess < 0) & ~is_tie, axis=0), tied + is_tie.sum(0)
         drawn = drawn + np.isfinite(excess).sum(0)
-    ranks = below + np.random.default_rng(seed).uniform(size=design.n) * (tied + 1)
+    ranks = below + generator_for("ties", seed).uniform(size=design.n) * (tied + 1)
     return pd.Series(special.ndtri(ranks / (drawn + 1)), design.index, name="quantile")
 
 
@@ -124,6 +125,14 @@ def zero_inflation_test(
     return _test("Excess zeros", ratio, np.array(ratios), alternative, seed, note)
 
 
+def _refuse_counted_cases(fit: Fit, function: str) -> None:
+    if (part := optional_part(fit, Generalised)) and part.counts_cases:
+        raise LmxError(
+            f"These weights count cases, and {function} judges each row as one draw. Repeat the rows; "
+            "or, if the weights are trials, give the response as cbind(successes, failures)."
+        )
+
+
 def _discrepancies(
     fit: Fit, n: int, seed: Any, alternative: str, options: Options, function: str
 ) -> tuple[np.ndarray, np.ndarray, int]:
@@ -132,6 +141,7 @@ def _discrepancies(
     distribution = part.distribution
     if distribution.has_dispersion:
         raise LmxError(f"{function} needs counts with a distribution, not the {distribution.name} family.")
+    _refuse_counted_cases(fit, function)
     if distribution.is_binomial and np.all(linear(fit).design.weights == 1):
         raise LmxError(f"{function} can tell nothing from single trials. Add them up by group, with cbind.")
     options = options.of(n)

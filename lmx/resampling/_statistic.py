@@ -11,7 +11,9 @@ import pandas as pd
 from .._errors import LmxError, suggestion
 from ..formula._labels import position_of
 from ..runtime._compile import BatchedLapack, users_program
+from ..runtime._sizes import padded
 
+_SETTLED = 1e-6
 _ROWS = 1024
 _MOST_VALUES = 2**22
 
@@ -98,6 +100,25 @@ class Statistic:
         # Repeats fill the last chunk: the function may loop for ever on values that no fit gives.
         pieces = [self._program(np.resize(values[at : at + size], self._shape)) for at in range(0, len(values), size)]
         return pd.DataFrame(np.concatenate(pieces)[: len(values)], estimates.index, self.columns)
+
+    def in_the_limit(self, values: np.ndarray, heading: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The function where each row of values is heading; NaN where it is infinite there, and those signs."""
+        result = self(pd.DataFrame(values)).to_numpy(copy=True)
+        signs = np.zeros(result.shape, np.int8)
+        if heading is None or not (moves := heading.any(1)).any():
+            return result, signs
+        heading = padded(heading[moves], values[moves].shape)
+        near, (middle, far) = (
+            result[moves],
+            (self(pd.DataFrame(values[moves] + k * heading)).to_numpy() for k in (2, 8)),
+        )
+        far = np.where(np.isnan(far), middle, far)  # a ratio of two overflows
+        with np.errstate(invalid="ignore"):
+            # Each point is three times as far out as the last, so even a logarithm keeps its pace.
+            keeps_pace = np.abs(far - middle) > np.maximum(0.9 * np.abs(middle - near), _SETTLED * (1 + np.abs(near)))
+            signs[moves] = np.where(np.isinf(far), np.sign(far), np.where(keeps_pace, np.sign(far - middle), 0))
+        result[moves] = np.where(signs[moves] == 0, far, np.nan)
+        return result, signs
 
     def jacobian(self, estimates: np.ndarray) -> np.ndarray:
         """The slopes of each value along each estimate."""

@@ -11,10 +11,10 @@ from ..models._fit import Fit
 from ..models._interface import part_of
 from ..models._marginal import Marginal
 from ..models._normal_replicates import NormalReplicates
-from ..models.robust._clusters import cluster_codes, cluster_products, cluster_sums
+from ..models.robust._clusters import cluster_codes, cluster_products, cluster_sums, lone_directions
 from ..models.robust._resampling import RADEMACHER, WEBB
 from ..models.robust._robust import estimating_columns
-from ..runtime._seeds import resolve_seed
+from ..runtime._seeds import generator_for, resolve_seed
 from ._lrt import ResampledTest
 
 _BLOCK_DOUBLES = 2**21
@@ -69,6 +69,11 @@ def wild_cluster_test(
     (rows, departures), clusters = independent_hypothesis(fit, C, rhs), int(codes.max()) + 1
     if len(rows) >= clusters:
         raise LmxError(f"{clusters} clusters cannot test {len(rows)} restrictions at once.")
+    if (lone := lone_directions(fit, codes)).bear_on(rows).any():
+        cause = "The hypothesis rests on coefficients that a single cluster decides, whose variation cannot be seen"
+        if lone.in_every_cluster:
+            raise LmxError(f"{cause}. It takes several clusters for each comparison.")
+        warn(f"{cause}: do not trust the p-value.")
     x, u = estimating_columns(marginal)
     unscaled = np.linalg.inv(x.T @ marginal.precise_columns())
     restricted = marginal.residuals() + x @ unscaled @ rows.T @ np.linalg.solve(rows @ unscaled @ rows.T, departures)
@@ -82,7 +87,7 @@ def wild_cluster_test(
 
     points = WEBB if weights == "webb" else RADEMACHER
     is_exact = len(points) ** clusters <= check_count("n", n)
-    count, generator, blocks = len(points) ** clusters if is_exact else int(n), np.random.default_rng(seed), []
+    count, generator, blocks = len(points) ** clusters if is_exact else int(n), generator_for("wild test", seed), []
     for numbers in np.array_split(np.arange(count), count * clusters * len(rows) // _BLOCK_DOUBLES + 1):
         if is_exact:
             chosen = numbers[:, None] // len(points) ** np.arange(clusters) % len(points)

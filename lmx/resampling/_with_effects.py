@@ -10,7 +10,7 @@ from .._errors import LmxError
 from ..models._fit import Fit
 from ..models._interface import FAILED, GroupEffects, Outcome, Replicates, optional_part
 from ..runtime._batches import Options
-from ..runtime._jobs import Job
+from ..runtime._jobs import Job, select
 from ._simulate import simulate
 from ._statistic import Statistic
 
@@ -44,13 +44,14 @@ class WithEffects(NamedTuple):
         modes = [np.ravel(table) for table in self.groups.fit.ranef.values()]
         return self.statistic(pd.DataFrame([np.concatenate([estimate, *modes])])).iloc[0]
 
-    def of_replicates(self, outcome: Outcome, index: pd.Index) -> pd.DataFrame:
-        """NaN where a refit failed, or a coefficient is infinite."""
-        count, fixed = len(index), len(self.groups.fit.coef)
-        is_usable = (outcome.status != FAILED) & ~np.isinf(outcome.values[:, :fixed]).any(1)
-        usable = np.flatnonzero(is_usable & np.isfinite(self.responses[:count]).all(1))
-        size, pieces = max(_ROWS_AT_ONCE // self.responses.shape[1], 1), []
+    def of_replicates(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+        """As `Statistic.in_the_limit`; NaN where a refit failed."""
+        shape = len(outcome.status), len(self.statistic.columns)
+        values, signs = np.full(shape, np.nan), np.zeros(shape, np.int8)
+        usable = np.flatnonzero((outcome.status != FAILED) & np.isfinite(self.responses[: shape[0]]).all(1))
+        size = max(_ROWS_AT_ONCE // self.responses.shape[1], 1)
         for at in np.split(usable, range(size, len(usable), size)) if len(usable) else ():
-            modes = self.groups.modes_of(self.responses[at], outcome.values[at])
-            pieces.append(self.statistic(pd.DataFrame(np.hstack([outcome.values[at], modes]), index[at])))
-        return (pd.concat(pieces) if pieces else pd.DataFrame(columns=self.statistic.columns)).reindex(index)
+            own = select(outcome, at)
+            modes = self.groups.modes_of(self.responses[at], own.values)
+            values[at], signs[at] = self.statistic.in_the_limit(np.hstack([own.values, modes]), own.heading)
+        return values, signs

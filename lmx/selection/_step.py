@@ -87,6 +87,8 @@ def step(
         raise LmxError(f"A quasi family has no likelihood, and so no {criterion.upper()}. Use criterion='p'.")
     if linear(fit).uncertainty.label:
         warn("The cluster-robust covariance is not used, and the chosen fit has the model's own. Apply robust to it.")
+    elif criterion == "p":
+        linear(fit).warn_if_robust("step")
     thresholds = {"+": alpha, "-": alpha if alpha_remove is None else alpha_remove}
     for threshold in thresholds.values():
         check_probability("alpha", threshold)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, listing, warn
+from ...formula._dates import as_dates, is_evenly_spaced
 from ...formula._design import Design
 from ...formula._encoder import require_finite
 from ...formula._table import Text, as_numbers
@@ -33,21 +34,38 @@ def _natural_key(label: str) -> list[Any]:
 
 
 def read_times(design: Design, time: Any, needs_order: bool = True) -> Times:
-    """Text is ordered with its digits as numbers, so that "week 2" comes before "week 10"."""
+    """Text that spells dates is put in their order. Other text has its digits as numbers: "week 2", "week 10"."""
     column, name = design.column(time, "time"), time if isinstance(time, str) else "time"
     if not isinstance(column, pd.Categorical):
         values = as_numbers(column, name)
         require_finite(values, "time", design.index)
         return Times(values, None)
+    dates = as_dates(column.categories)
     if isinstance(column, Text):
-        column = pd.Categorical(column).reorder_categories(sorted(column.categories, key=_natural_key))
-        if (
-            needs_order
-            and len(column.categories) > 2
-            and len({re.sub(r"[\d.]+", "", x) for x in column.categories}) > 1
-        ):
-            warn(f"'{name}' is taken in the order {listing(column.categories)}. For another, make it a Categorical.")
+        order = sorted(column.categories, key=_natural_key) if dates is None else column.categories[dates.argsort()]
+        dates = None if dates is None else dates.sort_values()
+    else:
+        order = column.categories
+    if needs_order and len(order) > 2 and (doubt := _doubt(list(order), dates, isinstance(column, Text))):
+        warn(f"'{name}' is taken in the order {listing(order)}, one step apart. {doubt}")
+    column = pd.Categorical(column).reorder_categories(order)
     return Times(column.codes.astype(float), column.categories)
+
+
+def _doubt(labels: list[Any], dates: pd.DatetimeIndex | None, is_text: bool) -> str | None:
+    """Why labels in this order may not be consecutive times, and the mend."""
+    if dates is not None:
+        if not (dates.is_monotonic_increasing or dates.is_monotonic_decreasing):
+            return "That is not the order of these dates. Reorder the levels, or give the times as numbers."
+        return None if is_evenly_spaced(dates) else "These dates are not evenly spaced: give the times as numbers."
+    if not is_text:
+        return None
+    parts = [re.split(r"(\d+)", label) for label in labels]
+    if {len(each) for each in parts} != {3} or len({(each[0], each[2]) for each in parts}) > 1:
+        return "For another, make it a Categorical, or give the times as numbers."
+    if len(set(np.diff([int(each[1]) for each in parts]))) > 1:
+        return "Its numbers are not evenly spaced. Give the times as numbers; or, to keep the steps, as a Categorical."
+    return None
 
 
 def times_within(

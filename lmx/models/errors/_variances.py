@@ -1,15 +1,19 @@
 """Variance functions. Each makes log sd linear in its parameters, so any of them can be multiplied."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ..._errors import LmxError
+from ..._errors import LmxError, listing
 from ...formula._design import Design
 from ...formula._encoder import Factor, require_finite
 from ...formula._table import Column, as_factor, as_numbers
+from .._basis import regress
 
+_EXACT_FIT = 1e-24  # the residuals' share of the response's squares
+_SPARE_ROWS = 3
 _FARTHEST_CENTRE = 100  # in standard deviations of the column
 
 
@@ -46,6 +50,20 @@ def _log_size(column: Column, name: str) -> np.ndarray:
     return np.log(values)
 
 
+def levels_without_variance(design: Design, levels: pd.Categorical) -> list[Any]:
+    """Those whose rows the fixed effects can fit exactly, though there are rows to spare."""
+
+    def is_exact(rows: np.ndarray, spare: int) -> bool:
+        y, ones = (design.y - design.offset)[rows], np.ones(len(rows))
+        fit = regress(design.x[rows], y, ones, design.formula.fixed.intercept)
+        return len(rows) - fit.basis.rank >= spare and fit.rss <= _EXACT_FIT * (y @ y)
+
+    members = np.split(np.argsort(levels.codes, kind="stable"), np.cumsum(np.bincount(levels.codes))[:-1])
+    few = design.x.shape[1] + _SPARE_ROWS  # so many settle nearly every level at once
+    pairs = zip(levels.categories, members, strict=True)
+    return [level for level, rows in pairs if is_exact(rows[:few], 0) and is_exact(rows, _SPARE_ROWS)]
+
+
 @dataclass(frozen=True)
 class VarByGroup:
     """A standard deviation for each level of a column. sigma is the first level's; the rest are ratios to it.
@@ -62,6 +80,11 @@ class VarByGroup:
         groups = as_factor(design.column(self.column, "column"), self.column)
         if len(groups.categories) < 2:
             raise LmxError(f"VarByGroup needs '{self.column}' to have at least two levels.")
+        if exact := levels_without_variance(design, groups):
+            raise LmxError(
+                f"The response has no variance at {self.column} = {listing(exact)}: it is constant there, or the fixed "
+                "effects fit it exactly, as a change from baseline is at baseline. Leave those rows out, with subset=."
+            )
         return BoundVariance(self.column, Factor(self.column, groups.categories, np.bincount(groups.codes), None))
 
 

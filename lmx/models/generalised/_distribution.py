@@ -12,7 +12,10 @@ from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...formula._syntax import label
 from ...kernels._families import Binomial, Family, Gamma, Gaussian, NegativeBinomial, Poisson
+from ...kernels._laplace import RowResponses, observed_curvatures
 from ...kernels._links import LINKS, Link
+from ...runtime._compile import call
+from ...runtime._sizes import padded_rows
 
 FAMILIES: dict[str, type[Family]] = {
     "binomial": Binomial,
@@ -24,6 +27,7 @@ FAMILIES: dict[str, type[Family]] = {
     "quasipoisson": Poisson,
 }
 _NEAREST_PROBABILITY = 1e-5  # to 0 or 1, in a held-out deviance, as in glmnet
+_NO_INFORMATION = 1e-300  # a row's, once it has underflowed
 _WHOLE = 1e-6  # a count may be this far from a whole number, as a share times its trials is
 
 
@@ -124,8 +128,28 @@ class Distribution:
         return (self.family.edge * eta > 0) & (self.link.mean(eta) < self.family.limits[1])
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        """μ, kept a hair inside the family's range."""
-        return self.link.mean(np.clip(eta, *self.link.reach))
+        """μ."""
+        with np.errstate(over="ignore"):
+            return self.link.mean(eta)
+
+    def working_residuals(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """The residuals on the link's scale, to first order."""
+        slope = self.link.slope(eta)
+        return (y - self.mean(eta)) / np.where(slope == 0, _NO_INFORMATION, slope)
+
+    def observed_curvatures(self, y: np.ndarray, eta: np.ndarray, spread: float) -> np.ndarray:
+        """Minus the log density's second derivative along η, by autodiff."""
+        height = padded_rows(len(y))
+        rows = RowResponses(np.resize(y, height), np.resize(eta, height), np.array(float(spread)))
+        return call(observed_curvatures, self.family, rows, static=1, quick=True)[: len(y)]
+
+    def case_counts(self, y: np.ndarray, weights: np.ndarray, trials: np.ndarray | None) -> np.ndarray | None:
+        """The weights, if they count like cases. Beside a dispersion they are precisions, and of a share its trials."""
+        counts = weights if trials is None else weights / trials
+        are_trials = self.is_binomial and trials is None and np.any((y > 0) & (y < 1))
+        if self.has_dispersion or are_trials or np.all(counts == 1) or not is_whole(counts).all():
+            return None
+        return counts.round()
 
     def variance(self, mean: np.ndarray, spread: float) -> np.ndarray:
         """At a weight and a dispersion of one."""
@@ -133,7 +157,7 @@ class Distribution:
 
     def working_weights(self, eta: np.ndarray, spread: float) -> np.ndarray:
         """The expected information about η, at a weight and a dispersion of one."""
-        return self.link.slope(np.clip(eta, *self.link.reach)) ** 2 / self.variance(self.mean(eta), spread)
+        return np.maximum(self.family.information(eta, spread), _NO_INFORMATION)
 
     def unit_deviance(self, y: np.ndarray, eta: np.ndarray, spread: float = 0.0) -> np.ndarray:
         """Each row's deviance, at a weight of one. `spread` is a negative binomial's."""

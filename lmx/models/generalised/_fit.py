@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..._errors import LmxError, check_choice
+from ..._errors import LmxError, check_choice, listing, warn
 from ...formula._design import NewRows
 from ...report._render import Part, number
 from .._distributions import level_of_each
@@ -148,14 +148,14 @@ class GeneralisedFit(Fit):
         distribution = self._distribution
         with np.errstate(all="ignore"):
             if interval is None:
-                return pd.Series(distribution.link.mean(on_link.to_numpy()), on_link.index, name="fit")
+                return pd.Series(possible_means(distribution, on_link), on_link.index, name="fit")
             table = through_link(distribution, on_link.rename(columns={"fit": "estimate"}))
             if interval == "prediction":
                 tail = (1 - level_of_each(level, 1 if adjust == "none" else max(len(new.x), 1), adjust)) / 2
                 eta, se = (on_link[name].to_numpy()[new.complete] for name in ("fit", "se"))
                 sizes = self._new_sizes(new, data, weights)
                 limits = predictive_limits(distribution, eta, se, sizes, self._spread, self._uncertainty.scale_df, tail)
-                table[["se", "lower", "upper"]] = new.spread(limits)
+                table[["se", "lower", "upper"]] = np.where(table[["estimate"]].isna(), np.nan, new.spread(limits))
         return table.rename(columns={"estimate": "fit"})
 
     def _new_sizes(self, new: NewRows, data: Any, weights: Any) -> np.ndarray:
@@ -183,9 +183,8 @@ class GeneralisedFit(Fit):
         return np.sign(self._residuals()) * np.sqrt(squares)
 
     def _pearson_residuals(self) -> np.ndarray:
-        return self._residuals() * np.sqrt(
-            self._design.weights / self._distribution.variance(self._means, self._spread)
-        )
+        sd = np.sqrt(self._distribution.family.variance_at(self._eta, self._spread))
+        return self._residuals() * np.sqrt(self._design.weights) / sd
 
     def _working_weights(self) -> np.ndarray:
         """The rows' expected information about η, at a dispersion of one."""
@@ -208,6 +207,16 @@ class GeneralisedFit(Fit):
         if distribution.has_dispersion:
             weights = weights * design.n / max(self.deviance, 1e-300)
         return model_about(design, distribution, self._basis, self._effects, self._spread, weights)
+
+    def _heading(self) -> np.ndarray:
+        if self._separation is None:
+            return np.zeros(len(self._estimates()))
+        model, x = self._search_point
+        return model.heading(self._separation, x)
+
+    @cached_property
+    def _case_counts(self) -> np.ndarray | None:
+        return self._distribution.case_counts(self._design.y, self._design.weights, self._design.trials)
 
     def _start(self) -> tuple[np.ndarray, np.ndarray]:
         """Where refits begin, and the inverse Hessian that they assume."""
@@ -249,13 +258,30 @@ class GeneralisedFit(Fit):
         ]
 
 
+def possible_means(distribution: Distribution, eta: pd.Series) -> np.ndarray:
+    """The means, with NaN and a warning where the link gives none that the family can have."""
+    with np.errstate(all="ignore"):
+        means, (low, high) = distribution.mean(eta.to_numpy()), distribution.family.limits
+    is_beyond = (distribution.family.edge * eta.to_numpy() < 0) | (means < low) | (means > high)
+    if is_beyond.any():
+        warn(
+            f"The mean is NaN for row {listing(eta.index[is_beyond], 5)}: under the {distribution.link.name} link, its "
+            f"linear predictor gives none that the {distribution.name} family can have. Try a log or logit link."
+        )
+    return np.where(is_beyond, np.nan, means)
+
+
 def through_link(distribution: Distribution, table: pd.DataFrame) -> pd.DataFrame:
     """A table's `estimate se lower upper`, taken from the link's scale to the mean's."""
-    link, edge, result = distribution.link, distribution.family.edge, table.copy()
+    link, result = distribution.link, table.copy()
     eta, limits = table["estimate"].to_numpy(), table[["lower", "upper"]].to_numpy()
-    if edge or link.name == "sqrt":  # an interval that crosses zero ends at the edge of the range
-        limits = np.where((edge or 1) * limits < 0, 0.0, limits)
+    if distribution.family.edge or link.name in ("sqrt", "inverse"):  # an interval that crosses zero ends there
+        limits = np.where(eta[:, None] * limits < 0, np.copysign(0.0, eta[:, None]), limits)
     with np.errstate(all="ignore"):
-        result["estimate"], result["se"] = link.mean(eta), table["se"] * np.abs(link.slope(eta))
+        result["estimate"], result["se"] = (
+            possible_means(distribution, table["estimate"]),
+            table["se"] * np.abs(link.slope(eta)),
+        )
         result[["lower", "upper"]] = np.clip(np.sort(link.mean(limits), axis=1), *distribution.family.limits)
+    result.loc[result["estimate"].isna(), ["se", "lower", "upper"]] = np.nan
     return result

@@ -98,7 +98,7 @@ def _fit(scoring: Scoring) -> GeneralisedFit:
     dispersion, df = 1.0, np.inf
     if distribution.has_dispersion:
         means, df = distribution.mean(eta), int(np.count_nonzero(design.weights)) - basis.rank
-        pearson = design.weights @ ((design.y - means) ** 2 / distribution.variance(means, spread))
+        pearson = design.weights @ ((design.y - means) ** 2 / distribution.family.variance_at(eta, spread))
         dispersion = spread = pearson / df if df else np.nan
         deviance = design.weights @ distribution.unit_deviance(design.y, eta)
         constants = design.weights @ distribution.family.constant(design.y, None)

@@ -22,10 +22,11 @@ from ._glm import announced
 from ._mixed_fit import GeneralisedMixedFit
 from ._model import Model, model_about
 from ._scoring import Scored, Scoring
-from ._separation import NO_INFORMATION
+from ._separation import LARGE_SD, NO_INFORMATION, separation_by_groups
 
 MIXED_FAMILIES = ("binomial", "poisson", "negative_binomial", "gamma")
 _MOST_NODES = 100
+_WILDEST = 1e6  # a Pearson residual that may suggest a variance
 _FEW_EFFECTS = 50  # so few can disagree about their variance, and give it two optima
 
 
@@ -86,11 +87,19 @@ def glmer(
     (-92.03, [0.642])
     """
     if family in ("gaussian", "quasibinomial", "quasipoisson"):
-        mend = "Use lmer." if family == "gaussian" else "Use 'negative_binomial', or a random intercept for each row."
-        raise LmxError(f"glmer does not take the {family} family. {mend}")
+        raise LmxError(f"glmer does not take the {family} family. {_in_place_of(family, link)}")
     distribution = Distribution.named(family, link, MIXED_FAMILIES)
     design = distribution.design(formula, data, weights, contrasts, functions, offset, subset)
     return announced_mixed(fit_generalised_mixed(design, distribution, check_count("nodes", nodes)))
+
+
+def _in_place_of(family: str, link: str | None) -> str:
+    if family == "gaussian" and link in (None, "identity"):
+        return "Use lmer."
+    if family == "gaussian":
+        return f"For a positive response whose mean has the {link} link, use family='gamma', link={link!r}."
+    counts = "'negative_binomial', or 'poisson'" if family == "quasipoisson" else "'binomial'"
+    return f"For overdispersion, use {counts} with a random intercept for each row."
 
 
 def announced_mixed(fit: GeneralisedMixedFit) -> GeneralisedMixedFit:
@@ -126,14 +135,14 @@ def fit_generalised_mixed(design: Design, distribution: Distribution, nodes: int
 def _first_guess(scoring: Scoring, plain: Scored, nodes: int) -> tuple[Model, np.ndarray]:
     """From the fit without group effects, whose working residuals suggest the variances."""
     design, distribution, eta = scoring.design, scoring.distribution, plain.eta
-    spread, means = plain.spread / 2, distribution.mean(eta)
+    spread = plain.spread / 2
     weights = informative_weights(distribution, design.weights, eta, spread, plain.separation)
     if distribution.has_dispersion:
         spread = float(np.average(distribution.unit_deviance(design.y, eta), weights=design.weights)) / 2
         if not spread > 1e-15:
             raise LmxError(f"The fixed effects of '{design.text}' fit the response exactly, so no variance is left.")
         weights = weights / spread
-    residuals = (design.y - means) / distribution.link.slope(np.clip(eta, *distribution.link.reach)) * np.sqrt(weights)
+    residuals = np.clip(distribution.working_residuals(design.y, eta) * np.sqrt(weights), -_WILDEST, _WILDEST)
     parameters, moments = parametrise(design.groupings, weights), []
     for grouping, whitening in zip(design.groupings, parameters.whitening, strict=True):
         z = whitened(grouping, whitening, weights)
@@ -164,8 +173,12 @@ def _fit(scoring: Scoring, nodes: int) -> GeneralisedMixedFit:
     modes = model.group_effects(x, optimum.estimates.u)
     root = model.to_effects @ optimum.spread[model.first_effect :]
     covariance, spread = root @ root.T, float(model.spread_at(x))
-    if plain.separation:
-        covariance += NO_INFORMATION * plain.separation.directions @ plain.separation.directions.T
+    eta = model.predictor(x) + group_part([g.z for g in groupings], [g.codes for g in groupings], modes)
+    separation = plain.separation
+    if separation is None and model.group_sd(x) > LARGE_SD:
+        separation = separation_by_groups(distribution, design.y, eta, design.weights > 0, basis.rank)
+    if separation:
+        covariance += NO_INFORMATION * separation.directions @ separation.directions.T
     return GeneralisedMixedFit(
         _design=design,
         _basis=basis,
@@ -174,11 +187,11 @@ def _fit(scoring: Scoring, nodes: int) -> GeneralisedMixedFit:
         _uncertainty=Uncertainty(covariance, np.inf),
         sigma=float(np.sqrt(spread)) if distribution.has_dispersion else 1.0,
         loglik=-optimum.value / 2,
-        converged=optimum.converged and not plain.separation,
+        converged=optimum.converged and not separation,
         _distribution=distribution,
-        _eta=model.predictor(x) + group_part([g.z for g in groupings], [g.codes for g in groupings], modes),
+        _eta=eta,
         _spread=spread,
-        _separation=plain.separation,
+        _separation=separation,
         _model=model,
         _optimum=optimum,
     )

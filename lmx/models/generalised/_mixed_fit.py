@@ -19,7 +19,6 @@ from ._fit import GeneralisedFit
 from ._model import Model
 
 _FEW_TRIALS, _LARGE_SD = 15, 1.5  # in a group, and on the link's scale: Laplace's approximation is then poor
-_STEP = 1e-5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -143,16 +142,9 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
 
     @cached_property
     def _conditional(self) -> Conditional:
-        """Under the observed curvature, as in the Laplace term: the score is (y − μ) times a function of η."""
-        design, distribution, eta = self._design, self._distribution, np.clip(self._eta, *self._distribution.link.reach)
-
-        def multiplier(eta: np.ndarray) -> np.ndarray:
-            return distribution.link.slope(eta) / distribution.variance(distribution.link.mean(eta), self._spread)
-
-        step = _STEP * (np.abs(eta) if distribution.family.edge else 1)
-        bend = (multiplier(eta + step) - multiplier(eta - step)) / (2 * step)
-        observed = self._working_weights() - design.weights * self._residuals() * bend
-        return self._model.conditional(self._optimum.x, observed / self.dispersion)
+        """Under the observed curvature, as in the Laplace term."""
+        curvatures = self._distribution.observed_curvatures(self._design.y, self._eta, self._spread)
+        return self._model.conditional(self._optimum.x, self._design.weights * curvatures)
 
     @property
     def _theta(self) -> np.ndarray:

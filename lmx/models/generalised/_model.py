@@ -18,6 +18,7 @@ from ..crossing._space import CovariancesFirst, elimination_work
 from ..mixed._parameters import NEGLIGIBLE, Parameters
 from ..mixed._search import MixedSpace
 from ._distribution import Distribution
+from ._separation import Separation
 
 # The optimiser takes zero for a boundary, and limits a step by the parameters' size. So free ones begin here.
 ORIGIN = 5.0
@@ -169,6 +170,26 @@ class Model(CovariancesFirst):
         crossing = layout.crossing(self.parameters.whitening, self.parameters.patterns)
         blocks = crossing.cross_products(layout.placed(weights, as_weights=True))
         return Conditional(layout, crossing, crossing.roots(x[: self.variances, None]), blocks)
+
+    def heading(self, separation: Separation, x: np.ndarray) -> np.ndarray:
+        """How the coefficients and the `names`' values go on from `x`; zero for those with a finite estimate."""
+        others = np.zeros(len(self.names))
+        if separation.by_groups:
+            others[: self.variances] = np.where(self.parameters.is_sd, self.components(x)[: self.variances], 0)
+        return np.append(separation.heading(self.basis, self.effects(x)), others)
+
+    def group_sd(self, x: np.ndarray) -> np.ndarray:
+        """The root mean square that the group effects add to a row's η, for each point `[..., d]`."""
+        theta = x[..., : self.variances]
+        return np.sqrt(np.einsum("...i,...i->...", theta @ self._group_moments, theta))
+
+    @cached_property
+    def _group_moments(self) -> np.ndarray:
+        total = np.zeros((self.variances, self.variances))
+        for factor, grouping in enumerate(self.design.groupings):
+            z, pattern = grouping.z @ self.parameters.whitening[factor], self.parameters.patterns[factor]
+            total += np.tensordot(pattern, np.tensordot(z.T @ z / len(z), pattern, 1), ([0, 1], [0, 1]))
+        return total
 
     def group_effects(self, x: np.ndarray, u: np.ndarray, is_batch: bool = False) -> list[np.ndarray]:
         """Each factor's effects `[groups, k]`, in the formula's order and the data's units."""

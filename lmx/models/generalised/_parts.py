@@ -19,6 +19,8 @@ from ._glm import announced, fit_generalised
 from ._profile import GeneralisedProfiling
 from ._replicates import GeneralisedGroupDeletion, GeneralisedReplicates, GeneralisedValidation, refits_of
 
+_LEAST_SHARE = 1e-13
+
 
 class GeneralisedResponse(Generalised):
     fit: GeneralisedFit
@@ -31,16 +33,19 @@ class GeneralisedResponse(Generalised):
     def by_deviance(self) -> bool:
         return self.distribution.has_dispersion and not self.fit._design.groupings
 
+    @property
+    def counts_cases(self) -> bool:
+        return self.fit._case_counts is not None
+
     def is_drawable(self) -> bool:
         try:
             GeneralisedReplicates(self.fit).responses(np.zeros(2, np.uint32), held=True)
         except LmxError:
             return False
-        return True
+        return not self.counts_cases
 
     def working_residuals(self) -> np.ndarray:
-        link = self.distribution.link
-        return self.fit._residuals() / link.slope(np.clip(self.fit._eta, *link.reach))
+        return self.distribution.working_residuals(self.fit._design.y, self.fit._eta)
 
     def discrepancies(self) -> np.ndarray:
         fit, design = self.fit, self.fit._design
@@ -142,22 +147,28 @@ class WorkingModel(Marginal):
     fit: GeneralisedFit
 
     @cached_property
-    def _variances(self) -> np.ndarray:
+    def _gains(self) -> np.ndarray:
+        """What takes a row's residual to its score."""
         fit = self.fit
-        return (fit._distribution.variance(fit._means, fit._spread) / fit._design.weights)[:, None]
+        return (fit._design.weights * fit._distribution.family.canonical_slope(fit._eta, fit._spread))[:, None]
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        """Those of the means. A row with next to no information keeps a little, so that its variance is not lost."""
+        information = self.fit._working_weights()[:, None]
+        return np.maximum(information, _LEAST_SHARE * information.max()) / self._gains
 
     def columns(self) -> np.ndarray:
-        link = self.fit._distribution.link
-        return super().columns() * link.slope(np.clip(self.fit._eta, *link.reach))[:, None]
+        return super().columns() * self._slopes
 
     def residuals(self) -> np.ndarray:
         return self.fit._residuals()
 
     def precise_columns(self) -> np.ndarray:
-        return self.columns() / self._variances
+        return super().columns() * self._gains
 
     def covariance_times(self, columns: np.ndarray) -> np.ndarray:
-        return columns * self._variances
+        return columns * self._slopes / self._gains
 
 
 PARTS = [

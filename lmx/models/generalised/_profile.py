@@ -54,11 +54,7 @@ class GeneralisedProfiling(Profiling):
 
     def rise(self) -> Rise:
         fit, lanes = self.fit, _Rise(self)
-        lost = np.zeros(len(self.estimates()))
-        if fit._separation:
-            directions = fit._separation.directions
-            heading = fit._basis.to_coef @ directions @ (fit._effects @ directions)
-            lost[: len(heading)] = np.sign(heading) * fit._separation.coefficients(fit._basis)
+        lost = np.sign(fit._heading())
 
         def rise(which: np.ndarray, values: np.ndarray) -> np.ndarray:
             # A separated coefficient fits no worse for running on in its own direction.

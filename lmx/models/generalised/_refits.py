@@ -18,9 +18,10 @@ from ...runtime._sizes import bucket, padded, padded_rows
 from .._drawing import coordinate_form
 from .._interface import FAILED, OK, SEPARATED, SINGULAR, Outcome
 from ..mixed._columns import effect_columns
+from ..mixed._grouped import group_part
 from ._distribution import is_whole
 from ._model import Model
-from ._separation import Separation, find_separation, null_directions, sides_reached
+from ._separation import LARGE_SD, Separation, find_separation, null_directions, separation_by_groups, sides_reached
 
 _BLOCK_DOUBLES = 2**21
 _DRAWING_WORK = 4  # a row's
@@ -63,6 +64,8 @@ def _sizes(model: Model, spread: float) -> np.ndarray | None:
         return weights / spread
     if np.any(weights != (1 if trials is None else trials)) or (trials is not None and not is_whole(trials).all()):
         mend = "" if design.groupings else " Use method='case'."
+        if distribution.case_counts(design.y, weights, design.trials) is not None:
+            raise LmxError(f"These weights count cases, and one draw cannot stand for several. Repeat the rows.{mend}")
         raise LmxError(f"These weights are no counts of trials, so they describe no {distribution.name} draw.{mend}")
     if model.spread is None:
         return trials
@@ -165,6 +168,22 @@ class Refits:
                     self._separations[key] = find_separation(self._q * kept[:, None], y, reached, direction)
                 if separation := self._separations[key]:
                     found[int(lane)] = separation
+        return self.separations_by_groups(items, optima) | found
+
+    def separations_by_groups(self, items: Any, optima: Optima) -> dict[int, Separation]:
+        """The items whose variances have no finite estimate."""
+        model, groupings, found = self.model, self.model.design.groupings, {}
+        lanes = np.flatnonzero(np.isfinite(optima.value) & (model.group_sd(optima.x) > LARGE_SD))
+        if not len(lanes) or not model.distribution.is_binomial:
+            return {}
+        own = select(items, lanes)
+        is_kept = np.broadcast_to(self._weights(own) > 0, (len(lanes), model.design.n))
+        for lane, y, kept in zip(lanes, self._responses(own), is_kept, strict=True):
+            modes = model.group_effects(optima.x[lane], optima.estimates.u[lane], is_batch=True)
+            eta = model.predictor(optima.x[lane])
+            eta += group_part([g.z for g in groupings], [g.codes for g in groupings], modes)
+            if separation := separation_by_groups(model.distribution, y, eta, kept, model.basis.rank):
+                found[int(lane)] = separation
         return found
 
     def _responses(self, items: Any) -> np.ndarray:
@@ -217,18 +236,17 @@ class Refits:
                 loglik = model.distribution.loglik_of_deviance(deviance, optima.notes, self._weights(items))
             others = np.sqrt(dispersion)[:, None]
         status = np.where(optima.done, np.where(model.is_singular(optima.x), SINGULAR, OK), FAILED).astype(np.int8)
+        heading = np.zeros((len(coef), coef.shape[1] + others.shape[1]))
         for lane, separation in self.separations(items, optima).items():
-            is_lost, directions = separation.coefficients(basis), separation.directions
-            heading = basis.to_coef @ directions @ (model.effects(optima.x[lane]) @ directions)
-            coef[lane, is_lost], status[lane] = np.copysign(np.inf, heading[is_lost]), SEPARATED
+            heading[lane], status[lane] = model.heading(separation, optima.x[lane]), SEPARATED
         for lane, directions in self.unseen_directions(items).items():
             coef[lane, Separation(np.zeros(0), directions).coefficients(basis)] = np.nan
             status[lane] = SINGULAR if status[lane] == OK else status[lane]
         se = np.zeros((len(coef), 0))
         if with_errors:
             variances = np.einsum("ij,bjk,ik->bi", to_coef, self.covariances(items, optima, dispersion), to_coef)
-            se = np.where(np.isfinite(coef), np.sqrt(variances), np.nan)
+            se = np.where(np.isfinite(coef) & (heading[:, : len(to_coef)] == 0), np.sqrt(variances), np.nan)
         values = np.hstack([coef, others])
         for field in (values, se, loglik):
             field[status == FAILED] = np.nan
-        return Outcome(values, se, loglik, status, np.ones(len(status)))
+        return Outcome(values, se, loglik, status, np.ones(len(status)), heading)

@@ -1,6 +1,7 @@
 """Draws, refits, folds and deleted groups of a generalised fit."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from ...formula._design import Design
 from ...kernels._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._jobs import Job, in_batches
-from .._drawing import resampled_counts
+from .._drawing import resampled_cases, resampled_counts
 from .._folds import Folds, HeldOut, complete
 from .._interface import FAILED, SEPARATED, STATUSES, Contrasts, GroupDeletion, Outcome, Refitting, Replicates, part_of
 from .._linear_part import FitValidation, linear
@@ -108,7 +109,9 @@ class GeneralisedReplicates(Replicates):
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
         if method == "parametric":
             return self._job(refits_of(self.fit, self.responses(key, held), options))
-        return self.by_cluster(key, method, np.arange(self.fit.nobs), options)
+        if (cases := self.fit._case_counts) is None:
+            return self.by_cluster(key, method, np.arange(self.fit.nobs), options)
+        return self._reweighted(lambda numbers: resampled_cases(key, numbers, cases), options)
 
     def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
         if method == "wild":
@@ -117,11 +120,14 @@ class GeneralisedReplicates(Replicates):
             )
         if self.fit._design.groupings:
             return refit_resamples(self, key, codes, options)
-        refits, design = refits_of(self.fit, None, options), self.fit._design
+        return self._reweighted(lambda numbers: resampled_counts(key, numbers, codes), options)
+
+    def _reweighted(self, factors: Callable[[np.ndarray], np.ndarray], options: Options) -> Job:
+        """Each replicate multiplies the rows' weights by its own `factors`."""
+        refits = refits_of(self.fit, None, options)
 
         def run(numbers: np.ndarray) -> Outcome:
-            counts = resampled_counts(key, numbers, codes)
-            return refits.outcome(refits.counted(design.y, counts), self._with_errors)
+            return refits.outcome(refits.counted(self.fit._design.y, factors(numbers)), self._with_errors)
 
         return Job(run, refits.lanes.pace)
 
@@ -131,7 +137,7 @@ class GeneralisedValidation(FitValidation):
 
     def __init__(self, fit: GeneralisedFit) -> None:
         super().__init__(fit)
-        self.distribution = fit._distribution
+        self.distribution, self.counts_cases = fit._distribution, fit._case_counts is not None
 
     def held_out(self, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
         """A fold is a lane in which some rows weigh nothing, unless its training rows need a design of their own."""

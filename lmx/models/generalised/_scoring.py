@@ -15,6 +15,8 @@ from ._distribution import Distribution
 from ._separation import Separation, find_separation, sides_reached
 
 _MOST_STEPS = 200
+# A misfit row in a far tail has curvature but no expected information, so scoring overshoots. Newton then takes over.
+_FISHER_STEPS = 50
 _MOST_HALVINGS = 40
 _SETTLED, _NEARLY_SETTLED = 1e-19, 1e-9  # the deviance that a further step would gain, over the dispersion
 _LEAST_SPREAD = 1e-10  # of a negative binomial, times its mean
@@ -56,13 +58,18 @@ class Scoring:
             return np.inf
         return float(self.design.weights @ self.distribution.unit_deviance(self.design.y, eta, spread))
 
-    def _step(self, eta: np.ndarray, spread: float, beyond: np.ndarray | float = 0.0) -> tuple[np.ndarray, float]:
+    def _step(
+        self, eta: np.ndarray, spread: float, beyond: np.ndarray | float = 0.0, by_newton: bool = False
+    ) -> tuple[np.ndarray, float]:
         """The regression of the working residuals, plus `beyond`; and the deviance that it promises to gain."""
         distribution, design = self.distribution, self.design
-        mean, change = distribution.mean(eta), distribution.link.slope(np.clip(eta, *distribution.link.reach))
-        precision = design.weights / distribution.variance(mean, spread)
-        score = (precision * change * (design.y - mean + change * beyond)) @ self.columns
-        information = self.information(precision * change**2)
+        gain, change = design.weights * distribution.family.canonical_slope(eta, spread), distribution.link.slope(eta)
+        score = (gain * (design.y - distribution.mean(eta) + change * beyond)) @ self.columns
+        curvatures = gain * change
+        if by_newton:
+            observed = distribution.observed_curvatures(design.y, eta, spread if distribution.has_shape else 1.0)
+            curvatures = np.maximum(curvatures, design.weights * observed)
+        information = self.information(curvatures)
         if not np.isfinite(information).all():
             return np.full(len(score), np.nan), np.nan
         step = np.linalg.lstsq(information, score, rcond=1e-15)[0]
@@ -92,8 +99,8 @@ class Scoring:
         design, eta = self.design, self.columns @ effects + self.design.offset
         deviance, last_gain, separation = self._deviance(eta, spread), np.inf, None
         rounding = 1e-14 * np.abs(design.weights @ self.distribution.family.saturated(design.y, 1.0))
-        for _ in range(_MOST_STEPS):
-            step, gain = self._step(eta, spread)
+        for count in range(_MOST_STEPS):
+            step, gain = self._step(eta, spread, by_newton=count >= _FISHER_STEPS)
             gain /= self._unit(deviance)
             if gain < _NEARLY_SETTLED and (separation := self.separation(effects, eta)):
                 break

@@ -12,6 +12,7 @@ from ._distribution import Distribution
 _ALL_BUT_CERTAIN = 1e-3  # a row's expected count of the outcome that it does not have
 # The variance given to a separated direction, against an ordinary one. More would cost the others their digits.
 NO_INFORMATION = 1e7
+LARGE_SD = 3.0  # of the group effects, on the link's scale: they alone then all but decide an outcome
 _NULL = 1e-9  # a singular value of some rows of an orthonormal matrix
 
 
@@ -20,6 +21,11 @@ class Separation(NamedTuple):
 
     rows: np.ndarray
     directions: np.ndarray  # [rank, count], orthonormal
+    by_groups: bool = False  # whether the group effects separate, so that their sds grow with the coefficients
+
+    def heading(self, basis: Basis, effects: np.ndarray) -> np.ndarray:
+        """How the coefficients go on from these effects; zero for those that have a finite estimate."""
+        return np.where(self.coefficients(basis), basis.to_coef @ self.directions @ (effects @ self.directions), 0)
 
     def coefficients(self, basis: Basis) -> np.ndarray:
         """Which have no finite estimate."""
@@ -27,6 +33,12 @@ class Separation(NamedTuple):
 
     def message(self, design: Design, basis: Basis) -> str:
         """What happened, and in which terms."""
+        if self.by_groups:
+            return (
+                f"Separation by the groups of {listing(g.name for g in design.groupings)}: given their effects, every "
+                "response is predicted exactly. So their variance has no finite estimate, and nor have the "
+                "coefficients. Ignore these values and their tests, and analyse one outcome for each group."
+            )
         is_lost = self.coefficients(basis)
         terms = [name for name, columns in design.fixed.slices.items() if is_lost[columns].any()] or ["Intercept"]
         return (
@@ -45,6 +57,19 @@ def sides_reached(distribution: Distribution, eta: np.ndarray, weights: np.ndarr
         margin = np.minimum(_ALL_BUT_CERTAIN / weights, _ALL_BUT_CERTAIN)
     sides = -(eta < link.predictor(margin)).astype(np.int8)
     return sides + (eta > link.predictor(1 - margin)) if distribution.is_binomial and not family.edge else sides
+
+
+def separation_by_groups(
+    distribution: Distribution, y: np.ndarray, eta: np.ndarray, is_kept: np.ndarray, rank: int
+) -> Separation | None:
+    """Whether η, with its group effects, puts every row on its own side.
+
+    Scaling all parameters up then loses nothing. Laplace's approximation still shows an optimum, of its own making.
+    """
+    if not distribution.is_binomial or distribution.family.edge:
+        return None
+    is_on_its_side = y == (distribution.mean(eta) > 0.5)
+    return Separation(is_kept, np.eye(rank), by_groups=True) if is_on_its_side[is_kept].all() else None
 
 
 def null_directions(rows: np.ndarray) -> np.ndarray:

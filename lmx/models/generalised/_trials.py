@@ -69,6 +69,7 @@ def generalised_trials(
         covariance = hypothesis.rows @ refits.covariances(numbers, optima, dispersion) @ hypothesis.rows.T
         departures = hypothesis.departures + (model.effects(optima.x) - effects) @ hypothesis.rows.T
         is_usable = optima.done & np.isfinite(covariance).all((1, 2))
+        is_usable[list(refits.separations_by_groups(numbers, optima))] = False
         precision = np.linalg.pinv(np.where(is_usable[:, None, None], covariance, 0), 1e-15, hermitian=True)
         statistic = np.einsum("bi,bij,bj->b", departures, precision, departures) / len(hypothesis.rows)
         p_values = np.where(is_usable, f_p_value(statistic, len(hypothesis.rows), df), np.nan)

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ..._errors import LmxError, check_choice, check_flag
+from ..._errors import LmxError, check_choice, check_flag, listing, warn
 from ...formula._build import build_design
 from ...formula._evaluate import Functions
+from ...formula._table import as_factor
 from ...report._render import Part, Section
 from .._lm import refuse_random_terms
 from ..errors._ar1 import AR1
@@ -18,7 +19,7 @@ from ..errors._model import Request
 from ..errors._times import read_times, times_within
 from ..errors._toeplitz import Toeplitz
 from ..errors._unstructured import Unstructured
-from ..errors._variances import VarByGroup
+from ..errors._variances import VarByGroup, levels_without_variance
 from ._gls import GlsFit, fit_gls
 
 STRUCTURES = ("us", "ar1", "ar1h", "toep", "toeph", "cs", "csh")
@@ -153,5 +154,7 @@ def mmrm(
     groups = groups_of(design, subject)
     assert groups is not None
     times_within(design, groups, subject, visit, "mmrm", needs_order=False)
+    if not variances and (exact := levels_without_variance(design, as_factor(design.column(visit, "visit"), visit))):
+        warn(f"The response has no variance at {visit} = {listing(exact)}, but '{structure}' gives all visits one.")
     request = RepeatedRequest(None, correlation, variances, subject, visit, structure)
     return fit_gls(MmrmFit, design, request, check_flag("reml", reml))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...formula._design import Design
+from ...runtime._seeds import generator_for
 from ._columns import group_sums
 from ._parameters import Parameters
 
@@ -20,7 +21,7 @@ def confounded_parameters(design: Design, fixed: np.ndarray, parameters: Paramet
     linearly dependent just when their products with a few generic vectors are.
     """
     probes = 1 + max(2 * g.z.shape[1] // g.count for g in design.groupings)
-    generator = np.random.default_rng(0)
+    generator = generator_for("probes", 0)
 
     def residual(vector: np.ndarray) -> np.ndarray:
         return vector - fixed @ (vector @ fixed)

@@ -20,7 +20,7 @@ from ._newton_solver import NewtonPath, NewtonSolver
 from ._path import Path, tuning_values
 from ._predictors import Predictors, predictors_of
 from ._solvers import LassoSolver
-from ._standardise import Standardised, standardise
+from ._standardise import Scaling, Standardised, standardise
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -67,8 +67,9 @@ class LassoPath(Path):
         index = pd.Index(tuning_values(str(self._values.name), values), name=self._values.name)
         return _fit(self._predictors, self.standardize, self._solver, self._problem, index)
 
-    def _free(self) -> np.ndarray:
-        return self._problem.free
+    @property
+    def _scaling(self) -> Scaling:
+        return self._problem.scaling
 
     def _solve_folds(self, problems: Standardised, options: Options) -> tuple[np.ndarray, np.ndarray]:
         _, coef, gap = _solve(replace(self._solver, options=options), problems, self._values)
@@ -83,7 +84,7 @@ class LassoPath(Path):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _NewtonLassoPath(LassoPath):
-    """For a family other than the normal, a sparse X, or no intercept. `gap` is what one more step would gain."""
+    """For a family other than the normal, or a sparse X."""
 
     _solver: NewtonSolver
 
@@ -102,12 +103,9 @@ class _NewtonLassoPath(LassoPath):
     def _resolved(self, values: Any) -> LassoPath:
         return _fit_by_newton(self._predictors, self._solver, values)
 
-    def _free(self) -> np.ndarray:
-        return self._solver.factors == 0
-
     def _solve_weighted(self, x: Any, offset: np.ndarray, weights: np.ndarray, options: Options) -> Any:
         with np.errstate(all="ignore"), on_first_of(options.devices):
-            problems = NewtonPath(self._solver, x, self._predictors.y, offset, weights)
+            problems = NewtonPath(self._solver, x, self._predictors.y, offset, weights, is_certified=False)
             coef, gain = problems.solve(self._lambdas, self._coef if x is self._predictors.x else None)
         return coef, ~(gain <= self._solver.tolerance)
 
@@ -194,7 +192,7 @@ def lasso(
     """
     check_choice("solver", solver, ("auto", "coordinate", "proximal"))
     check_probability("tol", tol)
-    standardize = check_flag("standardize", standardize)
+    standardize, intercept = check_flag("standardize", standardize), check_flag("intercept", intercept)
     if not isinstance(l1_ratio, numbers.Real) or not 0 <= float(l1_ratio) <= 1:
         raise LmxError(
             f"l1_ratio must be a number from 0 to 1, not {l1_ratio!r}. To compare several, cross-validate a list."
@@ -204,17 +202,16 @@ def lasso(
     distribution = Distribution.named(family, None, ("gaussian", "binomial", "poisson"))
     predictors = predictors_of(formula, data, weights, contrasts, functions, subset, "lasso", distribution)
     factors = _penalty_factors(penalty_factor, predictors)
-    if distribution.name != "gaussian" or not check_flag("intercept", intercept) or sparse.issparse(predictors.x):
+    if distribution.name != "gaussian" or sparse.issparse(predictors.x):
         if bounds is not None or solver != "auto":
-            raise LmxError("bounds and solver are for the normal family, with a dense X and an intercept.")
-        settings = float(l1_ratio), factors, standardize, check_flag("intercept", intercept), tol
+            raise LmxError("bounds and solver are for the normal family, with a dense X.")
+        settings = float(l1_ratio), factors, standardize, intercept, tol
         return _fit_by_newton(
             predictors, NewtonSolver(distribution, *settings, check_count("max_iter", max_iter)), lambdas
         )
     driver = LassoSolver(float(l1_ratio), factors[factors > 0], solver, tol, check_count("max_iter", max_iter))
-    problem = standardise(
-        predictors.x, predictors.y - predictors.offset, predictors.weights[None], factors == 0, standardize
-    )
+    scaling = Scaling(factors == 0, standardize, intercept)
+    problem = standardise(predictors.x, predictors.y - predictors.offset, predictors.weights[None], scaling)
     if bounds is not None:
         values = pd.Index(tuning_values("bounds", bounds), name="bound")
     elif lambdas is not None:
@@ -278,9 +275,9 @@ def _fit_by_newton(predictors: Predictors, solver: NewtonSolver, lambdas: Any) -
             values = _default_penalties(problem.largest_penalty(), predictors)
         else:
             values = pd.Index(tuning_values("lambdas (the penalties)", lambdas), name="lambda")
-        (coef,), (gain,) = problem.solve(values.to_numpy())
-    _warn_if_short(gain, solver.tolerance)
-    return _NewtonLassoPath(solver.standardize, predictors, values, coef, solver, None, values.to_numpy(), gain)
+        (coef,), (gap,) = problem.solve(values.to_numpy())
+    _warn_if_short(gap, solver.tolerance)
+    return _NewtonLassoPath(solver.standardize, predictors, values, coef, solver, None, values.to_numpy(), gap)
 
 
 def _warn_if_short(gap: np.ndarray, tolerance: float) -> None:

@@ -9,6 +9,7 @@ from ...kernels._proximal_newton import Descent, PenalisedLanes, PenalisedRows, 
 from ...runtime._compile import call, on_device
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..generalised._distribution import Distribution
+from ._certificate import Certificate
 from ._scaled import Scaled
 
 _NEVER = 1e100  # a penalty that keeps a column out
@@ -19,6 +20,8 @@ _STALE = 3  # steps, beyond which the next penalties get a new Gram matrix
 _MOST_GRAM_COLUMNS = 1500
 _LEAST_SCREENED = 256
 _LEAST_CURVATURE = 1e-12
+_MOST_TIGHTENINGS = 8
+_ROUNDING = 1e-28  # a gain, as a share of the objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,15 @@ class NewtonSolver:
 class NewtonPath:
     """The problems of f folds, which share `x` and differ in their `weights` `[f, n]`."""
 
-    def __init__(self, solver: NewtonSolver, x: Any, y: np.ndarray, offset: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self,
+        solver: NewtonSolver,
+        x: Any,
+        y: np.ndarray,
+        offset: np.ndarray,
+        weights: np.ndarray,
+        is_certified: bool = True,
+    ) -> None:
         self.solver, self.y, self.offset = solver, y[:, None], offset[:, None]
         self.weights = np.ascontiguousarray((weights / weights.sum(1, keepdims=True)).T)
         self.scaled = scaled = Scaled(x, self.weights, solver.intercept)
@@ -51,8 +62,12 @@ class NewtonPath:
         self.is_screened = scaled.is_sparse or x.shape[1] > max(_LEAST_SCREENED, len(y) / 4)
         self._held: tuple[np.ndarray, Any, PenalisedRows] | None = None
         self._gram: np.ndarray | None = None
-        self.bound = 1.0
+        self.bound, self._least_gain = 1.0, solver.tolerance
+        certificate = Certificate(solver.distribution, scaled, self.y, self.weights, self.is_free)
+        self.certificate = certificate if is_certified else None
+        self._iterations = max(solver.iterations, _EXACT_STEPS)  # the null fit is the gaps' unit
         self.null, self.eta, self.scale = self._null_fit()
+        self._iterations = solver.iterations
 
     def _null_fit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """β and η with the free columns alone, and the objective there."""
@@ -86,7 +101,7 @@ class NewtonPath:
         return largest if np.ptp(self.y) or self.offset.any() or not self.solver.intercept else 0.0
 
     def solve(self, lambdas: np.ndarray, guide: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients `[f, l, 1 + p]`, and what is left to gain. `guide` is a path that should be near these."""
+        """The coefficients `[f, l, 1 + p]`, and their duality gaps. `guide` is a path that should be near these."""
         solver, folds, order = self.solver, self.weights.shape[1], np.argsort(-lambdas, kind="stable")
         width = 1 if self.is_screened else max(_LANES // folds, 1)
         paths, gains = np.zeros((folds, len(lambdas), len(self.l1))), np.zeros((folds, len(lambdas)))
@@ -99,17 +114,31 @@ class NewtonPath:
             beta = np.hstack([self._guess(paths, guides, lambdas, done, at) for at in block])
             l1 = np.hstack([lambdas[at] * solver.ratio * self.l1 + self.barred for at in block])
             l2 = np.hstack([lambdas[at] * (1 - solver.ratio) * self.l2 for at in block])
-            tolerance = np.tile(solver.tolerance * self.scale, width)
-            if slopes is None:
-                beta, eta, gain = self._descend(beta, eta, l1, l2, tolerance, None)
-            else:
-                # The strong rule: a gradient seldom grows faster than the penalty falls.
-                fall = (lambdas[done[-1]] - lambdas[block[0]]) * solver.ratio * self.l1 if done else 0
-                beta, eta, gain, slopes = self._screened(beta, eta, l1, l2, tolerance, slopes + fall > l1)
+            # The strong rule: a gradient seldom grows faster than the penalty falls.
+            fall = (lambdas[done[-1]] - lambdas[block[0]]) * solver.ratio * self.l1 if done else 0
+            beta, eta, gain, slopes = self._certified(beta, eta, l1, l2, None if slopes is None else slopes + fall > l1)
             paths[:, block] = beta.reshape(-1, width, folds).T
-            gains[:, block] = gain.reshape(width, folds).T / self.scale[:, None]
+            gains[:, block] = gain.reshape(width, folds).T
             done += list(dict.fromkeys(block))
         return self.scaled.coefficients(paths), np.maximum(gains, 0)
+
+    def _certified(self, beta: np.ndarray, eta: np.ndarray, l1: np.ndarray, l2: np.ndarray, likely: Any) -> Any:
+        """Descend until a step gains next to nothing; and if the duality gap is still open, until it gains less."""
+        scale, tolerance, slopes = np.resize(self.scale, beta.shape[1]), self.solver.tolerance, None
+        least_gain = self._least_gain
+        for _ in range(_MOST_TIGHTENINGS):
+            if likely is None:
+                beta, eta, gain = self._descend(beta, eta, l1, l2, least_gain * scale, None)
+            else:
+                beta, eta, gain, slopes = self._screened(beta, eta, l1, l2, least_gain * scale, likely)
+                likely = slopes > l1
+            gap = (self.certificate.gaps(beta, eta, l1, l2) if self.certificate else gain) / scale
+            if gap.max() <= tolerance or np.any(gain > least_gain * scale) or least_gain <= _ROUNDING:
+                break
+            least_gain = max(least_gain * np.clip(tolerance / gap.max() / 3, 1e-2, 0.1) ** 2, _ROUNDING)
+        if self.scaled.is_sparse:  # its gap is about the root of the gain, at the next penalty too
+            self._least_gain = least_gain
+        return beta, eta, gap, slopes
 
     def _guess(
         self, paths: np.ndarray, guides: np.ndarray, lambdas: np.ndarray, done: list[int], at: int
@@ -178,9 +207,9 @@ class NewtonPath:
                 self._gram = rooted.T @ rooted
             gram = self._gram if is_rough else None
             diagonal = self.scaled.squares(columns, curvature) if gram is None else np.diag(gram)[:, None]
-            steps = np.int64(min(_ROUGH_STEPS if is_rough else _EXACT_STEPS, self.solver.iterations))
+            steps = np.int64(min(_ROUGH_STEPS if is_rough else _EXACT_STEPS, self._iterations))
             lanes = PenalisedLanes(
-                weights, l1[chosen], l2[chosen], diagonal, gram, tolerance, steps, np.int64(self.solver.iterations)
+                weights, l1[chosen], l2[chosen], diagonal, gram, tolerance, steps, np.int64(self._iterations)
             )
             end = self._run(rows, lanes, beta[chosen])
             beta, eta, self.bound = np.zeros_like(beta), end.eta[: len(eta)], max(0.9 * end.bound.max(), 1.0)

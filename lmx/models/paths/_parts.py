@@ -38,6 +38,13 @@ class Tuned(Part):
         """About the memory that one fold or replicate needs."""
         return self.path._fold_doubles
 
+    @property
+    def case_counts(self) -> np.ndarray | None:
+        """The weights, if they count like cases."""
+        data, distribution = self.data, self.path._distribution
+        trials = data.design.trials if data.design else None
+        return distribution.case_counts(data.y, data.weights, trials) if distribution else None
+
     def resampler(self, options: Options) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """A function from the rows' counts `[f, n]` to the coefficients, NaN where lost, and which stopped short."""
         data, lost_in = self.data, lost_coefficients(self.data)
@@ -54,6 +61,7 @@ class PathValidation(Validation):
         super().__init__(fit)
         self.path = Tuned(fit).path
         self.values, self.distribution = self.path._values, self.path._distribution
+        self.counts_cases = Tuned(fit).case_counts is not None
 
     @property
     def data(self) -> Predictors:
@@ -72,15 +80,16 @@ class PathValidation(Validation):
     def model(self, position: int, is_chosen: bool) -> PathPoint:
         return replace(self.path.at(self.path._values[position]), _chosen=is_chosen)
 
-    def leak(self) -> str | None:
+    def caveats(self, by_row: bool) -> list[str]:
+        caveats = super().caveats(by_row)
         if isinstance(self.fit, PathPoint) and self.fit._chosen:
-            return "This model's tuning value was chosen on these same rows, so its error here is too small."
-        return None
+            caveats.append("This model's tuning value was chosen on these same rows, so its error here is too small.")
+        return caveats
 
 
 def _held_out(path: Path, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
     """The out-of-fold predictions of the splits."""
-    data, free = path._predictors, path._free()
+    data = path._predictors
     known = _closed_form(path, folds)
     moments = None if is_wide(data.x) or path._needs_rows else FoldMoments(data, folds)
 
@@ -97,7 +106,7 @@ def _held_out(path: Path, folds: Folds, splits: np.ndarray, options: Options) ->
             elif x is not data.x:  # its columns differ, so it cannot share X with the others
                 apart[position] = path._solve_weighted(x, offset, (data.weights * ~out)[None], options)
         if moments:
-            coef, short = path._solve_folds(from_scatters(scatters, free, path.standardize), options)
+            coef, short = path._solve_folds(from_scatters(scatters, path._scaling), options)
         else:
             coef, short = path._solve_weighted(data.x, data.offset, data.weights * ~np.array(held), options)
         for position, (own_coef, own_short) in apart.items():

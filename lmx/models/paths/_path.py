@@ -11,7 +11,7 @@ from ...report._render import Part, Printable, Section, number
 from ...runtime._batches import Options
 from ..generalised._distribution import Distribution
 from ._predictors import Predictors
-from ._standardise import Standardised, from_scatters, is_wide, scatters_on_device, standardise
+from ._standardise import Scaling, Standardised, from_scatters, is_wide, scatters_on_device, standardise
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,9 +105,9 @@ class Path(Printable):
         """The same model at other values."""
         raise NotImplementedError
 
-    def _free(self) -> np.ndarray:
-        """Which columns carry no penalty."""
-        return np.zeros(len(self._predictors.names), bool)
+    @property
+    def _scaling(self) -> Scaling:
+        return Scaling(np.zeros(len(self._predictors.names), bool), self.standardize)
 
     def _solve_folds(self, problems: Standardised, options: Options) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients `[f, values, 1 + p]` on other rows, and which of them stopped short."""
@@ -117,11 +117,11 @@ class Path(Printable):
         self, x: np.ndarray, offset: np.ndarray, weights: np.ndarray, options: Options
     ) -> tuple[np.ndarray, np.ndarray]:
         """`_solve_folds` for these columns, under each row of weights `[f, n]`."""
-        y, free = self._predictors.y - offset, self._free()
+        y = self._predictors.y - offset
         if options.has_accelerator and not is_wide(x):  # on a CPU, BLAS forms only half of each product
-            problems = from_scatters(scatters_on_device(x, y, weights, options), free, self.standardize)
+            problems = from_scatters(scatters_on_device(x, y, weights, options), self._scaling)
         else:
-            problems = standardise(x, y, weights, free, self.standardize)
+            problems = standardise(x, y, weights, self._scaling)
         return self._solve_folds(problems, options)
 
     @property

@@ -10,7 +10,7 @@ from ..._errors import LmxError, check_choice, check_count, check_flag, check_pr
 from ...formula._encoder import require_finite
 from ...kernels._spectral import signed, thin_svd
 from ...report._render import Part, Printable, Section
-from ...runtime._seeds import resolve_seed
+from ...runtime._seeds import generator_for, resolve_seed
 from ._predictors import Predictors, numeric_matrix
 from ._standardise import inverse_scales
 
@@ -118,7 +118,7 @@ class Components(Printable):
         x, weights = self._predictors.x, self._predictors.weights
         if check_count("folds", folds, 2) > len(x):
             raise LmxError(f"folds is {folds}, more than the {len(x)} rows.")
-        labels, errors = np.random.default_rng(resolve_seed(seed)).permutation(len(x)) % folds, []
+        labels, errors = generator_for("components", resolve_seed(seed)).permutation(len(x)) % folds, []
         for held in labels == np.arange(folds)[:, None]:
             trained = decompose(self._predictors, self.standardize, weights * ~held)
             errors.append(_column_errors(trained._standardised(x[held]) * np.sqrt(weights[held, None]), trained._vt))

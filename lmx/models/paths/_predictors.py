@@ -55,6 +55,12 @@ class Predictors:
             f"Number of obs: {self.n:,}" + f" ({dropped:,} dropped)" * bool(dropped) + f", columns: {len(self.names):,}"
         )
 
+    def column_sds(self) -> np.ndarray:
+        """Those of a dense or sparse x, with the divisor n."""
+        if not sparse.issparse(self.x):
+            return self.x.std(0)
+        return np.sqrt(np.maximum((self.x * self.x).mean(0) - self.x.mean(0) ** 2, 0))
+
     def trained_on(self, train: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`x` and the offset, encoded with only what the `train` rows teach. `x` itself, where that changes nothing."""
         design = self.design and self.design.trained_on(train)
@@ -161,9 +167,10 @@ def _from_arrays(first: Any, second: Any, weights: Any, subset: Any, is_binomial
     if is_binomial and isinstance(response, pd.Categorical):
         response = np.where(response.isna(), np.nan, level_codes(response, two_outcomes(response, "y")))
     y = as_numbers(response, "y")
-    all_weights = np.ones(len(y)) if weights is None else checked_weights(table, weights)
     lengths = _row_lengths(x)
-    rows = np.flatnonzero(~np.isnan(lengths) & ~np.isnan(y) & (all_weights > 0) & chosen_rows(table, subset, {}))
+    is_usable = ~np.isnan(lengths) & ~np.isnan(y) & chosen_rows(table, subset, {})
+    all_weights = np.ones(len(y)) if weights is None else checked_weights(table, weights, is_usable)
+    rows = np.flatnonzero(is_usable & (all_weights > 0))
     require_finite(lengths[rows], "X", table.index[rows])
     require_finite(y[rows], "y", table.index[rows])
     return Predictors(

@@ -87,6 +87,14 @@ def scatters_on_device(x: np.ndarray, y: np.ndarray, weights: np.ndarray, option
     return list(map(Scatter, weights.sum(1), means[:, :columns] + typical, products[:, :columns, :columns]))
 
 
+class Scaling(NamedTuple):
+    """How a path's columns are prepared. Without an intercept they are still scaled by their sds, as in glmnet."""
+
+    free: np.ndarray  # [p]: which columns have no penalty
+    standardize: bool
+    intercept: bool = True
+
+
 @dataclass(frozen=True, eq=False)
 class Standardised:
     """The problems of f folds, in the penalised columns alone."""
@@ -95,16 +103,17 @@ class Standardised:
     weight: np.ndarray  # [f]: the total weight
     mean: np.ndarray  # [f, p + 1], the response's last
     inverse_scale: np.ndarray  # [f, p], zero for a constant column
-    free: np.ndarray  # [p]: which columns have no penalty
+    scaling: Scaling
     on_free: np.ndarray  # [f, free, penalised + 1]: the regression of the others, and of y, on the free columns
 
     def coefficients(self, beta: np.ndarray) -> np.ndarray:
         """`[f, l, penalised]` to `[f, l, 1 + p]`, in the data's units with the intercept first."""
-        coef = np.empty((*beta.shape[:2], 1 + len(self.free)))
-        if self.free.any():
-            slopes = beta * self.inverse_scale[:, None, ~self.free]
-            coef[..., 1:][..., ~self.free] = slopes
-            coef[..., 1:][..., self.free] = self.on_free[:, None, :, -1] - slopes @ self.on_free[..., :-1].mT
+        free = self.scaling.free
+        coef = np.empty((*beta.shape[:2], 1 + len(free)))
+        if free.any():
+            slopes = beta * self.inverse_scale[:, None, ~free]
+            coef[..., 1:][..., ~free] = slopes
+            coef[..., 1:][..., free] = self.on_free[:, None, :, -1] - slopes @ self.on_free[..., :-1].mT
         else:
             np.multiply(beta, self.inverse_scale[:, None], out=coef[..., 1:])
         coef[..., 0] = self.mean[:, -1:] - (coef[..., 1:] @ self.mean[:, :-1, None])[..., 0]
@@ -117,12 +126,15 @@ def inverse_scales(variance: np.ndarray, size: np.ndarray, standardize: bool) ->
     return varies / np.sqrt(np.where(varies & standardize, variance, 1))
 
 
-def from_scatters(scatters: Sequence[Scatter], free: np.ndarray, standardize: bool) -> Standardised:
+def from_scatters(scatters: Sequence[Scatter], scaling: Scaling) -> Standardised:
     """Gram matrices, one for each fold's training moments."""
     weight, mean = np.array([part.weight for part in scatters]), np.array([part.mean for part in scatters])
     covariance = np.array([part.products / part.weight for part in scatters])
     variance = np.einsum("fjj->fj", covariance)
-    unit = inverse_scales(variance, mean**2, True)
+    (free, standardize, intercept), unit = scaling, inverse_scales(variance, mean**2, True)
+    if not intercept:
+        covariance = covariance + mean[:, :, None] * mean[:, None]
+        mean, variance, unit[:, -1] = 0 * mean, np.einsum("fjj->fj", covariance), 1
     inverse_scale = (unit if standardize else 1.0 * (unit > 0))[:, :-1]
     loose, rest = np.append(free, False), np.append(~free, True)
     on_free = np.zeros((len(weight), 0, rest.sum()))
@@ -136,10 +148,10 @@ def from_scatters(scatters: Sequence[Scatter], free: np.ndarray, standardize: bo
     covariance *= scale[:, :, None] * scale[:, None]
     gram = covariance[:, :-1, :-1]
     moments = Gram(gram, covariance[:, :-1, -1], covariance[:, -1, -1], np.einsum("fjj->fj", gram))
-    return Standardised(moments, weight, mean, inverse_scale, free, on_free)
+    return Standardised(moments, weight, mean, inverse_scale, scaling, on_free)
 
 
-def from_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, free: np.ndarray, standardize: bool) -> Standardised:
+def from_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, scaling: Scaling) -> Standardised:
     """One shared X, and each fold's row weights `[f, n]`."""
     weight, data = weights.sum(1), np.column_stack([x, y])
     typical = _typical_row(data)
@@ -147,7 +159,10 @@ def from_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, free: np.ndarra
     shares = weights / weight[:, None]
     mean, squares = shares @ data, shares @ data**2
     variance = squares - mean**2
-    unit = inverse_scales(variance, 1e14 * squares + typical**2, True)
+    (free, standardize, intercept), unit = scaling, inverse_scales(variance, 1e14 * squares + typical**2, True)
+    if not intercept:
+        data += typical
+        typical, mean, variance, unit[:, -1] = 0 * typical, 0 * mean, shares @ data**2, 1
     inverse_scale = (unit if standardize else 1.0 * (unit > 0))[:, :-1]
     loose, rest, root = np.append(free, False), np.append(~free, True), np.sqrt(shares)
     others = data[:, rest] if free.any() else data
@@ -158,7 +173,7 @@ def from_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, free: np.ndarra
     on_free = unit[:, loose, None] * (vt.mT / np.where(d > 1e-7, d, np.inf)[:, None]) @ loadings
     left = variance[:, rest] - np.sum(loadings**2, axis=1)
     scale = np.column_stack([inverse_scale[:, ~free], unit[:, -1] > 0]) * (left > 1e-13 * variance[:, rest])
-    basis = np.concatenate([root[..., None], u], axis=2)
+    basis = np.concatenate([intercept * root[..., None], u], axis=2)
     response = root * data[:, -1] * scale[:, -1:]
     response -= (basis @ (basis.mT @ response[..., None]))[..., 0]
     moments = Rows(
@@ -171,7 +186,7 @@ def from_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, free: np.ndarra
         diagonal=(left * scale**2)[:, :-1],
         x=np.ascontiguousarray(others[:, :-1]),
     )
-    return Standardised(moments, weight, mean + typical, inverse_scale, free, on_free)
+    return Standardised(moments, weight, mean + typical, inverse_scale, scaling, on_free)
 
 
 def is_wide(x: np.ndarray) -> bool:
@@ -179,8 +194,8 @@ def is_wide(x: np.ndarray) -> bool:
     return x.shape[1] > x.shape[0]
 
 
-def standardise(x: np.ndarray, y: np.ndarray, weights: np.ndarray, free: np.ndarray, standardize: bool) -> Standardised:
+def standardise(x: np.ndarray, y: np.ndarray, weights: np.ndarray, scaling: Scaling) -> Standardised:
     """The problems for row weights `[f, n]`, in the form that suits the shape."""
     if is_wide(x):
-        return from_rows(x, y, weights, free, standardize)
-    return from_scatters([scatter(x, y, w) for w in weights], free, standardize)
+        return from_rows(x, y, weights, scaling)
+    return from_scatters([scatter(x, y, w) for w in weights], scaling)

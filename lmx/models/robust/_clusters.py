@@ -1,6 +1,6 @@
 """The clusters of a fit's rows, and sums over them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,9 @@ from ..errors._bound import groups_of
 
 
 def cluster_codes(fit: Fit, cluster: Any) -> np.ndarray:
-    """Each row's cluster. None stands for the widest groups that the model itself has."""
+    """Each row's cluster. None stands for a robust fit's own, or else the widest groups that the model has."""
+    if cluster is None and (own_codes := fit._uncertainty.clusters) is not None:
+        return own_codes
     marginal, design = optional_part(fit, Marginal), fit._design
     own = marginal.dependent_groups() if marginal else {f"'{g.name}'": g.codes for g in design.groupings}
     if cluster is None and not own:
@@ -31,6 +33,28 @@ def cluster_codes(fit: Fit, cluster: Any) -> np.ndarray:
     if not codes.any():
         raise LmxError("There is only one cluster, so nothing can be learned from how clusters vary.")
     return codes
+
+
+class LoneDirections(NamedTuple):
+    """Changes of the effects that move one cluster alone. They leave no residual to show their variance."""
+
+    directions: np.ndarray  # [rank, count], orthonormal
+    in_every_cluster: bool
+
+    def bear_on(self, rows: np.ndarray) -> np.ndarray:
+        """Which functions of the effects they change."""
+        return np.linalg.norm(rows @ self.directions, axis=1) > 1e-6 * np.linalg.norm(rows, axis=1)
+
+
+def lone_directions(fit: Fit, codes: np.ndarray) -> LoneDirections:
+    """Those of a fit's clusters."""
+    q, found, lone_clusters = fit._orthonormal(), [], 0
+    is_heavy = np.bincount(codes, np.sum(q * q, axis=1)) > 1 - 1e-8
+    for clusters, rows in like_sized(codes):
+        _, values, directions = np.linalg.svd(taken(q, rows[is_heavy[clusters]]), full_matrices=False)
+        lone_clusters += np.sum(values.max(1, initial=0) > 1 - 1e-9)
+        found.append(directions[values > 1 - 1e-9])
+    return LoneDirections(np.vstack(found).T, bool(lone_clusters > codes.max()))
 
 
 def cluster_sums(codes: np.ndarray, values: np.ndarray) -> np.ndarray:

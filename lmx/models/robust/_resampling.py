@@ -1,5 +1,6 @@
 """Bootstraps that resample whole clusters."""
 
+import jax
 import numpy as np
 
 from ..._errors import LmxError
@@ -41,6 +42,6 @@ def refit_resamples(model: Replicates, key: np.ndarray, codes: np.ndarray, optio
 
     def run(numbers: np.ndarray) -> Outcome:
         outcomes = map(refit, resampled_counts(key, numbers, np.arange(len(members))))
-        return Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *outcomes)
 
     return Job(run, None, block=8)

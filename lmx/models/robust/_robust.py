@@ -13,7 +13,7 @@ from .._fit import Fit
 from .._interface import part_of
 from .._marginal import Marginal
 from ._adjustment import adjusted_columns
-from ._clusters import cluster_codes, cluster_products, cluster_sums, like_sized, taken
+from ._clusters import cluster_codes, cluster_products, cluster_sums, lone_directions
 from ._sandwich import Moments, Sandwich
 
 F = TypeVar("F", bound=Fit)
@@ -57,7 +57,7 @@ def robust(fit: F, cluster: Any = None, kind: str = "CR2") -> F:
     codes = cluster_codes(fit, cluster)
     with blas_threads_for((fit.nobs, fit.rank)):
         result = replace(fit, _uncertainty=_sandwich(marginal, codes, kind, copy.copy(cluster)))
-        _warn_of_few_clusters(result, codes)
+        _warn_of_few_clusters(result)
     return result
 
 
@@ -85,27 +85,24 @@ def _sandwich(marginal: Marginal, codes: np.ndarray, kind: str, cluster: Any) ->
         factor * scores.T @ scores,
         model.scale_df,
         kind=kind,
-        clusters=count,
+        codes=codes,
+        lone=lone_directions(fit, codes),
         cluster=cluster,
         model=model,
         moments=moments,
     )
 
 
-def _warn_of_few_clusters(fit: Fit, codes: np.ndarray) -> None:
-    """A direction that one cluster alone informs has no residual to show its variance."""
-    q, to_coef, names = fit._orthonormal(), fit._basis.to_coef, np.array(fit._design.fixed.names)
-    is_alone, lone_clusters = np.zeros(len(names), bool), 0
-    is_heavy = np.bincount(codes, np.sum(q * q, axis=1)) > 1 - 1e-8
-    for clusters, rows in like_sized(codes):
-        _, values, directions = np.linalg.svd(taken(q, rows[is_heavy[clusters]]), full_matrices=False)
-        lone_clusters += np.sum(values.max(1, initial=0) > 1 - 1e-9)
-        is_alone |= np.linalg.norm(to_coef @ directions[values > 1 - 1e-9].T, axis=1) > 1e-6 * np.linalg.norm(
-            to_coef, axis=1
+def _warn_of_few_clusters(fit: Fit) -> None:
+    sandwich, to_coef, names = fit._uncertainty, fit._basis.to_coef, np.array(fit._design.fixed.names)
+    assert isinstance(sandwich, Sandwich)
+    is_alone, df = sandwich.lone.bear_on(to_coef), sandwich.df(to_coef)
+    if is_alone.sum() == fit.rank > 0 and sandwich.lone.in_every_cluster:
+        warn(
+            f"Each cluster has coefficients of its own ({listing(names[is_alone])}), so none is left to show how "
+            "clusters vary, and all robust standard errors are NaN. It takes several clusters for each comparison."
         )
-    df = fit._uncertainty.df(to_coef)
-    # Where every cluster has a coefficient of its own, those are nuisances.
-    if is_alone.any() and lone_clusters <= codes.max():
+    elif is_alone.any() and not sandwich.lone.in_every_cluster:
         warn(
             f"{listing(names[is_alone])} rests on a single cluster, whose own variation no robust method can see: "
             f"the standard error is too small, and the df ({listing(df[is_alone].round(1))}) mislead."
@@ -115,3 +112,9 @@ def _warn_of_few_clusters(fit: Fit, codes: np.ndarray) -> None:
             f"{listing(names[is_shaky])} has only {listing(df[is_shaky].round(1))} df: few clusters inform it, "
             "so do not trust a p-value near its threshold."
         )
+
+
+def as_robust_as(fit: F, original: Fit) -> F:
+    """A fit of the same rows, with any cluster-robust covariance that the original has."""
+    sandwich = original._uncertainty
+    return robust(fit, sandwich.cluster, sandwich.kind) if isinstance(sandwich, Sandwich) else fit

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._uncertainty import Spread, Uncertainty
+from ._clusters import LoneDirections
 
 _BLOCK_DOUBLES = 2**22
 
@@ -51,29 +52,47 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sandwich(Uncertainty):
-    """Without `moments`, the df are the clusters less one."""
+    """Without `moments`, the df are the clusters less one.
+
+    Where each cluster has coefficients of its own, whatever depends on those has no variance that can be estimated.
+    """
 
     kind: str = field(kw_only=True)
-    clusters: int = field(kw_only=True)
+    codes: np.ndarray = field(kw_only=True)
+    lone: LoneDirections = field(kw_only=True)
     cluster: Any = field(kw_only=True)  # as the user named it
     model: Uncertainty = field(kw_only=True)
     moments: Moments | None = field(kw_only=True)
 
     @property
     def label(self) -> str:
-        return f"{self.kind} standard errors, {self.clusters:,} clusters"
+        return f"{self.kind} standard errors, {self._count:,} clusters"
+
+    @property
+    def clusters(self) -> np.ndarray:
+        return self.codes
+
+    @property
+    def _count(self) -> int:
+        return int(self.codes.max()) + 1
+
+    def _is_unknown(self, rows: np.ndarray) -> np.ndarray:
+        return self.lone.bear_on(rows) & self.lone.in_every_cluster
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        return np.where(self._is_unknown(rows), np.nan, super().variance(rows))
 
     @property
     def classical(self) -> Uncertainty:
         return self.model
 
     def df(self, rows: np.ndarray) -> np.ndarray:
-        if self.moments is None:
-            return np.full(len(rows), self.clusters - 1.0)
-        size = len(rows) * max(self.clusters, rows.shape[1]) * rows.shape[1]
-        return np.concatenate(
-            [self.moments.satterthwaite(block) for block in np.array_split(rows, size // _BLOCK_DOUBLES + 1)]
-        )
+        df = np.full(len(rows), self._count - 1.0)
+        if self.moments is not None:
+            size = len(rows) * max(self._count, rows.shape[1]) * rows.shape[1]
+            blocks = np.array_split(rows, size // _BLOCK_DOUBLES + 1)
+            df = np.concatenate([self.moments.satterthwaite(block) for block in blocks])
+        return np.where(self._is_unknown(rows), np.nan, df)
 
     def spread(self, rows: np.ndarray) -> Spread:
         """One further direction, apart from the model's own, gives each variance its df."""
@@ -83,8 +102,10 @@ class Sandwich(Uncertainty):
 
     def joint(self, rows: np.ndarray) -> tuple[float, float]:
         """Under CR2, the approximate Hotelling test of Tipton and Pustejovsky."""
+        if self._is_unknown(rows).any():
+            return np.nan, np.nan
         if self.moments is None:
-            return (1.0, self.clusters - 1.0) if len(rows) < self.clusters else (np.nan, np.nan)
+            return (1.0, self._count - 1.0) if len(rows) < self._count else (np.nan, np.nan)
         df = self.moments.hotelling(rows)
         den_df = df - len(rows) + 1
         return (den_df / df, den_df) if den_df > 0 else (np.nan, np.nan)

@@ -1,0 +1,60 @@
+"""The duality gap of a penalised generalised model, which bounds how far its objective is above the least.
+
+Any residuals whose correlations with the columns are within the penalty give a bound. The fit's own miss those
+limits by about the root of its shortfall. So they are first moved, by one Newton step on the columns in use,
+until they meet them exactly. The gap is then as small as the shortfall itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels._lasso import soft_threshold
+from ..generalised._distribution import Distribution
+from ._scaled import Scaled
+
+_ALLOWANCE = 1e-12  # what rounding can leave in a correlation, as a share of the response
+_JITTER = 1e-14  # on a Gram matrix's diagonal, for columns that depend on each other
+_NEAR_ITS_LIMIT = 1e-6
+
+
+class Certificate(NamedTuple):
+    """For lanes that share one column of weights, `[n, 1]`, and differ in their penalties."""
+
+    distribution: Distribution
+    scaled: Scaled
+    y: np.ndarray
+    weights: np.ndarray
+    is_free: np.ndarray
+
+    def gaps(self, beta: np.ndarray, eta: np.ndarray, l1: np.ndarray, l2: np.ndarray) -> np.ndarray:
+        """Fenchel and Young's, for each lane."""
+        residuals = self._dual_residuals(beta, eta, l1, l2)
+        correlation = self.scaled.whole.T @ (self.weights * residuals)
+        limit = np.where(l2 > 0, np.inf, l1 + _ALLOWANCE * np.sqrt(np.sum(self.weights * self.y**2)))
+        shrink = 1 / np.maximum((np.abs(correlation) / limit).max(0), 1)
+        correlation, means = shrink * correlation, self.y - shrink * residuals
+        conjugate = soft_threshold(correlation, l1) ** 2 / np.where(l2 > 0, 2 * l2, np.inf)
+        of_penalty = l1 * np.abs(beta) + l2 * beta**2 / 2 + conjugate - beta * correlation
+        possible = np.clip(means, *self.distribution.family.limits)
+        of_loss = self.weights * self.distribution.unit_deviance(possible, eta) / 2
+        return np.where(np.abs(possible - means).max(0) < 1e-14, of_loss.sum(0) + of_penalty.sum(0), np.inf)
+
+    def _dual_residuals(self, beta: np.ndarray, eta: np.ndarray, l1: np.ndarray, l2: np.ndarray) -> np.ndarray:
+        residuals = self.y - self.distribution.mean(eta)
+        correlation = self.scaled.whole.T @ (self.weights * residuals)
+        is_used = (beta != 0) | (np.abs(correlation) >= (1 - _NEAR_ITS_LIMIT) * l1)
+        if self.scaled.is_sparse:  # it has too many in use to factorise, so only the free ones are met exactly
+            is_used &= self.is_free[:, None]
+        chosen = np.flatnonzero(is_used.any(1) | self.is_free)
+        columns = self.scaled.columns(chosen)
+        columns = columns @ np.eye(len(chosen)) if self.scaled.is_sparse else columns
+        # The least of the lanes' variances serves all, and moves no mean out of its range.
+        variances = self.distribution.working_weights(eta, 1.0).min(1, keepdims=True)
+        rooted = columns * np.sqrt(self.weights * variances)
+        gram, steps = rooted.T @ rooted, np.zeros((len(chosen), beta.shape[1]))
+        misses = (correlation - l1 * np.sign(np.where(beta != 0, beta, correlation)) - l2 * beta)[chosen]
+        for lane, own in enumerate(map(np.flatnonzero, is_used[chosen].T)):
+            ridge = np.diag(l2[chosen[own], lane] + _JITTER * np.diag(gram)[own] + np.finfo(float).tiny)
+            steps[own, lane] = np.linalg.solve(gram[np.ix_(own, own)] + ridge, misses[own, lane])
+        return residuals - variances * (columns @ steps)
