@@ -24,9 +24,10 @@ def reference(topic):
 
 
 def close(actual, expected, rtol=1e-8, atol=1e-10, gaps=False):
-    """Equal in shape and value. One expected number stands for all; NaN passes only with `gaps`, and in both."""
+    """Equal in shape and value. One expected number stands for all; Some NaN pass with `gaps`, if in both."""
     actual, expected = (np.asarray(values, float) for values in (actual, expected))
     assert actual.size and (actual.shape == expected.shape or not expected.ndim), (actual.shape, expected.shape)
+    assert not np.isnan(expected).all(), "nothing but NaN is compared"
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=gaps)
 
 

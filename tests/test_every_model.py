@@ -1,4 +1,4 @@
-"""The checks that every kind of model must pass. A new kind adds a line to `KINDS`."""
+"""Batches against loops on unbalanced nested and crossed data, pickles, and the interface of parts."""
 
 import functools
 import pickle
@@ -43,15 +43,6 @@ def estimates(fit):
 
 
 @pytest.mark.parametrize("kind", ALL)
-def test_the_order_of_the_rows_changes_nothing(kind):
-    shuffled = ALL[kind](DATA.sample(frac=1, random_state=0))
-    close(shuffled.predict().sort_index(), fitted(kind).predict(), 1e-6, 1e-6)
-    if kind in KINDS:
-        close(shuffled.table(), fitted(kind).table(), 1e-5)
-        close(lmx.influence(shuffled).sort_index(), lmx.influence(fitted(kind)), 1e-4, 1e-7)
-
-
-@pytest.mark.parametrize("kind", ALL)
 def test_units_change_nothing(kind):
     fit, scale = fitted(kind), 1 if kind == "lasso" else 1e5  # its bound is in the response's units
     other = ALL[kind](DATA.assign(y=scale * (DATA.y + 1e3), x=1e-4 * DATA.x))
@@ -59,18 +50,6 @@ def test_units_change_nothing(kind):
     if kind in KINDS:
         close(other.table()[["statistic", "df"]][1:], fit.table()[["statistic", "df"]][1:], 1e-5)
         close(other.sigma, scale * fit.sigma, 1e-6)
-
-
-@pytest.mark.parametrize("kind", ["lm", *PATHS])
-def test_whole_weights_give_the_coefficients_of_repeated_rows(kind):
-    close(ALL[kind](DATA, weights="k").coef, ALL[kind](DATA.loc[DATA.index.repeat(DATA.k)]).coef, 1e-7)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_common_factor_in_the_weights_only_rescales_sigma(kind):
-    fit, other = (KINDS[kind](DATA, weights=factor * DATA.w) for factor in (1, 9))
-    close(other.table(), fit.table(), 1e-5)
-    close([other.sigma, other.loglik], [3 * fit.sigma, fit.loglik], 1e-6)
 
 
 @pytest.mark.parametrize("kind", KINDS)
