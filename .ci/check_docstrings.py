@@ -23,7 +23,7 @@ MAIN = """
 
 def is_made_by_users(cls: type) -> bool:
     """Error structures and estimators are. Other classes are results."""
-    return cls.__module__.startswith(("lmx.models.errors", "lmx.sklearn"))
+    return cls.__module__.startswith(("lmx.models.correlations", "lmx.sklearn"))
 
 
 def methods(cls: type) -> Iterator[str]:

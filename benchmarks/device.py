@@ -8,9 +8,9 @@ import numpy as np
 
 import lmx
 from lmx.driver._batch import Lanes
-from lmx.kernels._optimise import with_gradient
-from lmx.models.mixed._drawn import drawn_statistics
+from lmx.kernels.optimise._bfgs import with_gradient
 from lmx.models.mixed._parts import MixedLikelihood
+from lmx.models.mixed.dense._drawn import drawn_statistics
 from lmx.runtime._batches import Options
 from lmx.runtime._compile import precision
 

@@ -9,7 +9,7 @@ from dense import STRUCTURES, Dense, structured_data
 from scipy import linalg
 
 import lmx
-from lmx.models.mixed import _plan
+from lmx.models.mixed.dense import _plan
 
 
 @pytest.mark.parametrize("name", [name for name in reference("fits") if name.startswith("lmer_")])

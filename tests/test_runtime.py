@@ -12,8 +12,8 @@ from conftest import close, python
 from dense import structured_data
 
 import lmx
-from lmx.kernels import _lapack
-from lmx.models.mixed import _plan
+from lmx.kernels.algebra import _lapack
+from lmx.models.mixed.dense import _plan
 from lmx.runtime import _batches, _compile
 
 

@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 import lmx
 from lmx.inference._roots import find_roots
-from lmx.kernels._random import uniforms
+from lmx.kernels.sampling._random import uniforms
 from lmx.runtime._batches import Options
 
 

@@ -12,7 +12,7 @@ from conftest import close
 from dense import Dense
 
 import lmx
-from lmx.kernels import _stacks
+from lmx.kernels.algebra import _stacks
 from lmx.runtime import _compile, _threads
 
 PATIENCE = 300

@@ -12,7 +12,7 @@ import lmx
 
 from .._errors import LmxError, check_count, check_probability, listing, suggestion, warn
 from ..formula._build import build_design
-from ..models._lm import fit_linear
+from ..models.linear._lm import fit_linear
 from ..models.mixed._lmer import fit_mixed
 from ..runtime._disk_cache import cache_disabled
 from . import _figures, _responses

@@ -14,7 +14,7 @@ from ..formula._evaluate import Evaluator, callable_names
 from ..formula._syntax import Name, Node, label, parse, split_sides, walk
 from ..formula._table import Table, as_numbers
 from ..formula._trials import trials_of
-from ..models._linear_part import linear
+from ..models.core._linear_part import linear
 from ..report._results import noted
 from ..resampling._response_table import by_shared_columns
 

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..kernels._arrays import lanes_last
-from ..kernels._lanes import Limits, Optima, OwnDesigns, Ready, Source, Start, lane_data, minimise_items
+from ..kernels.algebra._arrays import lanes_last
+from ..kernels.optimise._lanes import Limits, Optima, OwnDesigns, Ready, Source, Start, lane_data, minimise_items
 from ..runtime._batches import Batched, Options
 from ..runtime._host import HostBatched
 from ..runtime._jobs import overwrite, select

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels._satterthwaite import FLAT, curvatures, standard_directions
+from ..kernels.linear._satterthwaite import FLAT, curvatures, standard_directions
 
 _LEAST_CURVATURE = 1e-4  # assumed where the Hessian shows less; a saddle bends down by more
 _CONVERGED = 1e-6  # of the criterion

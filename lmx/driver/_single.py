@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..kernels._limited_memory import limited_memory
-from ..kernels._optimise import advance, begin, resumed, with_curvature, with_gradient
+from ..kernels.optimise._bfgs import advance, begin, resumed, with_curvature, with_gradient
+from ..kernels.optimise._limited_memory import limited_memory
 from ..runtime._compile import Program, call, on_device, program_for
 from ..runtime._devices import home_device
 from ..runtime._sizes import padded

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels._optimise import Criterion
+from ..kernels.optimise._bfgs import Criterion
 
 
 class Space:

@@ -7,14 +7,11 @@ import pandas as pd
 
 from .._errors import LmxError
 from ..formula._structure import factor_codes
-from ..models._basis import regress
-from ..models._distributions import f_test
-from ..models._interface import (
-    LeastSquares,
-    part_of,
-)
-from ..models._linear_part import linear
-from ..models._lm import LinearFit
+from ..models.core._basis import regress
+from ..models.core._distributions import f_test
+from ..models.core._interface import LeastSquares, part_of
+from ..models.core._linear_part import linear
+from ..models.linear._lm import LinearFit
 from ..models.mixed._lmer import lmer
 from ..report._results import NotedTable, TestResult, noted
 

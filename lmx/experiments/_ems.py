@@ -12,10 +12,10 @@ from ..formula._build import build_design
 from ..formula._design import Design
 from ..formula._evaluate import Functions
 from ..formula._groups import Grouping, cell_codes, nested_in
-from ..models._likelihood import require_residuals
-from ..models._lm import regress_design
-from ..models.mixed._columns import effect_columns
+from ..models.likelihood._fit import require_residuals
+from ..models.linear._lm import regress_design
 from ..models.mixed._lmer import check_groupings
+from ..models.random._columns import effect_columns
 from ._ems_result import ExpectedMeanSquares
 from ._traces import projected_squares
 

@@ -9,7 +9,7 @@ from scipy import optimize, special
 from .._errors import LmxError, check_probability, listing
 from ..formula._design import Design
 from ..inference._anova import COLUMNS
-from ..models._distributions import f_p_value
+from ..models.core._distributions import f_p_value
 from ..report._render import Part, Printable, Section
 from ..report._results import NotedTable, noted
 

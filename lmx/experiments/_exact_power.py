@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from .._errors import LmxError, check_choice, check_count, check_positive, check_probability
-from ..models._distributions import f_critical
-from ..models._lm import refuse_random_terms
+from ..models.core._distributions import f_critical
+from ..models.linear._lm import refuse_random_terms
 from ..report._render import Part, Printable, number
 from ._scenario import scenario
 

@@ -13,7 +13,7 @@ from ..formula._groups import cell_codes, nested_in
 from ..formula._structure import factor_codes, is_margin
 from ..formula._terms import Term
 from ..inference._spans import orthonormal
-from ..kernels._permutation import (
+from ..kernels.linear._permutation import (
     Rearranged,
     Shuffle,
     SquareShuffle,
@@ -22,12 +22,9 @@ from ..kernels._permutation import (
     rearranged_f,
     shuffled_f,
 )
-from ..models._fit import Fit
-from ..models._interface import (
-    IndependentErrors,
-    part_of,
-)
-from ..models._linear_part import linear
+from ..models.core._fit import Fit
+from ..models.core._interface import IndependentErrors, part_of
+from ..models.core._linear_part import linear
 from ..resampling._lrt import ResampledTest
 from ..runtime._batches import Batched, Options
 from ..runtime._compile import call

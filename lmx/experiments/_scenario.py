@@ -14,10 +14,10 @@ from ..formula._trials import UnknownTrials, trials_of
 from ..inference._anova import term_hypotheses
 from ..inference._hypothesis import independent_hypothesis
 from ..inference._linear_text import as_rows
-from ..models._basis import Basis
-from ..models._linear_part import linear
-from ..models._lm import fit_linear
-from ..models.generalised._distribution import Distribution
+from ..models.core._basis import Basis
+from ..models.core._linear_part import linear
+from ..models.families._family import Distribution
+from ..models.linear._lm import fit_linear
 
 
 class Scenario(NamedTuple):

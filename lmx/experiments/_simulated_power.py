@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_probability, listing, warn
-from ..kernels._linear_refits import LinearRefits
-from ..kernels._satterthwaite import Hypothesis
-from ..models._distributions import f_p_value
-from ..models._lm_replicates import normal_noise
-from ..models.generalised._distribution import Distribution
+from ..kernels.linear._refits import LinearRefits
+from ..kernels.linear._satterthwaite import Hypothesis
+from ..models.core._distributions import f_p_value
+from ..models.families._family import Distribution
 from ..models.generalised._trials import assumed_spread, generalised_trials
+from ..models.linear._replicates import normal_noise
 from ..models.mixed._trials import mixed_trials
 from ..report._render import Part, Printable
 from ..runtime._batches import Options

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_choice
-from ..models._distributions import f_p_value, f_quantile, level_of_each
+from ..models.core._distributions import f_p_value, f_quantile, level_of_each
 from ._dunnett import LargestT
 from ._studentized_range import range_quantile, range_tail
 

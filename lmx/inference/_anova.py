@@ -9,15 +9,10 @@ from .._errors import LmxError, check_choice, listing, suggestion
 from ..formula._groups import cell_codes
 from ..formula._structure import centred_columns, empty_cells, factor_codes, is_margin
 from ..formula._syntax import label
-from ..models._distributions import f_p_value, f_test
-from ..models._fit import Fit
-from ..models._interface import (
-    Generalised,
-    LeastSquares,
-    optional_part,
-    part_of,
-)
-from ..models._linear_part import Linear, linear
+from ..models.core._distributions import f_p_value, f_test
+from ..models.core._fit import Fit
+from ..models.core._interface import Generalised, LeastSquares, optional_part, part_of
+from ..models.core._linear_part import Linear, linear
 from ..report._results import NotedTable, noted
 from ._hypothesis import wald
 from ._ratio_anova import by_likelihood_ratios

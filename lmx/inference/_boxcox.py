@@ -11,11 +11,11 @@ from scipy import special
 
 from .._errors import LmxError, check_probability, warn
 from ..formula._syntax import label
-from ..models._fit import Fit
-from ..models._interface import part_of
-from ..models._linear_part import linear
-from ..models._nesting import by_likelihood, within_span
-from ..models._normal_replicates import NormalReplicates
+from ..models.core._fit import Fit
+from ..models.core._interface import part_of
+from ..models.core._linear_part import linear
+from ..models.core._normal_replicates import NormalReplicates
+from ..models.likelihood._nesting import by_likelihood, within_span
 from ..report._render import Part, Printable, number
 from ..runtime._batches import Options
 from ._roots import find_roots

@@ -5,17 +5,10 @@ import pandas as pd
 
 from .._errors import LmxError, listing, suggestion, warn
 from ..formula._labels import position_of
-from ..models._fit import Fit
-from ..models._interface import (
-    Deletion,
-    Generalised,
-    IndependentErrors,
-    LeastSquares,
-    optional_part,
-    part_of,
-)
-from ..models._linear_part import Linear, linear
-from ..models._lm import LinearFit
+from ..models.core._fit import Fit
+from ..models.core._interface import Deletion, Generalised, IndependentErrors, LeastSquares, optional_part, part_of
+from ..models.core._linear_part import Linear, linear
+from ..models.linear._lm import LinearFit
 from ..report._render import number
 from ..report._results import NotedTable, noted
 from ._influence import deletion, dfbetas, influence

@@ -10,18 +10,11 @@ import pandas as pd
 from .._errors import LmxError, check_flag, listing, warn
 from ..formula._random_terms import without_random
 from ..formula._structure import outermost, with_terms
-from ..models._distributions import chi_square_test, f_test
-from ..models._fit import Fit
-from ..models._interface import (
-    Generalised,
-    GroupEffects,
-    LeastSquares,
-    Refitting,
-    optional_part,
-    part_of,
-)
-from ..models._linear_part import linear
-from ..models._nesting import by_likelihood, is_nested, require_same_data, within_span
+from ..models.core._distributions import chi_square_test, f_test
+from ..models.core._fit import Fit
+from ..models.core._interface import Generalised, GroupEffects, LeastSquares, Refitting, optional_part, part_of
+from ..models.core._linear_part import linear
+from ..models.likelihood._nesting import by_likelihood, is_nested, require_same_data, within_span
 from ..report._results import NotedTable, TestResult, noted
 
 _BOUNDARY = (

@@ -3,12 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..models._fit import Fit
-from ..models._interface import (
-    Deletion,
-    part_of,
-)
-from ..models._linear_part import linear
+from ..models.core._fit import Fit
+from ..models.core._interface import Deletion, part_of
+from ..models.core._linear_part import linear
 from ..runtime._memory import require_memory
 
 

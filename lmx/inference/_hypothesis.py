@@ -8,13 +8,11 @@ import pandas as pd
 
 from .._errors import LmxError, listing
 from ..formula._labels import in_order_of
-from ..models._distributions import f_p_value, f_quantile, t_table
-from ..models._fit import Fit
-from ..models._interface import (
-    part_of,
-)
-from ..models._linear_part import Linear, linear
-from ..models._uncertainty import Uncertainty
+from ..models.core._distributions import f_p_value, f_quantile, t_table
+from ..models.core._fit import Fit
+from ..models.core._interface import part_of
+from ..models.core._linear_part import Linear, linear
+from ..models.core._uncertainty import Uncertainty
 from ..report._render import Part, Printable, Section, number
 from ..report._results import TestResult
 from ._linear_text import Rows, as_rows

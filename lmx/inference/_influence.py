@@ -7,16 +7,10 @@ import pandas as pd
 
 from .._errors import LmxError, listing
 from ..formula._table import as_factor
-from ..models._fit import Fit
-from ..models._interface import (
-    Deletion,
-    GroupDeletion,
-    GroupEffects,
-    optional_part,
-    part_of,
-)
-from ..models._linear_part import linear
-from ..models._lm import FULL_LEVERAGE
+from ..models.core._fit import Fit
+from ..models.core._interface import Deletion, GroupDeletion, GroupEffects, optional_part, part_of
+from ..models.core._linear_part import linear
+from ..models.linear._lm import FULL_LEVERAGE
 from ..report._results import NotedTable, noted
 from ..runtime._batches import Options
 

@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import LmxError, quietly
 from ..formula._design import Design
 from ..formula._syntax import label
-from ..models.generalised._distribution import Distribution
+from ..models.families._family import Distribution
 from ._log_scale import LogScale
 from ._response_scale import ResponseScale, response_scale, transformation_note
 

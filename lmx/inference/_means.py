@@ -11,11 +11,11 @@ import pandas as pd
 from .._errors import LmxError, check_count, listing
 from ..formula._labels import in_order_of
 from ..formula._structure import empty_cells
-from ..models._distributions import f_p_value, t_table
-from ..models._fit import Fit
-from ..models._interface import Generalised, optional_part, part_of
-from ..models._linear_part import linear
-from ..models._uncertainty import Uncertainty
+from ..models.core._distributions import f_p_value, t_table
+from ..models.core._fit import Fit
+from ..models.core._interface import Generalised, optional_part, part_of
+from ..models.core._linear_part import linear
+from ..models.core._uncertainty import Uncertainty
 from ..report._render import Part, Printable
 from ..report._results import NotedTable, noted
 from . import _families

@@ -9,14 +9,10 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_count, check_probability
-from ..models._fit import Fit
-from ..models._interface import (
-    Profiling,
-    Rise,
-    part_of,
-)
-from ..models._linear_part import linear
-from ..models._nesting import by_likelihood
+from ..models.core._fit import Fit
+from ..models.core._interface import Profiling, Rise, part_of
+from ..models.core._linear_part import linear
+from ..models.likelihood._nesting import by_likelihood
 from ..report._render import Part, Printable, Section
 from ._roots import find_roots
 

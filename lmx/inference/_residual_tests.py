@@ -11,18 +11,12 @@ from .._errors import LmxError, check_choice, check_positive, warn
 from ..formula._groups import cell_codes
 from ..formula._structure import factor_codes
 from ..formula._table import as_factor
-from ..models._basis import regress
-from ..models._distributions import chi_square_test, f_test, t_p_value
-from ..models._fit import Fit
-from ..models._interface import (
-    Generalised,
-    LeastSquares,
-    Residuals,
-    optional_part,
-    part_of,
-)
-from ..models._linear_part import linear
-from ..models._lm import LinearFit
+from ..models.core._basis import regress
+from ..models.core._distributions import chi_square_test, f_test, t_p_value
+from ..models.core._fit import Fit
+from ..models.core._interface import Generalised, LeastSquares, Residuals, optional_part, part_of
+from ..models.core._linear_part import linear
+from ..models.linear._lm import LinearFit
 from ..report._results import TestResult
 from ._influence import influence
 

@@ -10,12 +10,12 @@ from scipy import special
 from .._errors import LmxError
 from ..formula._structure import centred_columns
 from ..formula._table import as_factor
-from ..models._distributions import f_p_value
-from ..models._fit import Fit
-from ..models._interface import part_of
-from ..models._linear_part import Linear
-from ..models._normal_replicates import NormalReplicates
-from ..models.errors._times import times_within
+from ..models.core._distributions import f_p_value
+from ..models.core._fit import Fit
+from ..models.core._interface import part_of
+from ..models.core._linear_part import Linear
+from ..models.core._normal_replicates import NormalReplicates
+from ..models.correlations._times import times_within
 from ..report._render import Part, Section, number
 from ..report._results import TestResult
 from ._spans import orthonormal

@@ -9,8 +9,8 @@ from scipy import special
 
 from ..formula._syntax import label
 from ..inference import _checks, _influence
-from ..models._fit import Fit
-from ..models._interface import (
+from ..models.core._fit import Fit
+from ..models.core._interface import (
     Generalised,
     GroupEffects,
     IndependentErrors,
@@ -19,8 +19,8 @@ from ..models._interface import (
     optional_part,
     part_of,
 )
-from ..models._linear_part import Linear, linear
-from ..models._lm import LinearFit
+from ..models.core._linear_part import Linear, linear
+from ..models.linear._lm import LinearFit
 from ..resampling._simulated_checks import quantile_residuals
 from ._canvas import GUIDE, name_extremes, panels, points, single, titled
 from ._guides import cook_contours, quartile_line, trend

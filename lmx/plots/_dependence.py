@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..inference import _dependence
-from ..models._fit import Fit
+from ..models.core._fit import Fit
 from ._canvas import GUIDE, points, single, titled
 
 

@@ -13,16 +13,10 @@ from ..formula._syntax import label
 from ..inference._emmeans import emmeans
 from ..inference._grid import column_behind
 from ..inference._means import Means
-from ..models._distributions import t_multiplier
-from ..models._fit import Fit
-from ..models._interface import (
-    Generalised,
-    GroupEffects,
-    LeastSquares,
-    optional_part,
-    part_of,
-)
-from ..models._linear_part import Linear, linear
+from ..models.core._distributions import t_multiplier
+from ..models.core._fit import Fit
+from ..models.core._interface import Generalised, GroupEffects, LeastSquares, optional_part, part_of
+from ..models.core._linear_part import Linear, linear
 from ..models.mixed._fit import MixedFit
 from ._canvas import GUIDE, OUTLINED, height_for, intervals, legend, panels, points, require, single, text, titled
 

@@ -9,9 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import check_choice
-from ..models._interface import (
-    part_of,
-)
+from ..models.core._interface import part_of
 from ..models.paths._parts import Tuned
 from ..models.paths._path import Path
 from ..models.paths._pca import Components

@@ -8,15 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_choice, listing, warn
-from ..models._interface import (
-    FAILED,
-    Outcome,
-    Replicates,
-    optional_part,
-    part_of,
-)
-from ..models._linear_part import linear
-from ..models.robust._clusters import cluster_codes, lone_directions
+from ..models.core._clusters import cluster_codes, lone_directions
+from ..models.core._interface import FAILED, Outcome, Replicates, optional_part, part_of
+from ..models.core._linear_part import linear
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import Items, Job, collect, replicate_numbers

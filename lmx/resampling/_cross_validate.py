@@ -9,15 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_count, listing, warn
-from ..models._folds import Folds, HeldOut
-from ..models._interface import (
-    Refitting,
-    Validation,
-    optional_part,
-    part_of,
-)
-from ..models._linear_part import Linear
-from ..models._nesting import require_same_data
+from ..models.core._folds import Folds, HeldOut
+from ..models.core._interface import Refitting, Validation, optional_part, part_of
+from ..models.core._linear_part import Linear
+from ..models.likelihood._nesting import require_same_data
 from ..report._render import Part, Printable, Section, number
 from ..runtime._batches import Options
 from ..runtime._devices import Devices

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import listing
-from ..models._distributions import t_table
-from ..models._fit import Fit
-from ..models._interface import part_of
-from ..models._linear_part import Linear
+from ..models.core._distributions import t_table
+from ..models.core._fit import Fit
+from ..models.core._interface import part_of
+from ..models.core._linear_part import Linear
 from ..report._results import NotedTable, noted
 from ._statistic import Statistic
 

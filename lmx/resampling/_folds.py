@@ -8,7 +8,7 @@ from .._errors import LmxError, check_count
 from ..formula._design import fitted_column
 from ..formula._groups import nested_in
 from ..formula._table import Table, as_factor
-from ..models._folds import Folds
+from ..models.core._folds import Folds
 from ..runtime._seeds import generator_for
 
 

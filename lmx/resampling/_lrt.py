@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, warn
-from ..models._fit import Fit
-from ..models._interface import Replicates, part_of
-from ..models._linear_part import linear
-from ..models._nesting import by_likelihood, is_nested, require_like_responses, require_same_data
+from ..models.core._fit import Fit
+from ..models.core._interface import Replicates, part_of
+from ..models.core._linear_part import linear
+from ..models.likelihood._nesting import by_likelihood, is_nested, require_like_responses, require_same_data
 from ..report._results import TestResult
 from ..runtime._batches import Options
 from ..runtime._devices import Devices

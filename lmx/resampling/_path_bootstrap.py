@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._errors import Interrupted, check_probability, warn
-from ..models._drawing import resampled_cases, resampled_counts
+from ..models.core._drawing import resampled_cases, resampled_counts
 from ..models.paths._parts import Tuned
 from ..report._render import Part, Printable, Section
 from ..runtime._batches import Options

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_choice, check_probability, listing, warn
-from ..models._interface import SEPARATED, STATUSES, Outcome, Replicates
-from ..models._linear_part import linear
+from ..models.core._interface import SEPARATED, STATUSES, Outcome, Replicates
+from ..models.core._linear_part import linear
 from ..report._render import Part, Printable, Section
 from ..report._results import NotedTable, noted
 from ..runtime._devices import Devices

@@ -10,10 +10,10 @@ from ..inference._adjust import false_discovery_rates
 from ..inference._anova import term_hypotheses
 from ..inference._hypothesis import independent_hypothesis
 from ..inference._spans import echelon
-from ..models._distributions import f_p_value
-from ..models._fit import Fit
-from ..models._interface import Contrasts, Replicates, part_of
-from ..models._linear_part import linear
+from ..models.core._distributions import f_p_value
+from ..models.core._fit import Fit
+from ..models.core._interface import Contrasts, Replicates, part_of
+from ..models.core._linear_part import linear
 from ..report._results import NotedTable, noted
 from ..runtime._batches import Options
 from ..runtime._devices import Devices

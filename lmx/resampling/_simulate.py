@@ -6,15 +6,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import check_choice, warn
-from ..models._drawing import drawing
-from ..models._fit import Fit
-from ..models._interface import (
-    GroupEffects,
-    Replicates,
-    optional_part,
-    part_of,
-)
-from ..models._linear_part import linear
+from ..models.core._drawing import drawing
+from ..models.core._fit import Fit
+from ..models.core._interface import GroupEffects, Replicates, optional_part, part_of
+from ..models.core._linear_part import linear
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import collect, replicate_numbers

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_choice, check_count
-from ..models._drawing import drawing
-from ..models._fit import Fit
-from ..models._interface import Generalised, Replicates, optional_part, part_of
-from ..models._linear_part import linear
+from ..models.core._drawing import drawing
+from ..models.core._fit import Fit
+from ..models.core._interface import Generalised, Replicates, optional_part, part_of
+from ..models.core._linear_part import linear
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import collect, replicate_numbers

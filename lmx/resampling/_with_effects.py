@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError
-from ..models._fit import Fit
-from ..models._interface import FAILED, GroupEffects, Outcome, Replicates, optional_part
+from ..models.core._fit import Fit
+from ..models.core._interface import FAILED, GroupEffects, Outcome, Replicates, optional_part
 from ..runtime._batches import Options
 from ..runtime._jobs import Job, select
 from ._simulate import simulate

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..kernels._settings import kernel_settings
+from ..kernels.algebra._settings import kernel_settings
 from . import _disk_cache
 from ._devices import home_device
 from ._fork import refuse_after_fork
@@ -83,7 +83,7 @@ def is_compiling() -> bool:
 
 
 class BatchedLapack(AssertionError):
-    """A program could hang XLA's threads, as `kernels/_lapack.py` explains."""
+    """A program could hang XLA's threads, as `kernels/algebra/_lapack.py` explains."""
 
 
 class _Lowered(NamedTuple):
@@ -141,7 +141,9 @@ class Program:
 
     def _compile(self, lowered: _Lowered) -> jax.stages.Compiled:
         if _BATCHED_LAPACK.search(lowered.text):
-            raise BatchedLapack(f"{self._functions} calls batched LAPACK, which can hang. Use kernels/_lapack.py.")
+            raise BatchedLapack(
+                f"{self._functions} calls batched LAPACK, which can hang. Use kernels/algebra/_lapack.py."
+            )
         options = _CPU_OPTIONS | (_QUICK_OPTIONS if self._quick else {}) if self._devices[0].platform == "cpu" else {}
         return _compile_with(lowered.module, options)
 

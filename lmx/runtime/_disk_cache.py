@@ -21,6 +21,7 @@ from .._errors import LmxError
 
 _OFF = ("0", "off", "false", "no")
 _DEFAULT_MEGABYTES = 500
+_TRACED = ("kernels/**/*.py", "models/families/*.py", "models/random/*.py", "runtime/_compile.py")
 _PREFIX = "lmx-"
 _OPTIMISATION = re.compile("optimi[sz]ation|_effort|memory_fitting")
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -104,7 +105,7 @@ def _directory() -> Path | None:
 def _installation() -> str:
     """All that a compiled program depends on, but for its kernel's name, its arguments and its devices."""
     package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("kernels/*.py"), package / "runtime" / "_compile.py"])
+    sources = sorted(path for pattern in _TRACED for path in package.glob(pattern))
     code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     processor = {platform.machine(), platform.system()}
     try:

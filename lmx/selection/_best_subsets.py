@@ -8,13 +8,9 @@ import pandas as pd
 from .._errors import LmxError, listing
 from ..formula._structure import is_margin
 from ..formula._terms import term_label
-from ..models._interface import (
-    Deletion,
-    LeastSquares,
-    part_of,
-)
-from ..models._linear_part import linear
-from ..models._lm import FULL_LEVERAGE, LinearFit, linear_loglik
+from ..models.core._interface import Deletion, LeastSquares, part_of
+from ..models.core._linear_part import linear
+from ..models.linear._lm import FULL_LEVERAGE, LinearFit, linear_loglik
 from ..report._results import NotedTable, noted
 from ._branch_and_bound import by_importance, search
 from ._scope import among, named_terms

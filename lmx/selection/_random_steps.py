@@ -7,10 +7,10 @@ import numpy as np
 from .._errors import quietly
 from ..formula._random_terms import without_random
 from ..inference._compare import likelihood_ratio
-from ..models._fit import Fit
-from ..models._interface import GroupEffects, Refitting, optional_part, part_of
-from ..models._linear_part import linear
-from ..models._nesting import by_likelihood
+from ..models.core._fit import Fit
+from ..models.core._interface import GroupEffects, Refitting, optional_part, part_of
+from ..models.core._linear_part import linear
+from ..models.likelihood._nesting import by_likelihood
 
 
 def drop_random_terms(fit: Fit, criterion: str, alpha: float) -> tuple[Fit, list[dict[str, Any]]]:

@@ -12,17 +12,11 @@ from ..formula._design import Design
 from ..formula._evaluate import columns_of
 from ..formula._structure import is_lower_order, with_terms
 from ..formula._terms import Formula, Term, term_label
-from ..models._distributions import chi_square_test, f_p_value
-from ..models._fit import Fit
-from ..models._interface import (
-    LeastSquares,
-    Refitting,
-    Score,
-    optional_part,
-    part_of,
-)
-from ..models._linear_part import linear
-from ..models._nesting import by_likelihood
+from ..models.core._distributions import chi_square_test, f_p_value
+from ..models.core._fit import Fit
+from ..models.core._interface import LeastSquares, Refitting, Score, optional_part, part_of
+from ..models.core._linear_part import linear
+from ..models.likelihood._nesting import by_likelihood
 from ._random_steps import drop_random_terms
 from ._scope import among, named_terms, united
 

@@ -10,12 +10,12 @@ import pandas as pd
 from ..._errors import LmxError, check_choice, listing, warn
 from ...formula._design import NewRows
 from ...report._render import Part, number
-from .._distributions import level_of_each
-from .._fit import Fit, check_prediction, quartiles
-from .._uncertainty import Uncertainty
-from ._distribution import Distribution
-from ._model import Model, model_about
+from ..core._distributions import level_of_each
+from ..core._fit import Fit, check_prediction, quartiles
+from ..core._uncertainty import Uncertainty
+from ..families._family import Distribution
 from ._predictive import predictive_limits
+from ._problem import Model, model_about
 from ._scoring import Scoring
 from ._separation import Separation
 

@@ -8,8 +8,8 @@ from ..._errors import LmxError, warn
 from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...runtime._threads import blas_threads_for
-from .._uncertainty import Uncertainty
-from ._distribution import Distribution
+from ..core._uncertainty import Uncertainty
+from ..families._family import Distribution
 from ._fit import GeneralisedFit
 from ._scoring import Scoring
 from ._separation import NO_INFORMATION

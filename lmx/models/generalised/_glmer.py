@@ -10,17 +10,17 @@ from ...driver._single import solve
 from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...runtime._threads import blas_threads_for
-from .._uncertainty import Uncertainty
-from ..mixed._columns import group_sums, whitened
-from ..mixed._grouped import group_part
+from ..core._uncertainty import Uncertainty
+from ..families._family import Distribution
 from ..mixed._lmer import check_groupings
-from ..mixed._parameters import parametrise
-from ..mixed._search import is_uneven, moment_start
-from ._distribution import Distribution
+from ..random._columns import group_sums, whitened
+from ..random._covariances import parametrise
+from ..random._grouped import group_part
+from ..random._space import is_uneven, moment_start
 from ._fit import informative_weights
 from ._glm import announced
 from ._mixed_fit import GeneralisedMixedFit
-from ._model import Model, model_about
+from ._problem import Model, model_about
 from ._scoring import Scored, Scoring
 from ._separation import LARGE_SD, NO_INFORMATION, separation_by_groups
 

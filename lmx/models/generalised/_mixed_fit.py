@@ -11,12 +11,12 @@ import pandas as pd
 from ..._errors import check_choice
 from ...driver._optimum import Optimum
 from ...report._render import Part
-from .._fit import quartiles
-from .._uncertainty import Spread
-from ..crossing._conditional import Conditional
-from ..mixed._grouped import GroupedFit, for_each_effect, group_part
+from ..core._fit import quartiles
+from ..core._uncertainty import Spread
+from ..random._grouped import GroupedFit, for_each_effect, group_part
+from ..random.crossing._conditional import Conditional
 from ._fit import GeneralisedFit
-from ._model import Model
+from ._problem import Model
 
 _FEW_TRIALS, _LARGE_SD = 15, 1.5  # in a group, and on the link's scale: Laplace's approximation is then poor
 

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from ...formula._design import Design
-from ...kernels._least_squares import hat_matrix, leverages
-from .._fit import Fit
-from .._interface import GroupEffects
-from .._marginal import Marginal
-from ..crossing._conditional import Conditional
-from ..mixed._columns import by_row
+from ...kernels.linear._least_squares import hat_matrix, leverages
+from ..core._fit import Fit
+from ..core._interface import GroupEffects
+from ..core._marginal import Marginal
+from ..random._columns import by_row
+from ..random.crossing._conditional import Conditional
 from ._glm import announced, fit_generalised
 from ._glmer import announced_mixed, fit_generalised_mixed
 from ._mixed_fit import GeneralisedMixedFit
@@ -36,7 +36,7 @@ class GeneralisedGroupEffects(GroupEffects):
         return announced(fit_generalised(design, self.fit._distribution))
 
     def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
-        from .._refitted_effects import conditional_modes  # SciPy's sparse solvers are slow to import
+        from ..random._modes import conditional_modes  # SciPy's sparse solvers are slow to import
 
         design = self.fit._design
         y = responses if design.trials is None else responses / design.trials

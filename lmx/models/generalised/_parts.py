@@ -8,12 +8,12 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._design import Design
 from ...formula._encoder import Encoder
-from ...kernels._least_squares import hat_matrix, leverages
+from ...kernels.linear._least_squares import hat_matrix, leverages
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from .._interface import Deletion, Generalised, Levers, Refitting, RowDeletion, Score
-from .._marginal import Marginal
-from ._distribution import Distribution
+from ..core._interface import Deletion, Generalised, Levers, Refitting, RowDeletion, Score
+from ..core._marginal import Marginal
+from ..families._family import Distribution
 from ._fit import GeneralisedFit
 from ._glm import announced, fit_generalised
 from ._profile import GeneralisedProfiling

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ._distribution import Distribution
+from ..families._family import Distribution
 
 _POINTS = np.linspace(-6, 6, 241)
 _HALVINGS = 60

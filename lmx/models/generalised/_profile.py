@@ -8,13 +8,13 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from ...driver._task import Space
-from ...kernels._lanes import Start
-from ...kernels._pinned import Restricted, Restriction
-from .._interface import Profiling, Rise
-from .._pinning import HeldLanes, Holding
-from ..mixed._holds import CovarianceHolds
+from ...kernels.linear._constrained import Restricted, Restriction
+from ...kernels.optimise._lanes import Start
+from ..core._interface import Profiling, Rise
+from ..likelihood._profile import HeldLanes, Holding
+from ..random._constraints import CovarianceHolds
 from ._fit import GeneralisedFit
-from ._model import ORIGIN
+from ._problem import ORIGIN
 
 
 class GeneralisedProfiling(Profiling):

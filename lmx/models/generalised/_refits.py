@@ -9,18 +9,18 @@ from scipy import sparse
 
 from ..._errors import LmxError
 from ...driver._batch import Lanes
-from ...kernels._lanes import Optima, Start
-from ...kernels._laplace_lanes import FamilyRows, discrepancies_at, information_at
-from ...kernels._rows import RowSource
+from ...kernels.laplace._lanes import FamilyRows, discrepancies_at, information_at
+from ...kernels.optimise._lanes import Optima, Start
+from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Batched, Options
 from ...runtime._jobs import select
 from ...runtime._sizes import bucket, padded, padded_rows
-from .._drawing import coordinate_form
-from .._interface import FAILED, OK, SEPARATED, SINGULAR, Outcome
-from ..mixed._columns import effect_columns
-from ..mixed._grouped import group_part
-from ._distribution import is_whole
-from ._model import Model
+from ..core._drawing import coordinate_form
+from ..core._interface import FAILED, OK, SEPARATED, SINGULAR, Outcome
+from ..families._family import is_whole
+from ..random._columns import effect_columns
+from ..random._grouped import group_part
+from ._problem import Model
 from ._separation import LARGE_SD, Separation, find_separation, null_directions, separation_by_groups, sides_reached
 
 _BLOCK_DOUBLES = 2**21

@@ -8,15 +8,25 @@ import numpy as np
 
 from ..._errors import LmxError, listing, warn
 from ...formula._design import Design
-from ...kernels._rows import RowSource
+from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._jobs import Job, in_batches
-from .._drawing import resampled_cases, resampled_counts
-from .._folds import Folds, HeldOut, complete
-from .._interface import FAILED, SEPARATED, STATUSES, Contrasts, GroupDeletion, Outcome, Refitting, Replicates, part_of
-from .._linear_part import FitValidation, linear
-from ..mixed._grouped import group_part
-from ..robust._resampling import refit_resamples
+from ..core._cluster_resampling import refit_resamples
+from ..core._drawing import resampled_cases, resampled_counts
+from ..core._folds import Folds, HeldOut, complete
+from ..core._interface import (
+    FAILED,
+    SEPARATED,
+    STATUSES,
+    Contrasts,
+    GroupDeletion,
+    Outcome,
+    Refitting,
+    Replicates,
+    part_of,
+)
+from ..core._linear_part import FitValidation, linear
+from ..random._grouped import group_part
 from ._fit import GeneralisedFit
 from ._refits import Counted, Refits, drawn_rows
 

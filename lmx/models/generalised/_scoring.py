@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._errors import LmxError
 from ...formula._design import Design
-from ...kernels._special import slope
-from .._basis import Basis
-from .._lm import regress_design
-from ._distribution import Distribution
+from ...kernels.algebra._special import slope
+from ..core._basis import Basis
+from ..families._family import Distribution
+from ..linear._lm import regress_design
 from ._separation import Separation, find_separation, sides_reached
 
 _MOST_STEPS = 200

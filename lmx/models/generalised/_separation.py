@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._errors import listing
 from ...formula._design import Design
-from .._basis import Basis
-from ._distribution import Distribution
+from ..core._basis import Basis
+from ..families._family import Distribution
 
 _ALL_BUT_CERTAIN = 1e-3  # a row's expected count of the outcome that it does not have
 # The variance given to a separated direction, against an ordinary one. More would cost the others their digits.

@@ -7,16 +7,16 @@ import numpy as np
 
 from ..._errors import LmxError, check_positive, listing
 from ...formula._design import Design
-from ...kernels._satterthwaite import Hypothesis
+from ...kernels.linear._satterthwaite import Hypothesis
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from .._basis import Basis
-from .._distributions import f_p_value
-from ..mixed._parameters import parametrise
+from ..core._basis import Basis
+from ..core._distributions import f_p_value
+from ..families._family import Distribution
 from ..mixed._trials import assumed_values, at_components
-from ._distribution import Distribution
+from ..random._covariances import parametrise
 from ._glmer import check_random_terms
-from ._model import model_about
+from ._problem import model_about
 from ._refits import Refits, drawn_rows
 
 

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...kernels._gls import GlsDesign, precision_slopes, precision_traces
-from ...kernels._tabled import TabledDesign, tabled_slopes
+from ...kernels.gls._criterion import GlsDesign, precision_slopes, precision_traces
+from ...kernels.gls._tabled import TabledDesign, tabled_slopes
 from ...runtime._compile import call, on_device
 from ...runtime._sizes import padded
-from .._kenward_roger import standard_errors_of
+from ..likelihood._kenward_roger import standard_errors_of
 
 _QUICK_SIZE = 2e4  # of X
 

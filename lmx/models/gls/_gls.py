@@ -14,13 +14,13 @@ from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...report._render import Part, Section
 from ...runtime._threads import blas_threads_for
-from .._fit import quartiles
-from .._lanes import Lane
-from .._likelihood import estimates_at, require_residuals
-from .._lm import refuse_random_terms, regress_design
-from ..errors._bound import Structure
-from ..errors._fit import StructuredFit
-from ..errors._model import ErrorModel, Request
+from ..core._fit import quartiles
+from ..correlations._bound import Structure
+from ..correlations._errors import ErrorModel, Request
+from ..likelihood._fit import estimates_at, require_residuals
+from ..likelihood._refits import Lane
+from ..likelihood._structured_fit import StructuredFit
+from ..linear._lm import refuse_random_terms, regress_design
 from ._adjustment import covariance_changes, tabled_changes
 from ._tabling import tabled_task
 

@@ -11,15 +11,15 @@ from ...formula._build import build_design
 from ...formula._evaluate import Functions
 from ...formula._table import as_factor
 from ...report._render import Part, Section
-from .._lm import refuse_random_terms
-from ..errors._ar1 import AR1
-from ..errors._bound import groups_of
-from ..errors._compound_symmetry import CompoundSymmetry
-from ..errors._model import Request
-from ..errors._times import read_times, times_within
-from ..errors._toeplitz import Toeplitz
-from ..errors._unstructured import Unstructured
-from ..errors._variances import VarByGroup, levels_without_variance
+from ..correlations._ar1 import AR1
+from ..correlations._bound import groups_of
+from ..correlations._compound_symmetry import CompoundSymmetry
+from ..correlations._errors import Request
+from ..correlations._times import read_times, times_within
+from ..correlations._toeplitz import Toeplitz
+from ..correlations._unstructured import Unstructured
+from ..correlations._variances import VarByGroup, levels_without_variance
+from ..linear._lm import refuse_random_terms
 from ._gls import GlsFit, fit_gls
 
 STRUCTURES = ("us", "ar1", "ar1h", "toep", "toeph", "cs", "csh")

@@ -6,18 +6,18 @@ import numpy as np
 
 from ...driver._task import Task
 from ...formula._design import Design
-from ...kernels._gls import GlsDesign, GlsRows
-from ...kernels._lanes import Source
-from ...kernels._least_squares import hat_matrix, leverages
-from ...kernels._rows import RowSource
+from ...kernels.gls._criterion import GlsDesign, GlsRows
+from ...kernels.linear._least_squares import hat_matrix, leverages
+from ...kernels.optimise._lanes import Source
+from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._sizes import padded_rows
-from .._interface import Deletion, Levers, RowDeletion
-from .._lanes import Lane, Likelihood
-from .._likelihood_parts import LikelihoodReplicates
-from .._marginal import Marginal
-from .._pinning import PinnedProfiling
-from ..errors._parts import (
+from ..core._interface import Deletion, Levers, RowDeletion
+from ..core._marginal import Marginal
+from ..likelihood._parts import LikelihoodReplicates
+from ..likelihood._profile import PinnedProfiling
+from ..likelihood._refits import Lane, Likelihood
+from ..likelihood._structured_parts import (
     ErrorHolds,
     NormalisedResiduals,
     StructuredGroupDeletion,

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels._henderson import Loadings, Term, loadings, modes, posterior
+from ...kernels.mixed._henderson import Loadings, Term, loadings, modes, posterior
 from ...runtime._sizes import padded
-from .._lanes import Lane
-from ._grouped import for_each_effect, group_part
-from ._search import MixedSpace
+from ..likelihood._refits import Lane
+from ..random._grouped import for_each_effect, group_part
+from ..random._space import MixedSpace
 
 _BLOCK_DOUBLES = 2**21
 

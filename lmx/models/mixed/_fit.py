@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import check_choice
-from ...kernels._gaussian import Estimates
-from ...kernels._mixed import MixedDesign, MixedResponse
-from ...kernels._rows import reduce_response
+from ...kernels.linear._gaussian import Estimates
+from ...kernels.mixed._dense import MixedDesign, MixedResponse
+from ...kernels.sampling._rows import reduce_response
 from ...report._render import Part
-from .._fit import check_prediction, quartiles
-from .._kenward_roger import along_standard_errors
-from .._lanes import Lane
-from .._likelihood import LikelihoodFit, restored
-from .._uncertainty import Spread
+from ..core._fit import check_prediction, quartiles
+from ..core._uncertainty import Spread
+from ..likelihood._fit import LikelihoodFit, restored
+from ..likelihood._kenward_roger import along_standard_errors
+from ..likelihood._refits import Lane
+from ..random._covariances import Parameters
+from ..random._grouped import GroupedFit
+from ..random._space import MixedSpace
 from ._effects import Effects, Rows
-from ._grouped import GroupedFit
-from ._parameters import Parameters
-from ._plan import Plan
-from ._reduce import Reduced, reduce_design
-from ._search import MixedSpace
-from ._variance_derivatives import variance_derivatives
+from .dense._plan import Plan
+from .dense._reduce import Reduced, reduce_design
+from .dense._variance_derivatives import variance_derivatives
 
 _DIFFERENCE_STEP = 1e-6  # in standard errors
 

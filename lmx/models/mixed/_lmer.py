@@ -14,22 +14,22 @@ from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...formula._groups import nested_in
 from ...formula._syntax import label
-from ...kernels._mixed import MixedResponse
-from ...kernels._rows import reduce_response
+from ...kernels.mixed._dense import MixedResponse
+from ...kernels.sampling._rows import reduce_response
 from ...runtime._threads import blas_threads_for
-from .._likelihood import estimates_at, require_residuals
-from .._lm import regress_design
-from ..errors._bound import Structure
-from ..errors._fit import StructuredFit
-from ..errors._model import Request
-from ._columns import group_sums, whitened
+from ..correlations._bound import Structure
+from ..correlations._errors import Request
+from ..likelihood._fit import estimates_at, require_residuals
+from ..likelihood._structured_fit import StructuredFit
+from ..linear._lm import regress_design
+from ..random._columns import group_sums, whitened
+from ..random._covariances import Parameters, parametrise
+from ..random._identification import confounded_parameters
+from ..random._space import MixedSpace, is_uneven, mixed_task, moment_start
 from ._fit import MixedFit
-from ._identification import confounded_parameters
-from ._padding import Padding
-from ._parameters import Parameters, parametrise
-from ._plan import Plan, is_sparse_crossing, plan_elimination
-from ._reduce import Reduced, reduce_design
-from ._search import MixedSpace, is_uneven, mixed_task, moment_start
+from .dense._padding import Padding
+from .dense._plan import Plan, is_sparse_crossing, plan_elimination
+from .dense._reduce import Reduced, reduce_design
 
 _NO_VARIATION = 1e-22  # of a response of unit size
 
@@ -107,7 +107,7 @@ def _fit(design: Design, reml: bool, request: Request | None) -> MixedFit:
     require_residuals(design, regression)
     basis = regression.basis
     if request is not None or is_sparse_crossing(groupings):
-        from ..staged._lmer import fit_staged  # it builds on this package
+        from .sparse._start import fit_staged  # it builds on this package
 
         staged = fit_staged(design, regression, reml, request)
         if isinstance(staged, StructuredFit):

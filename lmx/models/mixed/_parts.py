@@ -8,31 +8,31 @@ from scipy import sparse
 from ...driver._batch import OnHost, usual_work
 from ...driver._task import Task
 from ...formula._design import Design
-from ...kernels._lanes import Source
-from ...kernels._mixed import MixedDesign
-from ...kernels._rows import ReducedRows, RowSource, reduce_response
-from ...kernels._sparse_mixed import GappyRows
+from ...kernels.mixed._dense import MixedDesign
+from ...kernels.mixed._sparse import GappyRows
+from ...kernels.optimise._lanes import Source
+from ...kernels.sampling._rows import ReducedRows, RowSource, reduce_response
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from .._drawing import drawn_rows
-from .._fit import Fit
-from .._interface import Deletion, GroupEffects, IndependentErrors, Levers, Residuals, RowDeletion
-from .._lanes import Lane, Likelihood, Refits, Variant
-from .._likelihood_parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodReplicates, LikelihoodValidation
-from .._linear_part import Linear
-from .._lm import fit_linear
-from .._marginal import Marginal
-from .._nesting import by_likelihood
-from ._columns import effect_columns
-from ._drawn import drawn_statistics, placed
+from ..core._drawing import drawn_rows
+from ..core._fit import Fit
+from ..core._interface import Deletion, GroupEffects, IndependentErrors, Levers, Residuals, RowDeletion
+from ..core._linear_part import Linear
+from ..core._marginal import Marginal
+from ..likelihood._nesting import by_likelihood
+from ..likelihood._parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodReplicates, LikelihoodValidation
+from ..likelihood._refits import Lane, Likelihood, Refits, Variant
+from ..linear._lm import fit_linear
+from ..random._columns import effect_columns
+from ..random._space import lane_work, mixed_task
 from ._effects import Rows
 from ._fit import MixedFit
-from ._host_rows import pooled_rows
 from ._lmer import fit_mixed
-from ._padding import Padding
-from ._pins import MixedProfiling
-from ._reduce import reduce_design
-from ._search import lane_work, mixed_task
+from ._profile import MixedProfiling
+from .dense._drawn import drawn_statistics, placed
+from .dense._host_rows import pooled_rows
+from .dense._padding import Padding
+from .dense._reduce import reduce_design
 
 
 class MixedLinear(Linear):
@@ -67,7 +67,7 @@ class MixedLikelihood(Likelihood):
         return source.padding.design, OnHost(source, self.fit.nobs)
 
     def with_gaps(self, options: Options) -> tuple[Task, Source] | None:
-        from ..staged._model import gappy_task  # it builds on this package
+        from .sparse._space import gappy_task  # it builds on this package
 
         fit = self.fit
         return gappy_task(fit._design, fit._orthonormal(), fit._parameters, fit.reml), GappyRows()
@@ -99,7 +99,7 @@ class MixedGroupEffects(GroupEffects):
         )
 
     def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
-        from .._refitted_effects import conditional_modes  # SciPy's sparse solvers are slow to import
+        from ..random._modes import conditional_modes  # SciPy's sparse solvers are slow to import
 
         return conditional_modes(self.fit._design, responses, values)
 

@@ -9,19 +9,19 @@ import pandas as pd
 from ..._errors import LmxError, listing, suggestion
 from ...driver._batch import Lanes
 from ...formula._design import Design
-from ...kernels._satterthwaite import Hypothesis, trial_statistics
+from ...kernels.linear._satterthwaite import Hypothesis, trial_statistics
 from ...runtime._batches import Batched, Options
 from ...runtime._jobs import Job
 from ...runtime._sizes import padded
-from .._basis import Basis
-from .._distributions import f_p_value
-from ._drawn import drawn_statistics, placed
+from ..core._basis import Basis
+from ..core._distributions import f_p_value
+from ..random._covariances import Block, Parameters, parametrise
+from ..random._space import MixedSpace, is_uneven, mixed_task
 from ._lmer import check_groupings
-from ._padding import fixed_columns
-from ._parameters import Block, Parameters, parametrise
-from ._plan import plan_elimination
-from ._reduce import reduce_design
-from ._search import MixedSpace, is_uneven, mixed_task
+from .dense._drawn import drawn_statistics, placed
+from .dense._padding import fixed_columns
+from .dense._plan import plan_elimination
+from .dense._reduce import reduce_design
 
 _IMPOSSIBLE = "varcomp needs standard deviations that are not negative, and correlations that are possible together."
 

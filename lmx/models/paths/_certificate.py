@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels._lasso import soft_threshold
-from ..generalised._distribution import Distribution
+from ...kernels.lasso._solvers import soft_threshold
+from ..families._family import Distribution
 from ._scaled import Scaled
 
 _ALLOWANCE = 1e-12  # what rounding can leave in a correlation, as a share of the response

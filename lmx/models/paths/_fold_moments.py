@@ -4,7 +4,7 @@ import numpy as np
 
 from ...runtime._memory import spare_doubles
 from ...runtime._threads import on_all_cores
-from .._folds import Folds
+from ..core._folds import Folds
 from ._predictors import Predictors
 from ._standardise import Scatter, merged, scatter
 

@@ -15,7 +15,7 @@ from ...formula._labels import says_nothing
 from ...runtime._batches import Options
 from ...runtime._devices import on_first_of
 from ...runtime._threads import one_blas_thread
-from ..generalised._distribution import Distribution
+from ..families._family import Distribution
 from ._newton_solver import NewtonPath, NewtonSolver
 from ._path import Path, tuning_values
 from ._predictors import Predictors, predictors_of

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels._proximal_newton import Descent, PenalisedLanes, PenalisedRows, proximal_newton
+from ...kernels.lasso._proximal_newton import Descent, PenalisedLanes, PenalisedRows, proximal_newton
 from ...runtime._compile import call, on_device
 from ...runtime._sizes import bucket, padded, padded_rows
-from ..generalised._distribution import Distribution
+from ..families._family import Distribution
 from ._certificate import Certificate
 from ._scaled import Scaled
 

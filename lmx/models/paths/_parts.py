@@ -9,8 +9,8 @@ import numpy as np
 
 from ...runtime._batches import Options
 from ...runtime._jobs import in_batches
-from .._folds import Folds, HeldOut, complete, leave_one_out
-from .._interface import Part, Validation
+from ..core._folds import Folds, HeldOut, complete, leave_one_out
+from ..core._interface import Part, Validation
 from ._fold_moments import FoldMoments
 from ._lost_levels import lost_coefficients
 from ._path import Path, PathPoint, predictions

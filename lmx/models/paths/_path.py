@@ -9,7 +9,7 @@ import pandas as pd
 from ..._errors import LmxError, check_choice
 from ...report._render import Part, Printable, Section, number
 from ...runtime._batches import Options
-from ..generalised._distribution import Distribution
+from ..families._family import Distribution
 from ._predictors import Predictors
 from ._standardise import Scaling, Standardised, from_scatters, is_wide, scatters_on_device, standardise
 

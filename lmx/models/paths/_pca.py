@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._errors import LmxError, check_choice, check_count, check_flag, check_probability
 from ...formula._encoder import require_finite
-from ...kernels._spectral import signed, thin_svd
+from ...kernels.lasso._spectral import signed, thin_svd
 from ...report._render import Part, Printable, Section
 from ...runtime._seeds import generator_for, resolve_seed
 from ._predictors import Predictors, numeric_matrix

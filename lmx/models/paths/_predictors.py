@@ -16,8 +16,8 @@ from ...formula._evaluate import Functions
 from ...formula._subset import chosen_rows
 from ...formula._syntax import label
 from ...formula._table import Table, as_numbers, level_codes
-from .._lm import refuse_random_terms
-from ..generalised._distribution import Distribution
+from ..families._family import Distribution
+from ..linear._lm import refuse_random_terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels._lasso import Penalty, gap_and_correlation, lasso_coordinate, lasso_proximal
-from ...kernels._moments import Gram, Moments, Rows
-from ...kernels._paths import exact_lasso, lasso_folds, slots_for
-from ...kernels._screened_path import SparsePath
+from ...kernels.lasso._folds import exact_lasso, lasso_folds, slots_for
+from ...kernels.lasso._moments import Gram, Moments, Rows
+from ...kernels.lasso._screened_path import SparsePath
+from ...kernels.lasso._solvers import Penalty, gap_and_correlation, lasso_coordinate, lasso_proximal
 from ...runtime._batches import Batched, Options
 from ...runtime._devices import resolve_devices
 from ...runtime._sizes import bucket, padded

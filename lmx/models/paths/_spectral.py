@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..._errors import LmxError
 from ...formula._evaluate import Functions
-from ...kernels._moments import Gram
-from ...kernels._paths import slots_for, spectral_folds
-from ...kernels._spectral import spectral_gain
+from ...kernels.lasso._folds import slots_for, spectral_folds
+from ...kernels.lasso._moments import Gram
+from ...kernels.lasso._spectral import spectral_gain
 from ...runtime._batches import Batched, Options
 from ._path import Path, predictions, tuning_values
 from ._pca import Components, decompose

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels._moments import Gram, Moments, Rows
-from ...kernels._scatter import weighted_scatters
+from ...kernels.lasso._moments import Gram, Moments, Rows
+from ...kernels.lasso._scatter import weighted_scatters
 from ...runtime._batches import Batched, Options
 from ...runtime._sizes import bucket, padded, padded_rows
 from ...runtime._threads import on_all_cores

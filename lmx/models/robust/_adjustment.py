@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._clusters import like_sized, taken
+from ..core._clusters import like_sized, taken
 
 _NEW_DIRECTION = 1e-9  # the length that is left of a unit vector
 _FITTED_EXACTLY = 1e-10  # the share of a direction's variance that its residuals keep

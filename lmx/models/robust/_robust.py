@@ -9,11 +9,11 @@ import numpy as np
 from ..._errors import check_choice, listing, warn
 from ...runtime._memory import require_memory
 from ...runtime._threads import blas_threads_for
-from .._fit import Fit
-from .._interface import part_of
-from .._marginal import Marginal
+from ..core._clusters import cluster_codes, cluster_products, cluster_sums, lone_directions
+from ..core._fit import Fit
+from ..core._interface import part_of
+from ..core._marginal import Marginal
 from ._adjustment import adjusted_columns
-from ._clusters import cluster_codes, cluster_products, cluster_sums, lone_directions
 from ._sandwich import Moments, Sandwich
 
 F = TypeVar("F", bound=Fit)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._uncertainty import Spread, Uncertainty
-from ._clusters import LoneDirections
+from ..core._clusters import LoneDirections
+from ..core._uncertainty import Spread, Uncertainty
 
 _BLOCK_DOUBLES = 2**22
 

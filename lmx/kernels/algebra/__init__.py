@@ -1,0 +1,1 @@
+"""Arrays, stacks of small matrices and special functions, on NumPy and JAX alike. Internal."""

@@ -1,0 +1,74 @@
+"""Rows as a table of visits by groups, in which groups with the same pattern of visits share their algebra."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..algebra._arrays import on_host
+from ..algebra._types import Array
+
+
+class Shuffle(NamedTuple):
+    """Moves rows to places, one each. An index beyond the end stands for a zero."""
+
+    row: Int[Array, " places"]
+    place: Int[Array, " n"]
+
+    def forth(self, values: Float[Array, "*c n b"]) -> Float[Array, "*c places b"]:
+        if on_host(values, self.row):
+            return _taken(values, self.row)
+        return _shuffled(self, values)
+
+    def back(self, values: Float[Array, "*c places b"]) -> Float[Array, "*c n b"]:
+        return Shuffle(self.place, self.row).forth(values)
+
+
+def shuffle_for(place: np.ndarray, places: int, rows: int) -> Shuffle:
+    """From each row's place, with room for so many rows."""
+    row = np.full(places, rows, np.int32)
+    row[place] = np.arange(len(place))
+    return Shuffle(row, np.append(place, np.full(rows - len(place), places)).astype(np.int32))
+
+
+def _taken(values: Array, index: Array) -> Array:
+    if on_host(values, index):
+        return values.take(index, axis=-2, mode="clip") * (index < values.shape[-2])[:, None]
+    return jnp.take(values, index, axis=-2, mode="fill", fill_value=0)
+
+
+@jax.custom_vjp
+def _shuffled(shuffle: Shuffle, values: Array) -> Array:
+    """Its derivative gathers too, where autodiff's would scatter."""
+    return _taken(values, shuffle.row)
+
+
+_shuffled.defvjp(
+    lambda shuffle, values: (_taken(values, shuffle.row), shuffle),
+    lambda shuffle, pull: (None, _taken(pull, shuffle.place)),
+)
+
+
+class Visits(NamedTuple):
+    """v visits, g groups and s patterns."""
+
+    shuffle: Shuffle
+    pattern: Int[Array, " g"]
+    is_seen: Float[Array, "v s 1"]
+    counts: Float[Array, " s"]  # the groups with each pattern
+
+    def table(self, columns: Float[Array, "c n b"]) -> Float[Array, "v c g b"]:
+        """Zero where a visit was missed."""
+        return (
+            self.shuffle.forth(columns).reshape(len(columns), len(self.is_seen), len(self.pattern), -1).swapaxes(0, 1)
+        )
+
+    def rows(self, table: Float[Array, "v c g b"]) -> Float[Array, "c n b"]:
+        """The reverse of `table`."""
+        return self.shuffle.back(table.swapaxes(0, 1).reshape(table.shape[1], -1, table.shape[-1]))
+
+    def of_groups(self, values: Float[Array, "*k s b"]) -> Float[Array, "*k #g b"]:
+        """Each group's pattern's values."""
+        return values if values.shape[-2] == 1 else values[..., self.pattern, :]

@@ -1,0 +1,72 @@
+"""The exact lasso path: follow its straight pieces from one change of the active set to the next."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from ..algebra._lapack import each_matrix
+from ..algebra._settings import kernel_settings
+from ..algebra._types import Array
+from ._moments import Moments, Rows
+from ._solvers import Penalty, rounding_of
+from ._tableau import STEPS, Columns, Point, walk
+
+
+@functools.partial(jax.jit, static_argnames="slots")
+@kernel_settings()
+def lasso_homotopy(moments: Moments, penalty: Penalty, slots: int) -> tuple[Array, Array]:
+    """Follow the lasso's exact path, at a cost that does not depend on how badly X is conditioned.
+
+    Check the result with `duality_gap`: ties and rounding can leave work for a solver.
+
+    Parameters
+    ----------
+    moments : Gram
+        The problems of f folds.
+    penalty : Penalty
+        With ratio 1, and falling penalties.
+    slots : int
+        The most columns that can be active. The rank of X is enough.
+
+    Returns
+    -------
+    tuple
+        Column numbers and their coefficients, each `[f, l, slots]`.
+    """
+    beta = whole_path(moments, penalty)
+    columns = jnp.argsort(beta == 0, axis=-1, stable=True)[..., :slots].astype(jnp.int32)
+    spare = ((0, 0), (0, 0), (0, slots - columns.shape[-1]))
+    return jnp.pad(columns, spare), jnp.pad(jnp.take_along_axis(beta, columns, -1), spare)
+
+
+def whole_path(moments: Moments, penalty: Penalty) -> Float[Array, "f l p"]:
+    """β, by a walk on all columns at once."""
+    gram = moments.images() @ moments.images().mT if isinstance(moments, Rows) else moments.gram
+    one = functools.partial(_walk_to_the_end, penalty.factors)
+    # On a CPU folds take turns: one stays in the cache, and XLA's batched products are three times slower.
+    return each_matrix(one, gram, moments.diagonal, rounding_of(moments)[:, 0], moments.cross, penalty.lambdas)
+
+
+def _walk_to_the_end(
+    factors: Array, gram: Array, squares: Array, rounding: Array, cross: Array, lambdas: Array
+) -> Float[Array, "l p"]:
+    most = 3 + 12 * len(factors) // STEPS
+
+    def is_unfinished(carry: tuple[Array, Array, Point, Array]) -> Array:
+        count, _, point, _ = carry
+        return (count < most) & (point.level > lambdas[-1])
+
+    def advance(carry: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
+        count, tableau, point, beta = carry
+        stretch = walk(Columns(tableau, squares, factors, rounding), point, lambdas[-1])
+        is_passed = (lambdas < point.level) & (lambdas >= stretch.end.level)
+        beta = jnp.where(is_passed[:, None], stretch.corners.at(lambdas), beta)
+        return count + 1, stretch.sweeps.applied_to(tableau), stretch.end, beta
+
+    zeros = jnp.zeros_like(cross)
+    start = Point((jnp.abs(cross) / factors).max(), zeros, cross, zeros, zeros != 0)
+    beta = jnp.zeros((len(lambdas), len(factors)), cross.dtype)
+    return lax.while_loop(is_unfinished, advance, (jnp.int32(0), gram, start, beta))[-1]

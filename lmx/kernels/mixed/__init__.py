@@ -1,0 +1,1 @@
+"""The linear mixed model's two eliminations. Internal."""

@@ -1,0 +1,156 @@
+"""A linear mixed model's likelihood through the staged elimination of `_crossing.py`.
+
+It serves sparse crossings, whose rows are summed once; error structures, which whiten the rows anew at each
+evaluation; and responses with gaps, which each have their own sums. The response is always the last column.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..algebra._arrays import namespace
+from ..algebra._types import Array
+from ..gls._criterion import GlsDesign, beside, idle_term, products_of, whiten
+from ..gls._visits import Shuffle
+from ..linear._gaussian import CrossProducts, Estimates, Scoring, Units, profile_out, to_unit_size
+from ..sampling._rows import DrawnRows, RowSource
+from . import _fronts
+from ._crossing import Crossing
+
+
+class Sums(NamedTuple):
+    """Cross-products of Z and of c further columns."""
+
+    blocks: list[Array]  # of Z'Z
+    onto: Float[Array, "q c b"]  # Z' times the columns
+    gram: Float[Array, "c c b"]
+
+
+def row_sums(crossing: Crossing, shuffle: Shuffle, columns: Float[Array, "c n b"], empty: Float[Array, " p"]) -> Sums:
+    """From each factor's z, then the p fixed columns and any others. `empty` marks those that only pad."""
+    xp, ends = namespace(columns), np.cumsum([len(factor.z) for factor in crossing.factors])
+    placed = shuffle.forth(columns).reshape(len(columns), -1, crossing.factors[0].z.shape[2], columns.shape[-1])
+    *z, rest = xp.split(placed, ends)
+    parts = (factor.groups.add_up(own[:, None] * rest) for factor, own in zip(crossing.factors, z, strict=True))
+    onto = xp.concatenate([part.swapaxes(1, 2).reshape(-1, len(rest), columns.shape[-1]) for part in parts])
+    ones = xp.diag(xp.pad(empty, (0, len(rest) - len(empty))))[..., None]
+    return Sums(crossing.with_columns(z).cross_products(1.0), onto, products_of(columns[ends[-1] :]) + ones)
+
+
+def eliminate_sums(
+    theta: Array, crossing: Crossing, sums: Sums, logdet: Any, scoring: Scoring
+) -> tuple[Array, Estimates]:
+    """The profiled criterion. `logdet` is that of the errors' own covariance."""
+    roots = crossing.roots(theta)
+    steps, of_effects = crossing.factorise(roots, sums.blocks)
+    left = sums.gram - _fronts.explained(steps, crossing.as_unknowns(crossing.scaled(roots, sums.onto)))
+    return profile_out(CrossProducts(left[:-1, :-1], left[:-1, -1], left[-1, -1], logdet + of_effects), scoring)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SummedDesign:
+    """Z and X, read once."""
+
+    crossing: Crossing
+    sums: Sums
+    scoring: Scoring
+
+
+class SummedResponse(NamedTuple):
+    """All that the likelihood needs of y."""
+
+    onto: Float[Array, "q b"]
+    cross: Float[Array, "p b"]
+    squares: Float[Array, " b"]
+
+    def joined(self, sums: Sums) -> Sums:
+        """The design's sums, with y as a further column. On NumPy arrays too."""
+        xp = namespace(self.onto, sums.onto)
+        onto, gram = (xp.broadcast_to(each, (*each.shape[:2], len(self.squares))) for each in (sums.onto, sums.gram))
+        last = xp.concatenate([self.cross, self.squares[None]])
+        gram = xp.concatenate([xp.concatenate([gram, self.cross[None]]), last[:, None]], axis=1)
+        return Sums(sums.blocks, xp.concatenate([onto, self.onto[:, None]], axis=1), gram)
+
+
+def summed_criterion(x: Float[Array, "d b"], design: SummedDesign, response: SummedResponse) -> tuple[Array, Estimates]:
+    """Minus twice the log-likelihood (restricted or not) with β and σ profiled out, and those estimates."""
+    return eliminate_sums(x, design.crossing, response.joined(design.sums), 0.0, design.scoring)
+
+
+class SummedRows(NamedTuple):
+    """A source of lanes for a `SummedDesign`. The sparse matrix is SciPy's on the host."""
+
+    rows: Any
+    fixed: Float[Array, "n p"]
+    onto_effects: Any  # Z'
+
+    def summed(self, y: Float[Array, "n b"]) -> tuple[SummedResponse, Units]:
+        y, units = to_unit_size(y, self.fixed)
+        return SummedResponse(self.onto_effects @ y, self.fixed.T @ y, (y * y).sum(0)), units
+
+    def data(self, design: SummedDesign, items: Array) -> tuple[SummedResponse, Units]:
+        return self.summed(self.rows.responses(items))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RowsDesign:
+    """Z and X, a row at a time. The parameters are the covariances', then the errors'."""
+
+    crossing: Crossing
+    shuffle: Shuffle
+    z: Float[Array, "k n"]
+    errors: GlsDesign
+
+    @property
+    def fixed(self) -> Float[Array, "p n"]:
+        return self.errors.fixed
+
+    def correlation_values(self, x: Array) -> Array:
+        return self.errors.correlation_values(x[self.crossing.variances :])
+
+
+def whitened_sums(x: Float[Array, "d b"], design: RowsDesign, y: Float[Array, "n b"]) -> tuple[Sums, Array]:
+    """Those of the whitened rows, and log det of the errors' covariance. Whitening stays within every group."""
+    columns = beside(jnp.concatenate([design.z, design.fixed]), y, x.shape[1])
+    white, logdet = whiten(x[design.crossing.variances :], design.errors, columns)
+    return row_sums(design.crossing, design.shuffle, white, design.errors.padding), logdet
+
+
+def structured_criterion(x: Float[Array, "d b"], design: RowsDesign, y: Float[Array, "n b"]) -> tuple[Array, Estimates]:
+    """`summed_criterion`, under an error structure."""
+    first = design.crossing.variances
+    value, estimates = eliminate_sums(x[:first], design.crossing, *whitened_sums(x, design, y), design.errors.scoring)
+    return value + idle_term(x[first:], design.errors), estimates
+
+
+class WithEffects(NamedTuple):
+    """A source of rows: errors, plus the group effects of rows that would otherwise have independent ones."""
+
+    errors: RowSource
+    effects: DrawnRows
+
+    def responses(self, items: Array) -> Float[Array, "n b"]:
+        return self.errors.responses(items) + self.effects.group_part(items)
+
+
+class GappyRows(NamedTuple):
+    """A source of lanes whose items are responses and which rows they have. A gap holds the least-squares fit."""
+
+    def data(self, design: RowsDesign, items: tuple[Array, Array]) -> tuple[tuple[Sums, Array], Units]:
+        y, units = to_unit_size(items[0].T, design.fixed.T)
+        is_kept = items[1].T
+        columns = beside(jnp.concatenate([design.z, design.fixed]), y, y.shape[1]) * is_kept
+        return (row_sums(design.crossing, design.shuffle, columns, design.errors.padding), is_kept.sum(0)), units
+
+
+def gappy_criterion(x: Float[Array, "d b"], design: RowsDesign, data: tuple[Sums, Array]) -> tuple[Array, Estimates]:
+    """`summed_criterion`, for lanes that each have their own sums and their own count of rows."""
+    (sums, rows), restricted = data, design.errors.scoring.restricted
+    df = rows - restricted * (1 - design.errors.padding).sum()
+    return eliminate_sums(x, design.crossing, sums, 0.0, Scoring(df, restricted))

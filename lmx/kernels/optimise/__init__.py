@@ -1,0 +1,1 @@
+"""Minimise any criterion, in many lanes at once. Internal."""

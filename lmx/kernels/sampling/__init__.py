@@ -1,0 +1,1 @@
+"""Random numbers, and responses made of them. Internal."""

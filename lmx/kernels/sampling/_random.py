@@ -1,0 +1,88 @@
+"""Random numbers addressed by (seed, replicate, slot), so a replicate is the same in any batch.
+
+NumPy arrays give the same numbers as JAX's, up to rounding.
+"""
+
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int, UInt32
+from scipy import special
+
+from ..algebra._arrays import namespace, on_host
+from ..algebra._types import Array
+
+# A proposal is rejected under 3% of the time, so all of them fail for about one draw in 10^8.
+_PROPOSALS = 5
+CHI_SQUARE_SLOTS = 2 * _PROPOSALS + 1
+
+
+# Threefry-2x32 with 20 rounds (Salmon et al. 2011): five sets of four, each followed by a piece of the key.
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = 0x1BD11BDA
+_SETS_OF_ROUNDS = 5
+
+
+def first_slots(count: int, replicates: Array) -> UInt32[Array, " count"]:
+    """The slots from zero, on the host if the replicates' numbers are."""
+    return namespace(replicates).arange(count, dtype=np.uint32)
+
+
+def uniforms(
+    key: UInt32[Array, "2"], replicates: UInt32[Array, " b"], slots: UInt32[Array, " slots"], dtype: DTypeLike
+) -> Float[Array, "slots b"]:
+    """Uniform numbers strictly between 0 and 1. Single precision gives the same numbers, rounded."""
+    xp = namespace(key, replicates, slots)
+    high, low = _threefry(key, xp.stack(xp.broadcast_arrays(replicates[None], slots[:, None])))
+    if np.dtype(dtype).itemsize == 4:
+        return ((high >> 9).astype(dtype) + 0.5) * 2.0**-23
+    return (high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32
+
+
+def _threefry(key: UInt32[Array, "2"], counters: UInt32[Array, "2 slots b"]) -> UInt32[Array, "2 slots b"]:
+    """JAX's generator. Its own code would compile a program for NumPy arrays, so those are hashed here, in place."""
+    if not on_host(key, counters):
+        from jax.extend.random import threefry_2x32  # slow to import
+
+        return threefry_2x32(key, counters)
+    keys = np.array([*key, key[0] ^ key[1] ^ _KEY_PARITY], np.uint32)
+    first, second = counters
+    first += keys[0]
+    second += keys[1]
+    for done in range(1, _SETS_OF_ROUNDS + 1):
+        for rotation in _ROTATIONS[(done - 1) % 2]:
+            first += second
+            wrapped = second >> (32 - rotation)
+            second <<= rotation
+            second |= wrapped
+            second ^= first
+        first += keys[done % 3]
+        second += keys[(done + 1) % 3]
+        second += done
+    return counters
+
+
+def random_rows(key: Array, replicates: Array, count: int, among: Array) -> Int[Array, "count b"]:
+    """`count` positions below `among`, drawn with replacement."""
+    u = uniforms(key, replicates, first_slots(count, replicates), float)
+    return namespace(u).minimum((u * among).astype(int), among - 1)
+
+
+def to_normal(u: Array) -> Array:
+    """Standard normal numbers, one for each uniform."""
+    return special.ndtri(u) if on_host(u) else 2**0.5 * lax.erf_inv(2 * u - 1)
+
+
+def to_chi_square(u: Float[Array, "slots c b"], df: Array) -> Array:
+    """Chi-square numbers from `CHI_SQUARE_SLOTS` uniforms each, by Marsaglia and Tsang's method."""
+    xp = namespace(u, df)
+    shape = df / 2
+    d = shape + 2 / 3  # for a gamma of shape + 1, which the last uniform brings back down
+    z = to_normal(u[:_PROPOSALS])
+    root = 1 + z / xp.sqrt(9 * d)
+    cube = root * root * root
+    accepted = xp.log(u[_PROPOSALS:-1]) < z * z / 2 + d * (1 - cube + xp.log(xp.maximum(cube, 1e-30)))
+    chosen = xp.ones_like(cube[0])
+    for proposal in range(_PROPOSALS):
+        chosen = xp.where(accepted[proposal] & (cube[proposal] > 0), cube[proposal], chosen)
+    return xp.where(df > 0, 2 * d * chosen * xp.exp(xp.log(u[-1]) / xp.maximum(shape, 1e-30)), 0.0)

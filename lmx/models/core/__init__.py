@@ -1,0 +1,1 @@
+"""What every kind of model shares: the model, the fit, and the parts that analyses ask for. Internal."""

@@ -1,0 +1,80 @@
+"""The covariance of a fit's effects, and how well that covariance is itself known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...kernels.linear._satterthwaite import joint_df, satterthwaite_df
+from ...runtime._sizes import padded
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Estimated variances, and how they move with the parameters other than sigma."""
+
+    variance: np.ndarray  # [rows]
+    slopes: np.ndarray  # [directions, rows], along independent directions that are one standard error long
+
+    def __add__(self, other: "Spread") -> "Spread":
+        shape = max(len(self.slopes), len(other.slopes)), len(self.variance)
+        return Spread(self.variance + other.variance, padded(self.slopes, shape) + padded(other.slopes, shape))
+
+    def df(self, scale_df: float) -> np.ndarray:
+        """Satterthwaite's df, 2 v² / Var(v), where sigma alone would give `scale_df`."""
+        if not len(self.slopes):
+            return np.full(len(self.variance), scale_df if scale_df > 0 else np.nan, float)
+        return satterthwaite_df(self.variance, self.slopes, scale_df)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Rows passed to the methods are linear functions of the effects, as `Basis.coordinates` gives them."""
+
+    matrix: np.ndarray  # [rank, rank]
+    scale_df: float  # the df of the residual variance, were the other parameters known
+    # Derivatives of `matrix` along independent directions of the other parameters, one standard error each.
+    make_slopes: Callable[[], np.ndarray] | None = None
+
+    @property
+    def label(self) -> str | None:
+        """What replaces the model's own covariance, if anything does."""
+        return None
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        """Each row's cluster, if the covariance is cluster-robust."""
+        return None
+
+    @property
+    def classical(self) -> "Uncertainty":
+        """The model's own."""
+        return self
+
+    @cached_property
+    def slopes(self) -> np.ndarray | None:
+        """`[directions, rank, rank]`, or None where sigma is the only other parameter."""
+        return self.make_slopes() if self.make_slopes else None
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        """The variance of each function."""
+        return np.maximum(np.einsum("ij,ij->i", rows @ self.matrix, rows), 0)
+
+    def spread(self, rows: np.ndarray) -> Spread:
+        """The variance of each function, and how well it is known."""
+        matrices = () if self.slopes is None else self.slopes
+        slopes = [np.einsum("ij,ij->i", rows @ matrix, rows) for matrix in matrices]
+        return Spread(self.variance(rows), np.reshape(slopes, (len(matrices), len(rows))))
+
+    def df(self, rows: np.ndarray) -> np.ndarray:
+        """Satterthwaite's df for each function."""
+        return self.spread(rows).df(self.scale_df)
+
+    def joint(self, rows: np.ndarray) -> tuple[float, float]:
+        """The factor on the Wald F of independent rows, and its denominator df (Fai and Cornelius)."""
+        if not np.isfinite(self.matrix).all():
+            return 1.0, np.nan
+        if self.slopes is None:
+            return 1.0, float(self.df(rows[:1])[0])
+        return 1.0, float(joint_df(rows @ self.matrix @ rows.T, rows @ self.slopes @ rows.T, self.scale_df))

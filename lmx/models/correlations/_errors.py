@@ -1,0 +1,165 @@
+"""The covariance of a fit's errors, bound to its rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import LmxError
+from ...driver._batch import usual_work
+from ...driver._task import Space, Task
+from ...formula._design import Design, NewRows
+from ...formula._table import Table
+from ...kernels.gls._correlations import Correlation
+from ...kernels.gls._criterion import GlsDesign, gls_criterion
+from ...kernels.linear._gaussian import Scoring, to_unit_size
+from ...runtime._batches import Options
+from ...runtime._sizes import bucket, padded
+from ..likelihood._refits import Lane
+from ._bound import BoundCorrelation, Structure, groups_of
+from ._known import bind_known
+from ._variances import BoundVariance, Variance
+
+_IMAGINARY_STEP = 1e-20
+_SMALL_MODEL_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments that describe the errors."""
+
+    v: Any
+    correlation: Structure | None
+    variances: tuple[Variance, ...]
+
+    @classmethod
+    def of(cls, correlation: Any, variance: Any, v: Any = None) -> "Request":
+        """From the user's arguments."""
+        variances = tuple(variance) if isinstance(variance, list | tuple) else () if variance is None else (variance,)
+        if not isinstance(correlation, Structure | None):
+            raise LmxError("correlation must be a structure such as lmx.AR1(...) or lmx.CompoundSymmetry(...).")
+        if not all(isinstance(item, Variance) and isinstance(item.column, str) for item in variances):
+            raise LmxError("variance must be lmx.VarByGroup('column'), VarPower or VarExp, or a list of them.")
+        return cls(v, correlation, variances)
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that it names. A gap in one drops the row."""
+        return [*(self.correlation._columns() if self.correlation else []), *(item.column for item in self.variances)]
+
+    def bind(self, design: Design, residuals: np.ndarray, usual_groups: np.ndarray | None = None) -> "ErrorModel":
+        """On a design's rows. The least-squares residuals give starting values."""
+        variances = tuple(function._bind(design) for function in self.variances)
+        log_sd = np.hstack([np.zeros((design.n, 0)), *(v.log_sd(design.column(v.column, "column")) for v in variances)])
+        if self.correlation is None:
+            return ErrorModel(self, bind_known(self.v, design), variances, log_sd)
+        choices = groups_of(design, self.correlation.group), usual_groups, np.zeros(design.n, int)
+        groups = next(codes for codes in choices if codes is not None)
+        return ErrorModel(self, self.correlation._bind(design, groups, residuals), variances, log_sd)
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel(Space):
+    """Its parameters are the correlation's, of which there is an idle one at least, then the variance functions'."""
+
+    request: Request
+    correlation: BoundCorrelation
+    variances: tuple[BoundVariance, ...]
+    log_sd: np.ndarray
+
+    @property
+    def names(self) -> list[str]:
+        """The reported parameters."""
+        return self.correlation.names + [name for variance in self.variances for name in variance.names]
+
+    @property
+    def first(self) -> int:
+        """The position of the variance functions' parameters."""
+        return len(self.correlation.start)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """`[..., d]` to the reported parameters; NaN for one that the data say nothing about."""
+        parts, start = [self.correlation.value(x[..., : self.first])], self.first
+        for variance in self.variances:
+            parts.append(variance.value(x[..., start : (start := start + len(variance.names))]))
+        return np.concatenate(parts, axis=-1) * np.where(np.isin(self.names, self.correlation.unseen), np.nan, 1)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """The derivatives of the `values`: exact, as each is an analytic function."""
+        return self.values(x + _IMAGINARY_STEP * 1j * np.eye(len(x))).imag.T / _IMAGINARY_STEP
+
+    @property
+    def start(self) -> np.ndarray:
+        """Where a search begins: at the correlation's own guess, with equal variances."""
+        return np.append(self.correlation.start, np.zeros(self.log_sd.shape[1]))
+
+    def rough_inverse_hessian(self, x: np.ndarray) -> np.ndarray:
+        curvature, first = np.diag(padded(self.correlation.curvature, [len(x)])), self.first
+        centred = self.log_sd - self.log_sd.mean(0)
+        curvature[first:, first:] = 4 * centred.T @ centred + np.eye(centred.shape[1])
+        return np.linalg.inv(curvature)
+
+    @property
+    def has_many_optima(self) -> bool:
+        return bool(self.further_starts(self.start))
+
+    def further_starts(self, x: np.ndarray) -> list[np.ndarray]:
+        return [np.append(t, x[self.first :]) for t in self.correlation.further_starts(x[: self.first])]
+
+    def relative_sd(self, x: np.ndarray) -> np.ndarray:
+        """What the variance functions make of each row."""
+        return np.exp(self.log_sd @ x[self.first :])
+
+    def new_log_sd(self, table: Table, new: NewRows) -> np.ndarray:
+        """The columns that the variance functions' parameters multiply, for new rows; NaN at a gap."""
+        blocks = [np.zeros((len(new.x), 0))]
+        for variance in self.variances:
+            column = table[variance.column][new.complete]
+            known = ~pd.isna(column)
+            blocks.append(np.full((len(column), len(variance.names)), np.nan))
+            blocks[-1][known] = variance.log_sd(column[known])
+        return np.hstack(blocks)
+
+    def with_kernel(self, kernel: Correlation) -> "ErrorModel":
+        """As a variant's kernel reports its parameter."""
+        return replace(self, correlation=replace(self.correlation, kernel=kernel))
+
+    def task(self, design: GlsDesign) -> Task:
+        """The criterion on a design."""
+        work = 3.0 * design.fixed.size + self.correlation.work(len(design.fixed))
+        return Task(gls_criterion, design, self, len(self.log_sd), work, work + 7.0 * design.fixed.size)
+
+    def batch_width(self, rank: int, options: Options) -> int:
+        """The columns of X in a batch. Every lane pays for those that pad it, so a large job gets none."""
+        return bucket(rank, 4, steps=2) if options.is_small(usual_work(3.0 * len(self.log_sd) * rank)) else max(rank, 1)
+
+    def kernel_design(
+        self, fixed: np.ndarray, reml: bool, rows: int, width: int, kept: np.ndarray | None = None
+    ) -> GlsDesign:
+        """For orthonormal columns, padded to `rows` and `width` with what changes nothing, as do rows not `kept`."""
+        n, rank = fixed.shape
+        log_sd = self.log_sd if kept is None else self.log_sd * kept[:, None]
+        return GlsDesign(
+            fixed=padded(fixed.T, (width, rows)),
+            padding=1.0 * (np.arange(width) >= rank),
+            log_sd=padded(log_sd, (rows, log_sd.shape[1])),
+            correlation=self.correlation.padded(rows, kept),
+            scoring=Scoring(np.float64((n if kept is None else kept.sum()) - reml * rank), np.float64(reml)),
+        )
+
+    def lane(self, fixed: np.ndarray, y: np.ndarray, reml: bool, width: int, kept: np.ndarray | None = None) -> Lane:
+        """The criterion's arguments for one weighted response, at sizes that similar models share."""
+        is_cheap = len(y) < _SMALL_MODEL_ROWS and self.request.v is None
+        rows, width = bucket(len(y), 256, steps=1 if is_cheap else 8), bucket(width, 4, steps=2)
+        y, units = to_unit_size(y[:, None], fixed)
+        units = units._replace(origin=padded(units.origin, (width, 1)))
+        return Lane(self.kernel_design(fixed, reml, rows, width, kept), padded(y, (rows, 1)), units)
+
+    def within(self, other: "ErrorModel | None") -> bool:
+        """Whether this is a special case of the other's covariance; None stands for σ²I."""
+        if other is None:
+            return self.correlation.family.kind == "none" and not self.variances
+        span = np.column_stack([np.ones(len(other.log_sd)), other.log_sd])
+        rest = self.log_sd - span @ np.linalg.lstsq(span, self.log_sd)[0]
+        return self.correlation.within(other.correlation) and np.allclose(rest, 0)

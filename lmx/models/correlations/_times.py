@@ -1,0 +1,145 @@
+"""When each row was seen within its group, and the patterns that the groups' visits form."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import LmxError, listing, warn
+from ...formula._dates import as_dates, is_evenly_spaced
+from ...formula._design import Design
+from ...formula._encoder import require_finite
+from ...formula._table import Text, as_numbers
+from ...kernels.gls._visits import Shuffle, Visits, shuffle_for
+from ...runtime._memory import require_memory
+from ...runtime._sizes import bucket, padded
+from ._bound import BoundCorrelation
+
+
+class Times(NamedTuple):
+    """A factor's levels count as consecutive times, whether or not anyone attended them."""
+
+    values: np.ndarray
+    levels: pd.Index | None
+
+    def label(self, value: float) -> str:
+        """A time, as the data have it."""
+        return f"{value:g}" if self.levels is None else str(self.levels[int(value)])
+
+
+def _natural_key(label: str) -> list[Any]:
+    return [float(part) if position % 2 else part for position, part in enumerate(re.split(r"(\d+\.?\d*)", label))]
+
+
+def read_times(design: Design, time: Any, needs_order: bool = True) -> Times:
+    """Text that spells dates is put in their order. Other text has its digits as numbers: "week 2", "week 10"."""
+    column, name = design.column(time, "time"), time if isinstance(time, str) else "time"
+    if not isinstance(column, pd.Categorical):
+        values = as_numbers(column, name)
+        require_finite(values, "time", design.index)
+        return Times(values, None)
+    dates = as_dates(column.categories)
+    if isinstance(column, Text):
+        order = sorted(column.categories, key=_natural_key) if dates is None else column.categories[dates.argsort()]
+        dates = None if dates is None else dates.sort_values()
+    else:
+        order = column.categories
+    if needs_order and len(order) > 2 and (doubt := _doubt(list(order), dates, isinstance(column, Text))):
+        warn(f"'{name}' is taken in the order {listing(order)}, one step apart. {doubt}")
+    column = pd.Categorical(column).reorder_categories(order)
+    return Times(column.codes.astype(float), column.categories)
+
+
+def _doubt(labels: list[Any], dates: pd.DatetimeIndex | None, is_text: bool) -> str | None:
+    """Why labels in this order may not be consecutive times, and the mend."""
+    if dates is not None:
+        if not (dates.is_monotonic_increasing or dates.is_monotonic_decreasing):
+            return "That is not the order of these dates. Reorder the levels, or give the times as numbers."
+        return None if is_evenly_spaced(dates) else "These dates are not evenly spaced: give the times as numbers."
+    if not is_text:
+        return None
+    parts = [re.split(r"(\d+)", label) for label in labels]
+    if {len(each) for each in parts} != {3} or len({(each[0], each[2]) for each in parts}) > 1:
+        return "For another, make it a Categorical, or give the times as numbers."
+    if len(set(np.diff([int(each[1]) for each in parts]))) > 1:
+        return "Its numbers are not evenly spaced. Give the times as numbers; or, to keep the steps, as a Categorical."
+    return None
+
+
+def times_within(
+    design: Design, groups: np.ndarray, group: Any, time: Any, structure: str, needs_order: bool = True
+) -> Times:
+    """Distinct within each group. Without `time`, rows follow each other."""
+    if time is None:
+        return Times(pd.Series(groups).groupby(groups).cumcount().to_numpy(float) + 1, None)
+    times = read_times(design, time, needs_order)
+    order = np.lexsort((times.values, groups))
+    is_repeat = (np.diff(groups[order]) == 0) & (np.diff(times.values[order]) == 0)
+    if is_repeat.any():
+        first, second = order[np.argmax(is_repeat) :][:2]
+        whose = f" for {group} = {design.column(group, 'group')[first]}" if isinstance(group, str) else ""
+        arguments = "subject= and visit=" if structure == "mmrm" else "group= and time="
+        raise LmxError(
+            f"{structure} needs distinct times within a group, but {time if isinstance(time, str) else 'time'} = "
+            f"{times.label(times.values[first])} is repeated in rows {design.index[first]} and "
+            f"{design.index[second]}{whose}. Check {arguments}."
+        )
+    return times
+
+
+def whole_steps(times: Times, groups: np.ndarray, structure: str) -> np.ndarray:
+    """Each row's time since its group's first."""
+    steps = times.values - pd.Series(times.values).groupby(groups).transform("min").to_numpy()
+    if np.any(np.abs(steps - steps.round()) > 1e-9):
+        raise LmxError(f"{structure} needs times that are whole numbers apart, or a factor. Otherwise use AR1.")
+    if not steps.any():
+        raise LmxError(f"{structure} needs a group with at least two rows.")
+    return steps.round().astype(np.int64)
+
+
+def lag_one_correlation(groups: np.ndarray, steps: np.ndarray, residuals: np.ndarray) -> float:
+    """That of each row with the one before it, kept clear of ±1."""
+    order = np.lexsort((steps, groups))
+    products = (residuals[order[1:]] * residuals[order[:-1]])[np.diff(groups[order]) == 0]
+    return float(np.clip(products.mean() / np.mean(residuals**2), -0.9, 0.9))
+
+
+def find_visits(groups: np.ndarray, visit: np.ndarray, count: int, keys: np.ndarray | None = None) -> Visits:
+    """Groups share a pattern if they have the same visits, and the same `keys` `[n, k]` at them."""
+    size = int(groups.max()) + 1
+    require_memory(40.0 * count * size, f"A table of {count:,} times by {size:,} groups", "Check group= and time=.")
+    table = np.zeros((size, count, 1 + (0 if keys is None else keys.shape[1])))
+    table[groups, visit] = 1 if keys is None else np.column_stack([np.ones(len(groups)), keys])
+    rows = np.ascontiguousarray(table.reshape(size, -1) + 0.0)
+    pattern, _ = pd.factorize(np.array([row.tobytes() for row in rows], object))
+    patterns = int(pattern.max()) + 1
+    is_seen = np.zeros((count, bucket(patterns, steps=4), 1))
+    is_seen[visit, pattern[groups]] = 1
+    pattern = padded(pattern.astype(np.int32), [bucket(size, steps=8)])
+    place = (visit * len(pattern) + groups).astype(np.int32)
+    return Visits(Shuffle(np.zeros(0, np.int32), place), pattern, is_seen, np.zeros(is_seen.shape[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class BoundByVisit(BoundCorrelation):
+    """A correlation whose kernel has `visits`. Their shuffle and counts are filled in when it is `padded`."""
+
+    def work(self, columns: int) -> float:
+        count, patterns, _ = self.kernel.visits.is_seen.shape
+        return count**2 * (len(self.kernel.visits.pattern) * (1 + columns / 2) + patterns * min(2 * count, 60))
+
+    def padded(self, rows: int, kept: np.ndarray | None = None) -> Any:
+        visits, groups = self.kernel.visits, self.groups
+        assert groups is not None
+        is_kept = np.bincount(groups, kept, len(visits.pattern)) > 0
+        shuffle = shuffle_for(visits.shuffle.place, len(visits.is_seen) * len(visits.pattern), rows)
+        counts = np.bincount(visits.pattern, is_kept, len(visits.counts)).astype(float)
+        return replace(self.kernel, visits=visits._replace(shuffle=shuffle, counts=counts))
+
+
+def pair_counts(visits: Visits, groups: np.ndarray) -> np.ndarray:
+    """How many groups were seen at each pair of visits."""
+    is_seen = visits.is_seen[:, visits.pattern[: groups.max() + 1], 0]
+    return is_seen @ is_seen.T

@@ -1,0 +1,1 @@
+"""Families of responses, one to a file. Internal."""

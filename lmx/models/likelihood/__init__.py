@@ -1,0 +1,1 @@
+"""What the kinds that maximise a likelihood share. Internal."""

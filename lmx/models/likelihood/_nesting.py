@@ -1,0 +1,85 @@
+"""Whether fits can be compared, and whether one is a special case of another."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._errors import LmxError, listing
+from ...formula._groups import Grouping, nested_in
+from ..core._fit import Fit
+from ..core._interface import Generalised, Refitting, optional_part, part_of
+
+
+def require_same_data(designs: Sequence[Any]) -> None:
+    """Refuse designs (or a path's predictors) whose rows or responses differ."""
+    first = designs[0]
+    for design in designs[1:]:
+        if design.n != first.n or not design.index.equals(first.index):
+            raise LmxError(
+                f"'{first.text}' and '{design.text}' were fitted to different rows ({first.n} and {design.n}). "
+                "Drop the rows with gaps in any variable first, and fit both to that table."
+            )
+        if not np.array_equal(design.y, first.y):
+            raise LmxError(f"'{first.text}' and '{design.text}' have different responses, so they cannot be compared.")
+
+
+def require_like_responses(fits: Sequence[Fit], function: str) -> None:
+    """Refuse fits whose responses are of different kinds: a density and a probability have no common scale."""
+    kinds = {"negative_binomial": "poisson"}
+    names = [part.distribution.name if (part := optional_part(fit, Generalised)) else "normal" for fit in fits]
+    if len({kinds.get(name, name) for name in names}) > 1:
+        mend = " Fit the normal one by glm too." if {"normal", "gaussian"} == set(names) else ""
+        raise LmxError(f"{function} cannot set the families {listing(dict.fromkeys(names))} against each other.{mend}")
+
+
+def family_within(small: Fit, large: Fit) -> bool:
+    """Whether one's family and link are a special case of the other's."""
+    inner, outer = (optional_part(fit, Generalised) for fit in (small, large))
+    if inner is None or outer is None:
+        return inner is outer
+    own, other = inner.distribution, outer.distribution
+    return own.link == other.link and (own.name == other.name or (own.name == "poisson" and other.has_shape))
+
+
+def by_likelihood(fit: Fit, reml: bool, function: str = "Refitting") -> Any:
+    """The fit by REML or by maximum likelihood, refitted if need be."""
+    return part_of(fit, Refitting, function).by_likelihood(reml)
+
+
+def within_span(columns: np.ndarray, span: np.ndarray) -> bool:
+    """Whether the columns are linear combinations of those of `span`."""
+    lengths = np.linalg.norm(span, axis=0)
+    span = span / np.where(lengths > 0, lengths, 1)
+    rest = columns - span @ np.linalg.lstsq(span, columns, rcond=1e-12)[0]
+    return bool(np.all(np.linalg.norm(rest, axis=0) <= 1e-7 * np.linalg.norm(columns, axis=0)))
+
+
+def is_nested(small: Fit, large: Fit) -> bool:
+    """Whether every distribution of `small` is one of `large`."""
+    inner, outer = small._design, large._design
+    ratio = inner.weights / outer.weights
+    return (
+        bool(np.allclose(ratio, ratio[0]))
+        and family_within(small, large)
+        and part_of(small, Refitting, "Nesting").errors_within(part_of(large, Refitting, "Nesting"))
+        and within_span(np.column_stack([inner.x, inner.offset - outer.offset]), outer.x)
+        and all(_block_within(g, g.z[:, block], outer.groupings) for g in inner.groupings for block in g.blocks)
+    )
+
+
+def _block_within(grouping: Grouping, effects: np.ndarray, others: Sequence[Grouping]) -> bool:
+    for other in others:
+        if nested_in(grouping.codes, other.codes) is None:
+            continue
+        # Groups that split the other's, as (1 | g:f) does (f | g), must have their effects among its effects.
+        position = np.zeros(grouping.count, int)
+        if grouping.count > other.count:
+            extra = [i for i, node in enumerate(grouping.variables) if node not in other.variables]
+            position = np.unique(grouping.cells[:, extra], axis=0, return_inverse=True)[1] if extra else position - 1
+        if position.min() < 0 or position.max() >= other.z.shape[1]:
+            continue
+        pieces = [effects * (position[grouping.codes] == at)[:, None] for at in range(position.max() + 1)]
+        if all(any(within_span(piece, other.z[:, block]) for block in other.blocks) for piece in pieces):
+            return True
+    return False

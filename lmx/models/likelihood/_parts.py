@@ -1,0 +1,125 @@
+"""The parts that follow from a `Likelihood` alone. A kind of model adds the few methods that they leave open."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..._errors import quietly
+from ...formula._design import Design
+from ...formula._encoder import Encoder
+from ...kernels.sampling._rows import GivenRows, RowSource
+from ...runtime._batches import Options
+from ...runtime._jobs import Job
+from ..core._fit import Fit
+from ..core._folds import Folds, HeldOut
+from ..core._interface import GroupDeletion, Refitting, Score, part_of
+from ..core._linear_part import FitValidation
+from ..core._normal_replicates import NormalReplicates
+from ._fit import LikelihoodFit
+from ._given import GivenResponses, refits_on_rows
+from ._refits import Likelihood, Variant, refit_variants
+
+
+def likelihood_of(fit: LikelihoodFit) -> Likelihood:
+    """The fit's likelihood as a kernel."""
+    return part_of(fit, Likelihood, "Refitting")
+
+
+class LikelihoodRefitting(Refitting, ABC):
+    fit: LikelihoodFit
+
+    @abstractmethod
+    def fit_design(self, design: Design, reml: bool) -> LikelihoodFit:
+        """The same kind of model, by either likelihood."""
+
+    @property
+    def reml(self) -> bool:
+        return self.fit.reml
+
+    def refit(self, design: Design) -> LikelihoodFit:
+        return self.fit_design(design, self.reml)
+
+    def in_silence(self, design: Design) -> LikelihoodFit:
+        with quietly():
+            return self.refit(design)
+
+    def by_likelihood(self, reml: bool) -> LikelihoodFit:
+        if reml == self.reml:
+            return self.fit
+        # Comparisons, profiles and tests all ask for it, and a fit never changes.
+        if "_by_other_likelihood" not in vars(self.fit):
+            vars(self.fit)["_by_other_likelihood"] = self.fit_design(self.fit._design, reml)
+        return vars(self.fit)["_by_other_likelihood"]
+
+    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:
+        model, all_rows = likelihood_of(self.fit), np.ones(largest.n, bool)
+
+        def score(variant: Variant) -> Score:
+            return Score(variant.loglik if variant.converged else -np.inf, variant.regression.basis.rank)
+
+        def scores(candidates: Sequence[Encoder]) -> list[Score]:
+            def candidate(position: int) -> tuple[Design, np.ndarray]:
+                return largest.with_fixed_terms(candidates[position].terms), all_rows
+
+            width = largest.fixed.width + 1  # a term can gain a column when its margin goes
+            return refit_variants(model, len(candidates), candidate, score, Options(progress=False), width)
+
+        return scores
+
+
+class LikelihoodReplicates(NormalReplicates, ABC):
+    fit: LikelihoodFit
+
+    def refit_rows(self, rows: RowSource, options: Options) -> Job:
+        return refits_on_rows(likelihood_of(self.fit), rows, options).job
+
+    def refit_beside(self, larger: Fit, options: Options) -> Job:
+        return refits_on_rows(likelihood_of(self.fit), GivenRows(), options, larger).job
+
+    def given(self, options: Options, rows: np.ndarray | None) -> Job:
+        given = GivenResponses(likelihood_of(self.fit), options, rows)
+        return Job(given, given.whole.lanes.pace)
+
+    def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
+        noise = self.draw_rows(key, np.zeros(self.fit.nobs), np.sqrt(self.fit._design.weights))
+        return self.refit_rows(noise, options)
+
+
+class LikelihoodValidation(FitValidation):
+    fit: LikelihoodFit
+
+    def beyond_fixed_part(self, variant: Variant) -> np.ndarray | float:
+        """What the training rows add to the held-out rows' fixed part, such as their groups' effects."""
+        return 0.0
+
+    def held_out(self, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
+        whole = self.fit._design
+
+        def training(position: int) -> tuple[Design, np.ndarray]:
+            kept = ~folds.held_out(splits[position])
+            return whole.trained_on(kept), kept
+
+        def predict(variant: Variant) -> HeldOut:
+            design, out = variant.design, ~variant.kept
+            predicted = design.x[out] @ variant.coef + design.offset[out] + self.beyond_fixed_part(variant)
+            unseen = whole.unseen_levels(variant.kept)[out] | ~variant.regression.basis.estimable(design.x[out])
+            return HeldOut(predicted[:, None], int(unseen.sum()), not variant.converged)
+
+        return refit_variants(likelihood_of(self.fit), len(splits), training, predict, options)
+
+
+class LikelihoodGroupDeletion(GroupDeletion):
+    fit: LikelihoodFit
+
+    def without_each(self, codes: np.ndarray, options: Options) -> np.ndarray:
+        model, kept = likelihood_of(self.fit), self.fit._basis.kept
+
+        def estimates(variant: Variant) -> np.ndarray:
+            (components,), _ = model.components(variant.x[None], np.array([variant.sigma]), variant.lane.design)
+            row = np.concatenate([np.where(kept, variant.coef, np.nan), components, [variant.sigma]])
+            is_whole = variant.converged and np.array_equal(variant.regression.basis.kept, kept)
+            return row if is_whole else np.nan * row
+
+        groups = int(codes.max()) + 1
+        return np.array(refit_variants(model, groups, lambda g: (self.fit._design, codes != g), estimates, options))

@@ -1,0 +1,186 @@
+"""What a mixed model with an error structure offers to the analyses."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ...formula._design import Design
+from ...kernels.mixed._sparse import WithEffects
+from ...kernels.sampling._rows import DrawnRows, RowSource
+from ..core._fit import Fit
+from ..core._interface import GroupEffects, IndependentErrors, Levers, RowDeletion
+from ..gls._gls import GlsFit, fit_gls
+from ..likelihood._profile import Holding
+from ..likelihood._structured_parts import (
+    ErrorHolds,
+    NormalisedResiduals,
+    StructuredGroupDeletion,
+    StructuredRefitting,
+    StructuredValidation,
+)
+from ..random._constraints import CovarianceHolds
+from ._effects import Rows
+from ._lmer import fit_mixed
+from ._parts import MixedDeletion, MixedMarginal, MixedValidation
+from ._sparse_fit import StructuredMixedFit
+from ._sparse_parts import StagedProfiling, StagedReplicates
+
+
+class StructuredMixedRefitting(StructuredRefitting):
+    fit: StructuredMixedFit
+
+    def fit_design(self, design: Design, reml: bool) -> Any:
+        return fit_mixed(design, reml, self.fit._errors.request)
+
+
+class StructuredGroupEffects(GroupEffects):
+    fit: StructuredMixedFit
+
+    def with_random_terms(self, design: Design) -> Fit:
+        """The errors keep their groups, even those that they took from a term that is now gone."""
+        request, groups = self.fit._errors.request, self.fit._errors.correlation.groups
+        if request.correlation is not None and request.correlation.group is None:
+            request = replace(request, correlation=replace(request.correlation, group=groups))  # type: ignore[type-var]
+        return (
+            fit_mixed(design, self.fit.reml, request)
+            if design.groupings
+            else fit_gls(GlsFit, design, request, self.fit.reml)
+        )
+
+    def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """By a fit of each, as the errors' covariance is not rebuilt from its reported parameters."""
+        refitting, design = StructuredMixedRefitting(self.fit), self.fit._design
+        fits: Any = (refitting.in_silence(replace(design, y=y)) for y in responses)
+        return np.array([np.concatenate([np.ravel(table) for table in fit.ranef.values()]) for fit in fits])
+
+
+class StructuredMixedDeletion(MixedDeletion):
+    """As for `gls`, a row's residual is its error as predicted from all other rows."""
+
+    fit: StructuredMixedFit
+
+    @cached_property
+    def _precise(self) -> tuple[Rows, np.ndarray, np.ndarray]:
+        """R⁻¹ times the rows and the residuals, and the root of its diagonal. It mixes rows within groups only."""
+        rows = self._weighted_rows()
+        columns, size = self.fit._precise(np.column_stack([*rows.z, rows.fixed, self.fit._weighted_residuals()]))
+        *z, fixed = np.split(columns[:, :-1], np.cumsum([own.shape[1] for own in rows.z]), axis=1)
+        return Rows(z, rows.codes, fixed), columns[:, -1], size
+
+    def rows(self) -> RowDeletion:
+        variance, plain, (precise, residuals, size) = (
+            self.fit._group_effects.variance,
+            self._weighted_rows(),
+            self._precise,
+        )
+        scaled = _mixed(plain, 0, precise, size**-2)
+        own, other = variance(plain), variance(scaled)
+        leverage = size**2 * (variance(_mixed(plain, 1, scaled, np.ones_like(size))) - own - other) / 2
+        return RowDeletion(leverage, 1 - size**2 * other, residuals / size, leverage / (size * np.sqrt(own)))
+
+    def levers(self) -> Levers:
+        (precise, _, size), rank = self._precise, self.fit.rank
+        rows = self.fit._group_effects.covariance_with_fixed(precise) / size[:, None]
+        return Levers(rows, self.fit._optimum.estimates.unscaled[:rank, :rank])
+
+    def hat_matrix(self) -> np.ndarray:
+        return self.fit._effects_at(self.fit._lane, self.fit._optimum.x).covariance(
+            self._weighted_rows(), self._precise[0]
+        )
+
+
+def _mixed(first: Rows, share: float, second: Rows, weights: np.ndarray) -> Rows:
+    """share × the first + weights × the second."""
+    z = [share * one + weights[:, None] * other for one, other in zip(first.z, second.z, strict=True)]
+    return Rows(z, first.codes, share * first.fixed + weights[:, None] * second.fixed)
+
+
+class StructuredMarginal(MixedMarginal):
+    fit: StructuredMixedFit
+
+    def precise_columns(self) -> np.ndarray:
+        deletion = StructuredMixedDeletion(self.fit)
+        rows, unscaled = deletion.levers()
+        return rows @ np.linalg.inv(unscaled) * (deletion._precise[2] * np.sqrt(self.fit._design.weights))[:, None]
+
+    def _errors_times(self, columns: np.ndarray) -> np.ndarray:
+        scale = self.fit._design.weights[:, None] ** -0.5
+        return scale * self.fit._covariance_times(scale * columns)
+
+
+class StructuredReplicates(StagedReplicates):
+    fit: StructuredMixedFit
+
+    def draw_rows(self, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray, held: bool = False) -> RowSource:
+        errors = self.fit._drawn_errors(key, mean, row_scale)
+        if held:
+            return errors
+        effects = super().draw_rows(key, 0 * mean, row_scale)
+        assert isinstance(effects, DrawnRows)
+        return WithEffects(errors, effects)
+
+
+class StructuredMixedValidation(StructuredValidation, MixedValidation):
+    fit: StructuredMixedFit
+
+
+class _JointHolds:
+    """The covariances' parameters, then the errors'."""
+
+    def __init__(self, fit: StructuredMixedFit) -> None:
+        self.covariances, self.errors = CovarianceHolds(fit._parameters, fit._theta, fit.sigma), ErrorHolds(fit)
+        self.first = fit._parameters.size
+
+    def limits(self, component: int) -> tuple[float, float, float]:
+        return (
+            self.covariances.limits(component) if component < self.first else self.errors.limits(component - self.first)
+        )
+
+    def free(self) -> Holding:
+        return self._joined(self.covariances.free(), self.errors.free())
+
+    def hold(self, component: int, value: float) -> Holding:
+        if component < self.first:
+            return self._joined(self.covariances.hold(component, value), self.errors.free())
+        return self._joined(self.covariances.free(), self.errors.hold(component - self.first, value))
+
+    def _joined(self, first: Holding, second: Holding) -> Holding:
+        nearly = second.nearly and second.nearly._replace(slopes=np.append(np.zeros(self.first), second.nearly.slopes))
+        return Holding(
+            linear=block_diag(first.linear, second.linear),
+            constant=np.append(first.constant, second.constant),
+            positive=np.append(first.positive, second.positive),
+            starts=[np.append(start, second.starts[0]) for start in first.starts],
+            inverse_curvature=np.append(first.inverse_curvature, second.inverse_curvature),
+            nearly=nearly,
+        )
+
+
+class StructuredProfiling(StagedProfiling):
+    fit: StructuredMixedFit
+
+    def __init__(self, fit: StructuredMixedFit) -> None:
+        super().__init__(fit)
+        entries = sum(matrix.size for matrix in fit._parameters.whitening)
+        self.is_relative_to_sigma = np.arange(entries + len(fit._error_x))[:, None] < entries
+
+    @cached_property
+    def holds(self) -> Any:
+        return _JointHolds(self.fit)
+
+
+PARTS = [
+    StructuredMixedRefitting,
+    StructuredGroupEffects,
+    NormalisedResiduals,
+    StructuredMixedDeletion,
+    StructuredMarginal,
+    StructuredReplicates,
+    StructuredMixedValidation,
+    StructuredGroupDeletion,
+    StructuredProfiling,
+]
+WITHOUT = [IndependentErrors]

@@ -1,0 +1,1 @@
+"""The elimination for a sparse crossing or an error structure. Internal."""

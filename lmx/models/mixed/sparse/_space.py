@@ -1,0 +1,132 @@
+"""A linear mixed model as a task for the driver, with its rows summed once or whitened at each evaluation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from ....driver._task import Task
+from ....formula._design import Design
+from ....formula._groups import Grouping
+from ....kernels.linear._gaussian import Scoring, to_unit_size
+from ....kernels.mixed._crossing import Crossing
+from ....kernels.mixed._sparse import (
+    RowsDesign,
+    SummedDesign,
+    SummedRows,
+    Sums,
+    gappy_criterion,
+    row_sums,
+    structured_criterion,
+    summed_criterion,
+    whitened_sums,
+)
+from ....runtime._compile import call
+from ....runtime._sizes import bucket, padded, padded_rows
+from ...correlations._errors import ErrorModel, Request
+from ...likelihood._refits import Lane
+from ...random._columns import by_row, whitened
+from ...random._covariances import Parameters
+from ...random._leading import CovariancesFirst, elimination_work
+from ...random._space import MixedSpace, is_uneven
+from ...random.crossing._layout import Layout
+
+_WORTH_TWO_PROGRAMS = 2e6
+_ARITHMETIC = 20  # for each double that a large elimination touches
+
+
+@dataclass(frozen=True, eq=False)
+class StagedModel(CovariancesFirst):
+    """The covariances' parameters are followed by those of any error structure."""
+
+    layout: Layout
+    errors: ErrorModel | None
+
+    def rough_inverse_hessian(self, x: np.ndarray) -> np.ndarray:
+        own = self.parameters.rough_inverse_hessian(x[: self.variances])
+        return block_diag(own, self.errors.rough_inverse_hessian(x[self.variances :])) if self.errors else own
+
+    def components(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """The reported parameters but sigma, `[..., d]`."""
+        own = self.parameters.components(x[..., : self.variances], sigma)
+        return np.concatenate([own, self.errors.values(x[..., self.variances :])], axis=-1) if self.errors else own
+
+    def crossing(self) -> Crossing:
+        """The pattern. Its own z goes unused."""
+        return self.layout.crossing(self.parameters.whitening, self.parameters.patterns)
+
+    def columns(self, groupings: Sequence[Grouping], weights: np.ndarray) -> list[np.ndarray]:
+        """Each factor's weighted, whitened z `[k, n]`, in the crossing's order."""
+        return [whitened(groupings[f], self.parameters.whitening[f], weights) for f in self.order]
+
+    def effect_columns(self, z: list[np.ndarray]) -> sparse.csr_array:
+        """Z, from the `columns`."""
+        layout = self.layout
+        unknowns = [layout.unknowns(position, layout.groupings[f].codes) for position, f in enumerate(self.order)]
+        return by_row(np.concatenate(z), np.concatenate(unknowns), sum(k * count for k, count in layout.shapes))
+
+    def kernel_design(
+        self, z: list[np.ndarray], fixed: np.ndarray, reml: bool, width: int, kept: np.ndarray | None = None
+    ) -> RowsDesign | SummedDesign:
+        """For orthonormal columns, padded to `width`. They and z are zero in the rows not `kept`."""
+        (n, rank), crossing = fixed.shape, self.crossing()
+        if self.errors is not None:
+            rows = padded_rows(n)
+            errors = self.errors.kernel_design(fixed, reml, rows, width, kept)
+            return RowsDesign(
+                crossing, self.layout.shuffle(rows), padded(np.vstack(z), (sum(map(len, z)), rows)), errors
+            )
+        columns = np.vstack([*z, padded(fixed.T, (width, n))])[..., None]
+        sums = row_sums(crossing, self.layout.shuffle(n), columns, 1.0 * (np.arange(width) >= rank))
+        df = (n if kept is None else kept.sum()) - reml * rank
+        return SummedDesign(crossing.without_rows(), sums, Scoring(np.float64(df), np.float64(reml)))
+
+    def lane(
+        self,
+        z: list[np.ndarray],
+        fixed: np.ndarray,
+        y: np.ndarray,
+        reml: bool,
+        width: int,
+        kept: np.ndarray | None = None,
+    ) -> Lane:
+        """The criterion's arguments for one weighted response."""
+        width = bucket(width, 4, steps=2) if self.errors else max(width, 1)
+        design, fixed = self.kernel_design(z, fixed, reml, width, kept), padded(fixed, (len(y), width))
+        if self.errors is None:
+            return Lane(design, *SummedRows(None, fixed, self.effect_columns(z).T).summed(y[:, None]))
+        y, units = to_unit_size(y[:, None], fixed)
+        return Lane(design, padded(y, (padded_rows(len(y)), 1)), units)
+
+    def sums(self, lane: Lane, x: np.ndarray) -> Sums:
+        """Those of a lane's Z, X and y, as the elimination sees them at these parameters."""
+        if self.errors is None:
+            return lane.response.joined(lane.design.sums)
+        return call(whitened_sums, x[:, None], lane.design, lane.response, quick=True)[0]
+
+    def task(self, design: Any) -> Task:
+        """The criterion on a design."""
+        work = elimination_work(design.crossing)
+        if self.errors is None:
+            work += 3.0 * design.sums.onto.size
+            return Task(summed_criterion, design, self, self.layout.rows, work, _ARITHMETIC * work)
+        columns = len(design.z) + len(design.fixed) + 1
+        work += (3.0 + len(design.z)) * columns * design.z.shape[1] + self.errors.correlation.work(columns)
+        is_small = work < _WORTH_TWO_PROGRAMS
+        return Task(structured_criterion, design, self, self.layout.rows, work, 2 * work, is_slow_to_compile=is_small)
+
+
+def gappy_task(design: Design, fixed: np.ndarray, parameters: Parameters, reml: bool) -> Task:
+    """The criterion for responses that each lack some of a design's rows. `fixed` is its orthonormal X."""
+    layout, uneven = (
+        Layout(design.groupings, design.n, is_tight=True),
+        is_uneven(design.groupings, design.weights, parameters),
+    )
+    model = StagedModel(MixedSpace(parameters, tuple(layout.order), uneven), layout, None)
+    plain = replace(model, errors=Request(None, None, ()).bind(design, design.y))
+    kernel = plain.kernel_design(model.columns(design.groupings, design.weights), fixed, reml, max(fixed.shape[1], 1))
+    work = elimination_work(kernel.crossing) + 4.0 * kernel.crossing.size * (fixed.shape[1] + 1)
+    return Task(gappy_criterion, kernel, model, design.n, work, work)

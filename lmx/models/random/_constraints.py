@@ -1,0 +1,99 @@
+"""Hold one standard deviation or correlation of the group effects, and leave the rest free."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..likelihood._profile import Holding
+from ._covariances import Block, Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceHolds:
+    """Near the estimates `x`, for a criterion that takes every entry of every whitened Λ as a parameter."""
+
+    parameters: Parameters
+    x: np.ndarray
+    sigma: float
+
+    def patterns(self, order: Sequence[int]) -> tuple[np.ndarray, ...]:
+        """That criterion's, for the factors in this order."""
+        sizes = [len(matrix) for matrix in self.parameters.whitening]
+        entries = np.split(np.eye(sum(k * k for k in sizes)), np.cumsum([k * k for k in sizes])[:-1])
+        return tuple(entries[f].reshape(sizes[f], sizes[f], -1) for f in order)
+
+    @cached_property
+    def components(self) -> list[tuple[Block, tuple[int, ...]]]:
+        """Each one's block, and its one effect or its two."""
+        return [
+            (block, held)
+            for block in self.parameters.blocks
+            for count in (1, 2)
+            for held in itertools.combinations(range(len(block.columns)), count)
+        ]
+
+    def limits(self, component: int) -> tuple[float, float, float]:
+        """A component's least and greatest values, and a step of about a standard error near zero."""
+        block, held = self.components[component]
+        if len(held) == 2:
+            return -1, 1, 0.5
+        return 0, np.inf, self.sigma * float(np.linalg.norm(self._whitening(block)[held]))
+
+    def free(self) -> Holding:
+        """Nothing held."""
+        return _holding(self.parameters, self.x)
+
+    @cached_property
+    def _turned(self) -> list[tuple[np.ndarray, Holding]]:
+        return [self._turn(block, held) for block, held in self.components]
+
+    def _turn(self, block: Block, held: tuple[int, ...]) -> tuple[np.ndarray, Holding]:
+        """Put the held effects first in their block, so that a constraint is linear in its triangle.
+
+        Gives the R of their whitening, and the turned parameters with nothing held.
+        """
+        axes, r = np.linalg.qr(self._whitening(block)[list(held)].T, mode="complete")
+        signs = np.append(np.sign(np.diag(r)), np.ones(len(axes) - len(held)))
+        axes, r, x = axes * signs, r * signs[:, None], self.x.copy()
+        upper = np.linalg.qr((axes.T @ block.rotation @ block.triangle(self.parameters.lifted(x, 0.3))).T).R
+        x[block.parameters] = (upper.T * np.sign(np.diag(upper)))[block.cells]
+        blocks = tuple(replace(other, rotation=axes) if other is block else other for other in self.parameters.blocks)
+        return r, _holding(replace(self.parameters, blocks=blocks), x)
+
+    def hold(self, component: int, value: float) -> Holding:
+        """One component held."""
+        (block, held), (r, turned) = self.components[component], self._turned[component]
+        linear, constant, inverse_curvature = turned.linear, turned.constant, turned.inverse_curvature
+        positive, start = turned.positive.copy(), turned.starts[0].copy()
+        first, change = block.start, np.eye(len(start))
+        if len(held) == 1:
+            change[first, first] = 0
+            return Holding(
+                linear @ change,
+                linear[:, first] * value / (self.sigma * r[0, 0]),
+                positive,
+                [start],
+                inverse_curvature,
+            )
+        # The second effect's row of Λ is its length times (ρ, √(1 − ρ²)).
+        lean = r[0, 1] / r[1, 1]
+        change[first + 1, first : first + 3] = -lean, 0, value
+        change[first + 2, first + 2] = np.sqrt(1 - value**2)
+        positive[[first, first + 2]] = True
+        start[first + 2] = np.hypot(lean * start[first] + start[first + 1], start[first + 2])
+        # Far from its estimate, a correlation is best met by shrinking one of its two effects.
+        starts = [start, *(np.where(np.arange(len(start)) == shrunk, 0.5, start) for shrunk in (first, first + 2))]
+        return Holding(linear @ change, constant, positive, starts, inverse_curvature)
+
+    def _whitening(self, block: Block) -> np.ndarray:
+        return self.parameters.whitening[block.factor][block.span, block.span]
+
+
+def _holding(parameters: Parameters, x: np.ndarray) -> Holding:
+    linear, x = np.vstack([pattern.reshape(-1, len(x)) for pattern in parameters.patterns]), parameters.lifted(x)
+    return Holding(
+        linear, np.zeros(len(linear)), np.zeros(len(x), bool), [x], np.diag(parameters.rough_inverse_hessian(x))
+    )

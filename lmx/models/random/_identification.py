@@ -1,0 +1,49 @@
+"""Which variance parameters no data on these rows could tell apart."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...formula._design import Design
+from ...runtime._seeds import generator_for
+from ._columns import group_sums
+from ._covariances import Parameters
+
+_DEPENDENT = 1e-7  # the length left of a combination of unit columns
+_INVOLVED = 1e-5  # a parameter's share in such a combination
+
+
+def confounded_parameters(design: Design, fixed: np.ndarray, parameters: Parameters) -> tuple[str, ...]:
+    """The names of those that can change without changing the residuals' covariance. `fixed` is X, orthonormal.
+
+    That covariance is a sum of n × n matrices, one for each variance, covariance and σ². They are
+    linearly dependent just when their products with a few generic vectors are.
+    """
+    probes = 1 + max(2 * g.z.shape[1] // g.count for g in design.groupings)
+    generator = generator_for("probes", 0)
+
+    def residual(vector: np.ndarray) -> np.ndarray:
+        return vector - fixed @ (vector @ fixed)
+
+    blocks, lengths = [], 0.0
+    for _ in range(probes):
+        products = list(_products(design, parameters, residual(generator.normal(size=design.n))))
+        lengths += np.array([product @ product for product in products])
+        blocks.append(np.linalg.qr(np.column_stack([residual(product) for product in products]), mode="r"))
+    _, spreads, directions = np.linalg.svd(np.vstack(blocks) / np.sqrt(np.where(lengths > 0, lengths, 1)))
+    null_space = directions[np.count_nonzero(spreads > _DEPENDENT) :]
+    names = [*parameters.names(design.groupings), "sigma"]
+    return tuple(itertools.compress(names, np.linalg.norm(null_space, axis=0) > _INVOLVED))
+
+
+def _products(design: Design, parameters: Parameters, vector: np.ndarray) -> Iterator[np.ndarray]:
+    """Each parameter's matrix times the vector, in the order of the components, with σ² last."""
+    for block in parameters.blocks:
+        grouping = design.groupings[block.factor]
+        z = grouping.z[:, block.span].T * np.sqrt(design.weights)
+        sums = group_sums(z * vector, grouping)[:, grouping.codes]
+        yield from z * sums
+        for first, second in itertools.combinations(range(len(z)), 2):
+            yield z[first] * sums[second] + z[second] * sums[first]
+    yield vector

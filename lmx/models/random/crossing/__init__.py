@@ -1,0 +1,1 @@
+"""Lay out any grouping factors for `kernels/mixed/_crossing.py`, and order their elimination. Internal."""

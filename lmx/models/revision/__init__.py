@@ -1,0 +1,1 @@
+"""Fit any kind of model again, with a change. Internal."""

@@ -1,1 +1,0 @@
-"""Linear mixed models on the staged elimination: sparse crossings, and error structures. Internal."""
