@@ -42,12 +42,12 @@ def agrees_or_says_why(name, attempt):
             raise
 
 
-@pytest.mark.parametrize("kind, analysis", pairs(CHECKS))
+@pytest.mark.parametrize("kind, analysis", list(pairs(CHECKS)))
 def test_an_analysis_agrees_with_a_plain_loop_or_is_refused_by_name(kind, analysis):
     agrees_or_says_why(kind, CHECKS[analysis])
 
 
-@pytest.mark.parametrize("kind, figure", pairs(FIGURES))
+@pytest.mark.parametrize("kind, figure", list(pairs(FIGURES)))
 def test_a_figure_shows_the_numbers_of_its_table_or_is_refused_by_name(kind, figure):
     def draw(kind, fit):
         axes, numbers = FIGURES[figure](kind, fit)

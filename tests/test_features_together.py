@@ -156,5 +156,5 @@ def test_refit_matches_by_a_shared_column_and_names_the_rows_that_the_fits_gaps_
     whole = lmx.lm("y ~ x", SAMPLES.fillna(0))
     with pytest.warns(lmx.LmxWarning, match="matched to the data by sample"):
         close(lmx.refit(whole, GENES[::-1].reset_index(drop=True)).draws, lmx.refit(whole, GENES[["a", "b"]]).draws)
-    with pytest.warns(lmx.LmxWarning, match="gaps in row 0"):
+    with pytest.warns(lmx.LmxWarning, match="missing values in row 0"):
         lmx.refit(lmx.lm("y ~ x", SAMPLES), GENES[["a", "b"]])

@@ -64,7 +64,7 @@ def test_powers_and_interactions_keep_their_hierarchy():
 def test_every_model_uses_the_same_rows():
     data = lmx.datasets.load("airquality")
     assert lmx.step(lmx.lm("Ozone ~ Temp + I(Solar.R * 0)", data)).nobs == 111
-    with pytest.warns(lmx.LmxWarning, match="5 rows have gaps"):
+    with pytest.warns(lmx.LmxWarning, match="5 rows have missing values"):
         chosen = lmx.step(lmx.lm("Ozone ~ 1", data), scope=".")
     close(chosen.aic, lmx.lm(chosen.formula, data.dropna()).aic)
     close(chosen.aic, chosen.steps.aic.iloc[-1])

@@ -26,7 +26,12 @@ READING_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "leave out a line (repeatable)",
     },
     "sheet": {"metavar": "NAME", "help": "a workbook's sheet, by name or by number from 1"},
-    "na": {"metavar": "TEXT", "action": "append", "default": [], "help": "a further spelling of a gap (repeatable)"},
+    "na": {
+        "metavar": "TEXT",
+        "action": "append",
+        "default": [],
+        "help": "a further spelling of a missing value (repeatable)",
+    },
     "text": {"metavar": "COLUMN", "action": "append", "default": [], "help": "keep a column as labels (repeatable)"},
 }
 
@@ -104,10 +109,7 @@ def _model_command(commands: argparse._SubParsersAction, name: str, summary: str
     )
     command.add_argument("formula", metavar="FORMULA", help='an R formula in quotes, such as "y ~ x + (1 | g)"')
     command.add_argument("--weights", metavar="COLUMN", help="the column of precision weights, or of trials")
-    families = ["binomial", "poisson", "negative_binomial", "gamma", "gaussian", "quasibinomial", "quasipoisson"]
-    command.add_argument(
-        "--family", choices=families, metavar="NAME", help=f"a generalised model: {', '.join(families)}"
-    )
+    command.add_argument("--family", metavar="NAME", help="a generalised model's, as for lmx.glm: binomial, poisson…")
     command.add_argument("--link", metavar="NAME", help="the family's link, such as probit or log")
     command.add_argument("--seed", type=int, default=0, help="the seed of anything random (default: 0)")
     command.add_argument("--output", metavar="FILE", type=_path, help="also write the results to a .csv or .json file")

@@ -12,6 +12,8 @@ import lmx
 
 from .._errors import LmxError, check_count, check_probability, listing, suggestion, warn
 from ..formula._build import build_design
+from ..models.families._named import family_named
+from ..models.families._normal import LEAST_SQUARES
 from ..models.linear._lm import fit_linear
 from ..models.mixed._lmer import fit_mixed
 from ..runtime._disk_cache import cache_disabled
@@ -66,10 +68,11 @@ def _load(options: Namespace) -> pd.DataFrame:
 
 def _fitted(options: Namespace, data: pd.DataFrame) -> Any:
     """The kind of model that the formula and the family call for."""
-    is_generalised = options.family not in (None, "gaussian") or options.link not in (None, "identity")
     if options.link is not None and options.family is None:
         raise LmxError("--link needs --family.")
-    design = build_design(options.formula, data, options.weights, is_binomial="binomial" in (options.family or ""))
+    family = LEAST_SQUARES if options.family is None else family_named(options.family, options.link)
+    is_generalised = not family.is_least_squares
+    design = build_design(options.formula, data, options.weights, has_trials=family.has_trials)
     if options.nodes is not None and not (is_generalised and design.groupings):
         raise LmxError("--nodes needs --family, and a random term in the formula.")
     if not is_generalised:

@@ -50,7 +50,7 @@ def write_whole(path: str, contents: bytes) -> None:
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """A gap or an infinity, which JSON cannot hold, becomes None."""
+    """A missing value or an infinity, which JSON cannot hold, becomes None."""
     names = [":".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in table.index]
     finite = table.astype(object).where(table.abs() < float("inf"), None)
     return [{"term": name, **row} for name, row in zip(names, finite.to_dict("records"), strict=True)]

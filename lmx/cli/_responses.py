@@ -34,7 +34,7 @@ def read_responses(options: Namespace) -> pd.DataFrame:
 
 
 def with_template(options: Namespace, data: pd.DataFrame, given: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The data with a response that has no gaps, which the formula then names; and the responses, in order."""
+    """The data with a complete response, which the formula then names; and the responses, in order."""
     (left, right), table = split_sides(options.formula), Table(data)
     side = parse(left, callable_names({})) if left else Name(_TEMPLATE)
     names = list(dict.fromkeys(node.name for node in walk(side) if isinstance(node, Name)))

@@ -90,7 +90,7 @@ class Optimum:
         return self.deferred or self.shortfall < _CONVERGED
 
     @cached_property
-    def spread(self) -> np.ndarray:
+    def covariance_root(self) -> np.ndarray:
         """Independent directions of the parameters, one standard error long: S S' = 2 H⁻¹."""
         directions = standard_directions(*self._spectrum)
         return directions[:, directions.any(0)]

@@ -9,7 +9,7 @@ from .._errors import LmxError
 from ..formula._structure import factor_codes
 from ..models.core._basis import regress
 from ..models.core._distributions import f_test
-from ..models.core._interface import LeastSquares, part_of
+from ..models.core._interface import SumsOfSquares, part_of
 from ..models.core._linear_part import linear
 from ..models.linear._lm import LinearFit
 from ..models.mixed._lmer import lmer
@@ -34,7 +34,7 @@ def tukey_additivity(fit: LinearFit) -> TestResult:
     LmxError
         If the model is not of that form, or leaves too few df.
     """
-    part_of(fit, LeastSquares, "tukey_additivity")
+    part_of(fit, SumsOfSquares, "tukey_additivity")
     linear(fit).warn_if_robust("tukey_additivity")
     design = linear(fit).design
     fitted = design.x @ linear(fit).coef
@@ -57,7 +57,7 @@ def incomplete_blocks(formula: str, data: Any) -> NotedTable:
     formula : str
         Of the form "y ~ treatment + (1 | block)".
     data : table
-        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
+        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a missing value are dropped.
 
     Returns
     -------

@@ -80,7 +80,7 @@ def ems_anova(
     formula : str
         With random factors written `(1 | g)`.
     data : table
-        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
+        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a missing value are dropped.
     restricted : bool
         Make mixed interactions sum to zero over their fixed factors.
     functions : dict, optional

@@ -95,8 +95,8 @@ class ExpectedMeanSquares(Printable):
         for name, sign, up, down in (("lower", -1, shrink, stretch), ("upper", 1, stretch, shrink)):
             f = special.fdtri(df[:, None], df, 0.5 - sign * (0.5 - tail))
             between = ((f - 1) ** 2 - (up[:, None] * f) ** 2 - down**2) / f
-            spread = plus**2 @ up**2 + minus**2 @ down**2 + np.einsum("ci,ij,cj->c", plus, between, minus)
-            limits[name] = np.maximum(parts.sum(1) + sign * np.sqrt(np.maximum(spread, 0)), 0)
+            variance = plus**2 @ up**2 + minus**2 @ down**2 + np.einsum("ci,ij,cj->c", plus, between, minus)
+            limits[name] = np.maximum(parts.sum(1) + sign * np.sqrt(np.maximum(variance, 0)), 0)
         return pd.DataFrame(limits, self.ems.columns)
 
     def icc(self, level: float = 0.95) -> pd.Series:

@@ -191,10 +191,12 @@ def anova(means: Any, sd: float = 1.0, n: int | None = None, power: float | None
     values = np.asarray(means)
     if values.ndim != 1 or len(values) < 2 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
         raise LmxError("means must be two or more finite numbers, one for each group.")
-    groups, spread = len(values), np.sum((values - values.mean()) ** 2) / check_positive("sd", sd) ** 2
+    groups, noncentrality = len(values), np.sum((values - values.mean()) ** 2) / check_positive("sd", sd) ** 2
 
     def at(size: int) -> Power:
-        return replace(f_test(groups - 1, groups * (size - 1), size * spread, alpha), n=size, unit="in each group")
+        return replace(
+            f_test(groups - 1, groups * (size - 1), size * noncentrality, alpha), n=size, unit="in each group"
+        )
 
     return _sized(at, n, power, 2)
 

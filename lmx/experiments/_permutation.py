@@ -138,7 +138,7 @@ def _count_as_large(draws: np.ndarray, observed: float, df: float, rounding: flo
     return int(np.sum(shares >= observed_share - _TIE - 8 * rounding))
 
 
-class _Scheme(NamedTuple):
+class _Exchanges(NamedTuple):
     """A regression, and the means to rearrange it: in every way by number, or at random."""
 
     model: Rearranged
@@ -152,7 +152,7 @@ class _Scheme(NamedTuple):
 
 def _flips(
     design: Design, terms: dict[str, Term], term: str, labels: np.ndarray, plan: Randomisation, key: np.ndarray
-) -> _Scheme:
+) -> _Exchanges:
     group = plan.flipped
     assert group is not None
     model = _regression(design, terms, term, plan.unit, plan.unit, plan.blocking, relabel=False)
@@ -163,12 +163,12 @@ def _flips(
 
     description, log_count = f"sign flips of {len(groups):,} whole groups", len(groups) * math.log(2)
     random_arguments = model, key, group, groups
-    return _Scheme(model, description, log_count, flipped_f, lambda: signs, randomly_flipped_f, random_arguments)
+    return _Exchanges(model, description, log_count, flipped_f, lambda: signs, randomly_flipped_f, random_arguments)
 
 
 def _trades(
     design: Design, terms: dict[str, Term], term: str, labels: np.ndarray, plan: Randomisation, key: np.ndarray
-) -> _Scheme:
+) -> _Exchanges:
     codes, unit = factor_codes(design), plan.unit
     partners = {node for other in terms.values() if is_margin(terms[term], other) for node in other} - set(terms[term])
     relabel = len(terms[term]) == 1 and partners <= set(codes)
@@ -187,7 +187,7 @@ def _trades(
             f"'{term}' does not vary within any block, so nothing can trade places. Check blocks= and units=."
         )
     description = "arrangements" if relabel else "arrangements of residuals, so approximate"
-    return _Scheme(model, description, log_count, rearranged_f, prepare_list, shuffled_f, (model, shuffle))
+    return _Exchanges(model, description, log_count, rearranged_f, prepare_list, shuffled_f, (model, shuffle))
 
 
 def _arrangements(

@@ -62,8 +62,8 @@ def _slopes_tell_units_apart(grouping: Grouping, unit: np.ndarray) -> bool:
     assert group is not None
     for column in grouping.z.T:
         means = np.bincount(cells, column) / np.bincount(cells)
-        spread = means - (np.bincount(group, means) / np.bincount(group))[group]
-        if np.abs(spread).max() > 1e-9 * np.abs(column).max():
+        deviations = means - (np.bincount(group, means) / np.bincount(group))[group]
+        if np.abs(deviations).max() > 1e-9 * np.abs(column).max():
             return True
     return False
 

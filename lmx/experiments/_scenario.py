@@ -16,7 +16,7 @@ from ..inference._hypothesis import independent_hypothesis
 from ..inference._linear_text import as_rows
 from ..models.core._basis import Basis
 from ..models.core._linear_part import linear
-from ..models.families._family import Distribution
+from ..models.families._family import Family
 from ..models.linear._lm import fit_linear
 
 
@@ -38,20 +38,20 @@ def scenario(
     rhs: Any,
     contrasts: Any,
     weights: Any = None,
-    distribution: Distribution | None = None,
+    family: Family | None = None,
 ) -> Scenario:
     """Of the formula's response, only a cbind's trials count. Under a link, the design's y is the linear predictor."""
     if (coef is None) == (mean is None):
         raise LmxError("Give the assumed truth either as coef or as mean.")
     if not isinstance(formula, str):
         raise LmxError(f"The formula must be text such as 'y ~ x', not {type(formula).__name__}.")
-    table, link = Table(data), distribution.link if distribution else None
-    weights = _with_trials(formula, table, weights, distribution)
+    table, link = Table(data), family.link if family else None
+    weights = _with_trials(formula, table, weights, family)
     truth = np.zeros(len(table)) if mean is None else as_numbers(table.aligned(mean, "mean"), "mean")
     if mean is not None and link is not None:
         with np.errstate(all="ignore"):
-            truth, is_gap = link.predictor(truth), np.isnan(truth)
-        if not np.all(np.isfinite(truth) | is_gap):
+            truth, is_missing = link.predictor(truth), np.isnan(truth)
+        if not np.all(np.isfinite(truth) | is_missing):
             raise LmxError(f"mean holds values that the {link.name} link cannot reach.")
     response = table.attach("mean", truth)
     design = build_design(f"`{response}` ~ {split_sides(formula)[1]}", table, weights, contrasts)
@@ -74,7 +74,7 @@ def scenario(
     return Scenario(design, linear(fit).basis, q.T, np.linalg.solve(r.T, departures))
 
 
-def _with_trials(formula: str, table: Table, weights: Any, distribution: Distribution | None) -> Any:
+def _with_trials(formula: str, table: Table, weights: Any, family: Family | None) -> Any:
     """The weights, which are the trials where the response is a cbind."""
     try:
         trials = trials_of(formula, table)
@@ -84,7 +84,7 @@ def _with_trials(formula: str, table: Table, weights: Any, distribution: Distrib
         return weights
     if trials is None:
         return weights
-    if distribution is None or not distribution.is_binomial:
+    if family is None or not family.has_trials:
         raise LmxError("A cbind response needs power.simulate, with family='binomial'.")
     if weights is not None and not np.array_equal(checked_weights(table, weights), trials, equal_nan=True):
         raise LmxError("The trials are given twice, and differ: by cbind, and as weights. Give one or the other.")

@@ -12,8 +12,8 @@ from .._errors import LmxError, check_probability, listing, warn
 from ..kernels.linear._refits import LinearRefits
 from ..kernels.linear._satterthwaite import Hypothesis
 from ..models.core._distributions import f_p_value
-from ..models.families._family import Distribution
-from ..models.generalised._trials import assumed_spread, generalised_trials
+from ..models.families._named import family_named
+from ..models.generalised._trials import assumed_phi, generalised_trials
 from ..models.linear._replicates import normal_noise
 from ..models.mixed._trials import mixed_trials
 from ..report._render import Part, Printable
@@ -146,23 +146,23 @@ def simulate(
     True
     """
     check_probability("alpha", alpha)
-    distribution = Distribution.named(family, link)
-    is_normal = (distribution.name, distribution.link.name) == ("gaussian", "identity")
-    truth = scenario(formula, design, test, coef, mean, rhs, contrasts, weights, distribution)
+    chosen = family_named(family, link)
+    is_normal = chosen.is_least_squares
+    truth = scenario(formula, design, test, coef, mean, rhs, contrasts, weights, chosen)
     assumed = dict({} if varcomp is None else varcomp)
     listed = assumed.pop("sigma", None)
     if sigma is not None and listed is not None and sigma != listed:
         raise LmxError(f"sigma is given twice: as {sigma:g}, and as {listed:g} in varcomp.")
-    spread = assumed_spread(distribution, assumed, listed if sigma is None else sigma)
+    phi = assumed_phi(chosen, assumed, listed if sigma is None else sigma)
     numbers, seed = replicate_numbers(n), resolve_seed(seed)
     options = Options(progress, count=int(n))
     if truth.design.n <= truth.basis.rank:
         raise LmxError("The design leaves no degrees of freedom for error. Replicate it.")
-    sigma = float(np.sqrt(spread))
+    sigma = float(np.sqrt(phi))
     truth = truth._replace(departures=truth.departures / sigma) if is_normal else truth
     hypothesis = Hypothesis(truth.rows, truth.departures, np.float64(truth.design.n - truth.basis.rank))
     if not is_normal:
-        arguments = truth.design, distribution, truth.basis, hypothesis, assumed, spread
+        arguments = truth.design, chosen, truth.basis, hypothesis, assumed, phi
         job = generalised_trials(*arguments, random_key(seed), options)
     elif truth.design.groupings:
         job = mixed_trials(truth.design, truth.basis, hypothesis, assumed, sigma, random_key(seed), options)

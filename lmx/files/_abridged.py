@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._cells import NUMERIC_GAPS
+from ._cells import NUMERIC_MISSING
 from ._columns import CODES, RawColumn, point_out_labels, text_column
 
 FEW_CELLS = 2000
@@ -42,7 +42,7 @@ class ManyNumbers(_Abridged):
         column = cls.__new__(cls)
         vars(column).update(vars(sample), rows=rows, whole=whole, numeric=True, quoted=sample.quoted | is_quoted)
         least, most = np.fmin.reduce(whole), np.fmax.reduce(whole)
-        # The second least only matters beside a code for gaps.
+        # The second least only matters beside a code for missing values.
         extremes = [least, most, whole[whole > least].min(initial=most) if least in CODES else most]
         is_whole = np.isfinite(extremes).all() and not has_fractions(whole)
         column.further = [int(value) if is_whole else float(value) for value in extremes]
@@ -80,16 +80,16 @@ class ManyLabels(_Abridged):
         if text.count("\n") >= len(cells):
             return None
         is_special = np.array(list(map(bool, _LABEL.sub("", text).split("\n")))) | (distinct == "")
-        short = np.flatnonzero(np.fromiter(map(len, cells), int, len(cells)) <= max(map(len, [*NUMERIC_GAPS, *na])))
+        short = np.flatnonzero(np.fromiter(map(len, cells), int, len(cells)) <= max(map(len, [*NUMERIC_MISSING, *na])))
         short_cells = pd.Index(distinct[short])
-        is_special[short] |= short_cells.str.lower().isin(NUMERIC_GAPS) | short_cells.isin(na)
+        is_special[short] |= short_cells.str.lower().isin(NUMERIC_MISSING) | short_cells.isin(na)
         if is_special.sum() > min(FEW_CELLS, len(cells) / 4):
             return None
-        is_held = is_special[codes]
-        first_unquoted = np.argmin(quoted | is_held)
-        head = is_held[: np.count_nonzero(is_held) + _SAMPLED]
-        is_held[np.flatnonzero(~head)[:_SAMPLED]] = is_held[first_unquoted] = True
-        rows = np.flatnonzero(is_held)
+        is_fixed = is_special[codes]
+        first_unquoted = np.argmin(quoted | is_fixed)
+        head = is_fixed[: np.count_nonzero(is_fixed) + _SAMPLED]
+        is_fixed[np.flatnonzero(~head)[:_SAMPLED]] = is_fixed[first_unquoted] = True
+        rows = np.flatnonzero(is_fixed)
         own, used = pd.factorize(codes[rows])
         column = cls(name, distinct[used], own, quoted[rows], np.asarray(lines)[rows], na, as_text)
         column.numeric, column.rows, column.whole = False, rows, (distinct, codes)

@@ -1,4 +1,4 @@
-"""What one cell holds: a gap, a number under either decimal mark, or a label."""
+"""What one cell holds: a missing value, a number under either decimal mark, or a label."""
 
 import datetime
 import functools
@@ -7,12 +7,12 @@ import re
 import unicodedata
 from typing import Any, NamedTuple
 
-# In a column of labels only these are gaps: "none", "-" or "missing" may well be levels.
-GAPS = frozenset(
+# In a column of labels only these are missing values: "none", "-" or "missing" may well be levels.
+MISSING = frozenset(
     {"", ".", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"}
 )
-NUMERIC_GAPS = frozenset(
-    {"na", "nil", "none", "missing", "-", "--", "---", "–", "—", "?", "..", "#null!"} | {g.lower() for g in GAPS}
+NUMERIC_MISSING = frozenset(
+    {"na", "nil", "none", "missing", "-", "--", "---", "–", "—", "?", "..", "#null!"} | {g.lower() for g in MISSING}
 )
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060]")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[-+]?(?i:inf(?:inity)?)")
@@ -45,14 +45,14 @@ def tidy(cell: Any) -> Any:
     )
 
 
-def is_numeric_gap(cell: Any) -> bool:
-    """Whether the cell would be a gap among numbers."""
-    return isinstance(cell, str) and cell.lower() in NUMERIC_GAPS
+def is_numeric_missing(cell: Any) -> bool:
+    """Whether the cell would be a missing value among numbers."""
+    return isinstance(cell, str) and cell.lower() in NUMERIC_MISSING
 
 
 def is_word(cell: Any) -> bool:
-    """Whether the cell is neither a number nor a gap among numbers."""
-    return not (is_numeric_gap(cell) or read_number(cell).is_number)
+    """Whether the cell is neither a number nor a missing value among numbers."""
+    return not (is_numeric_missing(cell) or read_number(cell).is_number)
 
 
 def _with_point(text: str) -> float | int | None:

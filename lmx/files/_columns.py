@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import LmxError, listing, warn
 from ..runtime._threads import on_all_cores
-from ._cells import GAPS, Reading, is_numeric_gap, read_number, tidy
+from ._cells import MISSING, Reading, is_numeric_missing, read_number, tidy
 from ._grid import Quoted, option
 
 _TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
@@ -37,7 +37,7 @@ class RawColumn:
         self.cells = ["" if str(cell) in na else cell for cell in map(tidy, distinct)]
         self.readings = [Reading(None, None) if as_text else read_number(cell) for cell in self.cells]
         numbers = np.array([reading.is_number for reading in self.readings])
-        self.words = ~numbers & ~np.array([is_numeric_gap(cell) for cell in self.cells])
+        self.words = ~numbers & ~np.array([is_numeric_missing(cell) for cell in self.cells])
         counts = np.bincount(self.codes)
         self.numeric = bool(
             numbers.any() and (counts @ numbers > counts @ self.words or numbers.sum() > self.words.sum())
@@ -86,7 +86,7 @@ class RawColumn:
 
     def choices(self) -> list[list[int]]:
         """Its cells as lists of codes, such as "1,3" for two ticked boxes; empty if they cannot all be that."""
-        cells = [str(cell) for cell in self.cells if not is_numeric_gap(cell)]
+        cells = [str(cell) for cell in self.cells if not is_numeric_missing(cell)]
         if not self.has(",") or not all(map(_CHOICES.fullmatch, cells)):
             return []
         return [[int(code) for code in cell.split(",")] for cell in cells]
@@ -108,7 +108,7 @@ class RawColumn:
                 f"is a point or a comma. Pass {option('decimal', '.')} or {option('decimal', ',')}."
             )
         values: list[Any] = [reading.comma if mark == "," else reading.point for reading in self.readings]
-        strays = [i for i, value in enumerate(values) if value is None and not is_numeric_gap(self.cells[i])]
+        strays = [i for i, value in enumerate(values) if value is None and not is_numeric_missing(self.cells[i])]
         if strays and self._merges(values, range(len(values))):
             warn(f"Column '{self.name}' was read as labels, for {listing(map(self._where, strays), 3)}.")
             return self.labels()
@@ -135,14 +135,14 @@ class RawColumn:
         for position, cell in enumerate(self.cells):
             if isinstance(cell, str) and cell.lower() in _MAY_MEAN_ZERO:
                 warn(
-                    f"Column '{self.name}' has {self._where(position)}, which was read as a gap. If it is a value, "
+                    f"Column '{self.name}' has {self._where(position)}, which was read as missing. If it is a value, "
                     f"write a number or pass {option('text', self.name)}; if not, {option('na', cell)}."
                 )
         if any(isinstance(cell, str) and cell.endswith("%") for cell in self.cells):
             warn(f"Column '{self.name}' holds percentages, which were read as fractions: 5% is 0.05.")
         if min(present) in CODES and sum(value < 0 for value in set(present)) == 1:
             warn(
-                f"Column '{self.name}' has {min(present):g} as its only negative value. If that marks a gap, pass "
+                f"Column '{self.name}' has {min(present):g} as its only negative value. If that means missing, pass "
                 f"{option('na', f'{min(present):g}')}."
             )
         if not all(isinstance(value, int) for value in present):
@@ -164,27 +164,27 @@ class RawColumn:
         cells = {cell for cell in self.cells if isinstance(cell, str)}
         return sorted(cell for cell in cells if cell.endswith(".10") and {cell[:-1], cell[:-2] + "9"} <= cells)
 
-    def _gaps(self, quotes_mean_text: bool) -> np.ndarray:
-        """Which rows of a column of labels are gaps."""
+    def _missing(self, quotes_mean_text: bool) -> np.ndarray:
+        """Which rows of a column of labels are missing values."""
         is_empty = np.array([cell == "" for cell in self.cells])[self.codes]
-        is_spelled = np.array([cell in GAPS for cell in self.cells])[self.codes] & ~is_empty
+        is_spelled = np.array([cell in MISSING for cell in self.cells])[self.codes] & ~is_empty
         if quotes_mean_text and np.all(self.quoted | is_empty | is_spelled):  # as R writes: "NA" is text
             return is_empty | (is_spelled & ~self.quoted)
         if self.as_text:
             return is_empty
-        others = [str(cell) for cell in self.cells if cell not in GAPS]
+        others = [str(cell) for cell in self.cells if cell not in MISSING]
         is_country = "NA" in self.cells and len(others) > 1 and all(re.fullmatch("[A-Z]{2}", cell) for cell in others)
         if is_country or ("null" in self.cells and others):
             warn(
                 f"Column '{self.name}' has {self._where(self.cells.index('NA' if is_country else 'null'))}, which was "
-                f"read as a gap. If it is a level, pass {option('text', self.name)}."
+                f"read as a missing value. If it is a level, pass {option('text', self.name)}."
             )
         return is_empty | is_spelled
 
     def labels(self, quotes_mean_text: bool = False) -> Any:
         """The column as text, or as dates or truth values where it holds only those."""
-        gaps = self._gaps(quotes_mean_text)
-        codes = np.where(gaps, len(self.cells), self.codes) if gaps.any() else self.codes
+        missing = self._missing(quotes_mean_text)
+        codes = np.where(missing, len(self.cells), self.codes) if missing.any() else self.codes
         used = np.bincount(codes, minlength=len(self.cells) + 1) > 0
         values = [cell if is_used else None for cell, is_used in zip([*self.cells, None], used, strict=True)]
         present = [value for value in values if value is not None]
@@ -194,10 +194,10 @@ class RawColumn:
             return pd.to_datetime(values)[codes]
         if not self.as_text and set(present) <= _TRUTHS.keys():
             truths = pd.array([_TRUTHS.get(value or "") for value in values], "boolean")[codes]
-            return truths if gaps.any() else truths.to_numpy(bool)
-        # Where the file tells text from gaps, or the user asked for a word as text, no doubt is left.
-        is_settled = quotes_mean_text and np.all(self.quoted | gaps)
-        doubted = [str(v) for v in present if not (v in GAPS and (is_settled or (self.as_text and v == "null")))]
+            return truths if missing.any() else truths.to_numpy(bool)
+        # Where the file tells text from missing values, or the user asked for a word as text, no doubt is left.
+        is_settled = quotes_mean_text and np.all(self.quoted | missing)
+        doubted = [str(v) for v in present if not (v in MISSING and (is_settled or (self.as_text and v == "null")))]
         if len(set(present)) > 1:
             point_out_labels(self.name, doubted)
         return text_column([None if value is None else str(value) for value in values], codes)
@@ -215,7 +215,7 @@ def text_column(labels: list[str | None], codes: np.ndarray) -> Any:
 
 
 def point_out_labels(name: str, labels: Iterable[str]) -> None:
-    """Warn of labels that are probably one level, a gap, or numbers with a unit."""
+    """Warn of labels that are probably one level, a missing value, or numbers with a unit."""
     alike: dict[str, list[str]] = {}
     for label in (distinct := list(dict.fromkeys(labels))):
         alike.setdefault("".join(label.split()).casefold(), []).append(label)
@@ -225,9 +225,9 @@ def point_out_labels(name: str, labels: Iterable[str]) -> None:
             f"{listing(twins, 3)}."
         )
     if doubtful := [
-        label for label in distinct if is_numeric_gap(label) and label.lower() != "none" and "+" not in distinct
+        label for label in distinct if is_numeric_missing(label) and label.lower() != "none" and "+" not in distinct
     ]:
-        warn(f"Column '{name}' has the label {doubtful[0]!r}. If that marks a gap, pass {option('na', doubtful[0])}.")
+        warn(f"Column '{name}' has the label {doubtful[0]!r}. If that means missing, pass {option('na', doubtful[0])}.")
     units = {
         match and match[1] for label in distinct for match in [re.fullmatch(r"[-+]?[0-9][0-9.,]* ?([^0-9]+)", label)]
     }
@@ -273,7 +273,7 @@ def _holds_dotted_codes(column: RawColumn, columns: Sequence[RawColumn], separat
     is_contradicted = any(other.count_needing("." if mark == "," else ",") for other in columns)
     if not is_borne_out and (is_contradicted or (mark == "," and separator != ";")):
         return True
-    has_one_length = len({len(str(cell)) for cell in column.cells if not is_numeric_gap(cell)}) == 1
+    has_one_length = len({len(str(cell)) for cell in column.cells if not is_numeric_missing(cell)}) == 1
     if mark == "," and (has_one_length or not is_borne_out):
         warn(
             f"The points in column '{column.name}' were taken to part thousands. "

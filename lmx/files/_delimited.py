@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._errors import LmxError
-from ._grid import Grid, Quoted, require_cells
+from ._grid import CellGrid, Quoted, require_cells
 
 _SEPARATORS = "\t;,| "  # in order of preference; a space stands for any white space
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", r"\s+": " "}
@@ -112,7 +112,7 @@ def find_dialects(text: str, separator: str | None) -> tuple[int, list[Dialect]]
     return start, [Dialect(separator, inner_quote) for inner_quote in inner_quotes]
 
 
-def split(text: str, separator: str | None) -> Grid:
+def split(text: str, separator: str | None) -> CellGrid:
     """The rows that hold anything."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     start, dialects = find_dialects(text, separator)
@@ -121,4 +121,4 @@ def split(text: str, separator: str | None) -> Grid:
     cells = sum(1 for _ in re.finditer(r"\S+", text)) if separator == " " else text.count(separator) + lines
     require_cells(len(dialects) * (cells + lines), len(text))
     numbered = _most_regular(text, dialects)
-    return Grid([row for _, row in numbered], [line for line, _ in numbered], separator)
+    return CellGrid([row for _, row in numbered], [line for line, _ in numbered], separator)

@@ -17,7 +17,7 @@ class Quoted(str):
     __slots__ = ()
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """`lines` numbers each row as an editor or spreadsheet would. `separator` is None for a workbook."""
 
     rows: list[list[Any]]

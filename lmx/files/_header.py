@@ -5,9 +5,9 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 from .._errors import LmxError, check_count, listing, warn
-from ._cells import is_numeric_gap, is_word, read_number, tidy
+from ._cells import is_numeric_missing, is_word, read_number, tidy
 from ._footer import notes_at_end
-from ._grid import Grid, Quoted, option
+from ._grid import CellGrid, Quoted, option
 
 _SEARCHED = 60
 
@@ -39,7 +39,7 @@ def _look(row: list[Any], below: list[Any] | None, numeric: list[int]) -> _Look:
     return _Look(sum(is_word(named[j]) for j in numeric), _filled(named))
 
 
-def _locate(grid: Grid, width: int) -> int:
+def _locate(grid: CellGrid, width: int) -> int:
     """The header is the fullest early row that has words where the columns hold numbers."""
     sample = [[tidy(cell) for cell in row] for row in grid.rows[: 2 * _SEARCHED]]
     if grid.separator == "\t":
@@ -50,7 +50,7 @@ def _locate(grid: Grid, width: int) -> int:
         for i, row in enumerate(sample)
         if len(row) >= width - 1 and _filled(row[width:]) == 0
     }
-    kinds = [Counter(is_word(row[j]) for row in rows.values() if not is_numeric_gap(row[j])) for j in range(width)]
+    kinds = [Counter(is_word(row[j]) for row in rows.values() if not is_numeric_missing(row[j])) for j in range(width)]
     numeric = [j for j, kind in enumerate(kinds) if kind[False] and kind[False] >= kind[True]]
     looks = {i: _look(row, rows.get(i + 1), numeric) for i, row in rows.items() if i < _SEARCHED}
     looks = _above_the_data(looks) if numeric else _above_repeated_labels(looks, rows)
@@ -108,7 +108,7 @@ def _above_the_data(looks: dict[int, _Look]) -> dict[int, _Look]:
     return looks
 
 
-def _further_headers(grid: Grid, rows: dict[int, list[Any]], best: int, numeric: list[int]) -> int:
+def _further_headers(grid: CellGrid, rows: dict[int, list[Any]], best: int, numeric: list[int]) -> int:
     """How many rows below the header go on with it: units, questions, or the parts of a merged cell."""
     for count in (1, 2):
         if any(str(cell).startswith('{"ImportId"') for cell in rows.get(best + count, ())):  # Qualtrics writes these
@@ -161,7 +161,7 @@ def _is_a_rule(row: list[Any]) -> bool:
     return len(row) > 1 and all(re.fullmatch(r"[\[(]?[-–—=]+[\])]?", cell) for cell in cells)
 
 
-def find_body(grid: Grid, header: int | None, footer: int | None, skip: list[int]) -> Body:
+def find_body(grid: CellGrid, header: int | None, footer: int | None, skip: list[int]) -> Body:
     """Cut the table out of the grid, and refuse rows of the wrong length."""
     if header and header not in set(grid.lines) - set(skip):
         raise LmxError(f"line {header} is empty, skipped or past the end, so it cannot be the header.")

@@ -18,12 +18,12 @@ from .._errors import LmxError, quietly
 from ..runtime._memory import require_memory
 from ..runtime._threads import on_all_cores
 from ._abridged import FEW_CELLS, ManyLabels, ManyNumbers, has_fractions
-from ._bytes import Bytes, holds
-from ._cells import GAPS, is_word, read_number, tidy
+from ._bytes import Bytes, constrainer
+from ._cells import MISSING, is_word, read_number, tidy
 from ._columns import RawColumn
 from ._delimited import cut_rows, find_dialects
 from ._footer import footer_labels
-from ._grid import Grid
+from ._grid import CellGrid
 from ._header import Body, find_body
 from ._scan import HIDDEN_END, HIDDEN_QUOTE, HIDDEN_SEPARATOR, HIDDEN_TAB, Scan, scan
 
@@ -92,8 +92,8 @@ class _LargeFile:
         self.declared, (self.dialect, *_) = find_dialects(head, wishes.sep)
         self.separator = self.dialect.separator
         stand_ins = (HIDDEN_SEPARATOR, HIDDEN_END, HIDDEN_TAB, HIDDEN_QUOTE)
-        has_stand_ins = any(holds(raw, bytes([byte])) for byte in stand_ins)
-        has_escapes = holds(raw, b"\\") and holds(raw, b'\\"')  # one byte is far quicker to rule out
+        has_stand_ins = any(constrainer(raw, bytes([byte])) for byte in stand_ins)
+        has_escapes = constrainer(raw, b"\\") and constrainer(raw, b'\\"')  # one byte is far quicker to rule out
         if has_stand_ins or has_escapes or not self.separator.isascii():
             raise _Declined
         rows = [row for _, row in itertools.islice(cut_rows(head[self.declared :], self.dialect, strict=False), 200)]
@@ -151,7 +151,7 @@ class _LargeFile:
 
         def body() -> Body:
             numbers = [number for number in sorted(rows) if rows[number]]
-            grid = Grid([rows[number] or [] for number in numbers], lines[numbers].tolist(), self.separator)
+            grid = CellGrid([rows[number] or [] for number in numbers], lines[numbers].tolist(), self.separator)
             return find_body(grid, wishes.header, wishes.footer, wishes.skip)
 
         last = [row for number in sorted(rows)[-_TAIL_RECORDS:] if (row := rows[number])]
@@ -214,11 +214,13 @@ class _LargeFile:
         samples = [RawColumn.of(name, cells, body.lines, wishes.na, name in wishes.text) for name, cells in pairs]
         marks = set().union(*(sample.marks() for sample in samples))
         mark = wishes.decimal or ("," if marks == {","} and self.separator != "," else ".")
-        if (mark == self.separator) or any(read_number(gap).is_number for gap in wishes.na):
+        if (mark == self.separator) or any(read_number(spelling).is_number for spelling in wishes.na):
             numeric = []
         else:
             numeric = [j for j, own in enumerate(samples) if own.numeric and self.is_numeric[j] and not own.choices()]
-        spellings = [f"{quote}{gap}{quote}" for gap in (*GAPS, *wishes.na) for quote in ("", chr(HIDDEN_QUOTE))]
+        spellings = [
+            f"{quote}{spelling}{quote}" for spelling in (*MISSING, *wishes.na) for quote in ("", chr(HIDDEN_QUOTE))
+        ]
         # Left to infer that a column is text, pandas can hand it to Arrow, with no Python string for each row.
         labels = [j for j, own in enumerate(samples) if j not in numeric and any(map(is_word, own.cells))]
         frame = self._parsed(

@@ -94,13 +94,13 @@ def _data_frame(construct: Any, columns: Mapping[str, Any], attributes: Mapping[
 
 
 def _long_integers(values: Any, attributes: Mapping[str, Any]) -> Any:
-    """The package bit64 keeps them in the bits of doubles, with the least of all for a gap."""
+    """The package bit64 keeps them in the bits of doubles, with the least of all for a missing value."""
     integers = np.asarray(values, float).view(np.int64)
     return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
 
 
 def _factor(codes: Any, attributes: Any, ordered: bool = False) -> pd.Categorical:
-    """Some writers mark a gap with the code 0, which the library would read as the last level."""
+    """Some writers mark a missing value with the code 0, which the library would read as the last level."""
     levels = pd.Index(list(attributes["levels"]))
     positions = np.maximum(np.ma.filled(codes, 0), 0) - 1
     known = np.append(np.where(levels.isna(), -1, np.cumsum(levels.notna()) - 1), -1)

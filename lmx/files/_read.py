@@ -20,7 +20,7 @@ from ._bytes import Bytes, empty_pages, plain_utf8
 from ._columns import RawColumn, column_values, point_out_labels
 from ._delimited import split
 from ._footer import point_out_total
-from ._grid import Grid, require_cells
+from ._grid import CellGrid, require_cells
 from ._header import find_body
 from ._large import Wishes, read_large
 from ._r import is_from_r, read_r
@@ -72,14 +72,14 @@ def read_table(
     sheet : str or int, optional
         A workbook's sheet, or an R workspace's data frame.
     na : str or list, optional
-        Further spellings of a gap.
+        Further spellings of a missing value.
     text : str or list of str, optional
         Columns to keep as text.
 
     Returns
     -------
     DataFrame
-        With numbers as numbers, and gaps as NaN.
+        With numbers as numbers, and missing values as NaN.
 
     Raises
     ------
@@ -101,14 +101,14 @@ def read_table(
         raise LmxError(f"path must be a file's path, not {type(path).__name__}.")
     header = None if header is None else check_count("header", header, least=0)
     skipped = [check_count("skip", line) for line in np.ravel(skip).tolist()]
-    gaps, labels = ([str(item) for item in np.ravel(np.array(given, object))] for given in (na, text))
+    missing, labels = ([str(item) for item in np.ravel(np.array(given, object))] for given in (na, text))
     options = {"sep": sep, "decimal": decimal, "encoding": encoding, "sheet": sheet}
     options |= {"header": header, "footer": footer, "skip": skipped or None}  # type: ignore[dict-item]
     try:
         contents = _contents(Path(path).expanduser(), options)
         if isinstance(contents, pd.DataFrame):
-            return _with_options(contents, gaps, labels)
-        wishes = Wishes(sep, decimal, header, footer, skipped, gaps, labels)
+            return _with_options(contents, missing, labels)
+        wishes = Wishes(sep, decimal, header, footer, skipped, missing, labels)
         if isinstance(contents, Bytes):
             read = read_large(contents, wishes) or _columns(split(str(contents, "utf-8"), sep), wishes)
             return _frame(*read, wishes)
@@ -117,7 +117,7 @@ def read_table(
         raise LmxError(f"Cannot read {os.fspath(path)}: {getattr(error, 'strerror', None) or error}") from None
 
 
-def _contents(path: Path, options: Mapping[str, Any]) -> Grid | pd.DataFrame | Bytes:
+def _contents(path: Path, options: Mapping[str, Any]) -> CellGrid | pd.DataFrame | Bytes:
     """The file's cells; its table, where the format states the columns' names and types; or a large one's text."""
     with path.open("rb") as file:
         start = file.peek(_START_BYTES)[:_START_BYTES]
@@ -180,7 +180,7 @@ def _require_columns(wanted: list[str], names: list[str]) -> None:
             raise LmxError(f"text names '{name}', which is not a column. {suggestion(name, names)}")
 
 
-def _columns(grid: Grid, wishes: Wishes) -> tuple[list[RawColumn], str | None]:
+def _columns(grid: CellGrid, wishes: Wishes) -> tuple[list[RawColumn], str | None]:
     body = find_body(grid, wishes.header, wishes.footer, wishes.skip)
     pairs = zip(body.names, body.columns, strict=True)
     return [
@@ -213,7 +213,7 @@ def _frame(columns: list[RawColumn], separator: str | None, wishes: Wishes) -> p
 
 
 def _with_options(frame: pd.DataFrame, na: list[str], text: list[str]) -> pd.DataFrame:
-    """A table whose types are stated, with further gaps and labels."""
+    """A table whose types are stated, with further missing values and labels."""
     _require_columns(text, list(frame.columns))
     for name, column in frame.items():
         if pd.api.types.infer_dtype(column) != "string":
@@ -222,11 +222,11 @@ def _with_options(frame: pd.DataFrame, na: list[str], text: list[str]) -> pd.Dat
                 frame[name] = (written if name in text else column).mask(written.isin(na))
             continue
         raw = RawColumn.of(str(name), column.fillna("").tolist(), range(1, len(column) + 1), na, name in text)
-        # Text stays text, unless it is numbers with a stray word or a mark for gaps.
+        # Text stays text, unless it is numbers with a stray word or a mark for missing values.
         if raw.numeric and (raw.words.any() or column.isin(na).any()):
             frame[name] = raw.values(".")
         else:
             frame[name] = column.mask(column.isin(na))
-            # Such a format has gaps of its own, so its "NA" is Namibia.
+            # Such a format has missing values of its own, so its "NA" is Namibia.
             point_out_labels(str(name), (label for label in frame[name].dropna().unique() if label != "NA"))
     return frame

@@ -173,7 +173,7 @@ def _survey(
         first[cells] = block[starts[cells]]
     is_blank = np.isin(first[first_cells], (separator, _END, _SPACE, _TAB, _QUOTE, HIDDEN_QUOTE))
     is_blank &= np.isin(first[last_cells], (_END, _SPACE, _TAB, _QUOTE, HIDDEN_QUOTE))
-    # Each odd record is read by itself, so clear most of those that merely have a gap at both ends.
+    # Each odd record is read by itself, so clear most of those that merely have a missing value at both ends.
     is_blank[is_blank] = ~np.isin(first[first_cells[is_blank] + widths[is_blank] // 2], _LETTERS_AND_DIGITS)
     while (is_indented := (first == _SPACE) & (starts < cell_ends)).any():
         starts = starts + is_indented

@@ -66,7 +66,7 @@ def statistical_format(start: bytes) -> tuple[str, str] | None:
 
 
 def read_statistical(source: Any, path: Path, kind: tuple[str, str], encoding: str | None) -> pd.DataFrame:
-    """The table in `source`, an open file. Declared missing values are gaps, and value labels are levels."""
+    """The table in `source`, an open file. Declared missing values are missing values, and value labels are levels."""
     name, reader = kind
     pyreadstat = extra_library("pyreadstat", name)
     read, options = getattr(pyreadstat, reader), {} if encoding is None else {"encoding": encoding}
@@ -131,7 +131,7 @@ def _with_levels(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
         shown = listing((f"{code} = {labels[code]!r}" for code in labelled), 3)
         warn(
             f"Column '{column.name}' has labels for only some values ({shown}), and keeps its values. If one marks "
-            f"a gap, pass {option('na', str(labelled[-1]).removesuffix('.0'))}."
+            f"a missing value, pass {option('na', str(labelled[-1]).removesuffix('.0'))}."
         )
         return column
     uses = Counter(labels[code] for code in codes)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from .._errors import LmxError, listing, suggestion, warn
 from ._cells import read_number, tidy
-from ._grid import Grid, Quoted, option, require_cells
+from ._grid import CellGrid, Quoted, option, require_cells
 
 
 class Merge(NamedTuple):
@@ -53,7 +53,7 @@ def _choose(sheets: Sequence[Sheet], wanted: str | int | None) -> Sheet:
     return tables[0]
 
 
-def sheet_grid(sheets: Sequence[Sheet], wanted: str | int | None) -> Grid:
+def sheet_grid(sheets: Sequence[Sheet], wanted: str | int | None) -> CellGrid:
     """The values of the sheet with the table. A cell merged down several rows holds for each of them."""
     sheet = _choose(sheets, wanted)
     if sheet.check is not None:
@@ -67,4 +67,4 @@ def sheet_grid(sheets: Sequence[Sheet], wanted: str | int | None) -> Grid:
     if hidden := [line for line in lines if line in sheet.hidden_lines]:
         warn(f"Row {listing(hidden, 5)} is hidden or filtered out in the workbook, and was read all the same.")
     spanning = frozenset(merge.lines[0] for merge in sheet.merges if len(set(merge.columns) & set(columns)) > 1)
-    return Grid([[cells.get((line, column), "") for column in columns] for line in lines], lines, None, spanning)
+    return CellGrid([[cells.get((line, column), "") for column in columns] for line in lines], lines, None, spanning)

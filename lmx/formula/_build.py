@@ -26,10 +26,10 @@ def build_design(
     functions: Functions | None = None,
     offset: Any = None,
     also: Sequence[str] = (),
-    is_binomial: bool = False,
+    has_trials: bool = False,
     subset: Any = None,
 ) -> Design:
-    """Apply a formula to data. Gaps in the `also` columns drop rows too."""
+    """Apply a formula to data. Missing values in the `also` columns drop rows too."""
     table, functions = as_table(data), functions or {}
     formula, mentioned = expand(text, table.names, callable_names(functions))
     for node in mentioned:
@@ -51,7 +51,7 @@ def build_design(
 
     evaluator = Evaluator(dict(functions))
     for call in [call for node in reads for call in evaluator.learners(node)] if len(rows) < len(table) else ():
-        # As in R, knots and scales are learned before a subset, or gaps in other columns, drop any rows.
+        # As in R, knots and scales are learned before a subset, or missing values in other columns, drop any rows.
         columns = columns_of(call, table)
         own = np.flatnonzero(complete_rows(table, columns) & (all_weights != 0))
         own = own[evaluator.is_defined(call, {name: table[name][own] for name in columns}, len(own)) | complete[own]]
@@ -75,7 +75,7 @@ def build_design(
             offset=empty,
             weights=all_weights[rows],
             weighted=weights is not None,
-            is_binomial=is_binomial,
+            has_trials=has_trials,
             unchosen=int(np.sum(~chosen)),
             by_row=ByRow(
                 weights if isinstance(weights, str | None) else all_weights,
@@ -98,7 +98,7 @@ def _weighted_by_trials(design: Design, trials: np.ndarray) -> Design:
 
 
 def checked_weights(table: Table, weights: Any, is_used: np.ndarray | bool = True) -> np.ndarray:
-    """Weights for all rows of a table, NaN at gaps. Only the rows in use are judged."""
+    """Weights for all rows of a table, NaN where missing. Only the rows in use are judged."""
     name = f"weights column '{weights}'" if isinstance(weights, str) else "weights"
     values = as_numbers(table.aligned(weights, "weights"), weights if isinstance(weights, str) else "weights")
     if (bad := ((values < 0) | np.isinf(values)) & is_used).any():
@@ -112,7 +112,7 @@ def checked_weights(table: Table, weights: Any, is_used: np.ndarray | bool = Tru
 def _why_empty(table: Table, names: Sequence[str], weights: np.ndarray) -> str:
     if not len(table):
         return "the data have no rows"
-    causes = [f"'{name}' is missing in {gaps}" for name in names if (gaps := pd.isna(table[name]).sum())]
+    causes = [f"'{name}' is missing in {missing}" for name in names if (missing := pd.isna(table[name]).sum())]
     causes += [f"the weight is zero or missing in {count}"] if (count := np.sum(~(weights > 0))) else []
     return f"of the {len(table)} rows, {listing(causes)}"
 

@@ -27,8 +27,8 @@ class NewRows(NamedTuple):
     x: np.ndarray
     offset: np.ndarray
 
-    def spread(self, array: np.ndarray) -> np.ndarray:
-        """One entry for each row of the data, NaN at the gaps."""
+    def with_missing(self, array: np.ndarray) -> np.ndarray:
+        """One entry for each row of the data, NaN where missing."""
         result = np.full((len(self.index), *array.shape[1:]), np.nan)
         result[self.complete] = array
         return result
@@ -65,7 +65,7 @@ class Design:
     weighted: bool
     # For weights that were estimated: the weight of each row of any data, NaN where there is none.
     weights_of: Callable[[Any], np.ndarray] | None = None
-    is_binomial: bool = False  # whether the response may be a factor or cbind(successes, failures); y is a share
+    has_trials: bool = False  # whether the response may be a factor or cbind(successes, failures); y is a share
     trials: np.ndarray | None = None  # the sums of such a cbind
     outcomes: pd.Index | None = None  # the failure and the success of such a factor
     copies: np.ndarray | None = None  # in a resample of clusters, which draw each row is of
@@ -85,9 +85,9 @@ class Design:
 
     def size_text(self) -> str:
         """The count of rows used, and of those dropped."""
-        gaps = len(self.table) - self.n - self.weightless - self.unchosen
+        missing = len(self.table) - self.n - self.weightless - self.unchosen
         dropped = [f"{self.unchosen:,} outside the subset"] * bool(self.unchosen)
-        dropped += [f"{gaps:,} dropped for missing values"] * bool(gaps)
+        dropped += [f"{missing:,} dropped for missing values"] * bool(missing)
         dropped += [f"{self.weightless:,} dropped for zero weight"] * bool(self.weightless)
         return f"Number of obs: {self.n:,}" + (f" ({', '.join(dropped)})" if dropped else "")
 
@@ -211,7 +211,7 @@ def fitted_column(table: Table, rows: np.ndarray, values: Any, argument: str) ->
 
 
 def complete_rows(table: Table, names: Sequence[str]) -> np.ndarray:
-    """Which rows have no gap in these columns."""
+    """Which rows have no missing value in these columns."""
     complete = np.ones(len(table), bool)
     for name in names:
         complete &= ~pd.isna(table[name])
@@ -279,10 +279,10 @@ def _with_response(design: Design, values: Values) -> Design:
     node = design.formula.response
     response = values[node]
     refuse_strays(response, label(node))
-    if design.is_binomial and np.ndim(response) == 2:
+    if design.has_trials and np.ndim(response) == 2:
         y, trials = shares_of_trials(response, label(node), design.index)
         return replace(design, y=y, trials=trials)
-    if design.is_binomial and isinstance(response, pd.Categorical):
+    if design.has_trials and isinstance(response, pd.Categorical):
         outcomes = two_outcomes(response, label(node)) if design.outcomes is None else design.outcomes
         return replace(design, y=1.0 * level_codes(response, outcomes), outcomes=outcomes)
     if np.ndim(response) == 2 and np.shape(response)[1] == 2:

@@ -15,7 +15,7 @@ _ELSEWHERE = {
     "standardize": "Write scale(x).",
     "Treatment": "Write relevel(f, ref = 'level').",
     "ln": "Write log(x).",
-    "is.na": "Rows with a gap are dropped. Make the indicator a column of the data.",
+    "is.na": "Rows with a missing value are dropped. Make the indicator a column of the data.",
 }
 
 

@@ -11,7 +11,7 @@ from ._bases import State
 
 
 def _summary(function: Callable[[np.ndarray], Any], state: State, x: np.ndarray, *, na_rm: Any = True) -> Any:
-    """Gaps are always left out, whatever `na.rm` says."""
+    """Missing values are always left out, whatever `na.rm` says."""
     check_flag("na.rm", na_rm)
     if np.ndim(x) != 1:
         raise LmxError("it takes a single numeric column.")

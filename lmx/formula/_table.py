@@ -198,7 +198,7 @@ def _from_long_integers(values: list[int | None]) -> pd.Series:
 
 
 def as_column(series: pd.Series, name: str) -> Column:
-    """Numbers as int64 or float64 with NaN at gaps; text and truth values as a categorical."""
+    """Numbers as int64 or float64 with NaN where missing; text and truth values as a categorical."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series.array
     if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith(("dictionary", "string_view")):
@@ -242,9 +242,9 @@ def _as_label(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
-def truth_values(values: np.ndarray, gaps: Any = False) -> pd.Categorical:
+def truth_values(values: np.ndarray, missing: Any = False) -> pd.Categorical:
     """Truth values as R treats them: a factor in a formula, and 0 or 1 in arithmetic."""
-    return pd.Categorical.from_codes(np.where(gaps, -1, values), [False, True])
+    return pd.Categorical.from_codes(np.where(missing, -1, values), [False, True])
 
 
 def as_numbers(column: Column, name: str) -> np.ndarray:

@@ -24,7 +24,7 @@ def false_discovery_rates(p: np.ndarray) -> np.ndarray:
     return result
 
 
-class Family(NamedTuple):
+class Multiplicity(NamedTuple):
     """How some contrasts are tested together."""
 
     method: str

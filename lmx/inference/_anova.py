@@ -11,8 +11,9 @@ from ..formula._structure import centred_columns, empty_cells, factor_codes, is_
 from ..formula._syntax import label
 from ..models.core._distributions import f_p_value, f_test
 from ..models.core._fit import Fit
-from ..models.core._interface import Generalised, LeastSquares, optional_part, part_of
+from ..models.core._interface import SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.families._part import Generalised
 from ..report._results import NotedTable, noted
 from ._hypothesis import wald
 from ._ratio_anova import by_likelihood_ratios
@@ -141,7 +142,7 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *
         if linear(fit).robust:
             raise LmxError("A likelihood ratio cannot use the robust covariance. Use test='wald'.")
         return by_likelihood_ratios(fit, kind, term_hypotheses(fit, kind))
-    exact = optional_part(fit, LeastSquares)
+    exact = optional_part(fit, SumsOfSquares)
     hypotheses, table, notes = term_hypotheses(fit, kind), {}, []
     for name, (rows, df) in hypotheses.items():
         statistic, den_df, _ = wald(uncertainty, rows, rows @ linear(fit).effects) if len(rows) else (np.nan, np.nan, 1)

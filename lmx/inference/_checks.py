@@ -6,8 +6,9 @@ import pandas as pd
 from .._errors import LmxError, listing, suggestion, warn
 from ..formula._labels import position_of
 from ..models.core._fit import Fit
-from ..models.core._interface import Deletion, Generalised, IndependentErrors, LeastSquares, optional_part, part_of
+from ..models.core._interface import Deletion, IndependentErrors, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.families._part import Generalised
 from ..models.linear._lm import LinearFit
 from ..report._render import number
 from ..report._results import NotedTable, noted
@@ -51,7 +52,7 @@ def vif(fit: Fit) -> pd.DataFrame:
     if not first:
         warn("The model has no intercept, so these inflation factors are about zero and not about the means.")
     root = linear(fit).basis.to_coef[first:]
-    if not optional_part(fit, LeastSquares):
+    if not optional_part(fit, SumsOfSquares):
         root = root @ np.linalg.cholesky(linear(fit).uncertainty.matrix)
     # The covariance of the slopes is L L', and its inverse K K'.
     lower = np.linalg.qr((root / np.linalg.norm(root, axis=1, keepdims=True)).T).R.T
@@ -107,8 +108,8 @@ def criteria(fit: Fit) -> pd.Series:
     press = gcv = np.nan
     if optional_part(fit, IndependentErrors):
         rows = deletion(part_of(fit, Deletion, "criteria"))
-        press, room = np.sum((rows.residuals / rows.room) ** 2), 1 - rows.leverage.mean()
-        gcv = np.mean(rows.residuals**2) / room**2 if room > 1e-10 else np.nan
+        press, residual_variance = np.sum((rows.residuals / rows.residual_variance) ** 2), 1 - rows.leverage.mean()
+        gcv = np.mean(rows.residuals**2) / residual_variance**2 if residual_variance > 1e-10 else np.nan
     adjusted = getattr(fit, "adj_r_squared", np.nan)
     return pd.Series(
         {"aic": fit.aic, "bic": fit.bic, "adj_r_squared": adjusted, "press": press, "gcv": gcv}, name="criteria"
@@ -135,7 +136,7 @@ def added_variable(fit: LinearFit, column: str) -> pd.DataFrame:
     LmxError
         If the column is unknown or aliased.
     """
-    part_of(fit, LeastSquares, "added_variable")
+    part_of(fit, SumsOfSquares, "added_variable")
     coef = fit.coef.dropna()
     if column not in coef:
         raise LmxError(f"'{column}' is not an estimated coefficient. {suggestion(column, coef.index)}")

@@ -12,8 +12,10 @@ from ..formula._random_terms import without_random
 from ..formula._structure import outermost, with_terms
 from ..models.core._distributions import chi_square_test, f_test
 from ..models.core._fit import Fit
-from ..models.core._interface import Generalised, GroupEffects, LeastSquares, Refitting, optional_part, part_of
+from ..models.core._interface import RandomEffects, Refitting, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.families._normal import LEAST_SQUARES
+from ..models.families._part import Generalised
 from ..models.likelihood._nesting import by_likelihood, is_nested, require_same_data, within_span
 from ..report._results import NotedTable, TestResult, noted
 
@@ -23,8 +25,8 @@ _BOUNDARY = (
 
 
 def _variances(fit: Fit) -> int:
-    """Those that are zero in a smaller model. A negative binomial's 1 / shape is one."""
-    has_shape = (part := optional_part(fit, Generalised)) is not None and part.distribution.has_shape
+    """Those that are zero in a smaller model. The φ of a family with a shape is one."""
+    has_shape = (part := optional_part(fit, Generalised)) is not None and part.family.has_shape
     return has_shape + sum(grouping.z.shape[1] for grouping in linear(fit).design.groupings)
 
 
@@ -34,7 +36,7 @@ def _by_deviance(fits: Sequence[Fit]) -> bool:
 
 def _are_exact(fits: Sequence[Fit]) -> bool:
     """Whether F tests compare them."""
-    return all(optional_part(fit, LeastSquares) for fit in fits) or _by_deviance(fits)
+    return all(optional_part(fit, SumsOfSquares) for fit in fits) or _by_deviance(fits)
 
 
 def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
@@ -52,7 +54,8 @@ def nested_test(small: Any, large: Any, largest: Any) -> TestResult:
     elif _are_exact([small, large, largest]):
         # Proportional weights only rescale the sums of squares.
         before, after, total = (
-            part_of(fit, LeastSquares, "compare").rss / linear(fit).design.weights[0] for fit in (small, large, largest)
+            part_of(fit, SumsOfSquares, "compare").rss / linear(fit).design.weights[0]
+            for fit in (small, large, largest)
         )
         error = total / largest.df_resid if total > 0 else np.nan
     else:
@@ -140,13 +143,10 @@ def compare(*fits: Fit, reml: bool = False) -> NotedTable:
 
 def _require_one_scale(fits: Sequence[Fit]) -> None:
     """Likelihoods compare if all are densities, or all probabilities. A quasi family has none."""
-    names = {part.distribution.name if (part := optional_part(fit, Generalised)) else "gaussian" for fit in fits}
-    if (
-        len(names) > 1
-        and not names <= {"gaussian", "gamma"}
-        and not names <= {"binomial", "poisson", "negative_binomial"}
-    ):
-        raise LmxError(f"compare cannot set the families {listing(sorted(names))} against each other.")
+    families = [part.family if (part := optional_part(fit, Generalised)) else LEAST_SQUARES for fit in fits]
+    if len({family.is_discrete if family.has_likelihood else family.name for family in families}) > 1:
+        names = sorted({family.name for family in families})
+        raise LmxError(f"compare cannot set the families {listing(names)} against each other.")
     if len({getattr(fit, "nodes", None) for fit in fits} - {None}) > 1 and len({fit.n_parameters for fit in fits}) > 1:
         warn("These fits differ in their nodes, so part of the difference in likelihood is the approximation's.")
 
@@ -197,7 +197,7 @@ def drop1(fit: Fit, random: bool = False) -> NotedTable:
     refitting = part_of(fit, Refitting, "drop1")
     design, rows, labels = linear(fit).design, [], []
     if check_flag("random", random):
-        groups = part_of(fit, GroupEffects, "drop1")
+        groups = part_of(fit, RandomEffects, "drop1")
         for name, formula in without_random(design):
             smaller = groups.with_random_terms(design.with_formula(formula))
             rows.append({**_scores(smaller), **_outcome(likelihood_ratio(smaller, fit))})

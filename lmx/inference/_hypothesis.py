@@ -15,7 +15,7 @@ from ..models.core._linear_part import Linear, linear
 from ..models.core._uncertainty import Uncertainty
 from ..report._render import Part, Printable, Section, number
 from ..report._results import TestResult
-from ._linear_text import Rows, as_rows
+from ._linear_text import Restrictions, as_rows
 from ._spans import echelon, independent_rows
 
 
@@ -40,7 +40,7 @@ def wald(uncertainty: Uncertainty, rows: np.ndarray, departures: np.ndarray) -> 
     return float(scale * rotated @ np.linalg.solve(covariance, rotated) / len(rows)), den_df, scale
 
 
-def _estimable_rows(fit: Fit, given: Any) -> tuple[Rows, np.ndarray, list[int]]:
+def _estimable_rows(fit: Fit, given: Any) -> tuple[Restrictions, np.ndarray, list[int]]:
     """The rows, their coordinates, and which of them are independent."""
     rows = as_rows(given, linear(fit).design.fixed.names)
     if not (possible := linear(fit).basis.estimable(rows.matrix)).all():
@@ -55,7 +55,7 @@ def _estimable_rows(fit: Fit, given: Any) -> tuple[Rows, np.ndarray, list[int]]:
     return rows, linear(fit).basis.coordinates(rows.matrix), kept
 
 
-def _null_values(fit: Fit, rows: Rows, kept: list[int], rhs: Any) -> np.ndarray:
+def _null_values(fit: Fit, rows: Restrictions, kept: list[int], rhs: Any) -> np.ndarray:
     rhs = in_order_of(rhs, rows.labels, "rhs")
     try:
         null = rows.constants + np.broadcast_to(np.ravel(np.array(rhs, float)), len(rows.matrix))

@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import LmxError, listing
 from ..formula._table import as_factor
 from ..models.core._fit import Fit
-from ..models.core._interface import Deletion, GroupDeletion, GroupEffects, optional_part, part_of
+from ..models.core._interface import Deletion, GroupDeletion, RandomEffects, optional_part, part_of
 from ..models.core._linear_part import linear
 from ..models.linear._lm import FULL_LEVERAGE
 from ..report._results import NotedTable, noted
@@ -19,22 +19,22 @@ class Deleted(NamedTuple):
     """For each row. A mixed model's variance ratios are held at their estimates."""
 
     leverage: np.ndarray
-    room: np.ndarray  # 1 − leverage, or NaN where the row is fitted exactly
+    residual_variance: np.ndarray  # 1 − leverage, or NaN where the row is fitted exactly
     residuals: np.ndarray  # weighted
-    pull_on_own_fit: np.ndarray
+    own_fit_change: np.ndarray
     sigma_without: np.ndarray
 
 
 def deletion(model: Deletion) -> Deleted:
     """The common ground of the deletion statistics."""
-    (leverage, room, residuals, pull), (sigma, df) = model.rows(), model.scale()
-    room = np.where(room > 1 - FULL_LEVERAGE, room, np.nan)
-    left = np.maximum(df * sigma**2 - residuals**2 / room, 0)
-    return Deleted(leverage, room, residuals, pull, np.sqrt(left / (df - 1 if df > 1 else np.nan)))
+    (leverage, residual_variance, residuals, pull), (sigma, df) = model.rows(), model.scale()
+    residual_variance = np.where(residual_variance > 1 - FULL_LEVERAGE, residual_variance, np.nan)
+    left = np.maximum(df * sigma**2 - residuals**2 / residual_variance, 0)
+    return Deleted(leverage, residual_variance, residuals, pull, np.sqrt(left / (df - 1 if df > 1 else np.nan)))
 
 
 def _leverage_note(fit: Fit, rows: Deleted) -> list[str]:
-    exact = linear(fit).design.index[np.isnan(rows.room)]
+    exact = linear(fit).design.index[np.isnan(rows.residual_variance)]
     return [f"NaN: row {listing(exact)} has leverage 1, so the fit passes through it whatever its value."] * bool(
         len(exact)
     )
@@ -73,21 +73,25 @@ def influence(fit: Fit, groups: Any = None, *, progress: bool | None = None) -> 
         return _without_each_group(fit, groups, progress)
     model = part_of(fit, Deletion, "influence")
     rows = deletion(model)
-    leverage, room, residuals, pull, sigma_without = rows
+    leverage, residual_variance, residuals, pull, sigma_without = rows
     on_coefficients = model.leverage_on_effects()
     with np.errstate(divide="ignore", invalid="ignore"):
         sigma, _ = model.scale()
-        internal, external = (residuals / (each * np.sqrt(room)) for each in (sigma, sigma_without))
-        standardized, studentized, pearson = model.own_statistics(sigma_without, room) or (internal, external, internal)
+        internal, external = (residuals / (each * np.sqrt(residual_variance)) for each in (sigma, sigma_without))
+        standardized, studentized, pearson = model.own_statistics(sigma_without, residual_variance) or (
+            internal,
+            external,
+            internal,
+        )
         table = {
             "leverage": leverage,
             "standardized": standardized,
             "studentized": studentized,
-            "cooks_distance": pearson**2 * on_coefficients / (room * fit.rank),
-            "dffits": external * pull / np.sqrt(room),
-            "covratio": (sigma_without / sigma) ** (2 * fit.rank) * (1 + on_coefficients / room),
+            "cooks_distance": pearson**2 * on_coefficients / (residual_variance * fit.rank),
+            "dffits": external * pull / np.sqrt(residual_variance),
+            "covratio": (sigma_without / sigma) ** (2 * fit.rank) * (1 + on_coefficients / residual_variance),
         }
-    if optional_part(fit, GroupEffects):
+    if optional_part(fit, RandomEffects):
         table["scaled"] = residuals / fit.sigma
     return noted(pd.DataFrame(table, linear(fit).design.index), "Influence of each row", _leverage_note(fit, rows))
 
@@ -107,11 +111,11 @@ def dfbetas(fit: Fit) -> NotedTable:
     """
     model = part_of(fit, Deletion, "dfbetas")
     rows = deletion(model)
-    levers, unscaled = model.levers()
+    sensitivity, unscaled = model.sensitivity()
     to_coef = linear(fit).basis.to_coef[linear(fit).basis.kept]
-    changes = levers @ (to_coef.T / np.sqrt(np.einsum("ij,jk,ik->i", to_coef, unscaled, to_coef)))
+    changes = sensitivity @ (to_coef.T / np.sqrt(np.einsum("ij,jk,ik->i", to_coef, unscaled, to_coef)))
     with np.errstate(divide="ignore", invalid="ignore"):
-        changes *= (rows.residuals / rows.room / rows.sigma_without)[:, None]
+        changes *= (rows.residuals / rows.residual_variance / rows.sigma_without)[:, None]
     table = pd.DataFrame(changes, linear(fit).design.index, fit.coef.dropna().index, copy=False)
     return noted(table, "DFBETAS", _leverage_note(fit, rows))
 

@@ -12,7 +12,7 @@ from ..formula._labels import position_of, positions_of, says_nothing
 from ..formula._syntax import Chain, Literal, Name, Node, Unary, parse
 
 
-class Rows(NamedTuple):
+class Restrictions(NamedTuple):
     """`matrix` β = `constants`."""
 
     matrix: np.ndarray
@@ -20,7 +20,7 @@ class Rows(NamedTuple):
     labels: list[Any]
 
 
-def as_rows(given: Any, names: Sequence[Any], argument: str = "C", constants: bool = True) -> Rows:
+def as_rows(given: Any, names: Sequence[Any], argument: str = "C", constants: bool = True) -> Restrictions:
     """One row for each function, with a column for each name. Text may hold `constants`, or not."""
     texts = [given] if isinstance(given, str) else given
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
@@ -28,7 +28,7 @@ def as_rows(given: Any, names: Sequence[Any], argument: str = "C", constants: bo
     if isinstance(given, Mapping) and any(map(_is_a_row, given.values())):
         return _named_rows(given, names, argument, constants)
     if isinstance(given, Mapping):
-        given = _spread(list(given), [list(given.values())], names, argument)
+        given = _by_name(list(given), [list(given.values())], names, argument)
         return _from_numbers(given, names, argument, None)
     labels = None
     if isinstance(given, pd.Series):
@@ -37,7 +37,7 @@ def as_rows(given: Any, names: Sequence[Any], argument: str = "C", constants: bo
     elif isinstance(given, pd.DataFrame):
         labels = list(given.index)
     if isinstance(given, pd.DataFrame) and not says_nothing(given.columns, names):
-        given = _spread(list(given.columns), given.to_numpy(object), names, argument)
+        given = _by_name(list(given.columns), given.to_numpy(object), names, argument)
     return _from_numbers(given, names, argument, labels)
 
 
@@ -45,24 +45,26 @@ def _is_a_row(value: Any) -> bool:
     return isinstance(value, Mapping | str) or np.ndim(value) > 0
 
 
-def _named_rows(given: Mapping[Any, Any], names: Sequence[Any], argument: str, constants: bool) -> Rows:
+def _named_rows(given: Mapping[Any, Any], names: Sequence[Any], argument: str, constants: bool) -> Restrictions:
     parts = [as_rows(value, names, argument, constants) for value in given.values()]
     labels = [
         name if len(part.labels) == 1 else f"{name}: {label}"
         for name, part in zip(given, parts, strict=True)
         for label in part.labels
     ]
-    return Rows(np.vstack([part.matrix for part in parts]), np.hstack([part.constants for part in parts]), labels)
+    return Restrictions(
+        np.vstack([part.matrix for part in parts]), np.hstack([part.constants for part in parts]), labels
+    )
 
 
-def _spread(labels: list[Any], values: Any, names: Sequence[Any], argument: str) -> np.ndarray:
+def _by_name(labels: list[Any], values: Any, names: Sequence[Any], argument: str) -> np.ndarray:
     """Labelled columns in the order of the names, with zeros for those not named."""
     matrix = np.zeros((len(values), len(names)), object)
     matrix[:, positions_of(labels, names, argument)] = values
     return matrix
 
 
-def _from_numbers(given: Any, names: Sequence[Any], argument: str, labels: list[Any] | None) -> Rows:
+def _from_numbers(given: Any, names: Sequence[Any], argument: str, labels: list[Any] | None) -> Restrictions:
     try:
         matrix = np.atleast_2d(np.array(given, float))
     except (TypeError, ValueError):
@@ -71,7 +73,7 @@ def _from_numbers(given: Any, names: Sequence[Any], argument: str, labels: list[
         raise LmxError(
             f"{argument} needs rows of {len(names)} finite numbers, one for each of: {', '.join(map(str, names[:30]))}."
         )
-    return Rows(matrix, np.zeros(len(matrix)), labels or [describe_row(row, names) for row in matrix])
+    return Restrictions(matrix, np.zeros(len(matrix)), labels or [describe_row(row, names) for row in matrix])
 
 
 def describe_row(row: np.ndarray, names: Sequence[Any]) -> str:
@@ -88,7 +90,7 @@ class _StrayNumber(LmxError):
     """A number is added where only names may be."""
 
 
-def _from_text(texts: Sequence[str], names: list[str], argument: str, constants: bool) -> Rows:
+def _from_text(texts: Sequence[str], names: list[str], argument: str, constants: bool) -> Restrictions:
     """Names may hold any character, so they are swapped for numbered ones before parsing."""
     choices = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
     pattern = re.compile(rf"`({choices})`|(?<![\w.])({choices})(?![\w.])")
@@ -105,7 +107,7 @@ def _from_text(texts: Sequence[str], names: list[str], argument: str, constants:
     if not rows:
         raise LmxError("The text holds no equation. Write one such as 'a = b'.")
     matrix = np.array(rows)[:, :-1]
-    return Rows(matrix, -np.array(rows)[:, -1], [describe_row(row, names) for row in matrix])
+    return Restrictions(matrix, -np.array(rows)[:, -1], [describe_row(row, names) for row in matrix])
 
 
 def _why_unreadable(equation: str, names: list[str]) -> str:

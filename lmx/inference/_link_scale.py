@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import LmxError, quietly
 from ..formula._design import Design
 from ..formula._syntax import label
-from ..models.families._family import Distribution
+from ..models.families._family import Family
 from ._log_scale import LogScale
 from ._response_scale import ResponseScale, response_scale, transformation_note
 
@@ -16,19 +16,19 @@ from ._response_scale import ResponseScale, response_scale, transformation_note
 class LinkScale(NamedTuple):
     """Differences become ratios under the log link, and odds ratios under the logit."""
 
-    distribution: Distribution
+    family: Family
     inner: LogScale | ResponseScale | None = None  # the way back from the response, if that is transformed too
     response: str | None = None  # a transformed one that has no way back
 
     @classmethod
-    def of(cls, distribution: Distribution, design: Design) -> "LinkScale":
+    def of(cls, family: Family, design: Design) -> "LinkScale":
         """Through the link, and then through any transformation of the response."""
         if not transformation_note(design):
-            return cls(distribution)
+            return cls(family)
         try:
-            return cls(distribution, response_scale(design))
+            return cls(family, response_scale(design))
         except LmxError:
-            return cls(distribution, response=label(design.formula.response))
+            return cls(family, response=label(design.formula.response))
 
     @property
     def title(self) -> str:
@@ -37,13 +37,13 @@ class LinkScale(NamedTuple):
 
     @property
     def has_ratios(self) -> bool:
-        return self.distribution.link.name in ("log", "logit")
+        return self.family.link.name in ("log", "logit")
 
     def ratios(self, table: pd.DataFrame) -> pd.DataFrame:
         """Contrasts on the link's scale as ratios."""
         if not self.has_ratios:
             raise LmxError(
-                f"Differences on the {self.distribution.link.name} scale are no ratios of means. "
+                f"Differences on the {self.family.link.name} scale are no ratios of means. "
                 "Take the contrasts before back_transform()."
             )
         return LogScale(self._power(), 1.0, 0.0, "", "").ratios(table)
@@ -66,13 +66,13 @@ class LinkScale(NamedTuple):
         """Linear predictors as means."""
         from ..models.generalised._fit import through_link  # the means of other models need none of that
 
-        means = through_link(self.distribution, table)
+        means = through_link(self.family, table)
         return self.inner.means(means) if self.inner else means
 
     def note(self, of_ratios: bool) -> str:
         """What the table holds."""
-        link = self.distribution.link.name
-        means = "probabilities" if self.distribution.is_binomial else "means"
+        link = self.family.link.name
+        means = "probabilities" if self.family.has_trials else "means"
         subject = f"Ratios are of {'odds' if link == 'logit' else means}" if of_ratios else f"These are {means}"
         of = self.inner.variable if self.inner else self.response
         subject += f" of {of}" * (of is not None) + ", with its transformation undone too" * (self.inner is not None)

@@ -13,13 +13,14 @@ from ..formula._labels import in_order_of
 from ..formula._structure import empty_cells
 from ..models.core._distributions import f_p_value, t_table
 from ..models.core._fit import Fit
-from ..models.core._interface import Generalised, optional_part, part_of
+from ..models.core._interface import optional_part, part_of
 from ..models.core._linear_part import linear
 from ..models.core._uncertainty import Uncertainty
+from ..models.families._part import Generalised
 from ..report._render import Part, Printable
 from ..report._results import NotedTable, noted
 from . import _families
-from ._adjust import Family
+from ._adjust import Multiplicity
 from ._anova import COLUMNS, without_squares
 from ._hypothesis import wald
 from ._linear_text import as_rows
@@ -66,7 +67,7 @@ class Means(Printable):
         NotedTable
             A row for each mean.
         """
-        table = self._tabulate(lambda cells: pd.DataFrame(np.eye(len(cells))), Family(adjust, alternative), False)
+        table = self._tabulate(lambda cells: pd.DataFrame(np.eye(len(cells))), Multiplicity(adjust, alternative), False)
         table.index = _index(self._cells)
         return table
 
@@ -109,8 +110,8 @@ class Means(Printable):
         LmxError
             If there is no such level.
         """
-        family = Family(adjust, alternative)
-        return self._tabulate(lambda cells: _families.against(_labels(cells), control, self._joint), family)
+        multiplicity = Multiplicity(adjust, alternative)
+        return self._tabulate(lambda cells: _families.against(_labels(cells), control, self._joint), multiplicity)
 
     def polynomial(
         self, degree: int | None = None, scores: Any = None, adjust: str = "none", *, alternative: str = "two-sided"
@@ -143,7 +144,7 @@ class Means(Printable):
                 raise LmxError(f"Trends among {len(cells)} means need that many distinct scores, and a lower degree.")
             return _families.polynomials(points, most)
 
-        return self._tabulate(weights, Family(adjust, alternative))
+        return self._tabulate(weights, Multiplicity(adjust, alternative))
 
     def interaction(
         self, kinds: str | Sequence[str] = "pairwise", adjust: str = "none", *, alternative: str = "two-sided"
@@ -174,7 +175,7 @@ class Means(Printable):
         )
         if len(self.factors) < 2 or len(each) != len(self.factors):
             raise LmxError("interaction needs the means of two or more factors, and one kind of contrast for each.")
-        return self._tabulate(lambda cells: _products(cells, each, self._joint), Family(adjust, alternative))
+        return self._tabulate(lambda cells: _products(cells, each, self._joint), Multiplicity(adjust, alternative))
 
     def contrast(self, weights: Any, adjust: str = "none", *, alternative: str = "two-sided") -> NotedTable:
         """Test your own contrasts.
@@ -199,7 +200,7 @@ class Means(Printable):
         LmxError
             If `adjust` is "tukey" and they are not differences, or is "tukey" or "scheffe" and one-sided.
         """
-        return self._tabulate(lambda cells: self._given(weights, cells), Family(adjust, alternative))
+        return self._tabulate(lambda cells: self._given(weights, cells), Multiplicity(adjust, alternative))
 
     def joint_test(self, weights: Any = "consecutive") -> NotedTable:
         """Test that some contrasts are all zero: by default, that the means are equal.
@@ -300,16 +301,16 @@ class Means(Printable):
             If there is nothing to undo, or these are slopes.
         """
         part = optional_part(self._fit, Generalised)
-        is_linked = part is not None and part.distribution.link.name != "identity"
+        is_linked = part is not None and part.family.link.name != "identity"
         design = linear(self._fit).design
-        scale = LinkScale.of(part.distribution, design) if part and is_linked else response_scale(design)
+        scale = LinkScale.of(part.family, design) if part and is_linked else response_scale(design)
         if self._heading.startswith("Slopes"):
             raise LmxError("Slopes cannot be back-transformed.")
         return replace(self, _log=scale, _heading=self._heading.replace("Marginal means", scale.title))
 
     def _through_link(self) -> "Means":
         """On the scale of the fit's own response, even if that is a transformed one."""
-        return replace(self, _log=LinkScale(part_of(self._fit, Generalised, "The link").distribution))
+        return replace(self, _log=LinkScale(part_of(self._fit, Generalised, "The link").family))
 
     @property
     def _joint(self) -> str:
@@ -343,7 +344,7 @@ class Means(Printable):
         mean_sq = statistic * self._fit.sigma**2
         return [df, mean_sq * df, mean_sq, statistic, den_df, f_p_value(statistic, df, den_df)]
 
-    def _tabulate(self, weights_of: _Weights, family: Family, ratios: bool = True) -> NotedTable:
+    def _tabulate(self, weights_of: _Weights, multiplicity: Multiplicity, ratios: bool = True) -> NotedTable:
         tables, labels = [], []
         for key, cells, functions in self._groups():
             weights = weights_of(cells)
@@ -354,17 +355,17 @@ class Means(Printable):
             se = np.where(np.isnan(estimate), np.nan, np.sqrt(self._uncertainty.variance(coordinates)))
             table = t_table(estimate, se, self._uncertainty.df(coordinates), self.level, None)
             covariance = functools.partial(self._covariance, coordinates)
-            tables.append(family.adjusted(table, weights.to_numpy(), covariance, self.level))
+            tables.append(multiplicity.adjusted(table, weights.to_numpy(), covariance, self.level))
             labels += [(*key, name) for name in weights.index]
         table = pd.concat(tables).set_axis(_index(pd.DataFrame(labels, columns=[*self.by, "contrast"])))
-        notes, is_inestimable = [*self._notes, *family.notes(self.by)], table["estimate"].isna().any()
+        notes, is_inestimable = [*self._notes, *multiplicity.notes(self.by)], table["estimate"].isna().any()
         if self._log:
             table = self._log.ratios(table) if ratios else self._log.means(table)
             notes.append(self._log.note(ratios))
             if isinstance(self._log, LinkScale) and linear(self._fit).design.groupings:
                 notes.append("They are for a group whose effects are zero, and not averages over the groups.")
-        elif (part := optional_part(self._fit, Generalised)) and part.distribution.link.name != "identity":
-            notes.append(f"On the {part.distribution.link.name} scale, not the response's.")
+        elif (part := optional_part(self._fit, Generalised)) and part.family.link.name != "identity":
+            notes.append(f"On the {part.family.link.name} scale, not the response's.")
             notes += [
                 note.replace("On the scale of", "The response is")
                 for note in transformation_note(linear(self._fit).design)

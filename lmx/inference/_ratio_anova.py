@@ -11,8 +11,9 @@ import pandas as pd
 from ..formula._structure import is_margin
 from ..models.core._distributions import chi_square_test
 from ..models.core._fit import Fit
-from ..models.core._interface import Generalised, Refitting, optional_part, part_of
+from ..models.core._interface import Refitting, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.families._part import Generalised
 from ..report._results import NotedTable, noted
 from ._compare import likelihood_ratio
 from ._spans import orthonormal

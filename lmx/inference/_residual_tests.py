@@ -14,8 +14,9 @@ from ..formula._table import as_factor
 from ..models.core._basis import regress
 from ..models.core._distributions import chi_square_test, f_test, t_p_value
 from ..models.core._fit import Fit
-from ..models.core._interface import Generalised, LeastSquares, Residuals, optional_part, part_of
+from ..models.core._interface import Residuals, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.families._part import Generalised
 from ..models.linear._lm import LinearFit
 from ..report._results import TestResult
 from ._influence import influence
@@ -93,7 +94,7 @@ def lack_of_fit(fit: LinearFit, sigma: float | None = None) -> TestResult:
     LmxError
         If there are no replicates and no `sigma`, or the model has a parameter for each combination.
     """
-    part_of(fit, LeastSquares, "lack_of_fit")
+    part_of(fit, SumsOfSquares, "lack_of_fit")
     linear(fit).warn_if_robust("lack_of_fit")
     residuals, design = _residuals(fit, "lack_of_fit"), linear(fit).design
     if sigma is not None:
@@ -215,7 +216,7 @@ def durbin_watson(fit: LinearFit, alternative: str = "greater") -> TestResult:
     LmxError
         If the fit is exact.
     """
-    part_of(fit, LeastSquares, "durbin_watson")
+    part_of(fit, SumsOfSquares, "durbin_watson")
     residuals = _residuals(fit, "durbin_watson")
     check_choice("alternative", alternative, ("greater", "less", "two-sided"))
     statistic, q = float(np.sum(np.diff(residuals) ** 2) / (residuals @ residuals)), linear(fit).orthonormal()

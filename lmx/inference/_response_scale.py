@@ -171,6 +171,6 @@ def _constant(node: Node) -> float | None:
 def transformation_note(design: Design) -> list[str]:
     """What a table on the scale of a transformed response says of that."""
     response = design.formula.response
-    if design.is_binomial or isinstance(affine(response).variable, Name):
+    if design.has_trials or isinstance(affine(response).variable, Name):
         return []
     return [f"On the scale of {label(response)}."]

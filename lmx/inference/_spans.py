@@ -11,8 +11,8 @@ def orthonormal(columns: np.ndarray, beyond: np.ndarray | None = None) -> np.nda
     rest = columns[:, lengths > 0] / lengths[lengths > 0]
     for _ in range(2 * (beyond is not None)):
         rest = rest - beyond @ (beyond.T @ rest)  # type: ignore[union-attr]
-    directions, spreads, _ = np.linalg.svd(rest, full_matrices=False)
-    return directions[:, spreads > _TOLERANCE]
+    directions, singular_values, _ = np.linalg.svd(rest, full_matrices=False)
+    return directions[:, singular_values > _TOLERANCE]
 
 
 def independent_rows(rows: np.ndarray) -> list[int]:

@@ -82,17 +82,17 @@ def sphericity(fit: Fit, subject: Any, within: Any) -> Sphericity:
         raise LmxError(
             f"sphericity needs {size + basis.shape[1]} subjects with every visit, and there are {len(complete)}."
         )
-    spreads = np.linalg.svdvals(residuals) ** 2
-    lower = spreads.sum() ** 2 / (size * spreads @ spreads)
+    eigenvalues = np.linalg.svdvals(residuals) ** 2
+    lower = eigenvalues.sum() ** 2 / (size * eigenvalues @ eigenvalues)
     upper = ((df + 1) * size * lower - 2) / (size * (df - size * lower))
     table = {}
     for term, columns in terms.items():
         others = orthonormal(np.hstack([columns[:, :0], *(own for other, own in terms.items() if other != term)]))
         added = orthonormal(columns, others)
         counts = np.array([added.shape[1], df]) * size
-        statistic = np.sum((added.T @ y) ** 2) / counts[0] / (spreads.sum() / counts[1]) if added.size else np.nan
+        statistic = np.sum((added.T @ y) ** 2) / counts[0] / (eigenvalues.sum() / counts[1]) if added.size else np.nan
         table[term] = [*counts, statistic, *(f_p_value(statistic, *counts * min(e, 1)) for e in (1, lower, upper))]
-    log_w = np.sum(np.log(spreads / spreads.mean()))
+    log_w = np.sum(np.log(eigenvalues / eigenvalues.mean()))
     left_out = f"{len(rows) - len(complete):,} incomplete subjects left out" if len(complete) < len(rows) else ""
     return Sphericity(
         "Mauchly's test",

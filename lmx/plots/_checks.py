@@ -10,16 +10,9 @@ from scipy import special
 from ..formula._syntax import label
 from ..inference import _checks, _influence
 from ..models.core._fit import Fit
-from ..models.core._interface import (
-    Generalised,
-    GroupEffects,
-    IndependentErrors,
-    LeastSquares,
-    Residuals,
-    optional_part,
-    part_of,
-)
+from ..models.core._interface import IndependentErrors, RandomEffects, Residuals, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.families._part import Generalised
 from ..models.linear._lm import LinearFit
 from ..resampling._simulated_checks import quantile_residuals
 from ._canvas import GUIDE, name_extremes, panels, points, single, titled
@@ -70,8 +63,8 @@ def residuals(fit: Fit, ax: Any = None) -> np.ndarray:
             trend(panel, x.to_numpy(), y.to_numpy())
         if position != 2:
             quartile_line(panel, y) if position == 1 else panel.axhline(0, **GUIDE)
-    # With group effects, the distance is not a function of these two coordinates.
-    if optional_part(fit, LeastSquares):
+    # With random effects, the distance is not a function of these two coordinates.
+    if optional_part(fit, SumsOfSquares):
         cook_contours(axes[3], fit.rank)
     return axes
 
@@ -96,7 +89,7 @@ def _generalised_residuals(part: Generalised, axes: np.ndarray) -> np.ndarray:
         if position == 2:
             trend(panel, x.to_numpy(), y.to_numpy())
         quartile_line(panel, y) if position == 1 else panel.axhline(0, **GUIDE)
-    if not optional_part(fit, GroupEffects):
+    if not optional_part(fit, RandomEffects):
         cook_contours(axes[3], fit.rank)
     return axes
 

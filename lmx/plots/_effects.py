@@ -15,15 +15,16 @@ from ..inference._grid import column_behind
 from ..inference._means import Means
 from ..models.core._distributions import t_multiplier
 from ..models.core._fit import Fit
-from ..models.core._interface import Generalised, GroupEffects, LeastSquares, optional_part, part_of
+from ..models.core._interface import RandomEffects, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.families._part import Generalised
 from ..models.mixed._fit import MixedFit
 from ._canvas import GUIDE, OUTLINED, height_for, intervals, legend, panels, points, require, single, text, titled
 
 
 def _on_response_scale(result: Means, fit: Fit) -> pd.DataFrame:
     part = optional_part(fit, Generalised)
-    return result._through_link().table if part and part.distribution.link.name != "identity" else result.table
+    return result._through_link().table if part and part.family.link.name != "identity" else result.table
 
 
 def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -70,7 +71,7 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
         points(ax, values[groups == key], design.y[groups == key], **style)
         (handles[key],) = ax.plot(grid, curve["estimate"], path_effects=OUTLINED, **style)
         band = ax.fill_between(grid, curve["lower"], curve["upper"], alpha=0.25, linewidth=0, **style)
-        if optional_part(fit, LeastSquares) and not design.weighted and by is None:
+        if optional_part(fit, SumsOfSquares) and not design.weighted and by is None:
             half = t_multiplier(level, curve["df"]) * np.hypot(curve["se"], fit.sigma)
             wide = ax.fill_between(
                 grid, curve["estimate"] - half, curve["estimate"] + half, alpha=0.1, linewidth=0, **style
@@ -163,7 +164,7 @@ def pairs(result: Means | pd.DataFrame, adjust: str = "tukey", ax: Axes | None =
 
 
 def _grouping(fit: MixedFit, group: str | None, function: str) -> Grouping:
-    part_of(fit, GroupEffects, f"plots.{function}")
+    part_of(fit, RandomEffects, f"plots.{function}")
     known = {grouping.name: grouping for grouping in linear(fit).design.groupings}
     if group is not None and group not in known:
         raise LmxError(f"'{group}' is not a grouping factor of the fit. {suggestion(group, known)}")

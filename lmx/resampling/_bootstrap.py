@@ -19,8 +19,8 @@ from ..runtime._seeds import random_key, resolve_seed
 from ._precision import in_enough_precision
 from ._replicates import Bootstrap, labelled
 from ._simulate import holds_effects
-from ._statistic import Statistic, WantsGroupEffects
-from ._with_effects import WithEffects
+from ._statistic import Statistic, WantsRandomEffects
+from ._with_effects import RandomEffectsJob
 
 
 def bootstrap(
@@ -52,14 +52,14 @@ def bootstrap(
         `cluster`, "case" (the default) or "wild". A robust fit is resampled by its clusters, or else by "wild".
     statistic : function, optional
         A JAX function of one replicate's estimates `e`, as `e["x"]`, `e[1]`, `e.coef`, `e.varcomp` or `e.sigma`. In
-        a parametric bootstrap `e.ranef["g"]` is the group effects, as levels by effects. The number, array or dict
+        a parametric bootstrap `e.ranef["g"]` is the random effects, as levels by effects. The number, array or dict
         that it returns joins `draws`.
     start : int
         The first replicate's number. Replicate i depends on `seed` and i alone, so this resumes or splits a run.
     cluster : str, list of str or array, optional
         Resample these clusters whole.
     effects : {"redraw", "hold"}
-        "hold" keeps a mixed model's group effects at their conditional modes.
+        "hold" keeps a mixed model's random effects at their conditional modes.
     progress : bool, optional
         Whether to show a bar; by default, only in a long run.
     devices : list, int or "local", optional
@@ -99,11 +99,11 @@ def bootstrap(
     names, further, with_effects = list(estimate.index), None, None
     try:
         further = None if statistic is None else Statistic(statistic, names, len(fit.coef))
-    except WantsGroupEffects:
+    except WantsRandomEffects:
         assert statistic is not None
         if scheme.name != "parametric":
-            raise LmxError("A statistic that reads the group effects needs the parametric bootstrap.") from None
-        with_effects = WithEffects.of(fit, statistic, names, n=n, seed=seed, effects=effects, start=start)
+            raise LmxError("A statistic that reads the random effects needs the parametric bootstrap.") from None
+        with_effects = RandomEffectsJob.of(fit, statistic, names, n=n, seed=seed, effects=effects, start=start)
     make_job, items = (scheme.job, numbers) if with_effects is None else (with_effects.job, with_effects.rows)
     if further is not None:
         estimate = pd.concat([estimate, further(estimate.to_frame().T).iloc[0]])

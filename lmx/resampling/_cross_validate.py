@@ -184,7 +184,7 @@ def cross_validate(
     ]
     owner = np.repeat(np.arange(len(scores)), [len(score) for score in scores])
     table = pd.DataFrame(
-        np.vstack(scores), _labels(fit, candidates), ["deviance" if candidates[0].distribution else "mse", "se"]
+        np.vstack(scores), _labels(fit, candidates), ["deviance" if candidates[0].family else "mse", "se"]
     )
     unseen = max(sum(result.unseen for result in results) for results in held_out)
     return CrossValidation(table, unseen, seed, candidates, owner, plan, held_out, data.index)

@@ -62,7 +62,7 @@ class Refitted(Printable):
         return self._given.tests(term, self.status.index, devices)
 
     def _parts(self) -> list[Part]:
-        summary = pd.DataFrame({"mean": self.draws.mean(), "sd": _spread(self.draws)})
+        summary = pd.DataFrame({"mean": self.draws.mean(), "sd": _sd(self.draws)})
         return [Section("Refits", summary), status_counts(self.status)]
 
 
@@ -84,7 +84,7 @@ def _quantiles(values: np.ndarray, tails: np.ndarray) -> np.ndarray:
     return np.where(np.abs(limits) > _HUGE * 1e-20, np.copysign(np.inf, limits), limits)
 
 
-def _spread(draws: pd.DataFrame) -> pd.Series:
+def _sd(draws: pd.DataFrame) -> pd.Series:
     with np.errstate(invalid="ignore"):  # a shape may be infinite
         return draws.std()
 
@@ -137,8 +137,8 @@ class Bootstrap(Refitted):
             warn(f"The {method} intervals leave out the coefficients that are infinite. Percentile ones count them.")
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # aliased columns are all NaN
             if method == "normal":
-                centre, spread = 2 * estimate - np.nanmean(draws, axis=0), np.nanstd(draws, axis=0, ddof=1)
-                limits = centre + special.ndtri(tails)[:, None] * spread
+                centre, se = 2 * estimate - np.nanmean(draws, axis=0), np.nanstd(draws, axis=0, ddof=1)
+                limits = centre + special.ndtri(tails)[:, None] * se
             elif method == "studentized":
                 limits = estimate[: len(self._se)] - np.nanquantile(self._pivots, tails[::-1], axis=0) * self._se
             else:
@@ -163,7 +163,7 @@ class Bootstrap(Refitted):
             A row for each estimate.
         """
         limits = self.confint(level, method)
-        summary = pd.DataFrame({"estimate": self.estimate, "se": _spread(self.draws)}).iloc[: len(limits)]
+        summary = pd.DataFrame({"estimate": self.estimate, "se": _sd(self.draws)}).iloc[: len(limits)]
         heading = f"{self.method.capitalize()} bootstrap (seed {self.seed}), {limits.heading}"
         return noted(summary.assign(lower=limits.lower, upper=limits.upper), heading, limits.notes)
 

@@ -81,12 +81,12 @@ def response_matrix(design: Design, responses: Any) -> tuple[np.ndarray, pd.Inde
 
 
 def _point_out_lost_rows(design: Design, y: np.ndarray, rows: np.ndarray) -> None:
-    """A row that the fit dropped for a gap in its own response is lost to all the others."""
+    """A row that the fit dropped for a missing value in its own response is lost to all the others."""
     own = design.reads[design.formula.response]
     others = [name for columns in design.reads.values() for name in columns if name not in own]
     is_lost = complete_rows(design.table, others) & ~complete_rows(design.table, own)
     if is_lost.any() and np.isfinite(np.delete(y, rows, axis=0)).any():
         warn(
-            f"The fit's own response has gaps in row {listing(design.table.index[is_lost], 5)}, so no refit uses "
-            "those rows. Fit a response without gaps first."
+            f"The fit's own response has missing values in row {listing(design.table.index[is_lost], 5)}, so no "
+            "refit uses those rows. Fit a response without missing values first."
         )

@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import check_choice, warn
 from ..models.core._drawing import drawing
 from ..models.core._fit import Fit
-from ..models.core._interface import GroupEffects, Replicates, optional_part, part_of
+from ..models.core._interface import RandomEffects, Replicates, optional_part, part_of
 from ..models.core._linear_part import linear
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
@@ -22,11 +22,11 @@ from ._response_tests import Given
 
 
 def holds_effects(fit: object, effects: str) -> bool:
-    """Whether the group effects stay at their conditional modes."""
+    """Whether the random effects stay at their conditional modes."""
     check_choice("effects", effects, ("redraw", "hold"))
-    has_effects = optional_part(fit, GroupEffects) is not None
+    has_effects = optional_part(fit, RandomEffects) is not None
     if effects == "hold" and not has_effects:
-        warn("effects='hold' is not used: the model has no group effects.")
+        warn("effects='hold' is not used: the model has no random effects.")
     return effects == "hold" and has_effects
 
 
@@ -50,7 +50,7 @@ def simulate(
     seed : int, optional
         Repeats the result.
     effects : {"redraw", "hold"}
-        "hold" keeps a mixed model's group effects at their conditional modes.
+        "hold" keeps a mixed model's random effects at their conditional modes.
     start : int
         The first replicate's number. Replicate i depends on `seed` and i alone, so this resumes or splits a run.
     progress : bool, optional
@@ -81,7 +81,7 @@ def simulate(
         replicates = pd.RangeIndex(start, start + len(responses))
         responses = responses[:, : design.n]
         if impossible := int(np.isnan(responses).sum()):
-            warn(f"{impossible:,} values are NaN: the drawn group effects took their means out of the family's range.")
+            warn(f"{impossible:,} values are NaN: the drawn random effects took their means out of the family's range.")
         return pd.DataFrame(model.shown(responses).T, design.index, replicates, copy=False)
 
     return collect(drawing(source, design.n, options), numbers, options, finish, "responses")
@@ -98,7 +98,7 @@ def refit(
         Of any kind.
     responses : table or matrix
         One in each column, on the scale of the formula's left-hand side, with a row for each fitted row or for each
-        row of the data. Each drops its own gaps.
+        row of the data. Each drops its own missing values.
     progress : bool, optional
         Whether to show a bar; by default, only in a long run.
     devices : list, int or "local", optional

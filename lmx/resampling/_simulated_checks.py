@@ -9,8 +9,9 @@ from scipy import special
 from .._errors import LmxError, check_choice, check_count
 from ..models.core._drawing import drawing
 from ..models.core._fit import Fit
-from ..models.core._interface import Generalised, Replicates, optional_part, part_of
+from ..models.core._interface import Replicates, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.families._part import Generalised
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import collect, replicate_numbers
@@ -35,7 +36,7 @@ def quantile_residuals(fit: Fit, n: int = 1000, seed: int | None = None, *, effe
     seed : int, optional
         Repeats the result.
     effects : {"hold", "redraw"}
-        Whether a mixed model's group effects stay at their modes. Redrawing also checks their distribution,
+        Whether a mixed model's random effects stay at their modes. Redrawing also checks their distribution,
         but leaves the residuals of a group correlated.
 
     Returns
@@ -138,11 +139,11 @@ def _discrepancies(
 ) -> tuple[np.ndarray, np.ndarray, int]:
     part, numbers, seed = part_of(fit, Generalised, function), replicate_numbers(n), resolve_seed(seed)
     check_choice("alternative", alternative, ("greater", "less", "two-sided"))
-    distribution = part.distribution
-    if distribution.has_dispersion:
-        raise LmxError(f"{function} needs counts with a distribution, not the {distribution.name} family.")
+    family = part.family
+    if family.has_dispersion:
+        raise LmxError(f"{function} needs counts with a distribution, not the {family.name} family.")
     _refuse_counted_cases(fit, function)
-    if distribution.is_binomial and np.all(linear(fit).design.weights == 1):
+    if family.has_trials and np.all(linear(fit).design.weights == 1):
         raise LmxError(f"{function} can tell nothing from single trials. Add them up by group, with cbind.")
     options = options.of(n)
     draws = collect(part.drawn_discrepancies(random_key(seed), options), numbers, options, lambda found: found)

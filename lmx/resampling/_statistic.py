@@ -56,20 +56,20 @@ class _Effects:
 
     def __getitem__(self, name: str) -> jax.Array:
         if self._arrays is None:
-            raise WantsGroupEffects("The function reads group effects, which only a mixed model's bootstrap has.")
+            raise WantsRandomEffects("The function reads random effects, which only a mixed model's bootstrap has.")
         if name not in self._arrays:
             raise LmxError(f"statistic asks for the effects of '{name}'. {suggestion(name, self._arrays)}")
         return self._arrays[name]
 
 
-class WantsGroupEffects(LmxError):
+class WantsRandomEffects(LmxError):
     """They cost more than a replicate does, so they are found only for a function that asks."""
 
 
 class Statistic:
     """Gives the function's values for each row of estimates. A dict names its columns.
 
-    With the `shapes` of some factors' group effects, each row ends with those, flattened.
+    With the `shapes` of some factors' random effects, each row ends with those, flattened.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The bootstrap of a statistic that reads the group effects."""
+"""The bootstrap of a statistic that reads the random effects."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._errors import LmxError
 from ..models.core._fit import Fit
-from ..models.core._interface import FAILED, GroupEffects, Outcome, Replicates, optional_part
+from ..models.core._interface import FAILED, Outcome, RandomEffects, Replicates, optional_part
 from ..runtime._batches import Options
 from ..runtime._jobs import Job, select
 from ._simulate import simulate
@@ -17,18 +17,18 @@ from ._statistic import Statistic
 _ROWS_AT_ONCE = 200_000
 
 
-class WithEffects(NamedTuple):
-    """Group effects need each replicate's rows, and not just their sums. So the responses are drawn, and refitted."""
+class RandomEffectsJob(NamedTuple):
+    """Random effects need each replicate's rows, and not just their sums. So the responses are drawn, and refitted."""
 
-    groups: GroupEffects
+    groups: RandomEffects
     statistic: Statistic
     responses: np.ndarray  # [replicates, n]
 
     @classmethod
-    def of(cls, fit: Fit, function: Callable[[Any], Any], names: list[str], **drawing: Any) -> "WithEffects":
+    def of(cls, fit: Fit, function: Callable[[Any], Any], names: list[str], **drawing: Any) -> "RandomEffectsJob":
         """`drawing` is for `simulate`."""
-        if (groups := optional_part(fit, GroupEffects)) is None:
-            raise LmxError(f"statistic reads group effects, but a fit from {fit.maker} has none.")
+        if (groups := optional_part(fit, RandomEffects)) is None:
+            raise LmxError(f"statistic reads random effects, but a fit from {fit.maker} has none.")
         shapes = {name: table.shape for name, table in groups.fit.ranef.items()}
         statistic = Statistic(function, names, len(fit.coef), shapes)
         return cls(groups, statistic, simulate(fit, progress=False, **drawing).to_numpy().T)

@@ -188,12 +188,12 @@ class Batched:
                 return jax.device_put(arrays, self.devices[0])
             sharding = NamedSharding(Mesh(np.array(self.devices), (ITEMS,)), spec)
 
-            def spread(array: Any) -> jax.Array:
+            def sharded(array: Any) -> jax.Array:
                 if isinstance(array, jax.Array):
                     return array
                 return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
-            return jax.tree.map(spread, arrays)
+            return jax.tree.map(sharded, arrays)
 
 
 def _is_out_of_memory(error: Exception) -> bool:

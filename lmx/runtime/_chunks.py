@@ -105,9 +105,9 @@ def workers_for(devices: Sequence[Any]) -> int:
 
 def plan_large_items(total: int, doubles_per_item: float, devices: Sequence[Any]) -> tuple[int, int]:
     """For items that the host prepares, such as folds: the size of a batch, and the threads that run batches."""
-    room = agreed(spare_doubles(), devices)
-    workers = int(np.clip(room / (doubles_per_item * len(devices)), 1, workers_for(devices)))
-    doubles_per_device = min(_BATCH_DOUBLES, room / (workers * len(devices)))
+    capacity = agreed(spare_doubles(), devices)
+    workers = int(np.clip(capacity / (doubles_per_item * len(devices)), 1, workers_for(devices)))
+    doubles_per_device = min(_BATCH_DOUBLES, capacity / (workers * len(devices)))
     most = int(np.clip(doubles_per_device / doubles_per_item, 1, _MOST_LARGE_ITEMS)) * len(devices)
     batches = workers * -(-total // (most * workers))
     return -(-total // batches), workers

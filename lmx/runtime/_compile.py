@@ -126,7 +126,7 @@ class Program:
     def _load_or_compile(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
         # Tracing is half of the wait, so lmx's own kernels are known by name. Nothing safely names any other code.
         names, entry = [_name(function) for function in self._functions], None
-        if self._signature is not None and None not in names:
+        if self._signature is not None and None not in names and not _is_foreign(self._signature):
             entry = _disk_cache.entry_for(f"{names} {self._signature} {self._quick}", self._devices)
         if entry is None:
             return self._compile(self._lower(arguments))
@@ -170,21 +170,39 @@ def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.s
 
 
 def _name(function: Any) -> str | None:
-    """What tells one of lmx's kernels, or a wrapper of one, from all others; None for any other function."""
-    if not getattr(function, "__module__", "").startswith("lmx.kernels."):
+    """What tells one of lmx's kernels, or a value that it takes, from all others; None for any other function."""
+    if _is_foreign(function):
         return None
     if dataclasses.is_dataclass(function):
-        inner = [_name(value) for value in vars(function).values()]
-        return None if None in inner else f"{type(function).__qualname__}{inner}"
-    return None if "<" in function.__qualname__ else f"{function.__module__}.{function.__qualname__}"
+        return f"{type(function).__qualname__}{[_name(value) for value in _fields(function)]}"
+    return f"{function.__module__}.{function.__qualname__}"
+
+
+def _fields(value: Any) -> list[Any]:
+    return [getattr(value, each.name) for each in dataclasses.fields(value)]
+
+
+def _is_foreign(value: Any) -> bool:
+    """Whether a value holds code that the disk cache's digest of the source does not cover."""
+    if isinstance(value, tuple | list):
+        return any(map(_is_foreign, value))
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _is_foreign([*(value.node_data() or ())[1:], *value.children()])
+    if not callable(value) and not dataclasses.is_dataclass(value):
+        return False
+    if not getattr(value, "__module__", "").startswith(_disk_cache.TRACED_PACKAGES):
+        return True
+    if dataclasses.is_dataclass(value):
+        return _is_foreign(_fields(value))
+    return "<" in value.__qualname__
 
 
 def _sharded(kernel: Kernel, devices: tuple[Any, ...]) -> Kernel:
     mesh, whole, split = Mesh(np.array(devices), (ITEMS,)), PartitionSpec(), PartitionSpec(ITEMS)
-    spread = jax.shard_map(kernel, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+    sharded = jax.shard_map(kernel, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
     if not mesh.is_multi_process:
-        return spread
-    return lambda *arguments: jax.lax.with_sharding_constraint(spread(*arguments), NamedSharding(mesh, whole))
+        return sharded
+    return lambda *arguments: jax.lax.with_sharding_constraint(sharded(*arguments), NamedSharding(mesh, whole))
 
 
 _programs_lock = threading.Lock()

@@ -22,6 +22,7 @@ from .._errors import LmxError
 _OFF = ("0", "off", "false", "no")
 _DEFAULT_MEGABYTES = 500
 _TRACED = ("kernels/**/*.py", "models/families/*.py", "models/random/*.py", "runtime/_compile.py")
+TRACED_PACKAGES = ("lmx.kernels.", "lmx.models.families.", "lmx.models.random.")
 _PREFIX = "lmx-"
 _OPTIMISATION = re.compile("optimi[sz]ation|_effort|memory_fitting")
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -186,14 +187,14 @@ def _digest(entry: Path, contents: bytes) -> bytes:
 def _trim(directory: Path) -> None:
     """Delete the entries that were used longest ago."""
     try:
-        room = float(os.environ.get("LMX_CACHE_MB", _DEFAULT_MEGABYTES)) * 1e6
+        capacity = float(os.environ.get("LMX_CACHE_MB", _DEFAULT_MEGABYTES)) * 1e6
     except ValueError:
-        room = _DEFAULT_MEGABYTES * 1e6
+        capacity = _DEFAULT_MEGABYTES * 1e6
     entries = []
     for path in directory.glob(_PREFIX + "?" * 2 * _DIGEST_BYTES):
         with contextlib.suppress(OSError):  # another process may be trimming too
             entries.append((path.stat(), path))
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-        room -= status.st_size
-        if room < 0:
+        capacity -= status.st_size
+        if capacity < 0:
             path.unlink(missing_ok=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import LmxError, listing
 from ..formula._structure import is_margin
 from ..formula._terms import term_label
-from ..models.core._interface import Deletion, LeastSquares, part_of
+from ..models.core._interface import Deletion, SumsOfSquares, part_of
 from ..models.core._linear_part import linear
 from ..models.linear._lm import FULL_LEVERAGE, LinearFit, linear_loglik
 from ..report._results import NotedTable, noted
@@ -44,7 +44,7 @@ def best_subsets(fit: LinearFit, forced: Any = None) -> NotedTable:
     >>> table.terms[table.bic.idxmin()]
     ('wt', 'qsec', 'am')
     """
-    part_of(fit, LeastSquares, "best_subsets")
+    part_of(fit, SumsOfSquares, "best_subsets")
     design, terms = linear(fit).design, linear(fit).design.formula.fixed.terms
     kept = named_terms(design, forced, "forced")
     if strangers := [term_label(term) for term in kept if not among(term, terms)]:

@@ -8,17 +8,17 @@ from .._errors import quietly
 from ..formula._random_terms import without_random
 from ..inference._compare import likelihood_ratio
 from ..models.core._fit import Fit
-from ..models.core._interface import GroupEffects, Refitting, optional_part, part_of
+from ..models.core._interface import RandomEffects, Refitting, optional_part, part_of
 from ..models.core._linear_part import linear
 from ..models.likelihood._nesting import by_likelihood
 
 
 def drop_random_terms(fit: Fit, criterion: str, alpha: float) -> tuple[Fit, list[dict[str, Any]]]:
     """The simplest fit, and a record of the start and of each move. All are scored by ML, as the fixed terms are."""
-    part_of(fit, GroupEffects, "step(random=True)")
+    part_of(fit, RandomEffects, "step(random=True)")
     reml, current = part_of(fit, Refitting, "step").reml, by_likelihood(fit, reml=False)
     history = [_record("start", "", current, np.nan, np.nan)]
-    while (groups := optional_part(current, GroupEffects)) is not None:
+    while (groups := optional_part(current, RandomEffects)) is not None:
         design, moves = linear(current).design, []
         for name, formula in without_random(design):
             with quietly():

@@ -14,7 +14,7 @@ from ..formula._structure import is_lower_order, with_terms
 from ..formula._terms import Formula, Term, term_label
 from ..models.core._distributions import chi_square_test, f_p_value
 from ..models.core._fit import Fit
-from ..models.core._interface import LeastSquares, Refitting, Score, optional_part, part_of
+from ..models.core._interface import Refitting, Score, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import linear
 from ..models.likelihood._nesting import by_likelihood
 from ._random_steps import drop_random_terms
@@ -106,7 +106,7 @@ def step(
         start = fit if rows is linear(fit).design else part_of(fit, Refitting, "step").in_silence(rows)
         start, earlier = drop_random_terms(start, criterion, thresholds["-"])
         rows = linear(start).design
-    search = _Search(start, rows, universe, kept, first, direction, criterion, thresholds)
+    search = _Stepwise(start, rows, universe, kept, first, direction, criterion, thresholds)
     formula, history = search.run(rows)
     history = earlier + history[1:] if earlier else history
     chosen = part_of(start, Refitting, "step").refit(rows.with_formula(formula))
@@ -120,7 +120,7 @@ class _Move(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class _Stepwise:
     """A search from the terms `first`, among the `universe`, in which those `kept` stay."""
 
     fit: Fit
@@ -203,7 +203,7 @@ def _p_value(fit: Fit, n: int, one: Score, other: Score) -> float:
         return np.nan
     if np.isfinite(large.dispersion):
         return float(f_p_value((small.deviance - large.deviance) / df / large.dispersion, df, n - large.rank))
-    if optional_part(fit, LeastSquares):
+    if optional_part(fit, SumsOfSquares):
         return float(f_p_value(np.expm1(min(ratio / n, 500)) * (n - large.rank) / df, df, n - large.rank))
     return chi_square_test("", ratio, df).p_value
 
@@ -218,5 +218,5 @@ def _complete_rows(design: Design, terms: Sequence[Term]) -> Design:
         return design
     if not complete.any():
         raise LmxError("No fitted row is complete in all the variables of the scope.")
-    warn(f"{np.sum(~complete)} rows have gaps in the scope's variables, and are left out of every model.")
+    warn(f"{np.sum(~complete)} rows have missing values in the scope's variables, and are left out of every model.")
     return design.on_rows(complete)

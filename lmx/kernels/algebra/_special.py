@@ -56,3 +56,9 @@ def log_rising(y: Array, step: Array) -> Array:
         product = product * (1 + y * (step / (1 + j * step)))
     leading = ((y - 0.5) * grown + y) * log1p_over(grown) + y * (xp.log1p(_SHIFT * step) - 1)
     return leading + _stirling_remainder(reciprocal / (1 + grown)) - _stirling_remainder(reciprocal) - xp.log(product)
+
+
+def x_log_x(x: Array) -> Array:
+    """x log x, which is 0 at zero."""
+    xp = namespace(x)
+    return x * xp.log(xp.where(x > 0, x, 1.0))

@@ -1,4 +1,4 @@
-"""ARMA correlation by Kalman's filter: time linear in the length of a series, with gaps allowed.
+"""ARMA correlation by Kalman's filter: time linear in the length of a series, with times missing.
 
 The filter's gains depend only on which times were seen, so each pattern of them has one pass.
 """

@@ -11,7 +11,7 @@ from ..algebra._arrays import on_host
 from ..algebra._types import Array
 
 
-class Shuffle(NamedTuple):
+class Reordering(NamedTuple):
     """Moves rows to places, one each. An index beyond the end stands for a zero."""
 
     row: Int[Array, " places"]
@@ -23,14 +23,14 @@ class Shuffle(NamedTuple):
         return _shuffled(self, values)
 
     def back(self, values: Float[Array, "*c places b"]) -> Float[Array, "*c n b"]:
-        return Shuffle(self.place, self.row).forth(values)
+        return Reordering(self.place, self.row).forth(values)
 
 
-def shuffle_for(place: np.ndarray, places: int, rows: int) -> Shuffle:
+def shuffle_for(place: np.ndarray, places: int, rows: int) -> Reordering:
     """From each row's place, with room for so many rows."""
     row = np.full(places, rows, np.int32)
     row[place] = np.arange(len(place))
-    return Shuffle(row, np.append(place, np.full(rows - len(place), places)).astype(np.int32))
+    return Reordering(row, np.append(place, np.full(rows - len(place), places)).astype(np.int32))
 
 
 def _taken(values: Array, index: Array) -> Array:
@@ -40,7 +40,7 @@ def _taken(values: Array, index: Array) -> Array:
 
 
 @jax.custom_vjp
-def _shuffled(shuffle: Shuffle, values: Array) -> Array:
+def _shuffled(shuffle: Reordering, values: Array) -> Array:
     """Its derivative gathers too, where autodiff's would scatter."""
     return _taken(values, shuffle.row)
 
@@ -54,7 +54,7 @@ _shuffled.defvjp(
 class Visits(NamedTuple):
     """v visits, g groups and s patterns."""
 
-    shuffle: Shuffle
+    shuffle: Reordering
     pattern: Int[Array, " g"]
     is_seen: Float[Array, "v s 1"]
     counts: Float[Array, " s"]  # the groups with each pattern

@@ -1,6 +1,6 @@
-"""The likelihood of a generalised model, with its group effects integrated out.
+"""The likelihood of a generalised model, with its random effects integrated out.
 
-The parameters are those of the covariances, then the family's spread if it is free, then the fixed effects.
+The parameters are those of the covariances, then the family's own if it is free, then the fixed effects.
 Newton's method finds the effects' modes outside the derivative. Each further step, taken inside it, makes
 one more order of derivatives exact. docs/computation.md has the derivation.
 """
@@ -13,27 +13,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from ..algebra._arrays import fixed_product, namespace
+from ..algebra._arrays import fixed_product
 from ..algebra._settings import kernel_settings
 from ..algebra._special import slope
 from ..algebra._types import Array
 from ..mixed._crossing import Crossing
 from ..mixed._fronts import Eliminated
-from ._density import Family, NegativeBinomial
+from ._density import Coordinate, Density
 
 _MOST_NEWTON_STEPS = 100
 _FAR = 0.1  # a Newton decrement beyond which the observed curvature may have the wrong sign
-
-
-class Spread(NamedTuple):
-    """How a parameter x gives a family's spread: unit × x² for the negative binomial, else unit × exp(step × x)."""
-
-    unit: Float[Array, ""]
-    step: Float[Array, ""]
-
-    def at(self, family: Family, x: Array) -> Array:
-        """On NumPy arrays too."""
-        return self.unit * (x * x if isinstance(family, NegativeBinomial) else namespace(x).exp(self.step * x))
 
 
 @jax.tree_util.register_dataclass
@@ -45,10 +34,10 @@ class LaplaceDesign:
     fixed: Float[Array, "l*r p"]
     weights: Float[Array, "l r 1"]
     crossing: Crossing | None
-    spread: Spread | None
+    phi: Coordinate | None
     nodes: Float[Array, "j 2"] | None  # of adaptive quadrature: each point, and its log weight over the normal density
     tolerance: Float[Array, ""]  # of Newton's decrement
-    family: Family = field(metadata={"static": True})
+    family: Density = field(metadata={"static": True})
     by_deviance: bool = field(metadata={"static": True})  # whether the dispersion is left to Pearson's statistic
     order: int = field(metadata={"static": True})  # of the derivatives that must be exact
 
@@ -76,15 +65,15 @@ class LaplaceResponse(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Rows:
-    """The rows' likelihood at given parameters, as a function of the group effects."""
+    """The rows' likelihood at given parameters, as a function of the random effects."""
 
     y: Array
     weights: Array
     fixed_part: Array
-    spread: Array
+    phi: Array
     roots: list[Array]
     crossing: Any
-    family: Family = field(metadata={"static": True})
+    family: Density = field(metadata={"static": True})
 
     def predictor(self, u: Array) -> Array:
         eta = self.fixed_part
@@ -94,7 +83,7 @@ class _Rows:
         return jnp.where(self.weights > 0, eta, self.family.edge / 2) if self.family.edge else eta
 
     def loglik(self, eta: Array) -> Array:
-        return self.weights * self.family.kernel(self.y, eta, self.spread)
+        return self.weights * self.family.kernel(self.y, eta, self.phi)
 
     def score(self, eta: Array) -> Array:
         return slope(self.loglik, eta)
@@ -103,7 +92,7 @@ class _Rows:
         return -slope(self.score, eta)
 
     def pearson_squares(self, eta: Array) -> Array:
-        return self.weights * (self.y - self.family.link.mean(eta)) ** 2 / self.family.variance_at(eta, self.spread)
+        return self.weights * (self.y - self.family.link.mean(eta)) ** 2 / self.family.variance_at(eta, self.phi)
 
     def newton_step(self, u: Array, score: Array, steps: list) -> tuple[Array, Array]:
         """The step, and the gradient that it follows."""
@@ -138,7 +127,7 @@ def _rows_at(x: Array, design: LaplaceDesign, response: LaplaceResponse) -> _Row
         y=response.y,
         weights=design.weights if response.weights is None else response.weights,
         fixed_part=design.base + change.reshape(*design.base.shape[:2], -1),
-        spread=jnp.ones(()) if design.spread is None else design.spread.at(design.family, x[first]),
+        phi=jnp.ones(()) if design.phi is None else design.phi.at(x[first]),
         roots=[] if crossing is None else crossing.roots(x[:first]),
         crossing=crossing,
         family=design.family,
@@ -213,8 +202,8 @@ def laplace_criterion(x: Float[Array, "d b"], design: LaplaceDesign, response: L
     else:
         value, u = _integrated(rows, design, u)
     value = value + response.constant
-    if design.spread is not None:
-        value = value - 2 * _total(rows.weights * family.spread_term(rows.y, rows.spread))
+    if design.phi is not None:
+        value = value - 2 * _total(rows.weights * family.normaliser(rows.y, rows.phi))
     if not design.by_deviance:
         return value, Modes(u, jnp.zeros_like(value))
     pearson = rows.pearson_squares(rows.predictor(u)).sum((0, 1))
@@ -222,9 +211,9 @@ def laplace_criterion(x: Float[Array, "d b"], design: LaplaceDesign, response: L
 
 
 def expected_information(x: Float[Array, "d b"], design: LaplaceDesign, response: LaplaceResponse) -> Array:
-    """X'WX `[p, p, b]` of a model without group effects, at a dispersion of one."""
+    """X'WX `[p, p, b]` of a model without random effects, at a dispersion of one."""
     rows = _rows_at(x, design, response)
-    weights = rows.weights * design.family.information(rows.predictor(response.u), rows.spread)
+    weights = rows.weights * design.family.information(rows.predictor(response.u), rows.phi)
     return jnp.einsum("ni,nb,nj->ijb", design.fixed, weights.reshape(len(design.fixed), -1), design.fixed)
 
 
@@ -235,7 +224,7 @@ def discrepancies(x: Float[Array, "d b"], design: LaplaceDesign, response: Lapla
     """
     rows, family = _rows_at(x, design, response), design.family
     eta, is_real = rows.predictor(response.u), rows.weights > 0
-    chance_of_zero = jnp.exp(rows.weights * family.kernel(0 * rows.y, eta, rows.spread))
+    chance_of_zero = jnp.exp(rows.weights * family.kernel(0 * rows.y, eta, rows.phi))
     return jnp.stack([rows.pearson_squares(eta), is_real & (rows.y == 0), is_real * chance_of_zero]).sum((1, 2))
 
 
@@ -244,9 +233,18 @@ class RowResponses(NamedTuple):
 
     y: Float[Array, " n"]
     eta: Float[Array, " n"]
-    spread: Float[Array, ""]
+    phi: Float[Array, ""]
 
 
-def observed_curvatures(family: Family, rows: RowResponses) -> Float[Array, " n"]:
+def observed_curvatures(family: Density, rows: RowResponses) -> Float[Array, " n"]:
     """Minus the second derivative of each row's log density along η."""
-    return -slope(lambda eta: slope(lambda at: family.kernel(rows.y, at, rows.spread), eta), rows.eta)
+    return -slope(lambda eta: slope(lambda at: family.kernel(rows.y, at, rows.phi), eta), rows.eta)
+
+
+def phi_curvatures(family: Density, rows: RowResponses) -> Float[Array, " n"]:
+    """Minus the second derivative of each row's log density along φ."""
+
+    def log_density(phi: Array) -> Array:
+        return family.kernel(rows.y, rows.eta, phi) + family.normaliser(rows.y, phi)
+
+    return -slope(lambda phi: slope(log_density, phi), rows.phi)

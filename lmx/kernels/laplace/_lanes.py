@@ -10,13 +10,10 @@ from jaxtyping import Float, Int
 from ..algebra._arrays import items_first, namespace
 from ..algebra._types import Array
 from ..optimise._lanes import second_derivatives
-from ..sampling._counts import binomial_counts, poisson_counts
-from ..sampling._random import CHI_SQUARE_SLOTS, first_slots, to_chi_square, to_normal, uniforms
+from ..sampling._row_numbers import RowNumbers
 from ..sampling._rows import RowSource, SparseMatrix
 from ._criterion import LaplaceDesign, LaplaceResponse, discrepancies, expected_information, laplace_criterion
-from ._density import Family
-
-_MOST_SHAPE = 1e12  # a gamma of this shape is as good as constant
+from ._density import Density
 
 
 @jax.tree_util.register_dataclass
@@ -27,37 +24,18 @@ class FamilyRows:
     key: Array
     eta: Float[Array, " n"]
     effects: SparseMatrix
-    size: Float[Array, " n"] | None  # each row's trials, or its 1 / spread; None for one trial, or for no spread
-    rows: Array  # the count of real rows, by which the slots of random numbers advance
-    family: Family = field(metadata={"static": True})
-
-    def _uniforms(self, items: Array, first: Array | int, layers: int) -> Float[Array, "layers n b"]:
-        starts = (first + first_slots(layers, items)) * self.rows
-        slots = starts[:, None] + first_slots(len(self.eta), items)
-        return uniforms(self.key, items, slots.ravel(), self.eta.dtype).reshape(layers, len(self.eta), -1)
-
-    def _unit_gamma(self, items: Array, shape: Array) -> Array:
-        shape = jnp.minimum(shape, _MOST_SHAPE)
-        return to_chi_square(self._uniforms(items, 1, CHI_SQUARE_SLOTS), 2 * shape) / (2 * shape)
+    weights: Float[Array, "n 1"] | None  # each row's trials or precision, if it has either
+    phi: Float[Array, ""]
+    rows: Array  # the count of real rows
+    family: Density = field(metadata={"static": True})
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
-        slots = (1 + CHI_SQUARE_SLOTS) * self.rows + first_slots(self.effects.shape[1], items)
-        eta = self.eta[:, None] + self.effects @ to_normal(uniforms(self.key, items, slots, self.eta.dtype))
+        numbers = RowNumbers(self.key, items, self.rows, len(self.eta))
+        eta = self.eta[:, None] + self.effects @ numbers.effects(self.effects.shape[1])
         mean, (low, high) = self.family.link.mean(eta), self.family.limits
         is_possible = (self.family.edge * eta >= 0) & (low <= mean) & (mean <= high) & jnp.isfinite(mean)
-        return jnp.where(is_possible, self._about(jnp.where(is_possible, mean, 0.5), items), jnp.nan)
-
-    def _about(self, mean: Array, items: Array) -> Array:
-        (u,), name = self._uniforms(items, 0, 1), self.family.name
-        if self.size is None:
-            return 1.0 * (u < mean) if name == "binomial" else poisson_counts(u, mean)
-        size = self.size[:, None]
-        if name == "binomial":
-            return binomial_counts(u, size, mean) / size
-        if name == "gaussian":
-            return mean + to_normal(u) / jnp.sqrt(size)
-        mixed = mean * self._unit_gamma(items, size)
-        return jnp.maximum(mixed, jnp.finfo(mean.dtype).tiny) if name == "gamma" else poisson_counts(u, mixed)
+        drawn = self.family.draw(numbers, jnp.where(is_possible, mean, 0.5), self.weights, self.phi)
+        return jnp.where(is_possible, drawn, jnp.nan)
 
 
 def laid_out(
@@ -86,7 +64,7 @@ class LaidOut(NamedTuple):
 
 
 def information_at(shared: tuple[LaidOut, LaplaceDesign], items: tuple[Any, Array, Array]) -> Float[Array, "b d d"]:
-    """At each item's optimum and modes: half the Hessian; or without group effects, the expected information."""
+    """At each item's optimum and modes: half the Hessian; or without random effects, the expected information."""
     (source, design), (inputs, x, u) = shared, items
     response, _ = source.data(design, inputs)
     if design.crossing is None:

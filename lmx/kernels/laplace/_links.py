@@ -25,6 +25,7 @@ class Link:
     """A link states `mean`, its inverse and its slope. The rest follows, unless a direct form keeps more digits."""
 
     name: ClassVar[str]
+    breaks_at_zero: ClassVar[bool] = False  # whether the mean turns back there, or jumps
 
     def mean(self, eta: Array) -> Array:
         raise NotImplementedError
@@ -197,6 +198,7 @@ class Identity(Link):
 @dataclass(frozen=True)
 class Inverse(Link):
     name = "inverse"
+    breaks_at_zero = True
 
     def mean(self, eta: Array) -> Array:
         return 1 / eta
@@ -211,6 +213,7 @@ class Inverse(Link):
 @dataclass(frozen=True)
 class SquareRoot(Link):
     name = "sqrt"
+    breaks_at_zero = True
 
     def mean(self, eta: Array) -> Array:
         return eta * eta

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from ..algebra._arrays import namespace, repeat_while
 from ..algebra._types import Array
-from ..laplace._density import Family
+from ..laplace._density import Density
 from ._solvers import soft_threshold
 
 _INNER_GAIN = 1e-3  # the share of its first squared gradient at which a quadratic model counts as solved
@@ -29,7 +29,7 @@ class PenalisedRows:
     x: Any  # [n, m]
     y: Float[Array, "n 1"]
     offset: Float[Array, "n 1"]
-    family: Family = field(metadata={"static": True})
+    family: Density = field(metadata={"static": True})
 
 
 class PenalisedLanes(NamedTuple):
@@ -115,7 +115,7 @@ def proximal_newton(rows: PenalisedRows, lanes: PenalisedLanes, beta: Array, bou
         assumed, actual = (step * (slope - slope_there)).sum(0), (curvature * change * change).sum(0)
         # A step is cut where the curvature is far above the model's, or could change much along the way.
         share = xp.where(actual > _GROWTH * assumed + lanes.tolerance, assumed / xp.maximum(actual, 1e-300), 1.0)
-        if family.name != "gaussian":
+        if not family.is_least_squares:
             farthest = xp.maximum(xp.abs(change * (lanes.weights > 0)).max(0), 1e-300)
             share = xp.minimum(share, xp.where(farthest > 0.5, xp.log1p(farthest) / farthest, 1.0))
         gain = xp.where(state.gain > lanes.tolerance, gain, state.gain)

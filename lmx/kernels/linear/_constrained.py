@@ -1,4 +1,4 @@
-"""The deviance with one parameter held at a value, a different one in each lane: profile likelihoods."""
+"""The deviance with one parameter fixed at a value, a different one in each lane: profile likelihoods."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from ..optimise._bfgs import Criterion
 from ._gaussian import deviance
 
 
-class Pins(NamedTuple):
+class Constraints(NamedTuple):
     """How each lane's z free parameters make the criterion's. The last is log σ, in standard errors."""
 
     positive: Bool[Array, "z b"]  # parameters that may not change sign
@@ -31,27 +31,27 @@ class Profiled(NamedTuple):
     response: Any
     rows: Float[Array, ""]
     variance: Float[Array, ""]  # the estimate of σ²
-    relative: Array  # 1 where the criterion's parameters are relative to σ while the pins are not
+    relative: Array  # 1 where the criterion's parameters are relative to σ while the constraints are not
 
 
 @dataclass(frozen=True)
-class Pinned:
-    """A Gaussian criterion, as the deviance under each lane's `Pins`. Its by-product is any spring's term."""
+class Constrained:
+    """A Gaussian criterion, as the deviance under each lane's `Constraints`. Its by-product is any spring's term."""
 
     criterion: Criterion
 
-    def __call__(self, z: Float[Array, "z b"], model: Profiled, pins: Pins) -> tuple[Array, Array]:
-        log_sigma = pins.log_sigma + pins.log_sigma_step * z[-1]
-        z = _kept_positive(z, pins.positive)
-        x = ((pins.linear * z).sum(1) + pins.constant) * jnp.exp(-model.relative * log_sigma)
+    def __call__(self, z: Float[Array, "z b"], model: Profiled, constraints: Constraints) -> tuple[Array, Array]:
+        log_sigma = constraints.log_sigma + constraints.log_sigma_step * z[-1]
+        z = _kept_positive(z, constraints.positive)
+        x = ((constraints.linear * z).sum(1) + constraints.constant) * jnp.exp(-model.relative * log_sigma)
         _, estimates = self.criterion(x, model.design, model.response)
         # Holding a linear function of β adds its squared miss, over its variance, to the residuals.
-        spread = (pins.contrast * (estimates.unscaled * pins.contrast).sum(1)).sum(0)
-        miss = pins.target - (pins.contrast * estimates.beta).sum(0)
-        rss = estimates.rss + miss**2 / jnp.where(spread > 0, spread, 1)
+        variance = (constraints.contrast * (estimates.unscaled * constraints.contrast).sum(1)).sum(0)
+        miss = constraints.target - (constraints.contrast * estimates.beta).sum(0)
+        rss = estimates.rss + miss**2 / jnp.where(variance > 0, variance, 1)
         strain = jnp.zeros_like(rss)
-        if pins.spring is not None:
-            stiffness, goal = pins.spring
+        if constraints.spring is not None:
+            stiffness, goal = constraints.spring
             strain = (stiffness * (model.design.correlation_values(x) - goal) ** 2).sum(0)
         return deviance(rss, estimates.logdet, model.rows, model.variance * jnp.exp(2 * log_sigma)) + strain, strain
 

@@ -79,7 +79,7 @@ def _covariance_and_df(
     return covariance, joint_df(covariance, changes, df)
 
 
-def contrast_spreads(
+def contrast_covariances(
     criterion: Criterion, shared: tuple[Source, Any, Float[Array, "q p"]], items: tuple[Any, Array, Array]
 ) -> tuple[Array, Array]:
     """The covariance of some functions of the effects and their df, given each item, its optimum and σ's df."""

@@ -18,7 +18,7 @@ from . import _fronts
 from ._fronts import Eliminated, Stage
 
 
-class Factor(NamedTuple):
+class GroupingFactor(NamedTuple):
     """One grouping factor."""
 
     z: Float[Array, "k l r 1"]
@@ -30,7 +30,7 @@ class Factor(NamedTuple):
 class Crossing(NamedTuple):
     """The maps are None where they would change nothing."""
 
-    factors: tuple[Factor, ...]
+    factors: tuple[GroupingFactor, ...]
     meetings: tuple[Index, ...]  # for each pair of factors, the pair of groups that each row is in
     stages: tuple[Stage, ...]
     cells: Int[Array, " entries"] | None  # the cell of each entry of the factors' blocks and the meetings'

@@ -102,8 +102,8 @@ class Factorisation(NamedTuple):
 def factorise(factors: Factors, design: MixedDesign, response: MixedResponse) -> Factorisation:
     """Eliminate the first factor, then each one that encloses it."""
     columns = len(design.within)
-    spread = factors[0].sandwich(design.root[..., None])
-    weight, logdets = invert(spread + identity_like(spread))
+    covariance = factors[0].sandwich(design.root[..., None])
+    weight, logdets = invert(covariance + identity_like(covariance))
     weighted = matvec(weight, response.between)
     shared = CrossProducts(
         gram=design.within[..., None] + design.tail.gram(weight, columns),

@@ -29,7 +29,7 @@ class DrawnStatistics(NamedTuple):
     key: Array
     slots: Slots
     mean: Float[Array, "k g"]  # of Q'y, from the first factor's effects where they are held
-    spread: Float[Array, "k k g"]  # a root of the covariance of Q'y, given the other factors
+    between_root: Float[Array, "k k g"]  # a root of the covariance of Q'y, given the other factors
     normal: Float[Array, "k g"]  # 1 where the noise is standard normal
     chi: Int[Array, "k g"]  # where it is a chi variable instead, its position in `df`; else 0
     df: Float[Array, " c"]  # first the residual's, then those of pooled groups
@@ -51,7 +51,7 @@ class DrawnStatistics(NamedTuple):
         within = within * self.within_used[:, None]
         if len(self.df) > 1:
             noise += xp.where(self.chi[..., None] > 0, xp.sqrt(chi_square)[self.chi], 0.0)
-        between = self.mean[..., None] + matvec(self.spread[..., None], noise)
+        between = self.mean[..., None] + matvec(self.between_root[..., None], noise)
         effects = [
             mean[..., None] + matvec(root[..., None, None], z)
             for mean, root, z in zip(self.effect_means, self.effect_roots, standard, strict=True)

@@ -1,7 +1,7 @@
 """A linear mixed model's likelihood through the staged elimination of `_crossing.py`.
 
 It serves sparse crossings, whose rows are summed once; error structures, which whiten the rows anew at each
-evaluation; and responses with gaps, which each have their own sums. The response is always the last column.
+evaluation; and responses with missing values, which each have their own sums. The response is always the last column.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ..algebra._arrays import namespace
 from ..algebra._types import Array
 from ..gls._criterion import GlsDesign, beside, idle_term, products_of, whiten
-from ..gls._visits import Shuffle
+from ..gls._visits import Reordering
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, Units, profile_out, to_unit_size
 from ..sampling._rows import DrawnRows, RowSource
 from . import _fronts
@@ -30,7 +30,9 @@ class Sums(NamedTuple):
     gram: Float[Array, "c c b"]
 
 
-def row_sums(crossing: Crossing, shuffle: Shuffle, columns: Float[Array, "c n b"], empty: Float[Array, " p"]) -> Sums:
+def row_sums(
+    crossing: Crossing, shuffle: Reordering, columns: Float[Array, "c n b"], empty: Float[Array, " p"]
+) -> Sums:
     """From each factor's z, then the p fixed columns and any others. `empty` marks those that only pad."""
     xp, ends = namespace(columns), np.cumsum([len(factor.z) for factor in crossing.factors])
     placed = shuffle.forth(columns).reshape(len(columns), -1, crossing.factors[0].z.shape[2], columns.shape[-1])
@@ -103,7 +105,7 @@ class RowsDesign:
     """Z and X, a row at a time. The parameters are the covariances', then the errors'."""
 
     crossing: Crossing
-    shuffle: Shuffle
+    shuffle: Reordering
     z: Float[Array, "k n"]
     errors: GlsDesign
 
@@ -130,17 +132,17 @@ def structured_criterion(x: Float[Array, "d b"], design: RowsDesign, y: Float[Ar
 
 
 class WithEffects(NamedTuple):
-    """A source of rows: errors, plus the group effects of rows that would otherwise have independent ones."""
+    """A source of rows: errors, plus the random effects of rows that would otherwise have independent ones."""
 
     errors: RowSource
     effects: DrawnRows
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
-        return self.errors.responses(items) + self.effects.group_part(items)
+        return self.errors.responses(items) + self.effects.random_part(items)
 
 
-class GappyRows(NamedTuple):
-    """A source of lanes whose items are responses and which rows they have. A gap holds the least-squares fit."""
+class IncompleteRows(NamedTuple):
+    """A source of lanes whose items are responses and which rows they have. The others hold the least-squares fit."""
 
     def data(self, design: RowsDesign, items: tuple[Array, Array]) -> tuple[tuple[Sums, Array], Units]:
         y, units = to_unit_size(items[0].T, design.fixed.T)
@@ -149,7 +151,9 @@ class GappyRows(NamedTuple):
         return (row_sums(design.crossing, design.shuffle, columns, design.errors.padding), is_kept.sum(0)), units
 
 
-def gappy_criterion(x: Float[Array, "d b"], design: RowsDesign, data: tuple[Sums, Array]) -> tuple[Array, Estimates]:
+def incomplete_criterion(
+    x: Float[Array, "d b"], design: RowsDesign, data: tuple[Sums, Array]
+) -> tuple[Array, Estimates]:
     """`summed_criterion`, for lanes that each have their own sums and their own count of rows."""
     (sums, rows), restricted = data, design.errors.scoring.restricted
     df = rows - restricted * (1 - design.errors.padding).sum()

@@ -18,7 +18,7 @@ _LARGEST_SEARCHED = 1e4
 _NO_MASS = 1e-18
 
 
-class _Search(NamedTuple):
+class _Walk(NamedTuple):
     distance: Array  # from the mode
     left: Array  # of the uniform, after the outcomes tried
     above: Array  # the probabilities at that distance
@@ -29,7 +29,7 @@ class _Search(NamedTuple):
 def _from_the_mode(u: Array, mode: Array, log_mass: Array, odds: Callable[[Array], tuple[Array, Array]]) -> Array:
     """`odds(j)` is P(j) / P(j − 1), as a numerator and a denominator."""
 
-    def widen(search: _Search) -> _Search:
+    def widen(search: _Walk) -> _Walk:
         distance = search.distance + 1
         gained, lost = odds(mode + distance), odds(mode - distance + 1)
         above = search.above * jnp.maximum(gained[0], 0) / gained[1]
@@ -37,13 +37,13 @@ def _from_the_mode(u: Array, mode: Array, log_mass: Array, odds: Callable[[Array
         left = search.left - above - below
         ends_here = (search.left > 0) & (left <= 0)
         outcome = jnp.where(ends_here, mode + jnp.where(search.left <= above, distance, -distance), search.outcome)
-        return _Search(distance, left, above, below, outcome)
+        return _Walk(distance, left, above, below, outcome)
 
-    def is_unfinished(search: _Search) -> Array:
+    def is_unfinished(search: _Walk) -> Array:
         return ((search.left > 0) & (search.above + search.below > _NO_MASS)).any()
 
     mass = jnp.exp(log_mass)
-    return lax.while_loop(is_unfinished, widen, _Search(jnp.zeros((), u.dtype), u - mass, mass, mass, mode)).outcome
+    return lax.while_loop(is_unfinished, widen, _Walk(jnp.zeros((), u.dtype), u - mass, mass, mass, mode)).outcome
 
 
 def _nearly_normal(u: Array, mean: Array, variance: Array, third_over_second: Array | float) -> Array:

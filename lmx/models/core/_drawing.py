@@ -1,4 +1,4 @@
-"""Responses drawn as independent noise plus group effects, in the form that the kernels take."""
+"""Responses drawn as independent noise plus random effects, in the form that the kernels take."""
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +25,7 @@ def coordinate_form(matrix: sparse.sparray, shape: tuple[int, int]) -> SparseMat
 def drawn_rows(
     fit: Fit, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray, effects: sparse.sparray | None = None
 ) -> DrawnRows:
-    """`effects` takes standard normals to the rows' group effects, relative to σ."""
+    """`effects` takes standard normals to the rows' random effects, relative to σ."""
     if not np.isfinite(fit.sigma):
         raise LmxError("The fit has no residual degrees of freedom, so there is no noise to simulate.")
     rows, scale = padded_rows(fit.nobs), fit.sigma * row_scale

@@ -18,7 +18,7 @@ from ...report._render import Part, Printable, Section
 from ._basis import Basis
 from ._distributions import f_quantile, level_of_each, t_multiplier, t_table
 from ._foreign_names import OWN_NAME, ForeignName
-from ._uncertainty import Spread, Uncertainty
+from ._uncertainty import Uncertainty, Variance
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -126,7 +126,7 @@ class Fit(Printable):
 
     @property
     def fitted(self) -> pd.Series:
-        """The fitted values, offsets and group effects included."""
+        """The fitted values, offsets and random effects included."""
         return self._by_row(self._design.y - self._residuals(), "fitted")
 
     @property
@@ -211,7 +211,7 @@ class Fit(Printable):
         -------
         Series or DataFrame
             A value for each row, or with `interval` the columns `fit se lower upper`, where `se` is that of the
-            interval. NaN at a gap.
+            interval. NaN where missing.
 
         Raises
         ------
@@ -224,12 +224,12 @@ class Fit(Printable):
         if interval is None:
             return self._prediction(new, mean, None, level, adjust)
         rows = self._basis.coordinates(new.x)
-        spread = self._uncertainty.spread(rows)
+        variance = self._uncertainty.variance_with_slopes(rows)
         if interval == "prediction":
-            spread += self._noise(new, data, weights)
+            variance += self._noise(new, data, weights)
         # Each new row's own noise, and each group's effect, is a further dimension to cover.
         dimensions = self.rank if interval == "confidence" else None
-        return self._prediction(new, mean, spread, level, adjust, dimensions)
+        return self._prediction(new, mean, variance, level, adjust, dimensions)
 
     def _uncertainty_by(self, ddf: str) -> Uncertainty:
         method = ddf.lower().replace("_", "-") if isinstance(ddf, str) else ddf
@@ -248,11 +248,11 @@ class Fit(Printable):
             return NewRows(design.index, np.ones(design.n, bool), design.values, design.x, design.offset)
         return design.encode(data, also)
 
-    def _noise(self, new: NewRows, data: Any, weights: Any) -> Spread:
+    def _noise(self, new: NewRows, data: Any, weights: Any) -> Variance:
         """The residual variance of new rows."""
         with np.errstate(divide="ignore"):
             variance = self.sigma**2 / self._new_weights(new, data, weights)
-        return Spread(variance, self._log_variance_slopes()[:, None] * np.nan_to_num(variance, posinf=0))
+        return Variance(variance, self._log_variance_slopes()[:, None] * np.nan_to_num(variance, posinf=0))
 
     def _log_variance_slopes(self) -> np.ndarray:
         """The slopes of log σ² along the directions of `Uncertainty.slopes`."""
@@ -276,22 +276,22 @@ class Fit(Printable):
         self,
         new: NewRows,
         mean: np.ndarray,
-        spread: Spread | None,
+        variance: Variance | None,
         level: float,
         adjust: str,
         dimensions: int | None = None,
     ) -> Any:
-        """The means, with intervals if they have a `spread`. By default each row adds a dimension to a band."""
+        """The means, with intervals if they have a `variance`. By default each row adds a dimension to a band."""
         if not (estimable := self._basis.estimable(new.x)).all():
             warn(
                 f"The prediction is NaN for row {listing(new.index[new.complete][~estimable], 5)}: it is not "
                 f"estimable, since it depends on the aliased {listing(self.aliased)}."
             )
             mean = np.where(estimable, mean, np.nan)
-        if spread is None:
-            return pd.Series(new.spread(mean), new.index, name="fit")
-        se, count = np.where(estimable, np.sqrt(spread.variance), np.nan), max(len(mean), 1)
-        df = spread.df(self._uncertainty.scale_df)
+        if variance is None:
+            return pd.Series(new.with_missing(mean), new.index, name="fit")
+        se, count = np.where(estimable, np.sqrt(variance.value), np.nan), max(len(mean), 1)
+        df = variance.df(self._uncertainty.scale_df)
         multiplier = t_multiplier(level, df)
         if adjust in ("bonferroni", "sidak"):
             multiplier = t_multiplier(level_of_each(level, count, adjust), df)
@@ -299,7 +299,7 @@ class Fit(Printable):
             dimensions = dimensions or count
             multiplier = np.sqrt(dimensions * f_quantile(level, dimensions, df))
         table = np.column_stack([mean, se, mean - multiplier * se, mean + multiplier * se])
-        return pd.DataFrame(new.spread(table), new.index, ["fit", "se", "lower", "upper"])
+        return pd.DataFrame(new.with_missing(table), new.index, ["fit", "se", "lower", "upper"])
 
     def _orthonormal(self) -> np.ndarray:
         """Q of √w X."""

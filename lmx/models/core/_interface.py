@@ -9,7 +9,7 @@ import importlib
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,6 @@ from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from ._folds import Folds, HeldOut
-
-if TYPE_CHECKING:
-    from ..families._family import Distribution
 
 
 class Part:
@@ -86,7 +83,7 @@ class Refitting(Part, ABC):
         return scores
 
 
-class LeastSquares(Part, ABC):
+class SumsOfSquares(Part, ABC):
     """One variance, and so exact F tests on sums of squares."""
 
     @property
@@ -118,10 +115,10 @@ class Residuals(Part, ABC):
 
 
 class IndependentErrors(Part):
-    """Given any group effects, the rows are independent. They can trade places, and be left out singly."""
+    """Given any random effects, the rows are independent. They can trade places, and be left out singly."""
 
 
-class GroupEffects(Part, ABC):
+class RandomEffects(Part, ABC):
     """Random terms. The fit then has `ranef` and `ranef_se`."""
 
     @abstractmethod
@@ -137,13 +134,13 @@ class RowDeletion(NamedTuple):
     """For each row, with all variance parameters but σ held at their estimates."""
 
     leverage: np.ndarray
-    room: np.ndarray  # the variance of its residual over σ²: 1 − leverage, for independent rows
+    residual_variance: np.ndarray  # the variance of its residual over σ²: 1 − leverage, for independent rows
     residuals: np.ndarray
-    pull_on_own_fit: np.ndarray  # the root of the leverage, for independent rows
+    own_fit_change: np.ndarray  # the root of the leverage, for independent rows
 
 
-class Levers(NamedTuple):
-    """Deleting row i lowers the effects by `rows[i]` × its residual / its room."""
+class Sensitivity(NamedTuple):
+    """Deleting row i lowers the effects by `rows[i]` × its residual / its `residual_variance`."""
 
     rows: np.ndarray  # [n, rank]
     unscaled: np.ndarray  # the effects' covariance over σ²
@@ -160,7 +157,7 @@ class Deletion(Part, ABC):
         """The root mean square of the residuals, and its df."""
         return self.fit.sigma, self.fit._uncertainty.scale_df
 
-    def own_statistics(self, sigma_without: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    def own_statistics(self, sigma_without: np.ndarray, residual_variance: np.ndarray) -> tuple[np.ndarray, ...] | None:
         """Standardised, studentised and Pearson's residuals, where they are not those of normal errors."""
         return None
 
@@ -169,12 +166,12 @@ class Deletion(Part, ABC):
         return self.fit._design.weights
 
     @abstractmethod
-    def levers(self) -> Levers:
-        """Each row's hold on the effects."""
+    def sensitivity(self) -> Sensitivity:
+        """How each row moves the effects."""
 
     def leverage_on_effects(self) -> np.ndarray:
-        """The squared length of each row's lever, in the effects' standard errors."""
-        rows, unscaled = self.levers()
+        """The squared length of each row's sensitivity, in the effects' standard errors."""
+        rows, unscaled = self.sensitivity()
         return np.einsum("ij,ji->i", rows, np.linalg.solve(unscaled, rows.T))
 
     @abstractmethod
@@ -220,7 +217,7 @@ class Replicates(Part, ABC):
 
     @abstractmethod
     def responses(self, key: np.ndarray, held: bool = False) -> RowSource:
-        """Draws from the fit, on the scale of its design's y; about its group effects' modes, if `held`."""
+        """Draws from the fit, on the scale of its design's y; about its random effects' modes, if `held`."""
 
     def shown(self, y: np.ndarray) -> np.ndarray:
         """Responses `[b, n]` as the user speaks of them."""
@@ -228,7 +225,7 @@ class Replicates(Part, ABC):
 
     @abstractmethod
     def refit_given(self, options: Options) -> Job:
-        """Refit to responses `[b, n]`, as the user speaks of them. These are the items. NaN is a gap."""
+        """Refit to responses `[b, n]`, as the user speaks of them. These are the items. NaN is missing."""
 
     @abstractmethod
     def contrasts_given(self, rows: np.ndarray, options: Options) -> Job:
@@ -259,46 +256,20 @@ class Replicates(Part, ABC):
         return np.sqrt(self.fit._uncertainty.classical.variance(self.fit._basis.to_coef_or_nan))
 
 
-class Generalised(Part, ABC):
-    """A response with a family and a link. The fit then has `deviance`, `dispersion` and their residuals."""
+class Deviance(Protocol):
+    """A family's loss."""
 
     @property
-    @abstractmethod
-    def distribution(self) -> "Distribution":
-        """The family and the link."""
+    def deviance_name(self) -> str: ...
 
-    @property
-    @abstractmethod
-    def by_deviance(self) -> bool:
-        """Whether the dispersion is Pearson's, so that differences of deviance over it are tested by F."""
-
-    @property
-    @abstractmethod
-    def counts_cases(self) -> bool:
-        """Whether each row stands for as many like cases as its weight says."""
-
-    @abstractmethod
-    def is_drawable(self) -> bool:
-        """Whether the fit describes a distribution that responses can be drawn from."""
-
-    @abstractmethod
-    def working_residuals(self) -> np.ndarray:
-        """The residuals on the link's scale, to first order."""
-
-    @abstractmethod
-    def discrepancies(self) -> np.ndarray:
-        """Pearson's statistic, and the counts of zeros seen and expected."""
-
-    @abstractmethod
-    def drawn_discrepancies(self, key: np.ndarray, options: Options) -> Job:
-        """The same `[b, 3]` for the refit of each drawn response; NaN if that failed."""
+    def held_out_deviance(self, y: np.ndarray, means: np.ndarray) -> np.ndarray: ...
 
 
 class Validation(Part, ABC):
     """Predict rows that were held out. A path has many `values`, and a fit counts as one."""
 
     values: pd.Index | None = None
-    distribution: "Distribution | None" = None  # whose deviance takes the place of the squared error
+    family: Deviance | None = None  # whose deviance takes the place of the squared error
     counts_cases = False  # whether each row stands for as many like cases as its weight says
 
     @property
@@ -313,12 +284,12 @@ class Validation(Part, ABC):
     @property
     def loss_name(self) -> str:
         """Rivals must agree on it."""
-        return self.distribution.loss_name if self.distribution else "squared error"
+        return f"{self.family.deviance_name} deviance" if self.family else "squared error"
 
     def loss(self, y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """What is averaged, for responses `[n, 1]` and predictions `[n, values]`."""
-        if self.distribution:
-            return self.distribution.held_out_deviance(y, predicted)
+        if self.family:
+            return self.family.held_out_deviance(y, predicted)
         errors = predicted - y
         return np.square(errors, out=errors)
 
@@ -358,7 +329,7 @@ Rise = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Profiling(Part, ABC):
-    """The likelihood of a fit by ML, with one parameter held."""
+    """The likelihood of a fit by ML, with one parameter fixed."""
 
     @abstractmethod
     def estimates(self) -> pd.Series:

@@ -1,4 +1,4 @@
-"""The part that cluster-robust covariances need: a model's working covariance V, with any group effects in it."""
+"""The part that cluster-robust covariances need: a model's working covariance V, with any random effects in it."""
 
 from abc import ABC, abstractmethod
 

@@ -1,4 +1,4 @@
-"""Given responses of a model with normal errors: their gaps, and which way each must be refitted."""
+"""Given responses of a model with normal errors: their missing values, and which way each must be refitted."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ def solve_normal_equations(gram: np.ndarray, cross: np.ndarray) -> Solved:
 
 
 class Filled(NamedTuple):
-    """Weighted responses `[b, n]`, whose gaps hold their own least-squares fit, and so have no residual."""
+    """Weighted responses `[b, n]`, whose missing values hold their own least-squares fit, and so have no residual."""
 
     y: np.ndarray
     is_kept: np.ndarray
@@ -38,7 +38,7 @@ class Filled(NamedTuple):
 
 
 def filled(q: np.ndarray, y: np.ndarray) -> Filled:
-    """From the orthonormal X, and responses with NaN at their gaps. One with an infinity keeps no row."""
+    """From the orthonormal X, and responses with NaN where missing. One with an infinity keeps no row."""
     is_kept, rank = ~np.isnan(y) & ~np.isinf(y).any(1, keepdims=True), q.shape[1]
     y, gram = np.where(is_kept, y, 0), np.zeros((len(y), rank, rank))
     for rows in np.array_split(np.arange(len(q)), len(q) * rank**2 // _BLOCK_DOUBLES + 1):

@@ -20,7 +20,7 @@ class NormalReplicates(Replicates, ABC):
 
     @abstractmethod
     def draw_rows(self, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray, held: bool = False) -> RowSource:
-        """The fit's noise about `mean`, with its group effects unless `held`; each row is then scaled."""
+        """The fit's noise about `mean`, with its random effects unless `held`; each row is then scaled."""
 
     @abstractmethod
     def refit_rows(self, rows: RowSource, options: Options) -> Job:
@@ -32,7 +32,7 @@ class NormalReplicates(Replicates, ABC):
 
     @abstractmethod
     def given(self, options: Options, rows: np.ndarray | None) -> Job:
-        """A job on weighted responses `[b, n]` that lack the fit's own fixed part, and may have gaps.
+        """A job on weighted responses `[b, n]` that lack the fit's own fixed part, and may have missing values.
 
         It gives the `Contrasts` of the `rows`, or without them an `Outcome`.
         """

@@ -11,21 +11,21 @@ from ...runtime._sizes import padded
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class Variance:
     """Estimated variances, and how they move with the parameters other than sigma."""
 
-    variance: np.ndarray  # [rows]
+    value: np.ndarray  # [rows]
     slopes: np.ndarray  # [directions, rows], along independent directions that are one standard error long
 
-    def __add__(self, other: "Spread") -> "Spread":
-        shape = max(len(self.slopes), len(other.slopes)), len(self.variance)
-        return Spread(self.variance + other.variance, padded(self.slopes, shape) + padded(other.slopes, shape))
+    def __add__(self, other: "Variance") -> "Variance":
+        shape = max(len(self.slopes), len(other.slopes)), len(self.value)
+        return Variance(self.value + other.value, padded(self.slopes, shape) + padded(other.slopes, shape))
 
     def df(self, scale_df: float) -> np.ndarray:
         """Satterthwaite's df, 2 v² / Var(v), where sigma alone would give `scale_df`."""
         if not len(self.slopes):
-            return np.full(len(self.variance), scale_df if scale_df > 0 else np.nan, float)
-        return satterthwaite_df(self.variance, self.slopes, scale_df)
+            return np.full(len(self.value), scale_df if scale_df > 0 else np.nan, float)
+        return satterthwaite_df(self.value, self.slopes, scale_df)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +61,15 @@ class Uncertainty:
         """The variance of each function."""
         return np.maximum(np.einsum("ij,ij->i", rows @ self.matrix, rows), 0)
 
-    def spread(self, rows: np.ndarray) -> Spread:
+    def variance_with_slopes(self, rows: np.ndarray) -> Variance:
         """The variance of each function, and how well it is known."""
         matrices = () if self.slopes is None else self.slopes
         slopes = [np.einsum("ij,ij->i", rows @ matrix, rows) for matrix in matrices]
-        return Spread(self.variance(rows), np.reshape(slopes, (len(matrices), len(rows))))
+        return Variance(self.variance(rows), np.reshape(slopes, (len(matrices), len(rows))))
 
     def df(self, rows: np.ndarray) -> np.ndarray:
         """Satterthwaite's df for each function."""
-        return self.spread(rows).df(self.scale_df)
+        return self.variance_with_slopes(rows).df(self.scale_df)
 
     def joint(self, rows: np.ndarray) -> tuple[float, float]:
         """The factor on the Wald F of independent rows, and its denominator df (Fai and Cornelius)."""

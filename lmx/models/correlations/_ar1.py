@@ -9,7 +9,7 @@ from ..._errors import LmxError
 from ...formula._design import Design
 from ...kernels.gls._correlations import Autoregressive
 from ...runtime._sizes import bucket, padded
-from ._bound import BoundCorrelation, Family, Structure
+from ._bound import BoundCorrelation, Form, Structure
 from ._times import times_within
 
 
@@ -49,10 +49,8 @@ class AR1(Structure):
             unit = 1 / np.median(lags)
             distinct, start = distinct * unit, -np.log(-np.log(np.clip(guess, 0.1, 0.95)))
         kernel = Autoregressive(previous, kind, distinct, counts.astype(float), order)
-        family = Family("ARMA", (1, 0), times)
-        return BoundAutoregressive(
-            kernel, groups, np.array([start]), np.array([2.0 * len(lags)]), ["phi"], family, unit
-        )
+        form = Form("ARMA", (1, 0), times)
+        return BoundAutoregressive(kernel, groups, np.array([start]), np.array([2.0 * len(lags)]), ["phi"], form, unit)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import LmxError, check_count
 from ...formula._design import Design
 from ...kernels.gls._arma import Arma
-from ._bound import BoundCorrelation, Family, Structure
+from ._bound import BoundCorrelation, Form, Structure
 from ._times import BoundByVisit, find_visits, lag_one_correlation, times_within, whole_steps
 
 
@@ -52,7 +52,7 @@ class ARMA(Structure):
             Arma(find_visits(groups, steps, steps.max() + 1), p, q),
             np.full(p + q, 2.0 * np.sum(steps > 0)),
         )
-        return BoundArma(kernel, groups, start, curvature, names, Family("ARMA", (p, q), times.values), limits=limits)
+        return BoundArma(kernel, groups, start, curvature, names, Form("ARMA", (p, q), times.values), limits=limits)
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,7 @@ def groups_of(design: Design, group: Any, argument: str = "group") -> np.ndarray
     return cell_codes(codes if design.copies is None else [design.copies, *codes])
 
 
-class Family(NamedTuple):
+class Form(NamedTuple):
     """Where a structure stands among the others. It is a special case of those of its `kind` that are no smaller."""
 
     kind: str
@@ -57,7 +57,7 @@ class BoundCorrelation:
     start: np.ndarray
     curvature: np.ndarray  # the criterion's, roughly, along each parameter
     names: list[str]
-    family: Family
+    form: Form
     # For parameters that do not each rise with one of the kernel's: their least and greatest values.
     limits: list[tuple[float, float]] | None = field(default=None, kw_only=True)
     unseen: tuple[str, ...] = field(default=(), kw_only=True)  # those that no pair of rows informs
@@ -80,7 +80,7 @@ class BoundCorrelation:
 
     def within(self, other: "BoundCorrelation") -> bool:
         """Whether this is a special case of the other."""
-        mine, theirs = self.family, other.family
+        mine, theirs = self.form, other.form
         if mine.kind == "none":
             return theirs.kind != "known"
         if self.groups is None or other.groups is None or not _same_groups(self.groups, other.groups):

@@ -45,7 +45,7 @@ class Request:
 
     @property
     def columns(self) -> list[str]:
-        """Those that it names. A gap in one drops the row."""
+        """Those that it names. A missing value in one drops the row."""
         return [*(self.correlation._columns() if self.correlation else []), *(item.column for item in self.variances)]
 
     def bind(self, design: Design, residuals: np.ndarray, usual_groups: np.ndarray | None = None) -> "ErrorModel":
@@ -112,7 +112,7 @@ class ErrorModel(Space):
         return np.exp(self.log_sd @ x[self.first :])
 
     def new_log_sd(self, table: Table, new: NewRows) -> np.ndarray:
-        """The columns that the variance functions' parameters multiply, for new rows; NaN at a gap."""
+        """The columns that the variance functions' parameters multiply, for new rows; NaN where missing."""
         blocks = [np.zeros((len(new.x), 0))]
         for variance in self.variances:
             column = table[variance.column][new.complete]
@@ -159,7 +159,7 @@ class ErrorModel(Space):
     def within(self, other: "ErrorModel | None") -> bool:
         """Whether this is a special case of the other's covariance; None stands for σ²I."""
         if other is None:
-            return self.correlation.family.kind == "none" and not self.variances
+            return self.correlation.form.kind == "none" and not self.variances
         span = np.column_stack([np.ones(len(other.log_sd)), other.log_sd])
         rest = self.log_sd - span @ np.linalg.lstsq(span, self.log_sd)[0]
         return self.correlation.within(other.correlation) and np.allclose(rest, 0)

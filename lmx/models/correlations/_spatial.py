@@ -12,7 +12,7 @@ from ...formula._encoder import require_finite
 from ...formula._table import as_numbers
 from ...kernels.gls._patterned import ByDistance, Patterned
 from ...runtime._memory import require_memory
-from ._bound import BoundCorrelation, Family, Structure, names_in
+from ._bound import BoundCorrelation, Form, Structure, names_in
 from ._times import BoundByVisit, find_visits
 
 _NUGGET_START = 0.5
@@ -69,7 +69,7 @@ class _Spatial(Structure):
             np.array([0, _NUGGET_START][:size]),
             np.full(size, design.n / 4),
             ["range", "nugget"][:size],
-            Family(f"{kind} {self._smoothness}", (size,), points),
+            Form(f"{kind} {self._smoothness}", (size,), points),
             limits=[(1e-6 * unit, np.inf), (0, 1)][:size],
         )
 

@@ -12,7 +12,7 @@ from ...formula._dates import as_dates, is_evenly_spaced
 from ...formula._design import Design
 from ...formula._encoder import require_finite
 from ...formula._table import Text, as_numbers
-from ...kernels.gls._visits import Shuffle, Visits, shuffle_for
+from ...kernels.gls._visits import Reordering, Visits, shuffle_for
 from ...runtime._memory import require_memory
 from ...runtime._sizes import bucket, padded
 from ._bound import BoundCorrelation
@@ -119,7 +119,7 @@ def find_visits(groups: np.ndarray, visit: np.ndarray, count: int, keys: np.ndar
     is_seen[visit, pattern[groups]] = 1
     pattern = padded(pattern.astype(np.int32), [bucket(size, steps=8)])
     place = (visit * len(pattern) + groups).astype(np.int32)
-    return Visits(Shuffle(np.zeros(0, np.int32), place), pattern, is_seen, np.zeros(is_seen.shape[1]))
+    return Visits(Reordering(np.zeros(0, np.int32), place), pattern, is_seen, np.zeros(is_seen.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ class BoundVariance(NamedTuple):
 
     column: str
     factor: Factor | None  # None for a power or an exponent
-    spread: float = 1.0
+    sd: float = 1.0
     is_power: bool = True
 
     @property
@@ -36,11 +36,11 @@ class BoundVariance(NamedTuple):
         """The columns that its parameters multiply."""
         if self.factor is not None:
             return 1.0 * (self.factor.codes(column)[:, None] == np.arange(1, len(self.factor.levels)))
-        return (_log_size if self.is_power else as_numbers)(column, self.column)[:, None] / self.spread
+        return (_log_size if self.is_power else as_numbers)(column, self.column)[:, None] / self.sd
 
     def value(self, x: np.ndarray) -> np.ndarray:
         """The reported parameters."""
-        return x / self.spread if self.factor is None else np.exp(x)
+        return x / self.sd if self.factor is None else np.exp(x)
 
 
 def _log_size(column: Column, name: str) -> np.ndarray:
@@ -101,10 +101,10 @@ class VarPower:
     column: str
 
     def _bind(self, design: Design) -> BoundVariance:
-        spread = float(_log_size(design.column(self.column, "column"), self.column).std())
-        if spread < 1e-12:
+        sd = float(_log_size(design.column(self.column, "column"), self.column).std())
+        if sd < 1e-12:
             raise LmxError(f"VarPower needs '{self.column}' to vary.")
-        return BoundVariance(self.column, None, spread)
+        return BoundVariance(self.column, None, sd)
 
 
 @dataclass(frozen=True)

@@ -9,24 +9,24 @@ import pandas as pd
 
 from ..._errors import LmxError, check_choice, listing, warn
 from ...formula._design import NewRows
+from ...kernels.laplace._criterion import phi_curvatures
 from ...report._render import Part, number
 from ..core._distributions import level_of_each
 from ..core._fit import Fit, check_prediction, quartiles
 from ..core._uncertainty import Uncertainty
-from ..families._family import Distribution
+from ..families._family import Family, trials_of
+from ..families._response import case_counts
+from ._curvatures import row_curvatures
 from ._predictive import predictive_limits
-from ._problem import Model, model_about
-from ._scoring import Scoring
+from ._problem import LaplaceProblem, problem_about
 from ._separation import Separation
-
-_RELATIVE_STEP = 1e-4
 
 
 def informative_weights(
-    distribution: Distribution, weights: np.ndarray, eta: np.ndarray, spread: float, separation: Separation | None
+    family: Family, weights: np.ndarray, eta: np.ndarray, phi: float, separation: Separation | None
 ) -> np.ndarray:
     """The rows' information about η. Separated rows get that of an ordinary one, to keep a search's units sane."""
-    working = distribution.working_weights(eta, spread)
+    working = family.working_weights(eta, phi)
     return weights * (working if separation is None else np.where(separation.rows, 0.25, working))
 
 
@@ -37,20 +37,20 @@ class GeneralisedFit(Fit):
     maker: ClassVar[str] = "glm"
     _parts_module: ClassVar[str] = "lmx.models.generalised._parts"
     converged: bool
-    _distribution: Distribution
-    _eta: np.ndarray  # with any group effects
-    _spread: float  # a negative binomial's 1 / shape, or else the dispersion
+    _family: Family
+    _eta: np.ndarray  # with any random effects
+    _phi: float  # the family's own parameter
     _separation: Separation | None
 
     @property
     def family(self) -> str:
         """The family's name."""
-        return self._distribution.name
+        return self._family.name
 
     @property
     def link(self) -> str:
         """The link's name."""
-        return self._distribution.link.name
+        return self._family.link.name
 
     @property
     def dispersion(self) -> float:
@@ -64,7 +64,7 @@ class GeneralisedFit(Fit):
 
     @property
     def fitted(self) -> pd.Series:
-        """The fitted means, offsets and group effects included. A binomial one is a probability."""
+        """The fitted means, offsets and random effects included. A binomial one is a probability."""
         return self._by_row(self._means, "fitted")
 
     @property
@@ -83,14 +83,14 @@ class GeneralisedFit(Fit):
         return pd.DataFrame({"estimate": self._variance_estimates, "se": np.linalg.norm(self._variance_root(), axis=1)})
 
     def _options(self) -> dict[str, Any]:
-        return {"family": self.family, "link": self.link}
+        return {"family": type(self._family), "link": self.link}
 
     def _variance_root(self) -> np.ndarray:
         se = np.full(len(self._variance_estimates), np.nan)
-        if self._distribution.has_shape and self._spread:
-            scoring, step = Scoring(self._design, self._distribution), _RELATIVE_STEP * self._spread
-            below, above = (scoring.spread_score(self._eta, self._spread + change) for change in (-step, step))
-            se[:] = np.sqrt(2 * step / (below - above)) / self._spread**2
+        if self._family.parameter and self._family.has_shape and self._phi:
+            design, power = self._design, self._family.parameter.power
+            information = design.weights @ row_curvatures(phi_curvatures, self._family, design.y, self._eta, self._phi)
+            se[:] = abs(power) * self._phi ** (power - 1) / np.sqrt(information)
         return se[:, None]
 
     def predict(
@@ -108,7 +108,7 @@ class GeneralisedFit(Fit):
         Parameters
         ----------
         data : table, optional
-            New rows; by default the fitted ones. A row with a gap gets NaN.
+            New rows; by default the fitted ones. A row with a missing value gets NaN.
         interval : {None, "confidence", "prediction"}
             A confidence interval is made on the link's scale and carried over. A prediction interval holds
             quantiles of a new response, given the uncertainty of its mean.
@@ -128,8 +128,8 @@ class GeneralisedFit(Fit):
         """
         self._check_prediction(interval, weights, adjust, scale)
         new = self._encode(data)
-        spread = self._uncertainty.spread(self._basis.coordinates(new.x)) if interval else None
-        on_link = self._prediction(new, new.x @ self._coef + new.offset, spread, level, adjust, self.rank)
+        variance = self._uncertainty.variance_with_slopes(self._basis.coordinates(new.x)) if interval else None
+        on_link = self._prediction(new, new.x @ self._coef + new.offset, variance, level, adjust, self.rank)
         return self._on_scale(on_link, new, data, interval, level, weights, adjust, scale)
 
     def _check_prediction(self, interval: Any, weights: Any, adjust: Any, scale: Any) -> None:
@@ -137,7 +137,7 @@ class GeneralisedFit(Fit):
         check_choice("scale", scale, ("response", "link"))
         if interval == "prediction" and (scale == "link" or adjust == "scheffe"):
             raise LmxError("A prediction interval takes only scale='response', and not adjust='scheffe'.")
-        if interval == "prediction" and self._distribution.is_quasi:
+        if interval == "prediction" and not self._family.has_likelihood:
             raise LmxError(f"The {self.family} family has no distribution, and so no prediction interval.")
 
     def _on_scale(
@@ -145,27 +145,27 @@ class GeneralisedFit(Fit):
     ) -> Any:
         if scale == "link":
             return on_link
-        distribution = self._distribution
+        family = self._family
         with np.errstate(all="ignore"):
             if interval is None:
-                return pd.Series(possible_means(distribution, on_link), on_link.index, name="fit")
-            table = through_link(distribution, on_link.rename(columns={"fit": "estimate"}))
+                return pd.Series(possible_means(family, on_link), on_link.index, name="fit")
+            table = through_link(family, on_link.rename(columns={"fit": "estimate"}))
             if interval == "prediction":
                 tail = (1 - level_of_each(level, 1 if adjust == "none" else max(len(new.x), 1), adjust)) / 2
                 eta, se = (on_link[name].to_numpy()[new.complete] for name in ("fit", "se"))
                 sizes = self._new_sizes(new, data, weights)
-                limits = predictive_limits(distribution, eta, se, sizes, self._spread, self._uncertainty.scale_df, tail)
-                table[["se", "lower", "upper"]] = np.where(table[["estimate"]].isna(), np.nan, new.spread(limits))
+                limits = predictive_limits(family, eta, se, sizes, self._phi, self._uncertainty.scale_df, tail)
+                table[["se", "lower", "upper"]] = np.where(table[["estimate"]].isna(), np.nan, new.with_missing(limits))
         return table.rename(columns={"estimate": "fit"})
 
     def _new_sizes(self, new: NewRows, data: Any, weights: Any) -> np.ndarray:
         """The new rows' trials or precisions."""
-        distribution, trials = self._distribution, self._distribution.trials(self._design)
+        family, trials = self._family, trials_of(self._design)
         if trials is not None and weights is None:
             if data is not None and np.any(trials != 1):
                 raise LmxError("A prediction interval needs the new rows' trials. Pass them as weights=.")
             return trials if data is None else np.ones(len(new.x))
-        if distribution.is_binomial or distribution.has_dispersion:
+        if family.has_trials or family.has_dispersion:
             return self._new_weights(new, data, weights)
         if weights is not None:
             raise LmxError(f"A {self.family} count has no weight. Give its exposure by an offset.")
@@ -173,61 +173,60 @@ class GeneralisedFit(Fit):
 
     @cached_property
     def _means(self) -> np.ndarray:
-        return self._distribution.mean(self._eta)
+        return self._family.mean(self._eta)
 
     def _residuals(self) -> np.ndarray:
         return self._design.y - self._means
 
     def _deviance_residuals(self) -> np.ndarray:
-        squares = self._design.weights * self._distribution.unit_deviance(self._design.y, self._eta, self._spread)
+        squares = self._design.weights * self._family.unit_deviance(self._design.y, self._eta, self._phi)
         return np.sign(self._residuals()) * np.sqrt(squares)
 
     def _pearson_residuals(self) -> np.ndarray:
-        sd = np.sqrt(self._distribution.family.variance_at(self._eta, self._spread))
+        sd = np.sqrt(self._family.variance_at(self._eta, self._phi))
         return self._residuals() * np.sqrt(self._design.weights) / sd
 
     def _working_weights(self) -> np.ndarray:
         """The rows' expected information about η, at a dispersion of one."""
-        return self._design.weights * self._distribution.working_weights(self._eta, self._spread)
+        return self._design.weights * self._family.working_weights(self._eta, self._phi)
 
     def _kenward_roger(self) -> Uncertainty:
         raise LmxError(f"Kenward and Roger's method is for normal errors, not for a fit from {self.maker}.")
 
     @cached_property
     def _variance_estimates(self) -> pd.Series:
-        if self._distribution.has_shape:
-            return pd.Series({"shape": 1 / self._spread if self._spread else np.inf})
-        return pd.Series({"sigma": self.sigma} if self._distribution.has_dispersion else {}, dtype=float)
+        own = self._family.parameter
+        return pd.Series({own.name: own.reported(self._phi)} if own else {}, dtype=float)
 
     @cached_property
-    def _search_point(self) -> tuple[Model, np.ndarray]:
+    def _search_point(self) -> tuple[LaplaceProblem, np.ndarray]:
         """The model as the driver sees it, and the fit's parameters there."""
-        design, distribution = self._design, self._distribution
-        weights = informative_weights(distribution, design.weights, self._eta, self._spread, self._separation)
-        if distribution.has_dispersion:
+        design, family = self._design, self._family
+        weights = informative_weights(family, design.weights, self._eta, self._phi, self._separation)
+        if family.has_dispersion:
             weights = weights * design.n / max(self.deviance, 1e-300)
-        return model_about(design, distribution, self._basis, self._effects, self._spread, weights)
+        return problem_about(design, family, self._basis, self._effects, self._phi, weights)
 
     def _heading(self) -> np.ndarray:
         if self._separation is None:
             return np.zeros(len(self._estimates()))
-        model, x = self._search_point
-        return model.heading(self._separation, x)
+        problem, x = self._search_point
+        return problem.heading(self._separation, x)
 
     @cached_property
     def _case_counts(self) -> np.ndarray | None:
-        return self._distribution.case_counts(self._design.y, self._design.weights, self._design.trials)
+        return case_counts(self._family, self._design.y, self._design.weights, self._design.trials)
 
     def _start(self) -> tuple[np.ndarray, np.ndarray]:
         """Where refits begin, and the inverse Hessian that they assume."""
-        model, x = self._search_point
-        return model.lifted(x), model.rough_inverse_hessian(model.lifted(x))
+        problem, x = self._search_point
+        return problem.lifted(x), problem.rough_inverse_hessian(problem.lifted(x))
 
     def _opening(self, title: str) -> list[Part]:
         parts: list[Part] = [title, f"Family: {self.family} ({self.link} link)", f"Formula: {self.formula}"]
         if outcomes := [] if self._design.outcomes is None else list(self._design.outcomes):
             parts.append(f"Success: {outcomes[1]}, against {outcomes[0]}")
-        if not self._distribution.is_quasi:
+        if self._family.has_likelihood:
             parts.append(f"Log-likelihood: {self.loglik:.1f}, AIC: {self.aic:.1f}, BIC: {self.bic:.1f}")
         return parts
 
@@ -235,13 +234,16 @@ class GeneralisedFit(Fit):
         tests = "z tests" if np.isinf(self._uncertainty.scale_df) else f"t tests on {self.df_resid} df"
         columns = ["estimate", "se", *(["df"] if self._uncertainty.label else []), "statistic", "p_value"]
         parts = self._coefficient_parts(f"{heading} ({self._uncertainty.label or tests})", columns)
-        if self._distribution.has_dispersion:
+        if self._family.has_dispersion:
             parts.append(f"Dispersion: {number(self.dispersion)}")
-        if self._distribution.has_shape and self._spread:
-            shape, se = self.varcomp.loc["shape"]
+        if self._family.has_shape and self._phi:
+            shape, se = self.varcomp.iloc[-1]
             parts.append(f"Shape: {number(shape)} (se {number(se)})")
-        elif self._distribution.has_shape:
-            parts.append("Shape: infinite. The counts are not overdispersed, so this is the Poisson fit.")
+        elif self._family.has_shape:
+            parts.append(
+                f"Shape: infinite. The counts are not overdispersed, "
+                f"so this is the {self._family.deviance_name.title()} fit."
+            )
         if self._separation:
             parts.append(self._separation.message(self._design, self._basis))
         elif not self.converged:
@@ -258,30 +260,30 @@ class GeneralisedFit(Fit):
         ]
 
 
-def possible_means(distribution: Distribution, eta: pd.Series) -> np.ndarray:
+def possible_means(family: Family, eta: pd.Series) -> np.ndarray:
     """The means, with NaN and a warning where the link gives none that the family can have."""
     with np.errstate(all="ignore"):
-        means, (low, high) = distribution.mean(eta.to_numpy()), distribution.family.limits
-    is_beyond = (distribution.family.edge * eta.to_numpy() < 0) | (means < low) | (means > high)
+        means, (low, high) = family.mean(eta.to_numpy()), family.limits
+    is_beyond = (family.edge * eta.to_numpy() < 0) | (means < low) | (means > high)
     if is_beyond.any():
         warn(
-            f"The mean is NaN for row {listing(eta.index[is_beyond], 5)}: under the {distribution.link.name} link, its "
-            f"linear predictor gives none that the {distribution.name} family can have. Try a log or logit link."
+            f"The mean is NaN for row {listing(eta.index[is_beyond], 5)}: under the {family.link.name} link, its "
+            f"linear predictor gives none that the {family.name} family can have. Try a log or logit link."
         )
     return np.where(is_beyond, np.nan, means)
 
 
-def through_link(distribution: Distribution, table: pd.DataFrame) -> pd.DataFrame:
+def through_link(family: Family, table: pd.DataFrame) -> pd.DataFrame:
     """A table's `estimate se lower upper`, taken from the link's scale to the mean's."""
-    link, result = distribution.link, table.copy()
+    link, result = family.link, table.copy()
     eta, limits = table["estimate"].to_numpy(), table[["lower", "upper"]].to_numpy()
-    if distribution.family.edge or link.name in ("sqrt", "inverse"):  # an interval that crosses zero ends there
+    if family.edge or link.breaks_at_zero:  # an interval that crosses zero ends there
         limits = np.where(eta[:, None] * limits < 0, np.copysign(0.0, eta[:, None]), limits)
     with np.errstate(all="ignore"):
         result["estimate"], result["se"] = (
-            possible_means(distribution, table["estimate"]),
+            possible_means(family, table["estimate"]),
             table["se"] * np.abs(link.slope(eta)),
         )
-        result[["lower", "upper"]] = np.clip(np.sort(link.mean(limits), axis=1), *distribution.family.limits)
+        result[["lower", "upper"]] = np.clip(np.sort(link.mean(limits), axis=1), *family.limits)
     result.loc[result["estimate"].isna(), ["se", "lower", "upper"]] = np.nan
     return result

@@ -9,9 +9,11 @@ from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...runtime._threads import blas_threads_for
 from ..core._uncertainty import Uncertainty
-from ..families._family import Distribution
+from ..families._family import Family
+from ..families._named import family_named
+from ..families._response import family_design
 from ._fit import GeneralisedFit
-from ._scoring import Scoring
+from ._scoring import FisherScoring
 from ._separation import NO_INFORMATION
 
 
@@ -35,7 +37,7 @@ def glm(
         As in R. A binomial response is 0 or 1, a truth value, a factor whose second level is a success,
         `cbind(successes, failures)`, or a proportion with its trials as `weights`.
     data : table
-        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
+        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a missing value are dropped.
     family : str
         "binomial", "poisson", "negative_binomial", "gamma", "gaussian", "quasibinomial" or "quasipoisson".
     link : str, optional
@@ -67,11 +69,13 @@ def glm(
     >>> fit.coef.round(2).to_dict()
     {'Intercept': 12.04, 'wt': -4.02}
     """
-    distribution = Distribution.named(family, link)
-    design = distribution.design(formula, data, weights, contrasts, functions, offset, subset)
+    chosen = family_named(family, link)
+    design = family_design(
+        chosen, formula, data, weights=weights, contrasts=contrasts, functions=functions, offset=offset, subset=subset
+    )
     if design.formula.random:
         raise LmxError(f"glm cannot fit the random term {design.formula.random[0].text()}. Use glmer.")
-    return announced(fit_generalised(design, distribution))
+    return announced(fit_generalised(design, chosen))
 
 
 def announced(fit: GeneralisedFit) -> Any:
@@ -79,33 +83,31 @@ def announced(fit: GeneralisedFit) -> Any:
     if fit._separation:
         warn(fit._separation.message(fit._design, fit._basis))
     elif not fit.converged:
-        cause = f"Under the {fit.link} link a mean may be at the edge of its range. " * bool(
-            fit._distribution.family.edge
-        )
+        cause = f"Under the {fit.link} link a mean may be at the edge of its range. " * bool(fit._family.edge)
         warn(f"'{fit.formula}' did not converge. {cause}Simplify the model, or try another link.")
     return fit
 
 
-def fit_generalised(design: Design, distribution: Distribution) -> GeneralisedFit:
+def fit_generalised(design: Design, family: Family) -> GeneralisedFit:
     """Fit a design, in silence."""
     with blas_threads_for(design.x.shape):
-        return _fit(Scoring(design, distribution))
+        return _fit(FisherScoring(design, family))
 
 
-def _fit(scoring: Scoring) -> GeneralisedFit:
-    design, distribution, basis = scoring.design, scoring.distribution, scoring.basis
-    effects, eta, spread, converged, separation = scoring.fit()
+def _fit(scoring: FisherScoring) -> GeneralisedFit:
+    design, family, basis = scoring.design, scoring.family, scoring.basis
+    effects, eta, phi, converged, separation = scoring.fit()
     dispersion, df = 1.0, np.inf
-    if distribution.has_dispersion:
-        means, df = distribution.mean(eta), int(np.count_nonzero(design.weights)) - basis.rank
-        pearson = design.weights @ ((design.y - means) ** 2 / distribution.family.variance_at(eta, spread))
-        dispersion = spread = pearson / df if df else np.nan
-        deviance = design.weights @ distribution.unit_deviance(design.y, eta)
-        constants = design.weights @ distribution.family.constant(design.y, None)
-        loglik = distribution.loglik_of_deviance(deviance, constants, design.weights)
+    if family.has_dispersion:
+        means, df = family.mean(eta), int(np.count_nonzero(design.weights)) - basis.rank
+        pearson = design.weights @ ((design.y - means) ** 2 / family.variance_at(eta, phi))
+        dispersion = phi = pearson / df if df else np.nan
+        deviance = design.weights @ family.unit_deviance(design.y, eta)
+        constants = design.weights @ family.constant(design.y, None)
+        loglik = family.loglik_of_deviance(deviance, constants, design.weights)
     else:
-        loglik = distribution.loglik(design, eta, spread)
-    working = distribution.working_weights(eta, spread)
+        loglik = family.loglik(design, eta, phi)
+    working = family.working_weights(eta, phi)
     if separation:
         working = np.where(separation.rows, 1 / NO_INFORMATION, working)
     values, vectors = np.linalg.eigh(scoring.information(design.weights * working))
@@ -119,8 +121,8 @@ def _fit(scoring: Scoring) -> GeneralisedFit:
         sigma=float(np.sqrt(dispersion)),
         loglik=float(loglik),
         converged=converged,
-        _distribution=distribution,
+        _family=family,
         _eta=eta,
-        _spread=float(spread),
+        _phi=float(phi),
         _separation=separation,
     )

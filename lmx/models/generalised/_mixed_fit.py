@@ -10,35 +10,37 @@ import pandas as pd
 
 from ..._errors import check_choice
 from ...driver._optimum import Optimum
+from ...kernels.laplace._criterion import observed_curvatures
 from ...report._render import Part
 from ..core._fit import quartiles
-from ..core._uncertainty import Spread
-from ..random._grouped import GroupedFit, for_each_effect, group_part
+from ..core._uncertainty import Variance
+from ..random._grouped import GroupedFit, for_each_effect, random_part
 from ..random.crossing._conditional import Conditional
+from ._curvatures import row_curvatures
 from ._fit import GeneralisedFit
-from ._problem import Model
+from ._problem import LaplaceProblem
 
 _FEW_TRIALS, _LARGE_SD = 15, 1.5  # in a group, and on the link's scale: Laplace's approximation is then poor
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
-    """What `glmer` returns. Group effects and their covariances are on the link's scale."""
+    """What `glmer` returns. Random effects and their covariances are on the link's scale."""
 
     maker: ClassVar[str] = "glmer"
     _parts_module: ClassVar[str] = "lmx.models.generalised._mixed_parts"
-    _model: Model
+    _problem: LaplaceProblem
     _optimum: Optimum
 
     @property
     def nodes(self) -> int:
         """The points of quadrature; 1 for Laplace's approximation."""
-        return self._model.nodes
+        return self._problem.nodes
 
     @property
     def singular(self) -> bool:
         """Whether a covariance is on its boundary: a variance of 0, or a correlation of ±1."""
-        return bool(self._model.parameters.singular(self._theta).any())
+        return bool(self._problem.parameters.singular(self._theta).any())
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"nodes": self.nodes}
@@ -47,19 +49,17 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
         """Here the coefficients and the variances are correlated."""
         if self._separation:
             return super()._estimates_root()
-        effects = self._model.to_effects @ self._optimum.spread[self._model.first_effect :]
+        effects = self._problem.to_effects @ self._optimum.covariance_root[self._problem.first_effect :]
         return np.vstack([self._basis.to_coef_or_nan @ effects, self._variance_root()])
 
     def _variance_root(self) -> np.ndarray:
-        model, x, estimates = self._model, self._optimum.x, self._variance_estimates
-        first = model.variances
+        problem, x, estimates = self._problem, self._optimum.x, self._variance_estimates
+        first = problem.variances
         jacobian = np.zeros((len(estimates), len(x)))
-        jacobian[:first, :first] = model.parameters.jacobian(self._theta, 1.0)
-        if self._distribution.has_shape:
-            jacobian[first, first] = -2 * estimates.iloc[-1] / x[first] if x[first] else np.nan
-        elif model.spread is not None:
-            jacobian[first, first] = estimates.iloc[-1] * model.spread.step / 2
-        root = jacobian @ self._optimum.spread
+        jacobian[:first, :first] = problem.parameters.jacobian(self._theta, 1.0)
+        if problem.phi is not None and self._family.parameter:
+            jacobian[first, first] = estimates.iloc[-1] * self._family.parameter.power * problem.phi.log_slope(x[first])
+        root = jacobian @ self._optimum.covariance_root
         return np.nan * root if self._optimum.flat else root
 
     @property
@@ -76,7 +76,7 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
     @property
     def ranef_se(self) -> dict[str, pd.DataFrame]:
         """Their conditional standard deviations, given the fixed effects and the covariances."""
-        variances = for_each_effect(self._model.parameters, self._conditional_variance)
+        variances = for_each_effect(self._problem.parameters, self._conditional_variance)
         return self._by_level([np.sqrt(each) for each in variances])
 
     def predict(
@@ -114,22 +114,22 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
             return super().predict(data, interval, level, weights, adjust, scale=scale)
         self._check_prediction(interval, weights, adjust, scale)
         new, z, codes = self._locate(data, included, interval == "prediction", new_groups)
-        eta = new.x @ self._coef + new.offset + group_part(z, codes, self._modes)
-        spread = Spread(self._prediction_variance(z, codes, new.x), np.zeros((0, len(eta)))) if interval else None
-        on_link = self._prediction(new, eta, spread, level, adjust)
+        eta = new.x @ self._coef + new.offset + random_part(z, codes, self._modes)
+        variance = Variance(self._prediction_variance(z, codes, new.x), np.zeros((0, len(eta)))) if interval else None
+        on_link = self._prediction(new, eta, variance, level, adjust)
         return self._on_scale(on_link, new, data, interval, level, weights, adjust, scale)
 
     def _prediction_variance(self, z: list[np.ndarray], codes: list[np.ndarray], x: np.ndarray) -> np.ndarray:
         """That given the parameters, plus what their own errors add through the coefficients and the modes."""
-        model, optimum, rows = self._model, self._optimum, self._basis.coordinates(x)
+        problem, optimum, rows = self._problem, self._optimum, self._basis.coordinates(x)
         parts = zip(z, codes, self._roots, strict=True)
         total = self._conditional_variance(z, codes)
         total += sum(np.sum((columns @ root) ** 2, 1) * (groups < 0) for columns, groups, root in parts)
-        for direction in optimum.spread.T:
-            by_root = model.group_effects(direction, optimum.estimates.u)
-            by_mode = model.group_effects(optimum.x, direction @ optimum.slopes.u)
-            fixed = rows @ model.to_effects @ direction[model.first_effect :]
-            total += (fixed + group_part(z, codes, by_root) + group_part(z, codes, by_mode)) ** 2
+        for direction in optimum.covariance_root.T:
+            by_root = problem.random_effects(direction, optimum.estimates.u)
+            by_mode = problem.random_effects(optimum.x, direction @ optimum.slopes.u)
+            fixed = rows @ problem.to_effects @ direction[problem.first_effect :]
+            total += (fixed + random_part(z, codes, by_root) + random_part(z, codes, by_mode)) ** 2
         if self._separation:
             total += self._uncertainty.variance(rows @ self._separation.directions @ self._separation.directions.T)
         return total
@@ -138,47 +138,47 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
         return self._conditional.variance(*self._loadings(self._conditional, z, codes))
 
     def _loadings(self, given: Conditional, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> Any:
-        return given.loadings([own @ w for own, w in zip(z, self._model.parameters.whitening, strict=True)], codes)
+        return given.loadings([own @ w for own, w in zip(z, self._problem.parameters.whitening, strict=True)], codes)
 
     @cached_property
     def _conditional(self) -> Conditional:
         """Under the observed curvature, as in the Laplace term."""
-        curvatures = self._distribution.observed_curvatures(self._design.y, self._eta, self._spread)
-        return self._model.conditional(self._optimum.x, self._design.weights * curvatures)
+        curvatures = row_curvatures(observed_curvatures, self._family, self._design.y, self._eta, self._phi)
+        return self._problem.conditional(self._optimum.x, self._design.weights * curvatures)
 
     @property
     def _theta(self) -> np.ndarray:
-        return self._optimum.x[: self._model.variances]
+        return self._optimum.x[: self._problem.variances]
 
     @cached_property
     def _roots(self) -> list[np.ndarray]:
-        return self._model.parameters.roots(self._theta)
+        return self._problem.parameters.roots(self._theta)
 
     @cached_property
     def _modes(self) -> list[np.ndarray]:
-        return self._model.group_effects(self._optimum.x, self._optimum.estimates.u)
+        return self._problem.random_effects(self._optimum.x, self._optimum.estimates.u)
 
     @cached_property
     def _variance_estimates(self) -> pd.Series:
-        return pd.Series(self._model.components(self._optimum.x), self._model.names)
+        return pd.Series(self._problem.components(self._optimum.x), self._problem.names)
 
     @cached_property
-    def _search_point(self) -> tuple[Model, np.ndarray]:
+    def _search_point(self) -> tuple[LaplaceProblem, np.ndarray]:
         """Refits begin at the optimum that this fit chose, and look for no other."""
-        assert self._model.covariances is not None
-        return replace(self._model, covariances=replace(self._model.covariances, uneven=False)), self._optimum.x
+        assert self._problem.covariances is not None
+        return replace(self._problem, covariances=replace(self._problem.covariances, uneven=False)), self._optimum.x
 
     def _start(self) -> tuple[np.ndarray, np.ndarray]:
         optimum = self._optimum
-        if self.converged and not optimum.flat and np.array_equal(self._model.lifted(optimum.x), optimum.x):
+        if self.converged and not optimum.flat and np.array_equal(self._problem.lifted(optimum.x), optimum.x):
             return optimum.x, optimum.inverse_hessian
         return super()._start()
 
     def _advice(self) -> list[Part]:
         design, (grouping, *others) = self._design, self._design.groupings
-        if self.nodes > 1 or others or grouping.z.shape[1] > 1 or self._distribution.has_dispersion:
+        if self.nodes > 1 or others or grouping.z.shape[1] > 1 or self._family.has_dispersion:
             return []
-        counts = design.weights * (1 if self._distribution.is_binomial else design.y)
+        counts = design.weights * (1 if self._family.has_trials else design.y)
         sd = np.sqrt(np.mean((grouping.z @ self._roots[0]) ** 2))
         if np.median(np.bincount(grouping.codes, counts)) >= _FEW_TRIALS or sd < _LARGE_SD:
             return []
@@ -186,7 +186,7 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
 
     def _parts(self) -> list[Part]:
         method = "Laplace's approximation" if self.nodes == 1 else f"adaptive quadrature, {self.nodes} nodes"
-        parameters, estimates = self._model.parameters, self._variance_estimates.to_numpy()
+        parameters, estimates = self._problem.parameters, self._variance_estimates.to_numpy()
         flat = ["The data do not determine all variance parameters: other values fit equally well."]
         return [
             *self._opening(f"Generalised linear mixed model fit by maximum likelihood ({method})"),

@@ -7,7 +7,7 @@ import numpy as np
 from ...formula._design import Design
 from ...kernels.linear._least_squares import hat_matrix, leverages
 from ..core._fit import Fit
-from ..core._interface import GroupEffects
+from ..core._interface import RandomEffects
 from ..core._marginal import Marginal
 from ..random._columns import by_row
 from ..random.crossing._conditional import Conditional
@@ -21,26 +21,26 @@ class GeneralisedMixedRefitting(GeneralisedRefitting):
     fit: GeneralisedMixedFit
 
     def in_silence(self, design: Design) -> GeneralisedMixedFit:
-        return fit_generalised_mixed(design, self.fit._distribution, self.fit.nodes)
+        return fit_generalised_mixed(design, self.fit._family, self.fit.nodes)
 
     def refit(self, design: Design) -> GeneralisedMixedFit:
         return announced_mixed(self.in_silence(design))
 
 
-class GeneralisedGroupEffects(GroupEffects):
+class GeneralisedRandomEffects(RandomEffects):
     fit: GeneralisedMixedFit
 
     def with_random_terms(self, design: Design) -> Fit:
         if design.groupings:
             return GeneralisedMixedRefitting(self.fit).refit(design)
-        return announced(fit_generalised(design, self.fit._distribution))
+        return announced(fit_generalised(design, self.fit._family))
 
     def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
         from ..random._modes import conditional_modes  # SciPy's sparse solvers are slow to import
 
         design = self.fit._design
         y = responses if design.trials is None else responses / design.trials
-        return conditional_modes(design, y, values, self.fit._distribution)
+        return conditional_modes(design, y, values, self.fit._family)
 
 
 class GeneralisedMixedDeletion(GeneralisedDeletion):
@@ -50,7 +50,7 @@ class GeneralisedMixedDeletion(GeneralisedDeletion):
 
     @cached_property
     def _conditional(self) -> Conditional:
-        return self.fit._model.conditional(self.fit._optimum.x, self.row_weights() / self.fit.dispersion)
+        return self.fit._problem.conditional(self.fit._optimum.x, self.row_weights() / self.fit.dispersion)
 
     @cached_property
     def _loadings(self) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +58,7 @@ class GeneralisedMixedDeletion(GeneralisedDeletion):
         return self.fit._loadings(self._conditional, [g.z * scale for g in groupings], [g.codes for g in groupings])
 
     def _by_groups(self, columns: np.ndarray) -> np.ndarray:
-        """What the group effects alone would fit of weighted columns."""
+        """What the random effects alone would fit of weighted columns."""
         unknowns, weights = self._loadings
         scale = np.sqrt(self.row_weights() / self.fit.dispersion)[:, None]
         solved = self._conditional.solve(self._conditional.onto_effects(columns * scale))
@@ -77,5 +77,5 @@ class GeneralisedMixedDeletion(GeneralisedDeletion):
         return hat_matrix(self._whitened[0], is_root=True) + self._by_groups(np.eye(self.fit.nobs))
 
 
-PARTS = [GeneralisedMixedRefitting, GeneralisedGroupEffects, GeneralisedMixedDeletion]
+PARTS = [GeneralisedMixedRefitting, GeneralisedRandomEffects, GeneralisedMixedDeletion]
 WITHOUT = [Marginal]

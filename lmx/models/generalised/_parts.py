@@ -11,9 +11,10 @@ from ...formula._encoder import Encoder
 from ...kernels.linear._least_squares import hat_matrix, leverages
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from ..core._interface import Deletion, Generalised, Levers, Refitting, RowDeletion, Score
+from ..core._interface import Deletion, Refitting, RowDeletion, Score, Sensitivity
 from ..core._marginal import Marginal
-from ..families._family import Distribution
+from ..families._family import Family
+from ..families._part import Generalised
 from ._fit import GeneralisedFit
 from ._glm import announced, fit_generalised
 from ._profile import GeneralisedProfiling
@@ -26,12 +27,12 @@ class GeneralisedResponse(Generalised):
     fit: GeneralisedFit
 
     @property
-    def distribution(self) -> Distribution:
-        return self.fit._distribution
+    def family(self) -> Family:
+        return self.fit._family
 
     @property
     def by_deviance(self) -> bool:
-        return self.distribution.has_dispersion and not self.fit._design.groupings
+        return self.family.has_dispersion and not self.fit._design.groupings
 
     @property
     def counts_cases(self) -> bool:
@@ -45,12 +46,12 @@ class GeneralisedResponse(Generalised):
         return not self.counts_cases
 
     def working_residuals(self) -> np.ndarray:
-        return self.distribution.working_residuals(self.fit._design.y, self.fit._eta)
+        return self.family.working_residuals(self.fit._design.y, self.fit._eta)
 
     def discrepancies(self) -> np.ndarray:
         fit, design = self.fit, self.fit._design
         with np.errstate(all="ignore"):
-            chances = np.exp(design.weights * self.distribution.family.kernel(0 * design.y, fit._eta, fit._spread))
+            chances = np.exp(design.weights * self.family.kernel(0 * design.y, fit._eta, fit._phi))
         return np.array([np.sum(fit._pearson_residuals() ** 2), np.sum(design.y == 0), chances.sum()])
 
     def drawn_discrepancies(self, key: np.ndarray, options: Options) -> Job:
@@ -62,7 +63,7 @@ class GeneralisedRefitting(Refitting):
     fit: GeneralisedFit
 
     def in_silence(self, design: Design) -> GeneralisedFit:
-        return fit_generalised(design, self.fit._distribution)
+        return fit_generalised(design, self.fit._family)
 
     def refit(self, design: Design) -> GeneralisedFit:
         return announced(self.in_silence(design))
@@ -74,17 +75,11 @@ class GeneralisedRefitting(Refitting):
 
     @property
     def maximum(self) -> float:
-        """R puts a gamma glm's dispersion at the mean deviance, where a mixed model has it at its best."""
+        """R puts a glm's dispersion at the mean deviance, where a mixed model has it at its best."""
         fit = self.fit
-        if fit.family != "gamma" or fit._design.groupings:
-            return fit.loglik
-        from scipy.optimize import minimize_scalar
-
-        guess = np.log(fit.deviance / fit._design.weights.sum())
-        found = minimize_scalar(
-            lambda x: -fit._distribution.loglik(fit._design, fit._eta, np.exp(x)), (guess - 0.1, guess)
-        )
-        return -float(found.fun)
+        if fit._family.has_likelihood and GeneralisedResponse(fit).by_deviance:
+            return fit._family.loglik_at_best_dispersion(fit._design, fit._eta, fit.deviance)
+        return fit.loglik
 
     def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:
         def score(fit: GeneralisedFit) -> Score:
@@ -125,17 +120,23 @@ class GeneralisedDeletion(Deletion):
         df = self.fit.df_resid
         return float(np.sqrt(self.fit.deviance / df)) if df else np.nan, df
 
-    def own_statistics(self, sigma_without: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, ...]:
+    def own_statistics(self, sigma_without: np.ndarray, residual_variance: np.ndarray) -> tuple[np.ndarray, ...]:
         fit = self.fit
         deviance, pearson = fit._deviance_residuals(), fit._pearson_residuals()
-        studentized = np.sign(deviance) * np.sqrt(deviance**2 + (1 - room) * pearson**2 / room)
-        if fit._distribution.has_dispersion:
+        studentized = np.sign(deviance) * np.sqrt(
+            deviance**2 + (1 - residual_variance) * pearson**2 / residual_variance
+        )
+        if fit._family.has_dispersion:
             studentized /= sigma_without
-        return deviance / (fit.sigma * np.sqrt(room)), studentized, pearson / (fit.sigma * np.sqrt(room))
+        return (
+            deviance / (fit.sigma * np.sqrt(residual_variance)),
+            studentized,
+            pearson / (fit.sigma * np.sqrt(residual_variance)),
+        )
 
-    def levers(self) -> Levers:
+    def sensitivity(self) -> Sensitivity:
         q, root = self._whitened
-        return Levers(q @ root.T, root @ root.T)
+        return Sensitivity(q @ root.T, root @ root.T)
 
     def hat_matrix(self) -> np.ndarray:
         return hat_matrix(self._whitened[0], is_root=True)
@@ -150,7 +151,7 @@ class WorkingModel(Marginal):
     def _gains(self) -> np.ndarray:
         """What takes a row's residual to its score."""
         fit = self.fit
-        return (fit._design.weights * fit._distribution.family.canonical_slope(fit._eta, fit._spread))[:, None]
+        return (fit._design.weights * fit._family.canonical_slope(fit._eta, fit._phi))[:, None]
 
     @cached_property
     def _slopes(self) -> np.ndarray:

@@ -7,20 +7,22 @@ import numpy as np
 
 from ...driver._task import Task
 from ...formula._design import Design
-from ...kernels.laplace._criterion import LaplaceDesign, LaplaceResponse, Spread, laplace_criterion
+from ...kernels.laplace._criterion import LaplaceDesign, LaplaceResponse, laplace_criterion
 from ...kernels.laplace._lanes import LaidOut, laid_out
 from ...kernels.sampling._rows import RowSource
 from ...runtime._sizes import bucket, padded
 from ..core._basis import Basis
-from ..families._family import Distribution
+from ..families._family import Family, trials_of
+from ..families._own_parameter import Exponentiated, Squared
 from ..random._covariances import NEGLIGIBLE, Parameters
 from ..random._leading import CovariancesFirst, elimination_work
 from ..random._space import MixedSpace
 from ..random.crossing._conditional import Conditional
-from ..random.crossing._layout import Layout
+from ..random.crossing._layout import CrossingLayout
 from ._separation import Separation
 
-# The optimiser takes zero for a boundary, and limits a step by the parameters' size. So free ones begin here.
+# The optimiser treats a parameter near zero as a standard deviation on its boundary, and limits each step by the
+# parameters' size. So those that have no boundary are shifted, and begin at this value in place of zero.
 ORIGIN = 5.0
 _EXACT_MODES, _CLOSE_MODES = 1e-15, 1e-7  # Newton's decrement before the last step
 _DOUBLES_A_ROW = 8
@@ -28,64 +30,61 @@ _WORTH_TWO_PROGRAMS = 2e6
 
 
 @dataclass(frozen=True, eq=False)
-class Model(CovariancesFirst):
-    """The parameters are the covariances', the spread's if it is free, and the fixed effects'."""
+class LaplaceProblem(CovariancesFirst):
+    """The parameters are the covariances', φ's if it is free, and the fixed effects'."""
 
     design: Design
-    distribution: Distribution
+    family: Family
     basis: Basis
-    layouts: dict[bool, Layout]  # by whether they are tight
+    layouts: dict[bool, CrossingLayout]  # by whether they are tight
     nodes: int
-    spread: Spread | None
+    phi: Squared | Exponentiated | None
     centre: np.ndarray  # the effects at the origin
     to_effects: np.ndarray  # from the parameters, in which they have about unit variance
 
     @property
     def first_effect(self) -> int:
         """The position of the fixed effects' parameters."""
-        return self.variances + (self.spread is not None)
+        return self.variances + (self.phi is not None)
 
     @property
     def by_deviance(self) -> bool:
         """Whether the dispersion is Pearson's, and no parameter."""
-        return self.distribution.has_dispersion and self.spread is None
+        return self.family.has_dispersion and self.phi is None
 
     @property
     def names(self) -> list[str]:
         """Those of the reported parameters after the coefficients."""
         names = self.parameters.names(self.design.groupings) if self.covariances else []
-        if self.distribution.has_shape:
-            return [*names, "shape"]
-        return [*names, "sigma"] if self.distribution.has_dispersion else names
+        return [*names, self.family.parameter.name] if self.family.parameter else names
 
     def effects(self, x: np.ndarray) -> np.ndarray:
         """`[..., d]` to `[..., rank]`."""
         return self.centre + (x[..., self.first_effect :] - ORIGIN) @ self.to_effects.T
 
-    def spread_at(self, x: np.ndarray) -> np.ndarray:
-        """The family's spread, or one where it has none that is free."""
-        if self.spread is None:
+    def phi_at(self, x: np.ndarray) -> np.ndarray:
+        """The family's own parameter, or one if that is not free."""
+        if self.phi is None:
             return np.ones(x.shape[:-1])
-        return self.spread.at(self.distribution.family, x[..., self.variances])
+        return self.phi.at(x[..., self.variances])
 
     def components(self, x: np.ndarray) -> np.ndarray:
         """The `names`' values, but for a dispersion that is Pearson's."""
         x, parts = self.snapped(x), [x[..., :0]]
         if self.covariances:
             parts.append(self.parameters.components(x[..., : self.variances], np.ones(x.shape[:-1])))
-        if self.spread is not None:
-            with np.errstate(divide="ignore"):
-                parts.append(self.spread_at(x)[..., None] ** (-1.0 if self.distribution.has_shape else 0.5))
+        if self.phi is not None and self.family.parameter:
+            parts.append(self.family.parameter.reported(self.phi_at(x))[..., None])
         return np.concatenate(parts, axis=-1)
 
     def is_singular(self, x: np.ndarray) -> np.ndarray:
         """Whether a covariance is on its boundary, or a shape infinite."""
         found = super().is_singular(x)
-        return found | (np.abs(x[..., self.variances]) < NEGLIGIBLE) if self.distribution.has_shape else found
+        return found | (np.abs(x[..., self.variances]) < NEGLIGIBLE) if self.family.has_shape else found
 
     def lifted(self, x: np.ndarray) -> np.ndarray:
         x = super().lifted(x)
-        if self.distribution.has_shape:
+        if self.family.has_shape:
             x[self.variances] = max(abs(x[self.variances]), 1.0)
         return x
 
@@ -93,14 +92,14 @@ class Model(CovariancesFirst):
         diagonal, first = np.full(len(x), 0.5), self.variances
         if self.covariances:
             diagonal[:first] = np.diag(self.covariances.rough_inverse_hessian(x[:first]))
-        if self.distribution.has_shape:
+        if self.family.has_shape:
             size = max(x[first] ** 2, 1)
             diagonal[first] = (1 + size * np.sqrt(2 / self.design.n)) ** 2 / (8 * size)
         return np.diag(diagonal)
 
     def snapped(self, x: np.ndarray) -> np.ndarray:
         x = super().snapped(x)
-        if self.distribution.has_shape:
+        if self.family.has_shape:
             x[..., self.variances] *= np.abs(x[..., self.variances]) >= NEGLIGIBLE
         return x
 
@@ -125,10 +124,10 @@ class Model(CovariancesFirst):
             fixed=padded(fixed[layout.row.ravel()], (layout.row.size, width)),
             weights=layout.placed(self.design.weights, as_weights=True),
             crossing=crossing,
-            spread=self.spread,
+            phi=self.phi,
             nodes=_gauss_hermite(self.nodes) if self.nodes > 1 else None,
             tolerance=np.float64(_CLOSE_MODES if order < 2 else _EXACT_MODES * (1 + self._size * 1e-6)),
-            family=self.distribution.family,
+            family=self.family,
             by_deviance=self.by_deviance,
             order=order,
         )
@@ -137,8 +136,8 @@ class Model(CovariancesFirst):
     def _size(self) -> float:
         """About the sum of the sizes of the criterion's terms, in which a row counts for one."""
         design = self.design
-        if self.distribution.name in ("gamma", "gaussian"):
-            return design.n * (1 if self.spread is None else 1 + 0.01 / float(self.spread.unit))
+        if not self.family.is_discrete:
+            return design.n * (1 if self.phi is None else 1 + 0.01 / float(self.phi.unit))
         counts = np.maximum(design.y, 1)
         return design.n + float(design.weights @ (counts * (1 + np.log(counts)))) / 50
 
@@ -155,7 +154,7 @@ class Model(CovariancesFirst):
 
     def source(self, rows: RowSource | None, is_batch: bool = True) -> LaidOut:
         """Lays out responses for the criterion."""
-        layout, trials = self.layouts[is_batch], self.distribution.trials(self.design)
+        layout, trials = self.layouts[is_batch], trials_of(self.design)
         return LaidOut(rows, layout.row, None if trials is None else layout.placed(trials))
 
     def own_response(self, design: LaplaceDesign, is_batch: bool) -> LaplaceResponse:
@@ -179,7 +178,7 @@ class Model(CovariancesFirst):
         return np.append(separation.heading(self.basis, self.effects(x)), others)
 
     def group_sd(self, x: np.ndarray) -> np.ndarray:
-        """The root mean square that the group effects add to a row's η, for each point `[..., d]`."""
+        """The root mean square that the random effects add to a row's η, for each point `[..., d]`."""
         theta = x[..., : self.variances]
         return np.sqrt(np.einsum("...i,...i->...", theta @ self._group_moments, theta))
 
@@ -191,7 +190,7 @@ class Model(CovariancesFirst):
             total += np.tensordot(pattern, np.tensordot(z.T @ z / len(z), pattern, 1), ([0, 1], [0, 1]))
         return total
 
-    def group_effects(self, x: np.ndarray, u: np.ndarray, is_batch: bool = False) -> list[np.ndarray]:
+    def random_effects(self, x: np.ndarray, u: np.ndarray, is_batch: bool = False) -> list[np.ndarray]:
         """Each factor's effects `[groups, k]`, in the formula's order and the data's units."""
         return self.layouts[is_batch].effects(self.parameters.roots(x[: self.variances]), u)
 
@@ -201,39 +200,40 @@ def _gauss_hermite(count: int) -> np.ndarray:
     return np.column_stack([points, np.log(weights / weights.sum()) + points**2 / 2])
 
 
-def model_about(
+def problem_about(
     design: Design,
-    distribution: Distribution,
+    family: Family,
     basis: Basis,
     effects: np.ndarray,
-    spread: float,
+    phi: float,
     weights: np.ndarray,
     covariances: tuple[Parameters, np.ndarray] | None = None,
     nodes: int = 1,
-) -> tuple[Model, np.ndarray]:
+) -> tuple[LaplaceProblem, np.ndarray]:
     """The model whose parameters are unit-free near these values, and the point that they are.
 
     `weights` are the rows' information about η there. `covariances` are the parameters and their values.
     """
-    layouts = {is_tight: Layout(design.groupings, design.n, is_tight) for is_tight in (False, True)}
-    space, start, own_spread = None, [], None
+    layouts = {is_tight: CrossingLayout(design.groupings, design.n, is_tight) for is_tight in (False, True)}
+    coordinate: Squared | Exponentiated | None = None
+    space, start = None, []
     if covariances is not None:
         space, start = MixedSpace(covariances[0], tuple(layouts[False].order), uneven=False), list(covariances[1])
-    if distribution.has_shape:
-        means = distribution.mean(basis.coordinates(design.x) @ effects + design.offset)
-        own_spread = Spread(np.sqrt(2 / max(design.weights @ means**2, 1e-2)), np.float64(0))
-        start.append(np.sqrt(spread / own_spread.unit))
-    elif distribution.has_dispersion and covariances is not None:
+    if family.has_shape:
+        means = family.mean(basis.coordinates(design.x) @ effects + design.offset)
+        coordinate = Squared(np.sqrt(2 / max(design.weights @ means**2, 1e-2)))
+        start.append(coordinate.of(phi))
+    elif family.has_dispersion and covariances is not None:
         step = np.sqrt(2 / design.weights.sum())
-        own_spread = Spread(spread * np.exp(-step * ORIGIN), step)
+        coordinate = Exponentiated(phi * np.exp(-step * ORIGIN), step)
         start.append(ORIGIN)
     x = np.append(start, np.full(basis.rank, ORIGIN))
-    model = Model(space, design, distribution, basis, layouts, nodes, own_spread, effects, np.eye(basis.rank))
-    weighted = model.columns * weights[:, None]
-    information = weighted.T @ model.columns
+    problem = LaplaceProblem(space, design, family, basis, layouts, nodes, coordinate, effects, np.eye(basis.rank))
+    weighted = problem.columns * weights[:, None]
+    information = weighted.T @ problem.columns
     if covariances is not None:
-        conditional = model.conditional(x, weights)
+        conditional = problem.conditional(x, weights)
         onto = conditional.onto_effects(weighted)
         information = information * (1 + 1e-10) - onto.T @ conditional.solve(onto)
     values, vectors = np.linalg.eigh(information)
-    return replace(model, to_effects=vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))), x
+    return replace(problem, to_effects=vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))), x

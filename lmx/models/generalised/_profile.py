@@ -11,8 +11,8 @@ from ...driver._task import Space
 from ...kernels.linear._constrained import Restricted, Restriction
 from ...kernels.optimise._lanes import Start
 from ..core._interface import Profiling, Rise
-from ..likelihood._profile import HeldLanes, Holding
-from ..random._constraints import CovarianceHolds
+from ..likelihood._profile import ConstrainedLanes, Constraint
+from ..random._constraints import CovarianceConstrainer
 from ._fit import GeneralisedFit
 from ._problem import ORIGIN
 
@@ -24,36 +24,36 @@ class GeneralisedProfiling(Profiling):
 
     def __init__(self, fit: GeneralisedFit) -> None:
         super().__init__(fit)
-        self.model, self.x = fit._search_point
+        self.problem, self.x = fit._search_point
 
     @cached_property
-    def holds(self) -> CovarianceHolds:
-        return CovarianceHolds(self.model.parameters, self.x[: self.model.variances], 1.0)
+    def constrainer(self) -> CovarianceConstrainer:
+        return CovarianceConstrainer(self.problem.parameters, self.x[: self.problem.variances], 1.0)
 
     def estimates(self) -> pd.Series:
         estimates = self.fit._estimates()
-        return estimates.iloc[:-1] if self.model.by_deviance else estimates
+        return estimates.iloc[:-1] if self.problem.by_deviance else estimates
 
     def reciprocals(self) -> list[int]:
-        return [len(self.estimates()) - 1] if self.model.distribution.has_shape else []
+        return [len(self.estimates()) - 1] if self.problem.family.has_shape else []
 
     def coefficient_steps(self) -> np.ndarray:
         """Those of the search's own units, which stay sane under separation."""
-        return np.linalg.norm(self.fit._basis.to_coef_or_nan @ self.model.to_effects, axis=1)
+        return np.linalg.norm(self.fit._basis.to_coef_or_nan @ self.problem.to_effects, axis=1)
 
     def variance_limits(self) -> list[tuple[float, float, float]]:
-        fit, model, limits = self.fit, self.model, []
-        for component, (estimate, se) in enumerate(fit.varcomp.to_numpy()[: model.variances]):
-            low, high, step = self.holds.limits(component)
+        fit, problem, limits = self.fit, self.problem, []
+        for component, (estimate, se) in enumerate(fit.varcomp.to_numpy()[: problem.variances]):
+            low, high, step = self.constrainer.limits(component)
             limits.append((low, high, se if 0 < se < abs(estimate) else step))
-        if model.spread is None:
+        if problem.phi is None:
             return limits
-        if model.distribution.has_shape:
-            return [*limits, (0, np.inf, float(model.spread.unit) + fit._spread / np.sqrt(fit.nobs))]
+        if problem.family.has_shape:
+            return [*limits, (0, np.inf, float(problem.phi.unit) + fit._phi / np.sqrt(fit.nobs))]
         return limits + super().variance_limits()
 
     def rise(self) -> Rise:
-        fit, lanes = self.fit, _Rise(self)
+        fit, lanes = self.fit, _LaplaceProfile(self)
         lost = np.sign(fit._heading())
 
         def rise(which: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -64,51 +64,53 @@ class GeneralisedProfiling(Profiling):
                 rises[~is_onward] = lanes(which[~is_onward], values[~is_onward])
             return (
                 np.expm1(np.minimum(rises / fit.nobs, 100)) * fit.deviance / fit.dispersion
-                if self.model.by_deviance
+                if self.problem.by_deviance
                 else rises
             )
 
         return rise
 
 
-class _Rise(HeldLanes):
+class _LaplaceProfile(ConstrainedLanes):
     def __init__(self, profiling: GeneralisedProfiling) -> None:
-        self.profiling, model = profiling, profiling.model
-        design = model.kernel_design(is_batch=True, order=1)
+        self.profiling, problem = profiling, profiling.problem
+        design = problem.kernel_design(is_batch=True, order=1)
         if design.crossing is not None:
-            design = replace(design, crossing=design.crossing.with_patterns(profiling.holds.patterns(model.order)))
-        response, plain = model.own_response(design, is_batch=True), model.task(design)
+            design = replace(
+                design, crossing=design.crossing.with_patterns(profiling.constrainer.patterns(problem.order))
+            )
+        response, plain = problem.own_response(design, is_batch=True), problem.task(design)
         self.modes = response.u[:, 0]
         task = replace(plain, criterion=Restricted(plain.criterion), design=(design, response), space=Space(), slots=0)
         super().__init__(task, len(profiling.x), profiling.estimates().index)
 
-    def _covariances(self, component: int, value: float) -> Holding:
+    def _covariances(self, component: int, value: float) -> Constraint:
         profiling, empty = self.profiling, np.zeros(0)
-        if not profiling.model.variances:
-            return Holding(np.zeros((0, 0)), empty, empty.astype(bool), [empty], empty)
-        is_held = 0 <= component < profiling.model.variances
-        return profiling.holds.hold(component, value) if is_held else profiling.holds.free()
+        if not profiling.problem.variances:
+            return Constraint(np.zeros((0, 0)), empty, empty.astype(bool), [empty], empty)
+        is_fixed = 0 <= component < profiling.problem.variances
+        return profiling.constrainer.fix(component, value) if is_fixed else profiling.constrainer.free()
 
     def _lanes_for(self, which: int, value: float) -> list[tuple[Restriction, Start]]:
-        model, fit = self.profiling.model, self.profiling.fit
-        x, first, coefficients = model.lifted(self.profiling.x), model.variances, len(fit._coef)
-        holding, rest = self._covariances(which - coefficients, value), x[first:]
-        linear, constant, effects = np.eye(len(rest)), np.zeros(len(rest)), slice(model.first_effect - first, None)
+        problem, fit = self.profiling.problem, self.profiling.fit
+        x, first, coefficients = problem.lifted(self.profiling.x), problem.variances, len(fit._coef)
+        constraint, rest = self._covariances(which - coefficients, value), x[first:]
+        linear, constant, effects = np.eye(len(rest)), np.zeros(len(rest)), slice(problem.first_effect - first, None)
         if 0 <= which < coefficients:
-            contrast = fit._basis.to_coef[which] @ model.to_effects
-            target = value - fit._basis.to_coef[which] @ model.centre + ORIGIN * contrast.sum()
+            contrast = fit._basis.to_coef[which] @ problem.to_effects
+            target = value - fit._basis.to_coef[which] @ problem.centre + ORIGIN * contrast.sum()
             linear[effects, effects] -= np.outer(contrast, contrast) / (contrast @ contrast)
             constant[effects] = contrast * target / (contrast @ contrast)
-        elif which == coefficients + first and model.spread is not None:
-            linear[0, 0], unit = 0, model.spread.unit
-            constant[0] = (
-                np.sqrt(value / unit) if fit._distribution.has_shape else np.log(value**2 / unit) / model.spread.step
-            )
+        elif which == coefficients + first and problem.phi is not None:
+            linear[0, 0] = 0
+            constant[0] = problem.phi.of(value if problem.family.has_shape else value**2)
         held = Restriction(
-            positive=np.append(holding.positive, np.zeros(len(rest), bool)),
-            linear=block_diag(holding.linear, linear),
-            constant=np.append(holding.constant, constant),
+            positive=np.append(constraint.positive, np.zeros(len(rest), bool)),
+            linear=block_diag(constraint.linear, linear),
+            constant=np.append(constraint.constant, constant),
             u=self.modes,
         )
-        inverse_hessian = np.diag(np.append(holding.inverse_curvature, np.diag(model.rough_inverse_hessian(x))[first:]))
-        return [(held, Start(np.append(start, rest), inverse_hessian)) for start in holding.starts]
+        inverse_hessian = np.diag(
+            np.append(constraint.inverse_curvature, np.diag(problem.rough_inverse_hessian(x))[first:])
+        )
+        return [(held, Start(np.append(start, rest), inverse_hessian)) for start in constraint.starts]

@@ -26,14 +26,15 @@ from ..core._interface import (
     part_of,
 )
 from ..core._linear_part import FitValidation, linear
-from ..random._grouped import group_part
+from ..families._family import trials_of
+from ..random._grouped import random_part
 from ._fit import GeneralisedFit
-from ._refits import Counted, Refits, drawn_rows
+from ._refits import Counted, LaplaceRefits, drawn_rows
 
 
-def refits_of(fit: GeneralisedFit, rows: RowSource | None, options: Options) -> Refits:
+def refits_of(fit: GeneralisedFit, rows: RowSource | None, options: Options) -> LaplaceRefits:
     """Searches that begin at the fit."""
-    return Refits(fit._search_point[0], fit._start(), rows, options)
+    return LaplaceRefits(fit._search_point[0], fit._start(), rows, options)
 
 
 class GeneralisedReplicates(Replicates):
@@ -44,7 +45,7 @@ class GeneralisedReplicates(Replicates):
     def __init__(self, fit: GeneralisedFit) -> None:
         super().__init__(fit)
         if not fit._design.groupings:
-            self.methods = ("case", "parametric") if fit._distribution.is_quasi else ("parametric", "case")
+            self.methods = ("case", "parametric") if not fit._family.has_likelihood else ("parametric", "case")
 
     def with_errors(self) -> "GeneralisedReplicates":
         other = copy.copy(self)
@@ -52,21 +53,21 @@ class GeneralisedReplicates(Replicates):
         return other
 
     def responses(self, key: np.ndarray, held: bool = False) -> RowSource:
-        fit, (model, x) = self.fit, self.fit._search_point
-        if held or not model.variances:
-            return drawn_rows(model, key, fit._eta, fit._spread, None)
-        return drawn_rows(model, key, linear(fit).predictor(), fit._spread, x[: model.variances])
+        fit, (problem, x) = self.fit, self.fit._search_point
+        if held or not problem.variances:
+            return drawn_rows(problem, key, fit._eta, fit._phi, None)
+        return drawn_rows(problem, key, linear(fit).predictor(), fit._phi, x[: problem.variances])
 
     def shown(self, y: np.ndarray) -> np.ndarray:
         trials = self.fit._design.trials
         return y if trials is None else np.round(y * trials)
 
-    def _given(self, refits: Refits, given: np.ndarray, is_quiet: bool = False) -> tuple[Counted, np.ndarray]:
+    def _given(self, refits: LaplaceRefits, given: np.ndarray, is_quiet: bool = False) -> tuple[Counted, np.ndarray]:
         """The items, and which responses are spoilt. The fit's own response stands in for those."""
-        design, distribution = self.fit._design, self.fit._distribution
-        y, trials = given if design.trials is None else given / design.trials, distribution.trials(design)
+        design, family = self.fit._design, self.fit._family
+        y, trials = given if design.trials is None else given / design.trials, trials_of(design)
         counts, is_spoilt = np.isfinite(y), np.isinf(y).any(1)
-        for is_bad, rule in distribution.faults(
+        for is_bad, rule in family.faults(
             np.where(counts, y, design.y), np.ones(design.n) if trials is None else trials
         ):
             if is_bad.any() and not is_quiet:
@@ -75,7 +76,7 @@ class GeneralisedReplicates(Replicates):
                 warn(f"Responses fail for a value such as {value:g} in row {listing(rows, 5)}: it {rule}.")
             is_spoilt |= is_bad.any(1)
         is_spoilt |= ~counts.any(1)
-        if distribution.has_dispersion:  # a constant has none
+        if family.has_dispersion:  # a constant has none
             is_spoilt |= np.max(y, 1, where=counts, initial=-np.inf) == np.min(y, 1, where=counts, initial=np.inf)
         return refits.counted(np.where(is_spoilt[:, None], design.y, y), counts | is_spoilt[:, None]), is_spoilt
 
@@ -103,7 +104,7 @@ class GeneralisedReplicates(Replicates):
                 is_lost[lane] |= np.linalg.norm(rows @ directions) > 1e-7 * np.linalg.norm(rows)
             dispersion, df = refits.dispersions(items, optima)
             covariance = rows @ refits.covariances(items, optima, dispersion) @ rows.T
-            result = Contrasts(refits.model.effects(optima.x) @ rows.T, covariance, df)
+            result = Contrasts(refits.problem.effects(optima.x) @ rows.T, covariance, df)
             for field in result:
                 field[is_lost | ~optima.done] = np.nan
             return result
@@ -113,7 +114,7 @@ class GeneralisedReplicates(Replicates):
     def refit_drawn(self, truth: Replicates, key: np.ndarray, options: Options) -> Job:
         return self._job(refits_of(self.fit, truth.responses(key), options))
 
-    def _job(self, refits: Refits) -> Job:
+    def _job(self, refits: LaplaceRefits) -> Job:
         return Job(lambda items: refits.outcome(items, self._with_errors), refits.lanes.pace)
 
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
@@ -147,11 +148,11 @@ class GeneralisedValidation(FitValidation):
 
     def __init__(self, fit: GeneralisedFit) -> None:
         super().__init__(fit)
-        self.distribution, self.counts_cases = fit._distribution, fit._case_counts is not None
+        self.family, self.counts_cases = fit._family, fit._case_counts is not None
 
     def held_out(self, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
         """A fold is a lane in which some rows weigh nothing, unless its training rows need a design of their own."""
-        design, model = self.fit._design, self.fit._search_point[0]
+        design, problem = self.fit._design, self.fit._search_point[0]
         refits = refits_of(self.fit, None, options.of(len(splits)))
 
         def in_lanes(numbers: np.ndarray) -> list[HeldOut]:
@@ -162,8 +163,8 @@ class GeneralisedValidation(FitValidation):
                 if lane in unseen:
                     results.append(self._alone(kept[lane]))
                     continue
-                modes = model.group_effects(x, u, is_batch=True) if design.groupings else []
-                results.append(self._predicted(design, ~kept[lane], model.predictor(x), modes, 0, not done))
+                modes = problem.random_effects(x, u, is_batch=True) if design.groupings else []
+                results.append(self._predicted(design, ~kept[lane], problem.predictor(x), modes, 0, not done))
             return results
 
         known = {split: self._alone(~folds.held_out(split)) for split in splits} if design.learns else {}
@@ -182,8 +183,8 @@ class GeneralisedValidation(FitValidation):
         self, design: Design, out: np.ndarray, fixed: np.ndarray, modes: list[np.ndarray], unseen: int, short: bool
     ) -> HeldOut:
         groupings = design.groupings
-        eta = fixed[out] + group_part([g.z[out] for g in groupings], [g.codes[out] for g in groupings], modes)
-        return HeldOut(self.fit._distribution.mean(eta)[:, None], unseen, short)
+        eta = fixed[out] + random_part([g.z[out] for g in groupings], [g.codes[out] for g in groupings], modes)
+        return HeldOut(self.fit._family.mean(eta)[:, None], unseen, short)
 
 
 class GeneralisedGroupDeletion(GroupDeletion):

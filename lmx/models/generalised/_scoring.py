@@ -1,4 +1,4 @@
-"""Fisher's scoring for one model without group effects. It runs on the host, where nothing need be compiled."""
+"""Fisher's scoring for one model without random effects. It runs on the host, where nothing need be compiled."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,9 +9,11 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._design import Design
 from ...kernels.algebra._special import slope
+from ...kernels.laplace._criterion import observed_curvatures
 from ..core._basis import Basis
-from ..families._family import Distribution
+from ..families._family import Family
 from ..linear._lm import regress_design
+from ._curvatures import row_curvatures
 from ._separation import Separation, find_separation, sides_reached
 
 _MOST_STEPS = 200
@@ -19,7 +21,7 @@ _MOST_STEPS = 200
 _FISHER_STEPS = 50
 _MOST_HALVINGS = 40
 _SETTLED, _NEARLY_SETTLED = 1e-19, 1e-9  # the deviance that a further step would gain, over the dispersion
-_LEAST_SPREAD = 1e-10  # of a negative binomial, times its mean
+_LEAST_PHI = 1e-10  # times the mean
 
 
 class Scored(NamedTuple):
@@ -27,17 +29,17 @@ class Scored(NamedTuple):
 
     effects: np.ndarray
     eta: np.ndarray
-    spread: float  # a negative binomial's 1 / shape
+    phi: float  # where the family has a shape
     converged: bool
     separation: Separation | None
 
 
 @dataclass(frozen=True, eq=False)
-class Scoring:
+class FisherScoring:
     """A design's fixed part, in the coordinates of its basis."""
 
     design: Design
-    distribution: Distribution
+    family: Family
 
     @cached_property
     def basis(self) -> Basis:
@@ -53,21 +55,21 @@ class Scoring:
         """X'WX."""
         return (self.columns.T * weights) @ self.columns
 
-    def _deviance(self, eta: np.ndarray, spread: float) -> float:
-        if not self.distribution.is_possible(eta).all():
+    def _deviance(self, eta: np.ndarray, phi: float) -> float:
+        if not self.family.is_possible(eta).all():
             return np.inf
-        return float(self.design.weights @ self.distribution.unit_deviance(self.design.y, eta, spread))
+        return float(self.design.weights @ self.family.unit_deviance(self.design.y, eta, phi))
 
     def _step(
-        self, eta: np.ndarray, spread: float, beyond: np.ndarray | float = 0.0, by_newton: bool = False
+        self, eta: np.ndarray, phi: float, beyond: np.ndarray | float = 0.0, by_newton: bool = False
     ) -> tuple[np.ndarray, float]:
         """The regression of the working residuals, plus `beyond`; and the deviance that it promises to gain."""
-        distribution, design = self.distribution, self.design
-        gain, change = design.weights * distribution.family.canonical_slope(eta, spread), distribution.link.slope(eta)
-        score = (gain * (design.y - distribution.mean(eta) + change * beyond)) @ self.columns
+        family, design = self.family, self.design
+        gain, change = design.weights * family.canonical_slope(eta, phi), family.link.slope(eta)
+        score = (gain * (design.y - family.mean(eta) + change * beyond)) @ self.columns
         curvatures = gain * change
         if by_newton:
-            observed = distribution.observed_curvatures(design.y, eta, spread if distribution.has_shape else 1.0)
+            observed = row_curvatures(observed_curvatures, family, design.y, eta, phi if family.has_shape else 1.0)
             curvatures = np.maximum(curvatures, design.weights * observed)
         information = self.information(curvatures)
         if not np.isfinite(information).all():
@@ -77,30 +79,25 @@ class Scoring:
 
     def _start(self) -> np.ndarray:
         """From the responses themselves, or else from their mean."""
-        design, distribution = self.design, self.distribution
+        design, family = self.design, self.family
         y, weights = design.y, design.weights
-        if distribution.is_binomial:
-            means = (weights * y + 0.5) / (weights + 1)
-        elif distribution.name == "gaussian":
-            means = y if distribution.link.name == "identity" else np.where(y > 0, y, np.abs(y).mean() / 100)
-        else:
-            means = y + 0.1 * (distribution.name != "gamma")
-        eta = distribution.link.predictor(means)
-        level = distribution.link.predictor(np.array([np.average(means, weights=weights)]))
+        means = family.starting_means(y, weights)
+        eta = family.link.predictor(means)
+        level = family.link.predictor(np.array([np.average(means, weights=weights)]))
         for effects in self._step(eta, 0.0, eta - design.offset)[0], (weights * (level - design.offset)) @ self.columns:
             if np.isfinite(self._deviance(self.columns @ effects + design.offset, 0.0)):
                 return effects
         raise LmxError(
-            f"No coefficients were found that keep all means of '{design.text}' in the {distribution.name} family's "
-            f"range under the {distribution.link.name} link. Use a link without limits, such as log or logit."
+            f"No coefficients were found that keep all means of '{design.text}' in the {family.name} family's "
+            f"range under the {family.link.name} link. Use a link without limits, such as log or logit."
         )
 
-    def _climb(self, effects: np.ndarray, spread: float) -> Scored:
+    def _climb(self, effects: np.ndarray, phi: float) -> Scored:
         design, eta = self.design, self.columns @ effects + self.design.offset
-        deviance, last_gain, separation = self._deviance(eta, spread), np.inf, None
-        rounding = 1e-14 * np.abs(design.weights @ self.distribution.family.saturated(design.y, 1.0))
+        deviance, last_gain, separation = self._deviance(eta, phi), np.inf, None
+        rounding = 1e-14 * np.abs(design.weights @ self.family.saturated(design.y, 1.0))
         for count in range(_MOST_STEPS):
-            step, gain = self._step(eta, spread, by_newton=count >= _FISHER_STEPS)
+            step, gain = self._step(eta, phi, by_newton=count >= _FISHER_STEPS)
             gain /= self._unit(deviance)
             if gain < _NEARLY_SETTLED and (separation := self.separation(effects, eta)):
                 break
@@ -108,54 +105,55 @@ class Scoring:
                 break
             for share in 0.5 ** np.arange(_MOST_HALVINGS):
                 trial = self.columns @ (effects + share * step) + design.offset
-                if (lower := self._deviance(trial, spread)) <= deviance * (1 + 1e-13) + rounding:
+                if (lower := self._deviance(trial, phi)) <= deviance * (1 + 1e-13) + rounding:
                     break
             else:
                 break
             effects, eta, deviance, last_gain = effects + share * step, trial, lower, gain
         separation = separation or self.separation(effects, eta)
-        is_inside = not self.distribution.family.edge or np.abs(eta).min() > 1e-7 * np.abs(eta).max()
-        return Scored(effects, eta, spread, bool(gain < _NEARLY_SETTLED and is_inside and not separation), separation)
+        is_inside = not self.family.edge or np.abs(eta).min() > 1e-7 * np.abs(eta).max()
+        return Scored(effects, eta, phi, bool(gain < _NEARLY_SETTLED and is_inside and not separation), separation)
 
     def _unit(self, deviance: float) -> float:
         """About the dispersion; never so small that rounding looks like a gain."""
-        if not self.distribution.has_dispersion:
+        if not self.family.has_dispersion:
             return 1.0
         design = self.design
-        squares = design.weights @ (design.y**2 if self.distribution.name == "gaussian" else np.ones(design.n))
+        size = np.sqrt(np.average(design.y**2, weights=design.weights))
+        squares = design.weights.sum() * np.nan_to_num(size**2 / self.family.variance(size, 0.0), posinf=1)
         return max(deviance, 1e-16 * squares, 1e-300) / design.n
 
     def separation(self, effects: np.ndarray, eta: np.ndarray) -> Separation | None:
         """Whether a search that got here has no end."""
-        sides = sides_reached(self.distribution, eta, np.maximum(self.design.weights, 1))
+        sides = sides_reached(self.family, eta, np.maximum(self.design.weights, 1))
         if not sides.any():
             return None
         return find_separation(self.columns * np.sqrt(self.design.weights)[:, None], self.design.y, sides, effects)
 
-    def spread_score(self, eta: np.ndarray, spread: float) -> float:
-        """The slope of a negative binomial's log-likelihood along its 1 / shape."""
-        family, y = self.distribution.family, self.design.y
-        slopes = slope(lambda at: family.kernel(y, eta, at) + family.spread_term(y, at), np.float64(spread))
+    def phi_score(self, eta: np.ndarray, phi: float) -> float:
+        """The slope of the log-likelihood along φ."""
+        family, y = self.family, self.design.y
+        slopes = slope(lambda at: family.kernel(y, eta, at) + family.normaliser(y, at), np.float64(phi))
         return float(self.design.weights @ slopes)
 
-    def _best_spread(self, eta: np.ndarray) -> float:
+    def _best_phi(self, eta: np.ndarray) -> float:
         from scipy.optimize import brentq
 
-        least = _LEAST_SPREAD / max(self.design.y.mean(), 1)
-        if not self.spread_score(eta, least) > 0:
+        least = _LEAST_PHI / max(self.design.y.mean(), 1)
+        if not self.phi_score(eta, least) > 0:
             return 0.0
-        most = next((spread for spread in 10.0 ** np.arange(9) if self.spread_score(eta, spread) < 0), None)
+        most = next((phi for phi in 10.0 ** np.arange(9) if self.phi_score(eta, phi) < 0), None)
         if most is None:
             return 0.0  # there are no counts but zeros
-        return float(np.exp(brentq(lambda log: self.spread_score(eta, np.exp(log)), np.log(least), np.log(most))))
+        return float(np.exp(brentq(lambda log: self.phi_score(eta, np.exp(log)), np.log(least), np.log(most))))
 
     def fit(self) -> Scored:
-        """A negative binomial's coefficients and shape take turns. They are nearly orthogonal, so few are needed."""
+        """The coefficients and any shape take turns. They are nearly orthogonal, so few are needed."""
         with np.errstate(all="ignore"):
             scored = self._climb(self._start(), 0.0)
-            for _ in range(_MOST_STEPS if self.distribution.has_shape else 0):
-                spread = self._best_spread(scored.eta)
-                if abs(spread - scored.spread) <= 1e-9 * spread:
+            for _ in range(_MOST_STEPS if self.family.has_shape else 0):
+                phi = self._best_phi(scored.eta)
+                if abs(phi - scored.phi) <= 1e-9 * phi:
                     return scored
-                scored = self._climb(scored.effects, spread)
-            return scored._replace(converged=False) if self.distribution.has_shape else scored
+                scored = self._climb(scored.effects, phi)
+            return scored._replace(converged=False) if self.family.has_shape else scored

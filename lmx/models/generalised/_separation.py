@@ -7,12 +7,12 @@ import numpy as np
 from ..._errors import listing
 from ...formula._design import Design
 from ..core._basis import Basis
-from ..families._family import Distribution
+from ..families._family import Family
 
 _ALL_BUT_CERTAIN = 1e-3  # a row's expected count of the outcome that it does not have
 # The variance given to a separated direction, against an ordinary one. More would cost the others their digits.
 NO_INFORMATION = 1e7
-LARGE_SD = 3.0  # of the group effects, on the link's scale: they alone then all but decide an outcome
+LARGE_SD = 3.0  # of the random effects, on the link's scale: they alone then all but decide an outcome
 _NULL = 1e-9  # a singular value of some rows of an orthonormal matrix
 
 
@@ -21,7 +21,7 @@ class Separation(NamedTuple):
 
     rows: np.ndarray
     directions: np.ndarray  # [rank, count], orthonormal
-    by_groups: bool = False  # whether the group effects separate, so that their sds grow with the coefficients
+    by_groups: bool = False  # whether the random effects separate, so that their sds grow with the coefficients
 
     def heading(self, basis: Basis, effects: np.ndarray) -> np.ndarray:
         """How the coefficients go on from these effects; zero for those that have a finite estimate."""
@@ -48,27 +48,28 @@ class Separation(NamedTuple):
         )
 
 
-def sides_reached(distribution: Distribution, eta: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def sides_reached(family: Family, eta: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """−1 where η is so low that the outcome is all but certainly 0, +1 for all trials a success, else 0."""
-    family, link = distribution.family, distribution.link
-    if family.name in ("gamma", "gaussian") or link.name in ("identity", "sqrt"):
-        return np.zeros(eta.shape, np.int8)
+    (can_vanish, can_fill), sides = family.separable_limits, np.zeros(eta.shape, np.int8)
     with np.errstate(divide="ignore"):
         margin = np.minimum(_ALL_BUT_CERTAIN / weights, _ALL_BUT_CERTAIN)
-    sides = -(eta < link.predictor(margin)).astype(np.int8)
-    return sides + (eta > link.predictor(1 - margin)) if distribution.is_binomial and not family.edge else sides
+    if can_vanish:
+        sides -= eta < family.link.predictor(margin)
+    if can_fill:
+        sides += eta > family.link.predictor(1 - margin)
+    return sides
 
 
 def separation_by_groups(
-    distribution: Distribution, y: np.ndarray, eta: np.ndarray, is_kept: np.ndarray, rank: int
+    family: Family, y: np.ndarray, eta: np.ndarray, is_kept: np.ndarray, rank: int
 ) -> Separation | None:
-    """Whether η, with its group effects, puts every row on its own side.
+    """Whether η, with its random effects, puts every row on its own side.
 
     Scaling all parameters up then loses nothing. Laplace's approximation still shows an optimum, of its own making.
     """
-    if not distribution.is_binomial or distribution.family.edge:
+    if not family.separable_limits.all():
         return None
-    is_on_its_side = y == (distribution.mean(eta) > 0.5)
+    is_on_its_side = y == (family.mean(eta) > 0.5)
     return Separation(is_kept, np.eye(rank), by_groups=True) if is_on_its_side[is_kept].all() else None
 
 

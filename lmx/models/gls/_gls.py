@@ -64,12 +64,12 @@ class GlsFit(StructuredFit):
     def _variance_estimates(self) -> pd.Series:
         return pd.Series([*self._errors.values(self._optimum.x), self.sigma], [*self._errors.names, "sigma"])
 
-    def _covariance_changes(self, spread: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def _covariance_changes(self, covariance_root: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         unscaled = self._optimum.estimates.unscaled[: self.rank, : self.rank]
         lane = self._own_lane()
-        if spread is not None and (tabled := tabled_task(self._errors, lane)):
-            return tabled_changes(self._optimum.x, tabled.design, unscaled, spread)
-        return covariance_changes(self._optimum.x, lane.design, unscaled, self.nobs, spread)
+        if covariance_root is not None and (tabled := tabled_task(self._errors, lane)):
+            return tabled_changes(self._optimum.x, tabled.design, unscaled, covariance_root)
+        return covariance_changes(self._optimum.x, lane.design, unscaled, self.nobs, covariance_root)
 
     def _error_parts(self) -> list[Part]:
         return [Section("Errors", self.varcomp)]
@@ -106,7 +106,7 @@ def gls(
     formula : str
         As for `lm`.
     data : table
-        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
+        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a missing value are dropped.
     v : array, optional
         A known n × n matrix, with Var(y) = σ² v. A labelled one is matched to the data's index.
     correlation : structure, optional

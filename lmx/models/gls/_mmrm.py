@@ -79,9 +79,9 @@ class MmrmFit(GlsFit):
     def _covariance_df(cls, rows: int, rank: int, reml: bool) -> int:
         return rows - reml * rank
 
-    def _covariance_changes(self, spread: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def _covariance_changes(self, covariance_root: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Under the observed information, as in SAS. σ² moves with the other parameters, and also by itself."""
-        with_others = np.vstack([self._optimum.spread, self._log_variance_slopes()])
+        with_others = np.vstack([self._optimum.covariance_root, self._log_variance_slopes()])
         alone = np.sqrt(2 / self._likelihood_df) * np.eye(len(with_others))[-1]
         return super()._covariance_changes(np.column_stack([with_others, alone]))
 
@@ -115,7 +115,7 @@ def mmrm(
     formula : str
         The fixed effects, such as "y ~ baseline + arm * visit".
     data : table
-        A row for each subject and visit, in any order. Rows with a gap are dropped.
+        A row for each subject and visit, in any order. Rows with a missing value are dropped.
     subject, visit : str
         Those columns' names. For the structures that have lags, a factor's levels are one step apart, and
         numbers are times.

@@ -12,13 +12,13 @@ from ...kernels.optimise._lanes import Source
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._sizes import padded_rows
-from ..core._interface import Deletion, Levers, RowDeletion
+from ..core._interface import Deletion, RowDeletion, Sensitivity
 from ..core._marginal import Marginal
 from ..likelihood._parts import LikelihoodReplicates
-from ..likelihood._profile import PinnedProfiling
+from ..likelihood._profile import GaussianProfiling
 from ..likelihood._refits import Lane, Likelihood
 from ..likelihood._structured_parts import (
-    ErrorHolds,
+    ErrorConstrainer,
     NormalisedResiduals,
     StructuredGroupDeletion,
     StructuredRefitting,
@@ -95,14 +95,14 @@ class GlsDeletion(Deletion):
         columns, residuals, size = self._precise
         q, root = self.fit._orthonormal(), np.linalg.cholesky(self._unscaled)
         leverage = np.einsum("ij,ij->i", q @ self._unscaled, columns)
-        room = 1 - leverages(columns @ root / size[:, None], is_root=True)
+        residual_variance = 1 - leverages(columns @ root / size[:, None], is_root=True)
         fitted_sd = np.sqrt(leverages(q @ root, is_root=True))
         pull = np.divide(leverage, size * fitted_sd, out=np.zeros_like(size), where=fitted_sd > 0)
-        return RowDeletion(leverage, room, residuals / size, pull)
+        return RowDeletion(leverage, residual_variance, residuals / size, pull)
 
-    def levers(self) -> Levers:
+    def sensitivity(self) -> Sensitivity:
         columns, _, size = self._precise
-        return Levers(columns @ self._unscaled / size[:, None], self._unscaled)
+        return Sensitivity(columns @ self._unscaled / size[:, None], self._unscaled)
 
     def hat_matrix(self) -> np.ndarray:
         """The projection onto X is oblique, so it is the orthogonal one times the map to the fitted values."""
@@ -118,13 +118,13 @@ class GlsReplicates(LikelihoodReplicates):
         return self.fit._drawn_errors(key, mean, row_scale)
 
 
-class GlsProfiling(PinnedProfiling):
+class GlsProfiling(GaussianProfiling):
     fit: GlsFit
     is_relative_to_sigma = False
 
     @cached_property
-    def holds(self) -> ErrorHolds:
-        return ErrorHolds(self.fit)
+    def constrainer(self) -> ErrorConstrainer:
+        return ErrorConstrainer(self.fit)
 
     def lane(self) -> Lane:
         return self.fit._own_lane()

@@ -64,7 +64,7 @@ class LikelihoodFit(Fit):
 
     def _log_variance_slopes(self) -> np.ndarray:
         optimum = self._optimum
-        return optimum.slopes.rss @ optimum.spread / optimum.estimates.rss
+        return optimum.slopes.rss @ optimum.covariance_root / optimum.estimates.rss
 
     def _variance_jacobian(self) -> tuple[np.ndarray, np.ndarray]:
         """The slopes of the estimates other than sigma along the parameters, and which of them scale with sigma."""
@@ -74,7 +74,7 @@ class LikelihoodFit(Fit):
         """By the delta method. Each estimate moves with the parameters, and some also with log σ."""
         jacobian, scales_with_sigma = self._variance_jacobian()
         per_log_sigma = np.where(np.append(scales_with_sigma, True), self._variance_estimates, 0)
-        direct = np.pad(jacobian, ((0, 1), (0, 0))) @ self._optimum.spread
+        direct = np.pad(jacobian, ((0, 1), (0, 0))) @ self._optimum.covariance_root
         slopes = direct + np.outer(per_log_sigma, self._log_variance_slopes() / 2)
         root = np.column_stack([slopes, per_log_sigma / np.sqrt(2 * self._likelihood_df)])
         return root if self._is_identified else np.nan * root
@@ -143,7 +143,7 @@ def estimates_at(
 
 
 def _covariance_slopes(optimum: Optimum, rank: int, unit: float) -> np.ndarray:
-    return unit * covariance_slopes(optimum.estimates, optimum.slopes, optimum.spread)[:, :rank, :rank]
+    return unit * covariance_slopes(optimum.estimates, optimum.slopes, optimum.covariance_root)[:, :rank, :rank]
 
 
 def require_residuals(design: Design, regression: Regression) -> None:

@@ -1,4 +1,4 @@
-"""Refit a Gaussian likelihood to given responses, each of which may have gaps of its own."""
+"""Refit a Gaussian likelihood to given responses, each of which may have missing values of its own."""
 
 import functools
 from collections.abc import Callable
@@ -16,23 +16,23 @@ from ..core._clusters import cluster_sums
 from ..core._fit import Fit
 from ..core._linear_part import linear
 from ..core._missing import by_route, filled
-from ._refits import Likelihood, Refits
+from ._refits import GaussianRefits, Likelihood
 
 _EXACT = 1e-26  # the residuals' share of the squares
 
 
-def refits_on_rows(model: Likelihood, rows: RowSource, options: Options, beside: Fit | None = None) -> Refits:
+def refits_on_rows(model: Likelihood, rows: RowSource, options: Options, beside: Fit | None = None) -> GaussianRefits:
     """For a source of whole responses."""
     suits_host = runs_on_host(rows) and options.draws_on_host(model.fit.nobs)
     on_host = model.on_host(rows, options, beside) if suits_host else None
     design, source = on_host or model.on_rows(rows, options)
-    return Refits(model, model.task(design), source, options, model.fit.nobs / 2)
+    return GaussianRefits(model, model.task(design), source, options, model.fit.nobs / 2)
 
 
 class GivenResponses:
-    """Whole responses share the fit's reduced design, and those with gaps are lanes with sums of their own.
+    """Whole responses share the fit's reduced design, and those with missing values are lanes with sums of their own.
 
-    One is fitted alone if its gaps lose a coefficient, or break a correlation.
+    One is fitted alone if its missing values lose a coefficient, or break a correlation.
     """
 
     def __init__(self, model: Likelihood, options: Options, rows: np.ndarray | None) -> None:
@@ -40,34 +40,34 @@ class GivenResponses:
         self.whole = refits_on_rows(model, GivenRows(), options)
         self._of_whole = self._results(self.whole)
 
-    def _results(self, refits: Refits) -> Callable[..., Any]:
+    def _results(self, refits: GaussianRefits) -> Callable[..., Any]:
         return refits.outcome if self.rows is None else refits.tester(self.rows)
 
     @functools.cached_property
-    def _of_gappy(self) -> Callable[..., Any] | None:
-        if (lanes := self.model.with_gaps(self.options)) is None:
+    def _of_incomplete(self) -> Callable[..., Any] | None:
+        if (lanes := self.model.with_missing(self.options)) is None:
             return None
-        return self._results(Refits(self.model, *lanes, self.options, 8.0 * self.model.fit.nobs))
+        return self._results(GaussianRefits(self.model, *lanes, self.options, 8.0 * self.model.fit.nobs))
 
     def __call__(self, y: np.ndarray) -> Any:
-        ways = (lambda at: self._of_whole(self._padded(y[at])), lambda at: self._with_gaps(y[at]))
+        ways = (lambda at: self._of_whole(self._padded(y[at])), lambda at: self._with_missing(y[at]))
         return by_route(ways, ~np.isfinite(y).all(1))
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
         return padded(values, (len(values), padded_rows(values.shape[1])))
 
-    def _with_gaps(self, y: np.ndarray) -> Any:
-        fit, of_gappy = self.model.fit, self._of_gappy
+    def _with_missing(self, y: np.ndarray) -> Any:
+        fit, of_incomplete = self.model.fit, self._of_incomplete
         full, is_kept, solved, rss = filled(fit._orthonormal(), y)
         is_hopeless = rss <= _EXACT * np.sum(full * full, axis=1)
-        is_ordinary = (solved.rank == fit.rank) & (of_gappy is not None)
+        is_ordinary = (solved.rank == fit.rank) & (of_incomplete is not None)
         for grouping in fit._design.groupings:  # or a fit of its own would be refused
             groups = np.count_nonzero(cluster_sums(grouping.codes, 1.0 * is_kept.T), axis=0)
             is_hopeless |= (groups < 2) | (groups >= is_kept.sum(1))
 
         def in_lanes(at: np.ndarray) -> Any:
-            assert of_gappy is not None
-            return of_gappy((self._padded(full[at]), self._padded(1.0 * is_kept[at])), is_kept[at])
+            assert of_incomplete is not None
+            return of_incomplete((self._padded(full[at]), self._padded(1.0 * is_kept[at])), is_kept[at])
 
         def alone(at: np.ndarray) -> Any:
             results = [

@@ -47,9 +47,9 @@ def standard_errors_of(information: np.ndarray) -> np.ndarray:
 
 def along_standard_errors(derivatives: VarianceDerivatives) -> tuple[np.ndarray, np.ndarray]:
     """What `kenward_roger` takes, under the expected information."""
-    spread = standard_errors_of(derivatives.information)
-    slopes = np.einsum("dij,de->eij", derivatives.slopes, spread)
-    return slopes, np.einsum("ab,abij->ij", spread @ spread.T, derivatives.curvatures)
+    covariance_root = standard_errors_of(derivatives.information)
+    slopes = np.einsum("dij,de->eij", derivatives.slopes, covariance_root)
+    return slopes, np.einsum("ab,abij->ij", covariance_root @ covariance_root.T, derivatives.curvatures)
 
 
 def kenward_roger(slopes: np.ndarray, curvature: np.ndarray, unscaled: np.ndarray, sigma: float) -> KenwardRoger:

@@ -8,7 +8,8 @@ import numpy as np
 from ..._errors import LmxError, listing
 from ...formula._groups import Grouping, nested_in
 from ..core._fit import Fit
-from ..core._interface import Generalised, Refitting, optional_part, part_of
+from ..core._interface import Refitting, optional_part, part_of
+from ..families._part import Generalised
 
 
 def require_same_data(designs: Sequence[Any]) -> None:
@@ -18,7 +19,7 @@ def require_same_data(designs: Sequence[Any]) -> None:
         if design.n != first.n or not design.index.equals(first.index):
             raise LmxError(
                 f"'{first.text}' and '{design.text}' were fitted to different rows ({first.n} and {design.n}). "
-                "Drop the rows with gaps in any variable first, and fit both to that table."
+                "Drop the rows with missing values in any variable first, and fit both to that table."
             )
         if not np.array_equal(design.y, first.y):
             raise LmxError(f"'{first.text}' and '{design.text}' have different responses, so they cannot be compared.")
@@ -26,10 +27,11 @@ def require_same_data(designs: Sequence[Any]) -> None:
 
 def require_like_responses(fits: Sequence[Fit], function: str) -> None:
     """Refuse fits whose responses are of different kinds: a density and a probability have no common scale."""
-    kinds = {"negative_binomial": "poisson"}
-    names = [part.distribution.name if (part := optional_part(fit, Generalised)) else "normal" for fit in fits]
-    if len({kinds.get(name, name) for name in names}) > 1:
-        mend = " Fit the normal one by glm too." if {"normal", "gaussian"} == set(names) else ""
+    families = [part.family if (part := optional_part(fit, Generalised)) else None for fit in fits]
+    if len({family and (family.deviance_name, family.has_likelihood) for family in families}) > 1:
+        names = [family.name if family else "normal" for family in families]
+        are_linear = all(family is None or family.is_least_squares for family in families)
+        mend = " Fit the normal one by glm too." * are_linear
         raise LmxError(f"{function} cannot set the families {listing(dict.fromkeys(names))} against each other.{mend}")
 
 
@@ -38,8 +40,7 @@ def family_within(small: Fit, large: Fit) -> bool:
     inner, outer = (optional_part(fit, Generalised) for fit in (small, large))
     if inner is None or outer is None:
         return inner is outer
-    own, other = inner.distribution, outer.distribution
-    return own.link == other.link and (own.name == other.name or (own.name == "poisson" and other.has_shape))
+    return outer.family.contains(inner.family)
 
 
 def by_likelihood(fit: Fit, reml: bool, function: str = "Refitting") -> Any:

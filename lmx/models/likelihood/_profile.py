@@ -10,7 +10,7 @@ import pandas as pd
 from ..._errors import listing, warn
 from ...driver._batch import Lanes
 from ...driver._task import Space, Task
-from ...kernels.linear._constrained import Pinned, Pins, Profiled
+from ...kernels.linear._constrained import Constrained, Constraints, Profiled
 from ...kernels.optimise._lanes import Optima, Ready, Start
 from ...runtime._batches import Options
 from ...runtime._devices import home_device
@@ -26,15 +26,15 @@ _FAR_BEYOND_ANY_INTERVAL = 30  # a rise of the deviance
 NOTHING = -1  # the position of no parameter
 
 
-class Nearly(NamedTuple):
-    """A spring that holds one of a correlation's reported parameters near a value."""
+class SoftConstraint(NamedTuple):
+    """A spring that keeps one of a correlation's reported parameters near a value."""
 
     stiffness: np.ndarray  # for each of them
     value: float
-    slopes: np.ndarray  # of the held one, along the free parameters
+    slopes: np.ndarray  # of that one, along the free parameters
 
 
-class Holding(NamedTuple):
+class Constraint(NamedTuple):
     """The criterion's parameters are `linear` z + `constant`. Each start is tried."""
 
     linear: np.ndarray
@@ -42,28 +42,28 @@ class Holding(NamedTuple):
     positive: np.ndarray
     starts: list[np.ndarray]
     inverse_curvature: np.ndarray
-    nearly: Nearly | None = None
+    soft: SoftConstraint | None = None
 
 
-class Holds(Protocol):
-    """The means to hold each of some variance parameters."""
+class Constrainer(Protocol):
+    """The means to fix each of some variance parameters."""
 
     def limits(self, component: int) -> tuple[float, float, float]:
         """A parameter's least and greatest values, and a step to search by near a boundary."""
 
-    def free(self) -> Holding:
-        """Nothing held."""
+    def free(self) -> Constraint:
+        """Nothing fixed."""
 
-    def hold(self, component: int, value: float) -> Holding:
-        """One parameter held."""
+    def fix(self, component: int, value: float) -> Constraint:
+        """One parameter fixed."""
 
 
-class PinnedProfiling(Profiling, ABC):
-    """A kind of model says how to hold each of its variance parameters."""
+class GaussianProfiling(Profiling, ABC):
+    """A kind of model says how to fix each of its variance parameters."""
 
     fit: LikelihoodFit
     is_relative_to_sigma: (
-        Any  # whether the criterion's parameters are, or which are, while the pins are in the data's units
+        Any  # whether the criterion's parameters are, or which are, while the constraints are in the data's units
     )
 
     @abstractmethod
@@ -72,8 +72,8 @@ class PinnedProfiling(Profiling, ABC):
 
     @property
     @abstractmethod
-    def holds(self) -> Holds:
-        """How to hold its variance parameters."""
+    def constrainer(self) -> Constrainer:
+        """How to fix its variance parameters."""
 
     def estimates(self) -> pd.Series:
         return self.fit._estimates()
@@ -81,17 +81,17 @@ class PinnedProfiling(Profiling, ABC):
     def variance_limits(self) -> list[tuple[float, float, float]]:
         limits = []
         for component, (estimate, se) in enumerate(self.fit.varcomp.to_numpy()[:-1]):
-            low, high, step = self.holds.limits(component)
+            low, high, step = self.constrainer.limits(component)
             # Near a boundary the standard error says little about the interval.
             limits.append((low, high, se if 0 < se < abs(estimate) else step))
         return limits + super().variance_limits()
 
     def rise(self) -> Rise:
-        return _Rise(self)
+        return _GaussianProfile(self)
 
 
-class HeldLanes(ABC):
-    """The least value of a criterion with a parameter held, less the least of all."""
+class ConstrainedLanes(ABC):
+    """The least value of a criterion with a parameter fixed, less the least of all."""
 
     def __init__(self, task: Task, free: int, names: pd.Index) -> None:
         options = Options(devices=[home_device()], count=_LANES_FOR_A_PARAMETER * len(names))
@@ -109,7 +109,7 @@ class HeldLanes(ABC):
     def _deviance(self, which: np.ndarray, values: np.ndarray) -> np.ndarray:
         tries = [self._lanes_for(*pair) for pair in zip(which, values, strict=True)]
         lanes = [lane for each in tries for lane in each]
-        pins, starts = jax.tree.map(lambda *leaves: np.array(leaves), *lanes)
+        constraints, starts = jax.tree.map(lambda *leaves: np.array(leaves), *lanes)
         firsts = np.cumsum([0, *map(len, tries)])[:-1]
 
         def is_settled(optima: Optima) -> np.ndarray:
@@ -117,7 +117,7 @@ class HeldLanes(ABC):
             is_far = np.fmin.reduceat(optima.value, firsts) > self.lowest + _FAR_BEYOND_ANY_INTERVAL
             return np.logical_or.reduceat(optima.done, firsts) | is_far
 
-        optima = self.lanes(pins, starts, lambda optima: np.repeat(is_settled(optima), list(map(len, tries))))
+        optima = self.lanes(constraints, starts, lambda optima: np.repeat(is_settled(optima), list(map(len, tries))))
         if (doubtful := ~is_settled(optima) & (which != NOTHING)).any():
             warn(f"The profile of {listing(dict.fromkeys(self.names[which[doubtful]]))} did not converge everywhere.")
         return np.fmin.reduceat(self._values(optima), firsts)
@@ -126,12 +126,12 @@ class HeldLanes(ABC):
         return optima.value
 
 
-class _Rise(HeldLanes):
+class _GaussianProfile(ConstrainedLanes):
     """That of a Gaussian deviance."""
 
-    def __init__(self, model: PinnedProfiling) -> None:
+    def __init__(self, model: GaussianProfiling) -> None:
         fit, lane = model.fit, model.lane()
-        self.model, self.free = model, model.holds.free()
+        self.model, self.free = model, model.constrainer.free()
         self.to_coef = padded(fit._basis.to_coef, (len(fit._coef), len(lane.units.origin)))
         self.scale = lane.units.scale.item()
         self.origin = fit._coef + self.to_coef @ lane.units.origin[:, 0]
@@ -140,30 +140,30 @@ class _Rise(HeldLanes):
         )
         plain = likelihood_of(fit).task(lane.design)
         shared = Profiled(lane.design, lane.response, *numbers)
-        task = Task(Pinned(plain.criterion), shared, Space(), fit.nobs, plain.lane_work, plain.work)
+        task = Task(Constrained(plain.criterion), shared, Space(), fit.nobs, plain.lane_work, plain.work)
         super().__init__(task, len(self.free.positive) + 1, fit._estimates().index)
 
     def _values(self, optima: Optima) -> np.ndarray:
-        """To first order, holding a parameter fully would cost a spring's own term once more."""
+        """To first order, fixing a parameter exactly would cost a spring's own term once more."""
         return optima.value + optima.estimates
 
-    def _lanes_for(self, which: int, value: float) -> list[tuple[Pins, Start]]:
+    def _lanes_for(self, which: int, value: float) -> list[tuple[Constraints, Start]]:
         fit, coefficients = self.model.fit, len(self.to_coef)
-        holds_sigma, holds_coefficient = which == len(self.names) - 1, 0 <= which < coefficients
-        is_free = holds_sigma or which < coefficients
-        holding = self.free if is_free else self.model.holds.hold(which - coefficients, value)
-        pins = Pins(
-            positive=np.append(holding.positive, False),
-            linear=padded(holding.linear, (len(holding.linear), len(holding.positive) + 1)),
-            constant=holding.constant,
-            log_sigma=np.log(value / fit.sigma) if holds_sigma else 0.0,
-            log_sigma_step=0.0 if holds_sigma else (2 * fit.nobs) ** -0.5,
-            contrast=self.to_coef[which] if holds_coefficient else np.zeros(self.to_coef.shape[1]),
-            target=(value - self.origin[which]) / self.scale if holds_coefficient else 0.0,
+        fixes_sigma, fixes_coefficient = which == len(self.names) - 1, 0 <= which < coefficients
+        is_free = fixes_sigma or which < coefficients
+        constraint = self.free if is_free else self.model.constrainer.fix(which - coefficients, value)
+        constraints = Constraints(
+            positive=np.append(constraint.positive, False),
+            linear=padded(constraint.linear, (len(constraint.linear), len(constraint.positive) + 1)),
+            constant=constraint.constant,
+            log_sigma=np.log(value / fit.sigma) if fixes_sigma else 0.0,
+            log_sigma_step=0.0 if fixes_sigma else (2 * fit.nobs) ** -0.5,
+            contrast=self.to_coef[which] if fixes_coefficient else np.zeros(self.to_coef.shape[1]),
+            target=(value - self.origin[which]) / self.scale if fixes_coefficient else 0.0,
         )
-        inverse_hessian = np.diag(np.append(holding.inverse_curvature, 0.5))
-        if (nearly := holding.nearly) is not None:
-            pins, slopes = pins._replace(spring=(nearly.stiffness, nearly.value)), np.append(nearly.slopes, 0)
-            curvature = np.linalg.inv(inverse_hessian) + 2 * nearly.stiffness.sum() * np.outer(slopes, slopes)
+        inverse_hessian = np.diag(np.append(constraint.inverse_curvature, 0.5))
+        if (soft := constraint.soft) is not None:
+            constraints, slopes = constraints._replace(spring=(soft.stiffness, soft.value)), np.append(soft.slopes, 0)
+            curvature = np.linalg.inv(inverse_hessian) + 2 * soft.stiffness.sum() * np.outer(slopes, slopes)
             inverse_hessian = np.linalg.inv(curvature)
-        return [(pins, Start(np.append(start, 0), inverse_hessian)) for start in holding.starts]
+        return [(constraints, Start(np.append(start, 0), inverse_hessian)) for start in constraint.starts]

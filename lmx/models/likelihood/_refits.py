@@ -17,7 +17,7 @@ from ...driver._task import Task
 from ...formula._design import Design
 from ...kernels.algebra._arrays import lanes_last
 from ...kernels.linear._gaussian import Restored, Units
-from ...kernels.linear._satterthwaite import contrast_spreads
+from ...kernels.linear._satterthwaite import contrast_covariances
 from ...kernels.optimise._lanes import Optima, OwnDesigns, Ready, Source
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Batched, Options
@@ -61,7 +61,7 @@ class Likelihood(Part, ABC):
         """The same for a small job, if NumPy can reduce them. `beside` is a fit whose program it could then share."""
         return None
 
-    def with_gaps(self, options: Options) -> tuple[Task, Source] | None:
+    def with_missing(self, options: Options) -> tuple[Task, Source] | None:
         """For lanes that each lack rows of their own, if it can run such. Their items are responses and masks."""
         return None
 
@@ -80,7 +80,7 @@ class Likelihood(Part, ABC):
         """
 
 
-class Refits:
+class GaussianRefits:
     """Refits to a source's responses, which lack the fit's own fixed part. Without units, they are in those of σ."""
 
     def __init__(
@@ -134,17 +134,17 @@ class Refits:
         is_on_host = isinstance(self.source, OnHost)
 
         @functools.cache
-        def spreads(width: int) -> Batched:
+        def covariances(width: int) -> Batched:
             shared = Ready() if is_on_host else self.source, task.design, padded(rows, (len(rows), width))
-            return Batched((contrast_spreads, task.criterion), shared, 2 * task.lane_work, self.options, 10)
+            return Batched((contrast_covariances, task.criterion), shared, 2 * task.lane_work, self.options, 10)
 
         @np.errstate(all="ignore")
         def contrasts(items: Any, is_kept: np.ndarray | None = None) -> Contrasts:
             optima, found, has_failed = self._solved(items, is_kept)
-            gaps = np.zeros(len(has_failed)) if is_kept is None else np.sum(~is_kept, axis=1)
+            missing = np.zeros(len(has_failed)) if is_kept is None else np.sum(~is_kept, axis=1)
             inputs = self.lanes.data(items) if is_on_host else items
-            covariance, df = spreads(optima.estimates.beta.shape[1])(
-                (inputs, optima.x, fit._uncertainty.scale_df - 1.0 * gaps)
+            covariance, df = covariances(optima.estimates.beta.shape[1])(
+                (inputs, optima.x, fit._uncertainty.scale_df - 1.0 * missing)
             )
             estimate = (fit._effects + found.effects.T) @ rows.T
             result = Contrasts(estimate, covariance * optima.notes.scale[:, None, None] ** 2, df)

@@ -12,7 +12,7 @@ from ...kernels.gls._criterion import CorrelatedRows, GlsDesign, apply_covarianc
 from ...report._render import Part
 from ...runtime._compile import call
 from ...runtime._sizes import bucket, padded, padded_rows
-from ..core._uncertainty import Spread
+from ..core._uncertainty import Variance
 from ..correlations._errors import ErrorModel
 from ._fit import LikelihoodFit
 
@@ -65,7 +65,7 @@ class StructuredFit(LikelihoodFit):
         mean, sd = (padded(values * row_scale, [rows]) for values in (mean, sd))
         return CorrelatedRows(key, mean, sd, errors.correlation.padded(rows), self._error_x[: errors.first, None])
 
-    def _noise(self, new: NewRows, data: Any, weights: Any) -> Spread:
+    def _noise(self, new: NewRows, data: Any, weights: Any) -> Variance:
         errors = self._errors
         if errors.request.v is not None and weights is None:
             raise LmxError("v does not give the variance of a new row. Pass its precision as weights=.")
@@ -73,9 +73,9 @@ class StructuredFit(LikelihoodFit):
         log_sd = errors.log_sd if data is None else errors.new_log_sd(as_table(data), new)
         own = slice(len(self._optimum.x) - log_sd.shape[1], None)
         factor = np.exp(2 * log_sd @ self._optimum.x[own])
-        log_factor_slopes = (2 * log_sd @ self._optimum.spread[own]).T
-        slopes = factor * (plain.slopes + log_factor_slopes * np.nan_to_num(plain.variance, posinf=0))
-        return Spread(factor * plain.variance, slopes)
+        log_factor_slopes = (2 * log_sd @ self._optimum.covariance_root[own]).T
+        slopes = factor * (plain.slopes + log_factor_slopes * np.nan_to_num(plain.value, posinf=0))
+        return Variance(factor * plain.value, slopes)
 
     def _unseen_note(self) -> list[Part]:
         unseen = self._errors.correlation.unseen

@@ -10,12 +10,12 @@ from ...formula._groups import nested_in
 from ...runtime._batches import Options
 from ..core._interface import Refitting, Residuals
 from ._parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodValidation
-from ._profile import Holding, Nearly
+from ._profile import Constraint, SoftConstraint
 from ._structured_fit import StructuredFit
 
 _REACH = 12.0  # of the unconstrained parameters: a correlation is then within 1e-5 of its limit
 _SEARCH_STEP = 0.2
-_STIFFNESS = 1e3  # the rise of the criterion when a parameter that is nearly held strays by a standard error
+_STIFFNESS = 1e3  # the rise of the criterion when a parameter under a soft constraint strays by a standard error
 
 
 class StructuredRefitting(LikelihoodRefitting, ABC):
@@ -40,7 +40,7 @@ class NormalisedResiduals(Residuals):
 
     def series(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         correlation = self.fit._errors.correlation
-        return correlation.groups, correlation.family.positions
+        return correlation.groups, correlation.form.positions
 
 
 def _independent_groups(fit: StructuredFit, purpose: str) -> np.ndarray | None:
@@ -69,8 +69,8 @@ class StructuredGroupDeletion(LikelihoodGroupDeletion):
         return super().without_each(codes, options)
 
 
-class ErrorHolds:
-    """A parameter that rises with one of the criterion's is held exactly. Any other is held by a stiff spring."""
+class ErrorConstrainer:
+    """A parameter that rises with one of the criterion's is fixed exactly. Any other is kept near by a stiff spring."""
 
     def __init__(self, fit: StructuredFit) -> None:
         self.fit, self.errors, self.x = fit, fit._errors, fit._error_x
@@ -78,8 +78,8 @@ class ErrorHolds:
 
     @cached_property
     def _se(self) -> np.ndarray:
-        spread = self.errors.jacobian(self.x) @ self.fit._optimum.spread[-len(self.x) :]
-        return np.linalg.norm(spread, axis=1)
+        covariance_root = self.errors.jacobian(self.x) @ self.fit._optimum.covariance_root[-len(self.x) :]
+        return np.linalg.norm(covariance_root, axis=1)
 
     def _value(self, component: int, shift: float) -> float:
         return float(self.errors.values(self.x + shift)[component])
@@ -91,25 +91,27 @@ class ErrorHolds:
             return *self.sprung[component], max(self._se[component], abs(step) / 4)
         return self._value(component, -_REACH), self._value(component, _REACH), step
 
-    def free(self) -> Holding:
-        """Nothing held."""
+    def free(self) -> Constraint:
+        """Nothing fixed."""
         size, curvature = len(self.x), np.diag(self.errors.rough_inverse_hessian(self.x))
-        spring = Nearly(np.zeros(len(self.sprung)), 0.0, np.zeros(size)) if self.sprung else None
+        spring = SoftConstraint(np.zeros(len(self.sprung)), 0.0, np.zeros(size)) if self.sprung else None
         # A nugget of zero would stay there.
         start = np.where(np.abs(self.x) < 0.05, 0.05, self.x) if self.sprung else self.x
-        return Holding(np.eye(size), np.zeros(size), np.zeros(size, bool), [start], curvature, spring)
+        return Constraint(np.eye(size), np.zeros(size), np.zeros(size, bool), [start], curvature, spring)
 
-    def hold(self, component: int, value: float) -> Holding:
-        """One parameter held."""
+    def fix(self, component: int, value: float) -> Constraint:
+        """One parameter fixed."""
         from scipy.optimize import brentq
 
-        holding = self.free()
+        constraint = self.free()
         if component < len(self.sprung):
             scale = self.limits(component)[2] + abs(value - self._value(component, 0)) / 2
             stiffness = _STIFFNESS / scale**2 * np.eye(len(self.sprung))[component]
-            return holding._replace(nearly=Nearly(stiffness, value, self.errors.jacobian(holding.starts[0])[component]))
+            return constraint._replace(
+                soft=SoftConstraint(stiffness, value, self.errors.jacobian(constraint.starts[0])[component])
+            )
         own = len(self.x) - len(self.errors.names) + component
         shift = brentq(lambda shift: self._value(component, shift) - value, -_REACH, _REACH)
-        holding.linear[own, own] = 0
-        holding.constant[own] = self.x[own] + shift
-        return holding
+        constraint.linear[own, own] = 0
+        constraint.constant[own] = self.x[own] + shift
+        return constraint

@@ -119,7 +119,7 @@ def lm(
     formula : str
         As in R, such as "y ~ log(x) + a * b". It is never evaluated as Python.
     data : table
-        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
+        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a missing value are dropped.
     weights : str or array, optional
         Precisions: Var(eᵢ) = σ² / wᵢ. Rows of weight zero are dropped.
     contrasts : str, matrix or dict, optional
@@ -157,7 +157,7 @@ def lm(
 
 
 def refuse_random_terms(design: Design, function: str) -> None:
-    """For models without group effects."""
+    """For models without random effects."""
     if design.formula.random:
         raise LmxError(f"{function} cannot fit the random term {design.formula.random[0].text()}. Use lmer.")
 

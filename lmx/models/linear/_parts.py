@@ -13,14 +13,14 @@ from ...kernels.linear._least_squares import hat_matrix
 from ..core._interface import (
     Deletion,
     IndependentErrors,
-    LeastSquares,
-    Levers,
     Profiling,
     Refitting,
     Residuals,
     Rise,
     RowDeletion,
     Score,
+    Sensitivity,
+    SumsOfSquares,
 )
 from ..core._linear_part import Linear
 from ..core._marginal import Marginal
@@ -53,7 +53,7 @@ class LinearMarginal(Marginal):
         return columns
 
 
-class LinearLeastSquares(LeastSquares):
+class LinearLeastSquares(SumsOfSquares):
     fit: LinearFit
 
     @property
@@ -95,8 +95,8 @@ class LinearDeletion(Deletion):
         leverage = self.fit._leverage
         return RowDeletion(leverage, 1 - leverage, self.fit._weighted_residuals(), np.sqrt(leverage))
 
-    def levers(self) -> Levers:
-        return Levers(self.fit._orthonormal(), np.eye(self.fit.rank))
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(self.fit._orthonormal(), np.eye(self.fit.rank))
 
     def leverage_on_effects(self) -> np.ndarray:
         return self.fit._leverage

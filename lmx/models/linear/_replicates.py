@@ -53,7 +53,7 @@ class LinearReplicates(NormalReplicates):
         fit, whole, q = self.fit, self.refit_rows(GivenRows(), options), self.fit._orthonormal()
         centre, log_weights = linear(fit).predictor() * np.sqrt(fit._design.weights), np.log(fit._design.weights)
 
-        def with_gaps(y: np.ndarray) -> Outcome:
+        def with_missing(y: np.ndarray) -> Outcome:
             _, is_kept, solved, rss = filled(q, y)
             return case_outcome(fit, solved, rss, is_kept.sum(1), is_kept @ log_weights)
 
@@ -61,7 +61,10 @@ class LinearReplicates(NormalReplicates):
             return rss <= _EXACT * np.nansum(np.where(np.isfinite(y), y * y + centre**2, 0), axis=1)
 
         def outcome(y: np.ndarray) -> Outcome:
-            ways = (lambda at: whole.run(padded(y[at], (len(at), padded_rows(fit.nobs)))), lambda at: with_gaps(y[at]))
+            ways = (
+                lambda at: whole.run(padded(y[at], (len(at), padded_rows(fit.nobs)))),
+                lambda at: with_missing(y[at]),
+            )
             found = by_route(ways, ~np.isfinite(y).all(1))
             found.status[is_exact(y, found.values[:, -1] ** 2 * fit.df_resid)] = SINGULAR
             return found

@@ -19,7 +19,7 @@ from ..core._linear_part import FitValidation
 from ._lm import LinearFit, linear_loglik
 
 _MOST_MERGED_FOLDS = 64
-_LEAST_ROOM = 1e-6  # of 1 − leverage, for the closed form to keep its digits
+_LEAST_RESIDUAL_VARIANCE = 1e-6  # of 1 − leverage, for the closed form to keep its digits
 _SAMPLED_ROWS = 100
 
 
@@ -45,9 +45,9 @@ class LinearValidation(FitValidation):
         fit, design = self.fit, self.fit._design
         if folds.count < design.n or design.learns:
             return {}
-        room = 1 - fit._leverage
-        predicted = design.y - fit._residuals() / np.maximum(room, _LEAST_ROOM)
-        return leave_one_out(folds, predicted[:, None], room > _LEAST_ROOM)
+        residual_variance = 1 - fit._leverage
+        predicted = design.y - fit._residuals() / np.maximum(residual_variance, _LEAST_RESIDUAL_VARIANCE)
+        return leave_one_out(folds, predicted[:, None], residual_variance > _LEAST_RESIDUAL_VARIANCE)
 
 
 class _FoldSolver:

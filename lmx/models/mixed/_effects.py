@@ -1,4 +1,4 @@
-"""The group effects given the data, in the formula's order and the data's units."""
+"""The random effects given the data, in the formula's order and the data's units."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -9,7 +9,7 @@ import numpy as np
 from ...kernels.mixed._henderson import Loadings, Term, loadings, modes, posterior
 from ...runtime._sizes import padded
 from ..likelihood._refits import Lane
-from ..random._grouped import for_each_effect, group_part
+from ..random._grouped import for_each_effect, random_part
 from ..random._space import MixedSpace
 
 _BLOCK_DOUBLES = 2**21
@@ -40,9 +40,9 @@ class Effects:
         pairs = enumerate(zip(self.parameters.whitening, self.parameters.counts, strict=True))
         return [self.scale * (whitening @ found[f][: len(whitening), :groups]).T for f, (whitening, groups) in pairs]
 
-    def group_part(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
+    def random_part(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
         """What the modes add to these rows."""
-        return group_part(z, codes, self.modes)
+        return random_part(z, codes, self.modes)
 
     def loadings(self, rows: Rows, block: slice = slice(None)) -> Loadings:
         """The errors in some of the rows' predicted values."""

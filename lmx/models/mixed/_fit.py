@@ -14,7 +14,7 @@ from ...kernels.mixed._dense import MixedDesign, MixedResponse
 from ...kernels.sampling._rows import reduce_response
 from ...report._render import Part
 from ..core._fit import check_prediction, quartiles
-from ..core._uncertainty import Spread
+from ..core._uncertainty import Variance
 from ..likelihood._fit import LikelihoodFit, restored
 from ..likelihood._kenward_roger import along_standard_errors
 from ..likelihood._refits import Lane
@@ -83,12 +83,12 @@ class MixedFit(GroupedFit, LikelihoodFit):
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
         """The conditional modes (BLUPs) of each factor's effects: levels by columns."""
-        return self._by_level(self._group_effects.modes)
+        return self._by_level(self._random_effects.modes)
 
     @property
     def ranef_se(self) -> dict[str, pd.DataFrame]:
         """Their conditional standard deviations, given the fixed effects and the covariances."""
-        return self._by_level([self.sigma * np.sqrt(each) for each in self._group_effects.conditional_variances()])
+        return self._by_level([self.sigma * np.sqrt(each) for each in self._random_effects.conditional_variances()])
 
     @property
     def icc(self) -> float:
@@ -104,7 +104,7 @@ class MixedFit(GroupedFit, LikelihoodFit):
 
     @property
     def conditional_r_squared(self) -> float:
-        """The share of the variance that the fixed and group effects explain together."""
+        """The share of the variance that the fixed and random effects explain together."""
         shares = self._variance_shares()
         return 1 - shares[2] / sum(shares)
 
@@ -119,7 +119,7 @@ class MixedFit(GroupedFit, LikelihoodFit):
         random: bool | str | Sequence[str] = True,
         new_groups: str = "error",
     ) -> Any:
-        """Predict the response, with or without the group effects.
+        """Predict the response, with or without the random effects.
 
         A prediction interval is for a new row in new groups of the factors that are left out.
 
@@ -143,7 +143,7 @@ class MixedFit(GroupedFit, LikelihoodFit):
         Returns
         -------
         Series or DataFrame
-            A value for each row, or with `interval` the columns `fit se lower upper`. NaN at a gap.
+            A value for each row, or with `interval` the columns `fit se lower upper`. NaN where missing.
 
         Raises
         ------
@@ -156,13 +156,13 @@ class MixedFit(GroupedFit, LikelihoodFit):
             return super().predict(data, interval, level, weights, adjust)
         check_prediction(interval, weights, adjust)
         new, z, codes = self._locate(data, included, interval == "prediction", new_groups)
-        mean = new.x @ self._coef + new.offset + self._group_effects.group_part(z, codes)
-        spread = self._prediction_spread(z, codes, new.x) if interval else None
-        if spread is not None and interval == "prediction":
-            spread += self._noise(new, data, weights)
-        return self._prediction(new, mean, spread, level, adjust)
+        mean = new.x @ self._coef + new.offset + self._random_effects.random_part(z, codes)
+        variance = self._prediction_variance(z, codes, new.x) if interval else None
+        if variance is not None and interval == "prediction":
+            variance += self._noise(new, data, weights)
+        return self._prediction(new, mean, variance, level, adjust)
 
-    def _prediction_spread(self, z: list[np.ndarray], codes: list[np.ndarray], x: np.ndarray) -> Spread:
+    def _prediction_variance(self, z: list[np.ndarray], codes: list[np.ndarray], x: np.ndarray) -> Variance:
         """The variance of the error in these rows' means. Its slopes are differences, as it is found on the host."""
 
         rows, x = Rows(z, codes, self._basis.coordinates(x)), self._optimum.x
@@ -174,9 +174,9 @@ class MixedFit(GroupedFit, LikelihoodFit):
 
         here = relative_variance(x)
         slopes = np.outer(self._log_variance_slopes(), here)
-        for slope, direction in zip(slopes, self._optimum.spread.T, strict=True):
+        for slope, direction in zip(slopes, self._optimum.covariance_root.T, strict=True):
             slope += (relative_variance(x + _DIFFERENCE_STEP * direction) - here) / _DIFFERENCE_STEP
-        return Spread(self.sigma**2 * here, self.sigma**2 * slopes)
+        return Variance(self.sigma**2 * here, self.sigma**2 * slopes)
 
     def kernel_arguments(self) -> tuple[np.ndarray, MixedDesign, MixedResponse, float]:
         """Give the fit in the form that `lmx.kernels.mixed_criterion` takes.
@@ -202,7 +202,7 @@ class MixedFit(GroupedFit, LikelihoodFit):
         return self._parameters.roots(self._theta)
 
     @cached_property
-    def _group_effects(self) -> Effects:
+    def _random_effects(self) -> Effects:
         return self._effects_at(self._lane, self._optimum.x)
 
     def _marginal_residuals(self) -> np.ndarray:
@@ -211,8 +211,8 @@ class MixedFit(GroupedFit, LikelihoodFit):
 
     def _residuals(self) -> np.ndarray:
         groupings = self._design.groupings
-        group_part = self._group_effects.group_part([g.z for g in groupings], [g.codes for g in groupings])
-        return super()._residuals() - group_part
+        random_part = self._random_effects.random_part([g.z for g in groupings], [g.codes for g in groupings])
+        return super()._residuals() - random_part
 
     def _variance_shares(self) -> tuple[float, float, float]:
         design = self._design

@@ -54,7 +54,7 @@ def lmer(
     formula : str
         As for `lm`, with random terms such as `(x | g)`, nested or crossed, in any number.
     data : table
-        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a gap are dropped.
+        A pandas, polars or pyarrow table, or a dict of arrays. Rows with a missing value are dropped.
     reml : bool
         False fits by maximum likelihood.
     weights : str or array, optional

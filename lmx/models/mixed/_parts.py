@@ -9,19 +9,19 @@ from ...driver._batch import OnHost, usual_work
 from ...driver._task import Task
 from ...formula._design import Design
 from ...kernels.mixed._dense import MixedDesign
-from ...kernels.mixed._sparse import GappyRows
+from ...kernels.mixed._sparse import IncompleteRows
 from ...kernels.optimise._lanes import Source
 from ...kernels.sampling._rows import ReducedRows, RowSource, reduce_response
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from ..core._drawing import drawn_rows
 from ..core._fit import Fit
-from ..core._interface import Deletion, GroupEffects, IndependentErrors, Levers, Residuals, RowDeletion
+from ..core._interface import Deletion, IndependentErrors, RandomEffects, Residuals, RowDeletion, Sensitivity
 from ..core._linear_part import Linear
 from ..core._marginal import Marginal
 from ..likelihood._nesting import by_likelihood
 from ..likelihood._parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodReplicates, LikelihoodValidation
-from ..likelihood._refits import Lane, Likelihood, Refits, Variant
+from ..likelihood._refits import GaussianRefits, Lane, Likelihood, Variant
 from ..linear._lm import fit_linear
 from ..random._columns import effect_columns
 from ..random._space import lane_work, mixed_task
@@ -66,11 +66,11 @@ class MixedLikelihood(Likelihood):
             source = replace(source, padding=source.padding.widened_to(larger.padding))
         return source.padding.design, OnHost(source, self.fit.nobs)
 
-    def with_gaps(self, options: Options) -> tuple[Task, Source] | None:
-        from .sparse._space import gappy_task  # it builds on this package
+    def with_missing(self, options: Options) -> tuple[Task, Source] | None:
+        from .sparse._space import incomplete_task  # it builds on this package
 
         fit = self.fit
-        return gappy_task(fit._design, fit._orthonormal(), fit._parameters, fit.reml), GappyRows()
+        return incomplete_task(fit._design, fit._orthonormal(), fit._parameters, fit.reml), IncompleteRows()
 
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
         fit = self.fit
@@ -90,7 +90,7 @@ class MixedRefitting(LikelihoodRefitting):
         return fit_mixed(design, reml)
 
 
-class MixedGroupEffects(GroupEffects):
+class MixedRandomEffects(RandomEffects):
     fit: MixedFit
 
     def with_random_terms(self, design: Design) -> Fit:
@@ -120,16 +120,16 @@ class MixedDeletion(Deletion):
         return Rows(z, [grouping.codes for grouping in design.groupings], self.fit._orthonormal())
 
     def rows(self) -> RowDeletion:
-        leverage = self.fit._group_effects.variance(self._weighted_rows())
+        leverage = self.fit._random_effects.variance(self._weighted_rows())
         return RowDeletion(leverage, 1 - leverage, self.fit._weighted_residuals(), np.sqrt(leverage))
 
-    def levers(self) -> Levers:
+    def sensitivity(self) -> Sensitivity:
         rank = self.fit.rank
-        rows = self.fit._group_effects.covariance_with_fixed(self._weighted_rows())
-        return Levers(rows, self.fit._optimum.estimates.unscaled[:rank, :rank])
+        rows = self.fit._random_effects.covariance_with_fixed(self._weighted_rows())
+        return Sensitivity(rows, self.fit._optimum.estimates.unscaled[:rank, :rank])
 
     def hat_matrix(self) -> np.ndarray:
-        return self.fit._group_effects.covariance(self._weighted_rows())
+        return self.fit._random_effects.covariance(self._weighted_rows())
 
 
 class MixedMarginal(Marginal):
@@ -137,7 +137,7 @@ class MixedMarginal(Marginal):
 
     def precise_columns(self) -> np.ndarray:
         """V⁻¹Q is what a row's deletion would do to the effects, before their covariance scales it."""
-        rows, unscaled = MixedDeletion(self.fit).levers()
+        rows, unscaled = MixedDeletion(self.fit).sensitivity()
         return rows @ np.linalg.inv(unscaled) * np.sqrt(self.fit._design.weights)[:, None]
 
     def _errors_times(self, columns: np.ndarray) -> np.ndarray:
@@ -167,10 +167,12 @@ class MixedReplicates(LikelihoodReplicates):
         fit, whitening = self.fit, self.fit._parameters.whitening
         modes = None
         if held:
-            modes = [np.linalg.solve(whitening[f], fit._group_effects.modes[f].T) / fit.sigma for f in fit._space.order]
+            modes = [
+                np.linalg.solve(whitening[f], fit._random_effects.modes[f].T) / fit.sigma for f in fit._space.order
+            ]
         design, source = drawn_statistics(fit._reduced(), fit._optimum.x, key, options, modes)
         model = MixedLikelihood(fit)
-        return Refits(model, model.task(design), placed(source, design, options), options).job
+        return GaussianRefits(model, model.task(design), placed(source, design, options), options).job
 
 
 class MixedValidation(LikelihoodValidation):
@@ -179,14 +181,14 @@ class MixedValidation(LikelihoodValidation):
     def beyond_fixed_part(self, variant: Variant) -> np.ndarray:
         space, groupings, out = self.fit._space, variant.design.groupings, ~variant.kept
         effects = self.fit._effects_at(variant.lane, space.snapped(variant.x))
-        return effects.group_part([g.z[out] for g in groupings], [g.codes[out] for g in groupings])
+        return effects.random_part([g.z[out] for g in groupings], [g.codes[out] for g in groupings])
 
 
 PARTS = [
     MixedLinear,
     MixedLikelihood,
     MixedRefitting,
-    MixedGroupEffects,
+    MixedRandomEffects,
     MixedResiduals,
     IndependentErrors,
     MixedDeletion,

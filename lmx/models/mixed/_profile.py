@@ -5,23 +5,23 @@ from functools import cached_property
 from typing import Any
 
 from ...kernels.sampling._rows import reduce_response
-from ..likelihood._profile import PinnedProfiling
+from ..likelihood._profile import GaussianProfiling
 from ..likelihood._refits import Lane
-from ..random._constraints import CovarianceHolds
+from ..random._constraints import CovarianceConstrainer
 from ._fit import MixedFit
 from .dense._padding import Padding
 
 
-class MixedProfiling(PinnedProfiling):
+class MixedProfiling(GaussianProfiling):
     fit: MixedFit
     is_relative_to_sigma: Any = True
 
     @cached_property
-    def holds(self) -> CovarianceHolds:
-        return CovarianceHolds(self.fit._parameters, self.fit._optimum.x, self.fit.sigma)
+    def constrainer(self) -> CovarianceConstrainer:
+        return CovarianceConstrainer(self.fit._parameters, self.fit._optimum.x, self.fit.sigma)
 
     def lane(self) -> Lane:
         fit, reduced = self.fit, self.fit._reduced()
-        design = replace(reduced.design, patterns=self.holds.patterns(fit._space.order))
+        design = replace(reduced.design, patterns=self.constrainer.patterns(fit._space.order))
         response = reduce_response(fit._marginal_residuals()[:, None], reduced.projection, reduced.k)
         return Padding.for_batch(design, is_small_job=True).lane(*response)

@@ -18,7 +18,7 @@ from ..core._drawing import coordinate_form
 from ..core._fit import Fit
 from ..core._linear_part import linear
 from ..likelihood._refits import Lane
-from ..random._constraints import CovarianceHolds
+from ..random._constraints import CovarianceConstrainer
 from ._parts import MixedLikelihood, MixedReplicates
 from ._profile import MixedProfiling
 from ._sparse_fit import StagedFit
@@ -46,8 +46,8 @@ class StagedLikelihood(MixedLikelihood):
     def on_host(self, rows: RowSource, options: Options, beside: Fit | None) -> None:
         return None
 
-    def with_gaps(self, options: Options) -> tuple[Task, Source] | None:
-        return None if self.fit._space.errors else super().with_gaps(options)
+    def with_missing(self, options: Options) -> tuple[Task, Source] | None:
+        return None if self.fit._space.errors else super().with_missing(options)
 
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
         model = self.fit._space
@@ -76,7 +76,7 @@ class StagedProfiling(MixedProfiling):
         fit, model, design = self.fit, self.fit._space, self.fit._design
         z = model.columns(design.groupings, design.weights)
         lane = model.lane(z, fit._orthonormal(), fit._marginal_residuals(), fit.reml, fit.rank)
-        patterns = CovarianceHolds(model.parameters, fit._theta, fit.sigma).patterns(model.order)
+        patterns = CovarianceConstrainer(model.parameters, fit._theta, fit.sigma).patterns(model.order)
         return lane._replace(design=replace(lane.design, crossing=lane.design.crossing.with_patterns(patterns)))
 
 

@@ -11,17 +11,17 @@ from ...formula._design import Design
 from ...kernels.mixed._sparse import WithEffects
 from ...kernels.sampling._rows import DrawnRows, RowSource
 from ..core._fit import Fit
-from ..core._interface import GroupEffects, IndependentErrors, Levers, RowDeletion
+from ..core._interface import IndependentErrors, RandomEffects, RowDeletion, Sensitivity
 from ..gls._gls import GlsFit, fit_gls
-from ..likelihood._profile import Holding
+from ..likelihood._profile import Constraint
 from ..likelihood._structured_parts import (
-    ErrorHolds,
+    ErrorConstrainer,
     NormalisedResiduals,
     StructuredGroupDeletion,
     StructuredRefitting,
     StructuredValidation,
 )
-from ..random._constraints import CovarianceHolds
+from ..random._constraints import CovarianceConstrainer
 from ._effects import Rows
 from ._lmer import fit_mixed
 from ._parts import MixedDeletion, MixedMarginal, MixedValidation
@@ -36,7 +36,7 @@ class StructuredMixedRefitting(StructuredRefitting):
         return fit_mixed(design, reml, self.fit._errors.request)
 
 
-class StructuredGroupEffects(GroupEffects):
+class StructuredGroupEffects(RandomEffects):
     fit: StructuredMixedFit
 
     def with_random_terms(self, design: Design) -> Fit:
@@ -72,7 +72,7 @@ class StructuredMixedDeletion(MixedDeletion):
 
     def rows(self) -> RowDeletion:
         variance, plain, (precise, residuals, size) = (
-            self.fit._group_effects.variance,
+            self.fit._random_effects.variance,
             self._weighted_rows(),
             self._precise,
         )
@@ -81,10 +81,10 @@ class StructuredMixedDeletion(MixedDeletion):
         leverage = size**2 * (variance(_mixed(plain, 1, scaled, np.ones_like(size))) - own - other) / 2
         return RowDeletion(leverage, 1 - size**2 * other, residuals / size, leverage / (size * np.sqrt(own)))
 
-    def levers(self) -> Levers:
+    def sensitivity(self) -> Sensitivity:
         (precise, _, size), rank = self._precise, self.fit.rank
-        rows = self.fit._group_effects.covariance_with_fixed(precise) / size[:, None]
-        return Levers(rows, self.fit._optimum.estimates.unscaled[:rank, :rank])
+        rows = self.fit._random_effects.covariance_with_fixed(precise) / size[:, None]
+        return Sensitivity(rows, self.fit._optimum.estimates.unscaled[:rank, :rank])
 
     def hat_matrix(self) -> np.ndarray:
         return self.fit._effects_at(self.fit._lane, self.fit._optimum.x).covariance(
@@ -103,7 +103,7 @@ class StructuredMarginal(MixedMarginal):
 
     def precise_columns(self) -> np.ndarray:
         deletion = StructuredMixedDeletion(self.fit)
-        rows, unscaled = deletion.levers()
+        rows, unscaled = deletion.sensitivity()
         return rows @ np.linalg.inv(unscaled) * (deletion._precise[2] * np.sqrt(self.fit._design.weights))[:, None]
 
     def _errors_times(self, columns: np.ndarray) -> np.ndarray:
@@ -131,7 +131,10 @@ class _JointHolds:
     """The covariances' parameters, then the errors'."""
 
     def __init__(self, fit: StructuredMixedFit) -> None:
-        self.covariances, self.errors = CovarianceHolds(fit._parameters, fit._theta, fit.sigma), ErrorHolds(fit)
+        self.covariances, self.errors = (
+            CovarianceConstrainer(fit._parameters, fit._theta, fit.sigma),
+            ErrorConstrainer(fit),
+        )
         self.first = fit._parameters.size
 
     def limits(self, component: int) -> tuple[float, float, float]:
@@ -139,23 +142,23 @@ class _JointHolds:
             self.covariances.limits(component) if component < self.first else self.errors.limits(component - self.first)
         )
 
-    def free(self) -> Holding:
+    def free(self) -> Constraint:
         return self._joined(self.covariances.free(), self.errors.free())
 
-    def hold(self, component: int, value: float) -> Holding:
+    def fix(self, component: int, value: float) -> Constraint:
         if component < self.first:
-            return self._joined(self.covariances.hold(component, value), self.errors.free())
-        return self._joined(self.covariances.free(), self.errors.hold(component - self.first, value))
+            return self._joined(self.covariances.fix(component, value), self.errors.free())
+        return self._joined(self.covariances.free(), self.errors.fix(component - self.first, value))
 
-    def _joined(self, first: Holding, second: Holding) -> Holding:
-        nearly = second.nearly and second.nearly._replace(slopes=np.append(np.zeros(self.first), second.nearly.slopes))
-        return Holding(
+    def _joined(self, first: Constraint, second: Constraint) -> Constraint:
+        soft = second.soft and second.soft._replace(slopes=np.append(np.zeros(self.first), second.soft.slopes))
+        return Constraint(
             linear=block_diag(first.linear, second.linear),
             constant=np.append(first.constant, second.constant),
             positive=np.append(first.positive, second.positive),
             starts=[np.append(start, second.starts[0]) for start in first.starts],
             inverse_curvature=np.append(first.inverse_curvature, second.inverse_curvature),
-            nearly=nearly,
+            soft=soft,
         )
 
 
@@ -168,7 +171,7 @@ class StructuredProfiling(StagedProfiling):
         self.is_relative_to_sigma = np.arange(entries + len(fit._error_x))[:, None] < entries
 
     @cached_property
-    def holds(self) -> Any:
+    def constrainer(self) -> Any:
         return _JointHolds(self.fit)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.lasso._solvers import soft_threshold
-from ..families._family import Distribution
+from ..families._family import Family
 from ._scaled import Scaled
 
 _ALLOWANCE = 1e-12  # what rounding can leave in a correlation, as a share of the response
@@ -21,7 +21,7 @@ _NEAR_ITS_LIMIT = 1e-6
 class Certificate(NamedTuple):
     """For lanes that share one column of weights, `[n, 1]`, and differ in their penalties."""
 
-    distribution: Distribution
+    family: Family
     scaled: Scaled
     y: np.ndarray
     weights: np.ndarray
@@ -36,12 +36,12 @@ class Certificate(NamedTuple):
         correlation, means = shrink * correlation, self.y - shrink * residuals
         conjugate = soft_threshold(correlation, l1) ** 2 / np.where(l2 > 0, 2 * l2, np.inf)
         of_penalty = l1 * np.abs(beta) + l2 * beta**2 / 2 + conjugate - beta * correlation
-        possible = np.clip(means, *self.distribution.family.limits)
-        of_loss = self.weights * self.distribution.unit_deviance(possible, eta) / 2
+        possible = np.clip(means, *self.family.limits)
+        of_loss = self.weights * self.family.unit_deviance(possible, eta) / 2
         return np.where(np.abs(possible - means).max(0) < 1e-14, of_loss.sum(0) + of_penalty.sum(0), np.inf)
 
     def _dual_residuals(self, beta: np.ndarray, eta: np.ndarray, l1: np.ndarray, l2: np.ndarray) -> np.ndarray:
-        residuals = self.y - self.distribution.mean(eta)
+        residuals = self.y - self.family.mean(eta)
         correlation = self.scaled.whole.T @ (self.weights * residuals)
         is_used = (beta != 0) | (np.abs(correlation) >= (1 - _NEAR_ITS_LIMIT) * l1)
         if self.scaled.is_sparse:  # it has too many in use to factorise, so only the free ones are met exactly
@@ -50,7 +50,7 @@ class Certificate(NamedTuple):
         columns = self.scaled.columns(chosen)
         columns = columns @ np.eye(len(chosen)) if self.scaled.is_sparse else columns
         # The least of the lanes' variances serves all, and moves no mean out of its range.
-        variances = self.distribution.working_weights(eta, 1.0).min(1, keepdims=True)
+        variances = self.family.working_weights(eta, 1.0).min(1, keepdims=True)
         rooted = columns * np.sqrt(self.weights * variances)
         gram, steps = rooted.T @ rooted, np.zeros((len(chosen), beta.shape[1]))
         misses = (correlation - l1 * np.sign(np.where(beta != 0, beta, correlation)) - l2 * beta)[chosen]

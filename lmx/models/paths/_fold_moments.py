@@ -20,8 +20,8 @@ class FoldMoments:
     def __init__(self, data: Predictors, folds: Folds) -> None:
         self.data, self.folds, self.y = data, folds, data.y - data.offset
         self.parts: list[Scatter] = []
-        room = min(_MOST_KEPT_DOUBLES, spare_doubles())
-        if folds.count <= _MOST_MERGED and folds.splits * data.x.shape[1] ** 2 <= room:
+        capacity = min(_MOST_KEPT_DOUBLES, spare_doubles())
+        if folds.count <= _MOST_MERGED and folds.splits * data.x.shape[1] ** 2 <= capacity:
             members = [rows for repeat in range(len(folds.labels)) for rows in folds.members(repeat)]
             each = on_all_cores if data.x.size > _THREADED_DOUBLES else map
             self.parts = list(each(self._of_rows, members))

@@ -15,7 +15,8 @@ from ...formula._labels import says_nothing
 from ...runtime._batches import Options
 from ...runtime._devices import on_first_of
 from ...runtime._threads import one_blas_thread
-from ..families._family import Distribution
+from ..families._family import Family
+from ..families._named import family_named
 from ._newton_solver import NewtonPath, NewtonSolver
 from ._path import Path, tuning_values
 from ._predictors import Predictors, predictors_of
@@ -46,7 +47,7 @@ class LassoPath(Path):
     @property
     def family(self) -> str:
         """The response's family."""
-        return self._distribution.name if self._distribution else "gaussian"
+        return self._family.name if self._family else "gaussian"
 
     @property
     def gap(self) -> pd.Series:
@@ -89,8 +90,8 @@ class _NewtonLassoPath(LassoPath):
     _solver: NewtonSolver
 
     @property
-    def _distribution(self) -> Distribution | None:
-        return None if self._solver.distribution.name == "gaussian" else self._solver.distribution
+    def _family(self) -> Family | None:
+        return None if self._solver.family.is_least_squares else self._solver.family
 
     @property
     def _needs_rows(self) -> bool:
@@ -110,7 +111,7 @@ class _NewtonLassoPath(LassoPath):
         return coef, ~(gain <= self._solver.tolerance)
 
     def _title(self) -> str:
-        return super()._title() + (f", {self.family} family" if self._distribution else "")
+        return super()._title() + (f", {self.family} family" if self._family else "")
 
 
 @one_blas_thread()
@@ -199,16 +200,14 @@ def lasso(
         )
     if bounds is not None and (lambdas is not None or l1_ratio != 1):
         raise LmxError("bounds replaces lambdas, and needs l1_ratio=1. Give one or the other.")
-    distribution = Distribution.named(family, None, ("gaussian", "binomial", "poisson"))
-    predictors = predictors_of(formula, data, weights, contrasts, functions, subset, "lasso", distribution)
+    chosen = family_named(family, None, lambda kind: kind.takes_penalty)
+    predictors = predictors_of(formula, data, weights, contrasts, functions, subset, "lasso", chosen)
     factors = _penalty_factors(penalty_factor, predictors)
-    if distribution.name != "gaussian" or sparse.issparse(predictors.x):
+    if not chosen.is_least_squares or sparse.issparse(predictors.x):
         if bounds is not None or solver != "auto":
             raise LmxError("bounds and solver are for the normal family, with a dense X.")
         settings = float(l1_ratio), factors, standardize, intercept, tol
-        return _fit_by_newton(
-            predictors, NewtonSolver(distribution, *settings, check_count("max_iter", max_iter)), lambdas
-        )
+        return _fit_by_newton(predictors, NewtonSolver(chosen, *settings, check_count("max_iter", max_iter)), lambdas)
     driver = LassoSolver(float(l1_ratio), factors[factors > 0], solver, tol, check_count("max_iter", max_iter))
     scaling = Scaling(factors == 0, standardize, intercept)
     problem = standardise(predictors.x, predictors.y - predictors.offset, predictors.weights[None], scaling)

@@ -57,8 +57,8 @@ class _Term:
     @staticmethod
     def _determined(rows: np.ndarray) -> tuple[int, np.ndarray]:
         """The rank of the rows, and how much of each coefficient they determine: 1 for all of it."""
-        _, spreads, directions = np.linalg.svd(rows, full_matrices=False)
-        kept = spreads > _NEGLIGIBLE * spreads[0]
+        _, singular_values, directions = np.linalg.svd(rows, full_matrices=False)
+        kept = singular_values > _NEGLIGIBLE * singular_values[0]
         return int(kept.sum()), np.sum(directions[kept] ** 2, axis=0)
 
     def lost(self, drawn: np.ndarray) -> np.ndarray:

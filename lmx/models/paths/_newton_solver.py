@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels.lasso._proximal_newton import Descent, PenalisedLanes, PenalisedRows, proximal_newton
 from ...runtime._compile import call, on_device
 from ...runtime._sizes import bucket, padded, padded_rows
-from ..families._family import Distribution
+from ..families._family import Family
 from ._certificate import Certificate
 from ._scaled import Scaled
 
@@ -28,7 +28,7 @@ _ROUNDING = 1e-28  # a gain, as a share of the objective
 class NewtonSolver:
     """How to solve. `factors` are those of all columns."""
 
-    distribution: Distribution
+    family: Family
     ratio: float
     factors: np.ndarray
     standardize: bool
@@ -53,17 +53,17 @@ class NewtonPath:
         self.weights = np.ascontiguousarray((weights / weights.sum(1, keepdims=True)).T)
         self.scaled = scaled = Scaled(x, self.weights, solver.intercept)
         # A unit of each fold's own standardised coefficient, in those of the shared columns.
-        own = scaled.unit[:, None] * (scaled.spreads if solver.standardize else np.ones_like(scaled.spreads))
+        own = scaled.unit[:, None] * (scaled.sds if solver.standardize else np.ones_like(scaled.sds))
         self.l1, self.l2 = (np.pad(solver.factors[:, None] * own**power, ((1, 0), (0, 0))) for power in (1, 2))
-        self.barred = _NEVER * np.vstack([np.full(len(weights), not solver.intercept), scaled.spreads == 0])
+        self.barred = _NEVER * np.vstack([np.full(len(weights), not solver.intercept), scaled.sds == 0])
         self.is_free = np.append(True, solver.factors == 0)
-        relative = (scaled.spreads * scaled.unit[:, None])[scaled.unit > 0]
+        relative = (scaled.sds * scaled.unit[:, None])[scaled.unit > 0]
         self.is_even = bool(np.all((relative > 0.5) & (relative < 2)))
         self.is_screened = scaled.is_sparse or x.shape[1] > max(_LEAST_SCREENED, len(y) / 4)
         self._held: tuple[np.ndarray, Any, PenalisedRows] | None = None
         self._gram: np.ndarray | None = None
         self.bound, self._least_gain = 1.0, solver.tolerance
-        certificate = Certificate(solver.distribution, scaled, self.y, self.weights, self.is_free)
+        certificate = Certificate(solver.family, scaled, self.y, self.weights, self.is_free)
         self.certificate = certificate if is_certified else None
         self._iterations = max(solver.iterations, _EXACT_STEPS)  # the null fit is the gaps' unit
         self.null, self.eta, self.scale = self._null_fit()
@@ -71,12 +71,12 @@ class NewtonPath:
 
     def _null_fit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """β and η with the free columns alone, and the objective there."""
-        distribution, beta = self.solver.distribution, np.zeros_like(self.l1)
-        margin = 0.0 if distribution.name == "gaussian" else 1e-10
-        low, high = distribution.family.limits
+        family, beta = self.solver.family, np.zeros_like(self.l1)
+        margin = 0.0 if family.is_least_squares else 1e-10
+        low, high = family.limits
         means = np.clip(self.y[:, 0] @ self.weights, low + margin, high - margin)
         if self.solver.intercept:
-            beta[0] = distribution.link.predictor(means) - self.offset[:, 0] @ self.weights
+            beta[0] = family.link.predictor(means) - self.offset[:, 0] @ self.weights
         eta = self.offset + beta[0]
         if self.is_free[1:].any() or self.offset.any():
             l1 = self.barred + _NEVER * ~self.is_free[:, None]
@@ -85,14 +85,14 @@ class NewtonPath:
 
     def _objective(self, eta: np.ndarray) -> np.ndarray:
         """Never zero: a fold may hold one class alone, and its search must still end."""
-        distribution = self.solver.distribution
-        least = 1e-30 if distribution.name == "gaussian" else 1e-6
-        return np.maximum(np.sum(self.weights * distribution.unit_deviance(self.y, eta), 0) / 2, least)
+        family = self.solver.family
+        least = 1e-30 if family.is_least_squares else 1e-6
+        return np.maximum(np.sum(self.weights * family.unit_deviance(self.y, eta), 0) / 2, least)
 
     def _slopes(self, eta: np.ndarray) -> np.ndarray:
         """The size of the likelihood's gradient along every column."""
         weights = np.tile(self.weights, eta.shape[1] // self.weights.shape[1])
-        return np.abs(self.scaled.whole.T @ (weights * (self.y - self.solver.distribution.mean(eta))))
+        return np.abs(self.scaled.whole.T @ (weights * (self.y - self.solver.family.mean(eta))))
 
     def largest_penalty(self) -> float:
         """The smallest that zeroes everything. Pure ridge has none, and borrows 0.001's."""
@@ -174,7 +174,7 @@ class NewtonPath:
 
     def _rows_for(self, working: np.ndarray | None) -> tuple[np.ndarray, Any, PenalisedRows]:
         """The columns in hand, which are kept while they hold the working ones; and the kernel's form of them."""
-        total, family = len(self.l1), self.solver.distribution.family
+        total, family = len(self.l1), self.solver.family
         working = working if working is not None and self.is_screened else np.ones(total, bool)
         if self._held is not None and working[self._held[0]].sum() == working.sum():
             return self._held
@@ -201,7 +201,7 @@ class NewtonPath:
         suits_gram &= columns.size > 2**14 if suits_gram else False
         for is_rough in [*[True] * (_ROUGH_TRIES * suits_gram), False]:
             if not is_rough or self._gram is None:
-                curvature = weights * self.solver.distribution.working_weights(eta, 1.0)
+                curvature = weights * self.solver.family.working_weights(eta, 1.0)
             if is_rough and self._gram is None:
                 rooted = columns * np.sqrt(curvature.mean(1, keepdims=True))
                 self._gram = rooted.T @ rooted

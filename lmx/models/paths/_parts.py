@@ -11,6 +11,7 @@ from ...runtime._batches import Options
 from ...runtime._jobs import in_batches
 from ..core._folds import Folds, HeldOut, complete, leave_one_out
 from ..core._interface import Part, Validation
+from ..families._response import case_counts
 from ._fold_moments import FoldMoments
 from ._lost_levels import lost_coefficients
 from ._path import Path, PathPoint, predictions
@@ -41,9 +42,9 @@ class Tuned(Part):
     @property
     def case_counts(self) -> np.ndarray | None:
         """The weights, if they count like cases."""
-        data, distribution = self.data, self.path._distribution
+        data, family = self.data, self.path._family
         trials = data.design.trials if data.design else None
-        return distribution.case_counts(data.y, data.weights, trials) if distribution else None
+        return case_counts(family, data.y, data.weights, trials) if family else None
 
     def resampler(self, options: Options) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """A function from the rows' counts `[f, n]` to the coefficients, NaN where lost, and which stopped short."""
@@ -60,7 +61,7 @@ class PathValidation(Validation):
     def __init__(self, fit: Path | PathPoint) -> None:
         super().__init__(fit)
         self.path = Tuned(fit).path
-        self.values, self.distribution = self.path._values, self.path._distribution
+        self.values, self.family = self.path._values, self.path._family
         self.counts_cases = Tuned(fit).case_counts is not None
 
     @property
@@ -137,9 +138,9 @@ def _closed_form(path: Path, folds: Folds) -> dict[int, HeldOut]:
         or (data.design and data.design.learns)
     ):
         return {}
-    residuals, room = path._loo_residuals()
+    residuals, residual_variance = path._loo_residuals()
     alone = data.design.sole_levels() if data.design else False
-    return leave_one_out(folds, data.y[:, None] - residuals, (room.min(1) > 1e-6) & ~np.asarray(alone))
+    return leave_one_out(folds, data.y[:, None] - residuals, (residual_variance.min(1) > 1e-6) & ~np.asarray(alone))
 
 
 PARTS = [Tuned, PathValidation]

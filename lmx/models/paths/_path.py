@@ -9,7 +9,7 @@ import pandas as pd
 from ..._errors import LmxError, check_choice
 from ...report._render import Part, Printable, Section, number
 from ...runtime._batches import Options
-from ..families._family import Distribution
+from ..families._family import Family
 from ._predictors import Predictors
 from ._standardise import Scaling, Standardised, from_scatters, is_wide, scatters_on_device, standardise
 
@@ -63,20 +63,20 @@ class Path(Printable):
         Returns
         -------
         DataFrame
-            A column for each value; NaN at a gap.
+            A column for each value; NaN where missing.
         """
         check_choice("scale", scale, ("response", "link"))
         new = self._predictors.encode(data)
         eta = predictions(new.x, new.offset, self._coef)
-        return pd.DataFrame(new.spread(eta if scale == "link" else self._mean(eta)), new.index, self._values)
+        return pd.DataFrame(new.with_missing(eta if scale == "link" else self._mean(eta)), new.index, self._values)
 
     @property
-    def _distribution(self) -> Distribution | None:
+    def _family(self) -> Family | None:
         """The family, if it is not the normal."""
         return None
 
     def _mean(self, eta: np.ndarray) -> np.ndarray:
-        return self._distribution.mean(eta) if self._distribution else eta
+        return self._family.mean(eta) if self._family else eta
 
     @property
     def _fold_doubles(self) -> float:
@@ -191,7 +191,7 @@ class PathPoint(Printable):
         Returns
         -------
         Series
-            A value for each row; NaN at a gap.
+            A value for each row; NaN where missing.
         """
         return self.path.predict(data, scale=scale).iloc[:, 0].rename("fit")
 

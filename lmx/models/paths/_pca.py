@@ -14,7 +14,7 @@ from ...runtime._seeds import generator_for, resolve_seed
 from ._predictors import Predictors, numeric_matrix
 from ._standardise import inverse_scales
 
-_NO_SPREAD = 1e-10  # of the largest singular value
+_NEGLIGIBLE_VARIATION = 1e-10  # of the largest singular value
 _UNLIKE_SCALES = 1e4
 
 
@@ -65,10 +65,10 @@ class Components(Printable):
         Returns
         -------
         DataFrame
-            Rows by components; NaN at a gap.
+            Rows by components; NaN where missing.
         """
         new = self._predictors.encode(data)
-        return pd.DataFrame(new.spread(self._standardised(new.x) @ self._vt.T), new.index, self._labels)
+        return pd.DataFrame(new.with_missing(self._standardised(new.x) @ self._vt.T), new.index, self._labels)
 
     def mahalanobis(self, data: Any = None, components: int | None = None) -> pd.Series:
         """Give squared distances from the mean, under the sample covariance (divisor n − 1), as R does.
@@ -137,12 +137,12 @@ class Components(Printable):
 
 def _column_errors(rows: np.ndarray, vt: np.ndarray) -> np.ndarray:
     """For 0, 1, ... components, the squared error of predicting each value from the rest of its row."""
-    errors, room = [np.sum(rows**2)], np.ones(vt.shape[1])
+    errors, residual_variance = [np.sum(rows**2)], np.ones(vt.shape[1])
     for direction in vt:
-        rows, room = rows - np.outer(rows @ direction, direction), room - direction**2
-        if room.min() < 1e-10:
+        rows, residual_variance = rows - np.outer(rows @ direction, direction), residual_variance - direction**2
+        if residual_variance.min() < 1e-10:
             break
-        errors.append(np.sum((rows / room) ** 2))
+        errors.append(np.sum((rows / residual_variance) ** 2))
     return np.array(errors)
 
 
@@ -168,9 +168,9 @@ def _singular_values(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     used = lengths > 0
     if not used.any() or lengths.max() < _UNLIKE_SCALES * lengths[used].min():
         u, d, vt = thin_svd(x)
-        return u, d, vt, int(np.sum(d > _NO_SPREAD * d[0]))
+        return u, d, vt, int(np.sum(d > _NEGLIGIBLE_VARIATION * d[0]))
     scaled = np.linalg.svdvals(x[:, used] / lengths[used])
-    return *signed(*_jacobi_svd(x)), int(np.sum(scaled > _NO_SPREAD * scaled[0]))
+    return *signed(*_jacobi_svd(x)), int(np.sum(scaled > _NEGLIGIBLE_VARIATION * scaled[0]))
 
 
 def _jacobi_svd(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -190,7 +190,7 @@ def pca(data: Any, columns: list[str] | None = None, *, standardize: bool = True
     Parameters
     ----------
     data : table or matrix
-        Of numbers. Rows with a gap are dropped.
+        Of numbers. Rows with a missing value are dropped.
     columns : list of str, optional
         Those of a table to use; by default all.
     standardize : bool

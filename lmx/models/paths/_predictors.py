@@ -16,7 +16,8 @@ from ...formula._evaluate import Functions
 from ...formula._subset import chosen_rows
 from ...formula._syntax import label
 from ...formula._table import Table, as_numbers, level_codes
-from ..families._family import Distribution
+from ..families._family import Family
+from ..families._response import require_possible
 from ..linear._lm import refuse_random_terms
 
 
@@ -117,17 +118,17 @@ def predictors_of(
     functions: Functions | None,
     subset: Any,
     function: str,
-    distribution: Distribution | None = None,
+    family: Family | None = None,
 ) -> Predictors:
-    """From `(formula, data)` or from `(X, y)`. Only a function that gives a `distribution` takes a sparse X."""
-    is_binomial = distribution is not None and distribution.is_binomial
-    if sparse.issparse(first) and distribution is None:
+    """From `(formula, data)` or from `(X, y)`. Only a function that gives a `family` takes a sparse X."""
+    has_trials = family is not None and family.has_trials
+    if sparse.issparse(first) and family is None:
         raise LmxError(f"{function} does not take a sparse matrix. Convert it with X.toarray(), or use lasso.")
     if isinstance(first, str):
-        design = build_design(first, second, weights, contrasts, functions, is_binomial=is_binomial, subset=subset)
+        design = build_design(first, second, weights, contrasts, functions, has_trials=has_trials, subset=subset)
         refuse_random_terms(design, function)
         if not design.formula.fixed.intercept:
-            mend = ", and pass intercept=False" if distribution else ""
+            mend = ", and pass intercept=False" if family else ""
             raise LmxError(
                 f"{function} always fits a free intercept by formula. Remove the 0 or -1 from '{first}'{mend}."
             )
@@ -136,26 +137,26 @@ def predictors_of(
     elif contrasts is not None or functions is not None:
         raise LmxError("contrasts and functions are for a formula, and X is a matrix of numbers.")
     else:
-        result = _from_arrays(first, second, weights, subset, is_binomial)
+        result = _from_arrays(first, second, weights, subset, has_trials)
     if not result.names or result.n < 2:
         raise LmxError(
             f"{function} needs a predictor and two complete rows; it has {len(result.names)} and {result.n}."
         )
-    if distribution is not None:
+    if family is not None:
         name, trials = (label(result.design.formula.response), result.design.trials) if result.design else ("y", None)
-        distribution.require_possible(result.y, result.weights, result.index, name, trials)
-        if distribution.name != "gaussian" and not np.ptp(result.y) and result.y[0] in distribution.family.limits:
+        require_possible(family, result.y, result.weights if trials is None else trials, result.index, name)
+        if not np.ptp(result.y) and result.y[0] in family.limits:
             raise LmxError(f"The response '{name}' is {result.y[0]:g} in every row, so it has one class and no fit.")
     return result
 
 
 def _row_lengths(x: Any) -> np.ndarray:
-    """NaN just where a row has a gap."""
+    """NaN just where a row has a missing value."""
     with np.errstate(all="ignore"):
         return np.sqrt((x * x).sum(1) if sparse.issparse(x) else np.einsum("ij,ij->i", x, x))
 
 
-def _from_arrays(first: Any, second: Any, weights: Any, subset: Any, is_binomial: bool) -> Predictors:
+def _from_arrays(first: Any, second: Any, weights: Any, subset: Any, has_trials: bool) -> Predictors:
     x, names, table = numeric_matrix(first, may_be_sparse=True)
     if np.shape(second)[1:] == (1,) and not isinstance(second, pd.DataFrame):
         second = np.ravel(second)
@@ -164,7 +165,7 @@ def _from_arrays(first: Any, second: Any, weights: Any, subset: Any, is_binomial
         weights = labels.aligned(weights, "weights") if isinstance(weights, pd.Series) else weights
         subset = labels.aligned(subset, "subset") if isinstance(subset, pd.Series) else subset
     response = table.aligned(second, "y")
-    if is_binomial and isinstance(response, pd.Categorical):
+    if has_trials and isinstance(response, pd.Categorical):
         response = np.where(response.isna(), np.nan, level_codes(response, two_outcomes(response, "y")))
     y = as_numbers(response, "y")
     lengths = _row_lengths(x)

@@ -43,7 +43,7 @@ class Scaled:
         means, squares = shifted.T @ weights, (shifted * shifted).T @ weights
         size = 1e14 * squares + np.reshape(typical, (-1, 1)) ** 2
         self.unit = inverse_scales(squares.mean(1) - means.mean(1) ** 2, size.mean(1), True)
-        self.spreads = np.sqrt(np.maximum(squares - means**2, 0)) * (inverse_scales(squares - means**2, size, True) > 0)
+        self.sds = np.sqrt(np.maximum(squares - means**2, 0)) * (inverse_scales(squares - means**2, size, True) > 0)
         self.centre = (means.mean(1) + typical) * intercept
         if self.is_sparse:
             self._x = shifted @ sparse.diags_array(self.unit, format="csc")

@@ -85,8 +85,11 @@ class RidgePath(_SpectralPath):
     @property
     def gcv(self) -> pd.Series:
         """Generalised cross-validation: the mean squared residual over (1 − (edf + 1) / n)²."""
-        room = 1 - (self._shrinkage.sum(1) + 1) / self.nobs
-        return self._by_value(self._mean_square(self._residuals()) / np.where(room > 1e-12, room, np.nan) ** 2, "gcv")
+        residual_variance = 1 - (self._shrinkage.sum(1) + 1) / self.nobs
+        return self._by_value(
+            self._mean_square(self._residuals()) / np.where(residual_variance > 1e-12, residual_variance, np.nan) ** 2,
+            "gcv",
+        )
 
     @property
     def loo(self) -> pd.Series:
@@ -104,8 +107,8 @@ class RidgePath(_SpectralPath):
     def _loo_residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """The residuals of each row when it is left out, and one less its leverage."""
         weights = self._predictors.weights
-        room = 1 - weights[:, None] / weights.sum() - self.pca._u**2 @ self._shrinkage.T
-        return self._residuals() / np.where(room > 1e-12, room, np.nan), room
+        residual_variance = 1 - weights[:, None] / weights.sum() - self.pca._u**2 @ self._shrinkage.T
+        return self._residuals() / np.where(residual_variance > 1e-12, residual_variance, np.nan), residual_variance
 
     def _mean_square(self, residuals: np.ndarray) -> np.ndarray:
         return np.average(residuals**2, axis=0, weights=self._predictors.weights)

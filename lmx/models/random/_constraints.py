@@ -1,4 +1,4 @@
-"""Hold one standard deviation or correlation of the group effects, and leave the rest free."""
+"""Fix one standard deviation or correlation of the random effects, and leave the rest free."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..likelihood._profile import Holding
+from ..likelihood._profile import Constraint
 from ._covariances import Block, Parameters
 
 
 @dataclass(frozen=True, eq=False)
-class CovarianceHolds:
+class CovarianceConstrainer:
     """Near the estimates `x`, for a criterion that takes every entry of every whitened Λ as a parameter."""
 
     parameters: Parameters
@@ -29,49 +29,49 @@ class CovarianceHolds:
     def components(self) -> list[tuple[Block, tuple[int, ...]]]:
         """Each one's block, and its one effect or its two."""
         return [
-            (block, held)
+            (block, fixed)
             for block in self.parameters.blocks
             for count in (1, 2)
-            for held in itertools.combinations(range(len(block.columns)), count)
+            for fixed in itertools.combinations(range(len(block.columns)), count)
         ]
 
     def limits(self, component: int) -> tuple[float, float, float]:
         """A component's least and greatest values, and a step of about a standard error near zero."""
-        block, held = self.components[component]
-        if len(held) == 2:
+        block, fixed = self.components[component]
+        if len(fixed) == 2:
             return -1, 1, 0.5
-        return 0, np.inf, self.sigma * float(np.linalg.norm(self._whitening(block)[held]))
+        return 0, np.inf, self.sigma * float(np.linalg.norm(self._whitening(block)[fixed]))
 
-    def free(self) -> Holding:
-        """Nothing held."""
+    def free(self) -> Constraint:
+        """Nothing fixed."""
         return _holding(self.parameters, self.x)
 
     @cached_property
-    def _turned(self) -> list[tuple[np.ndarray, Holding]]:
-        return [self._turn(block, held) for block, held in self.components]
+    def _turned(self) -> list[tuple[np.ndarray, Constraint]]:
+        return [self._turn(block, fixed) for block, fixed in self.components]
 
-    def _turn(self, block: Block, held: tuple[int, ...]) -> tuple[np.ndarray, Holding]:
-        """Put the held effects first in their block, so that a constraint is linear in its triangle.
+    def _turn(self, block: Block, fixed: tuple[int, ...]) -> tuple[np.ndarray, Constraint]:
+        """Put the fixed component's effects first in their block, so that a constraint is linear in its triangle.
 
-        Gives the R of their whitening, and the turned parameters with nothing held.
+        Gives the R of their whitening, and the turned parameters with nothing fixed.
         """
-        axes, r = np.linalg.qr(self._whitening(block)[list(held)].T, mode="complete")
-        signs = np.append(np.sign(np.diag(r)), np.ones(len(axes) - len(held)))
+        axes, r = np.linalg.qr(self._whitening(block)[list(fixed)].T, mode="complete")
+        signs = np.append(np.sign(np.diag(r)), np.ones(len(axes) - len(fixed)))
         axes, r, x = axes * signs, r * signs[:, None], self.x.copy()
         upper = np.linalg.qr((axes.T @ block.rotation @ block.triangle(self.parameters.lifted(x, 0.3))).T).R
         x[block.parameters] = (upper.T * np.sign(np.diag(upper)))[block.cells]
         blocks = tuple(replace(other, rotation=axes) if other is block else other for other in self.parameters.blocks)
         return r, _holding(replace(self.parameters, blocks=blocks), x)
 
-    def hold(self, component: int, value: float) -> Holding:
-        """One component held."""
-        (block, held), (r, turned) = self.components[component], self._turned[component]
+    def fix(self, component: int, value: float) -> Constraint:
+        """One component fixed."""
+        (block, fixed), (r, turned) = self.components[component], self._turned[component]
         linear, constant, inverse_curvature = turned.linear, turned.constant, turned.inverse_curvature
         positive, start = turned.positive.copy(), turned.starts[0].copy()
         first, change = block.start, np.eye(len(start))
-        if len(held) == 1:
+        if len(fixed) == 1:
             change[first, first] = 0
-            return Holding(
+            return Constraint(
                 linear @ change,
                 linear[:, first] * value / (self.sigma * r[0, 0]),
                 positive,
@@ -86,14 +86,14 @@ class CovarianceHolds:
         start[first + 2] = np.hypot(lean * start[first] + start[first + 1], start[first + 2])
         # Far from its estimate, a correlation is best met by shrinking one of its two effects.
         starts = [start, *(np.where(np.arange(len(start)) == shrunk, 0.5, start) for shrunk in (first, first + 2))]
-        return Holding(linear @ change, constant, positive, starts, inverse_curvature)
+        return Constraint(linear @ change, constant, positive, starts, inverse_curvature)
 
     def _whitening(self, block: Block) -> np.ndarray:
         return self.parameters.whitening[block.factor][block.span, block.span]
 
 
-def _holding(parameters: Parameters, x: np.ndarray) -> Holding:
+def _holding(parameters: Parameters, x: np.ndarray) -> Constraint:
     linear, x = np.vstack([pattern.reshape(-1, len(x)) for pattern in parameters.patterns]), parameters.lifted(x)
-    return Holding(
+    return Constraint(
         linear, np.zeros(len(linear)), np.zeros(len(x), bool), [x], np.diag(parameters.rough_inverse_hessian(x))
     )

@@ -1,4 +1,4 @@
-"""How the optimiser's unit-free parameters map to the covariances of the group effects."""
+"""How the optimiser's unit-free parameters map to the covariances of the random effects."""
 
 import itertools
 from collections.abc import Sequence

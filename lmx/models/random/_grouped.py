@@ -1,4 +1,4 @@
-"""What all fits with group effects share, whatever their response."""
+"""What all fits with random effects share, whatever their response."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,7 +16,7 @@ from ._covariances import Parameters
 from ._summary import random_effects_table, singular_terms
 
 
-def group_part(z: Sequence[np.ndarray], codes: Sequence[np.ndarray], effects: Sequence[np.ndarray]) -> np.ndarray:
+def random_part(z: Sequence[np.ndarray], codes: Sequence[np.ndarray], effects: Sequence[np.ndarray]) -> np.ndarray:
     """What each factor's effects `[groups, k]` add to some rows. The group −1 adds nothing."""
     parts = zip(z, codes, effects, strict=True)
     return np.sum([np.einsum("ij,ij->i", own, values[at]) * (at >= 0) for own, at, values in parts], axis=0)

@@ -31,8 +31,8 @@ def confounded_parameters(design: Design, fixed: np.ndarray, parameters: Paramet
         products = list(_products(design, parameters, residual(generator.normal(size=design.n))))
         lengths += np.array([product @ product for product in products])
         blocks.append(np.linalg.qr(np.column_stack([residual(product) for product in products]), mode="r"))
-    _, spreads, directions = np.linalg.svd(np.vstack(blocks) / np.sqrt(np.where(lengths > 0, lengths, 1)))
-    null_space = directions[np.count_nonzero(spreads > _DEPENDENT) :]
+    _, singular_values, directions = np.linalg.svd(np.vstack(blocks) / np.sqrt(np.where(lengths > 0, lengths, 1)))
+    null_space = directions[np.count_nonzero(singular_values > _DEPENDENT) :]
     names = [*parameters.names(design.groupings), "sigma"]
     return tuple(itertools.compress(names, np.linalg.norm(null_space, axis=0) > _INVOLVED))
 

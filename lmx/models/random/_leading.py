@@ -1,4 +1,4 @@
-"""Parameters that begin with those of the group effects' covariances."""
+"""Parameters that begin with those of the random effects' covariances."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self

@@ -1,11 +1,10 @@
-"""The group effects of many refits, from their responses and estimates.
+"""The random effects of many refits, from their responses and estimates.
 
 A replicate's search never forms them, so they are solved for afterwards, as one block-diagonal system.
 """
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -13,26 +12,22 @@ from scipy.sparse.linalg import spsolve
 
 from ...formula._design import Design
 from ...formula._groups import Grouping
-
-if TYPE_CHECKING:
-    from ..families._family import Distribution
+from ..families._family import Family
 
 _MOST_STEPS = 200
 _SETTLED = 1e-9  # a step of the spherical effects
 
 
-def conditional_modes(
-    design: Design, y: np.ndarray, values: np.ndarray, distribution: "Distribution | None" = None
-) -> np.ndarray:
+def conditional_modes(design: Design, y: np.ndarray, values: np.ndarray, family: Family | None = None) -> np.ndarray:
     """Each factor's effects in turn, flattened, for responses `[b, n]` and their estimates. NaN if unsettled."""
     count, width = len(y), design.fixed.width
     roots = list(_roots(design.groupings, values[:, width:]))
     loadings = _loadings(design.groupings, roots)
     fixed = np.nan_to_num(values[:, :width]) @ design.x.T + design.offset
-    if distribution is None:
+    if family is None:
         u = _solved(loadings, design.weights / values[:, -1:] ** 2, y - fixed)
     else:
-        u = _by_scoring(distribution, loadings, design.weights, y, fixed, values[:, -1:])
+        u = _by_scoring(family, loadings, design.weights, y, fixed, values[:, -1:])
     ends = np.cumsum([grouping.count * grouping.z.shape[1] for grouping in design.groupings])
     pairs = zip(np.split(u, ends[:-1], axis=1), roots, strict=True)
     return np.hstack([(own.reshape(count, -1, root.shape[1]) @ root.mT).reshape(count, -1) for own, root in pairs])
@@ -75,7 +70,7 @@ def _solved(loadings: sparse.csr_array, weights: np.ndarray, response: np.ndarra
 
 
 def _by_scoring(
-    distribution: "Distribution",
+    family: Family,
     loadings: sparse.csr_array,
     weights: np.ndarray,
     y: np.ndarray,
@@ -83,16 +78,16 @@ def _by_scoring(
     last: np.ndarray,
 ) -> np.ndarray:
     """`last` is the final estimate, which is the family's shape or sigma if it has one."""
-    spread = 1 / last if distribution.has_shape else 1.0
-    weights = weights / last**2 if distribution.has_dispersion else weights
+    phi = 1 / last if family.has_shape else 1.0
+    weights = weights / last**2 if family.has_dispersion else weights
     u, moved = np.zeros((len(y), loadings.shape[1] // len(y))), np.zeros_like(y)
     for _ in range(_MOST_STEPS):
         eta = fixed + moved
-        working = moved + distribution.working_residuals(y, eta)
-        step = _solved(loadings, weights * distribution.working_weights(eta, spread), working) - u  # type: ignore[arg-type]
+        working = moved + family.working_residuals(y, eta)
+        step = _solved(loadings, weights * family.working_weights(eta, phi), working) - u  # type: ignore[arg-type]
         change = (loadings @ step.ravel()).reshape(y.shape)
         # No row's η moves by more than one, or by more than half the way to the edge of its range.
-        room = np.abs(eta) / 2 if distribution.family.edge else 1.0
+        room = np.abs(eta) / 2 if family.edge else 1.0
         share = 1 / np.maximum(np.max(np.abs(change) / room, axis=1, keepdims=True), 1)
         u, moved = u + share * step, moved + share * change
         if np.all(np.abs(step) < _SETTLED):

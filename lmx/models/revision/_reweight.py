@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import LmxError, check_choice, check_count, listing, warn
 from ...formula._design import Design
 from ..core._basis import regress
-from ..core._interface import LeastSquares, part_of
+from ..core._interface import SumsOfSquares, part_of
 from ..linear._lm import LinearFit, fit_linear
 from ..robust._robust import as_robust_as
 
@@ -45,7 +45,7 @@ def reweight(fit: LinearFit, on: str | None = None, method: str = "absolute", it
     >>> bool(fit.weights.iloc[0] > fit.weights.iloc[-1])
     True
     """
-    part_of(fit, LeastSquares, "reweight")
+    part_of(fit, SumsOfSquares, "reweight")
     check_choice("method", method, ("absolute", "squared"))
     power = 1 if method == "absolute" else 2
     columns = None if on is None else fit._design.further_design(on, "on")
@@ -78,7 +78,7 @@ class _EstimatedWeights:
                 f"The interval is NaN for row {listing(new.index[new.complete][expected <= 0], 5)}: the regression "
                 "of the residuals is not positive there, so it gives no weight. Pass one as weights=."
             )
-        return new.spread(np.where(expected > 0, expected, np.nan) ** (-2 / self.power))
+        return new.with_missing(np.where(expected > 0, expected, np.nan) ** (-2 / self.power))
 
 
 def _reweighted(fit: LinearFit, columns: Design | None, power: int, method: str) -> LinearFit:

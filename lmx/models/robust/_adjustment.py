@@ -79,6 +79,6 @@ def _in_coordinates(v: np.ndarray, x: np.ndarray, u: np.ndarray, variance: np.nd
     # In these units G is the identity, less what the fit takes.
     shares, directions = np.linalg.eigh(np.eye(v.shape[1]) - x @ u.mT - u @ x.mT + x @ variance @ x.mT)
     is_free = shares > _FITTED_EXACTLY
-    left, spreads, _ = np.linalg.svd(values[..., None] * directions * np.sqrt(shares * is_free)[:, None])
+    left, singular_values, _ = np.linalg.svd(values[..., None] * directions * np.sqrt(shares * is_free)[:, None])
     is_kept = np.arange(v.shape[1]) < is_free.sum(1, keepdims=True)
-    return axes @ (root * ((left * (is_kept / np.where(is_kept, spreads, 1))[:, None]) @ (left.mT @ u)))
+    return axes @ (root * ((left * (is_kept / np.where(is_kept, singular_values, 1))[:, None]) @ (left.mT @ u)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core._clusters import LoneDirections
-from ..core._uncertainty import Spread, Uncertainty
+from ..core._uncertainty import Uncertainty, Variance
 
 _BLOCK_DOUBLES = 2**22
 
@@ -94,11 +94,11 @@ class Sandwich(Uncertainty):
             df = np.concatenate([self.moments.satterthwaite(block) for block in blocks])
         return np.where(self._is_unknown(rows), np.nan, df)
 
-    def spread(self, rows: np.ndarray) -> Spread:
+    def variance_with_slopes(self, rows: np.ndarray) -> Variance:
         """One further direction, apart from the model's own, gives each variance its df."""
         variance = self.variance(rows)
         own = variance * np.sqrt(np.maximum(2 / self.df(rows) - 2 / self.scale_df, 0))
-        return Spread(variance, np.vstack([0 * self.model.spread(rows).slopes, np.nan_to_num(own)]))
+        return Variance(variance, np.vstack([0 * self.model.variance_with_slopes(rows).slopes, np.nan_to_num(own)]))
 
     def joint(self, rows: np.ndarray) -> tuple[float, float]:
         """Under CR2, the approximate Hotelling test of Tipton and Pustejovsky."""

@@ -14,7 +14,7 @@ from ._padding import Padding
 from ._pooling import pooled, unpooled
 from ._reduce import Reduced
 
-_NO_SPREAD = 1e-13  # an eigenvalue of cross-products whose columns have length one
+_NEGLIGIBLE_VARIATION = 1e-13  # an eigenvalue of cross-products whose columns have length one
 
 
 def drawn_statistics(
@@ -25,7 +25,7 @@ def drawn_statistics(
     roots = [pattern @ (x if modes is None else 0 * x) for pattern in design.patterns]
     means = modes or [np.zeros((len(root), count)) for root, count in zip(roots, (0, *design.levels), strict=True)]
     scaled = np.einsum("abg,bc->gac", design.root, roots[0])
-    spread = np.linalg.cholesky(scaled @ scaled.mT + np.eye(reduced.k)).transpose(1, 2, 0)
+    between_root = np.linalg.cholesky(scaled @ scaled.mT + np.eye(reduced.k)).transpose(1, 2, 0)
     mean, held_groups = np.zeros(present.shape), slice(means[0].shape[1])
     mean[:, held_groups] = np.einsum("abg,bg->ag", design.root[..., held_groups], means[0])
     within_df = len(reduced.projection.fixed) - int(reduced.present.sum())
@@ -38,7 +38,7 @@ def drawn_statistics(
         key=key,
         slots=Slots(between, within, tuple(effects), chi_square),
         mean=mean,
-        spread=spread * present[:, None],
+        between_root=between_root * present[:, None],
         normal=normal,
         chi=(np.cumsum(chi_df > 0).reshape(chi_df.shape) * (chi_df > 0)).astype(np.int32),
         df=df,
@@ -61,7 +61,7 @@ def _within_root(design: MixedDesign, within_df: int, has_fixed: bool) -> np.nda
     """F with F'F = the design's `within`, and no more rows than its rank. A model with no X has one empty column."""
     columns = len(design.within) - (not has_fixed)
     values, vectors = np.linalg.eigh(design.within[:columns, :columns])
-    kept = np.flatnonzero(values > _NO_SPREAD)[::-1][:within_df]
+    kept = np.flatnonzero(values > _NEGLIGIBLE_VARIATION)[::-1][:within_df]
     root = np.zeros((len(kept), len(design.within)))
     root[:, :columns] = (vectors[:, kept] * np.sqrt(values[kept])).T
     return root

@@ -82,21 +82,21 @@ class Padding:
         own, theirs = ([*map(len, each.exact.patterns[1:]), len(each.exact.parents)] for each in (self, other))
         if own != theirs or type(self.exact.tail) is not type(other.exact.tail):
             return self
-        needs, room = ([each.k, each.groups, each.width, each.slots, *each.levels] for each in (self, other))
-        return replace(other, exact=self.exact) if np.all(np.less_equal(needs, room)) else self
+        needs, capacity = ([each.k, each.groups, each.width, each.slots, *each.levels] for each in (self, other))
+        return replace(other, exact=self.exact) if np.all(np.less_equal(needs, capacity)) else self
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, int]:
         """Where each shared column goes, and the count of all."""
         depth, places, start = len(self.exact.parents), [], 0
         crossed = zip(self.exact.patterns[depth + 1 :], self.exact.levels[depth:], self.levels[depth:], strict=True)
-        for pattern, levels, room in crossed:
-            places.append(start + (room * np.arange(len(pattern))[:, None] + np.arange(levels)).ravel())
-            start += len(pattern) * room
+        for pattern, levels, capacity in crossed:
+            places.append(start + (capacity * np.arange(len(pattern))[:, None] + np.arange(levels)).ravel())
+            start += len(pattern) * capacity
         places.append(start + np.arange(fixed_columns(self.exact)))
         return np.concatenate(places), start + self.width
 
-    def _spread(self, array: np.ndarray, axis: int) -> np.ndarray:
+    def _scattered(self, array: np.ndarray, axis: int) -> np.ndarray:
         """An array with an entry for each shared column along `axis`."""
         places, columns = self._places
         result = np.zeros((*array.shape[:axis], columns, *array.shape[axis + 1 :]))
@@ -108,7 +108,7 @@ class Padding:
         """The padded design."""
         exact, k, groups = self.exact, self.k, self.groups
         sizes = k, *map(len, exact.patterns[1:])
-        within = self._spread(self._spread(exact.within, 0), 1)
+        within = self._scattered(self._scattered(exact.within, 0), 1)
         empty = np.arange(len(within) - self.width + fixed_columns(exact), len(within))
         within[empty, empty] = 1  # so that an empty column of X changes no determinant
         return replace(
@@ -126,7 +126,7 @@ class Padding:
     def _tail(self, tail: Tail) -> Tail:
         places, columns = self._places
         if isinstance(tail, DenseTail):
-            dense = DenseTail(padded(self._spread(tail.values, 1), (self.k, columns, self.groups)))
+            dense = DenseTail(padded(self._scattered(tail.values, 1), (self.k, columns, self.groups)))
             return _with_products(dense) if self.is_sweep else dense
         entries, (runs, length) = bucket(len(tail.group), steps=8), tail.pair_cell.shape
         runs, places = bucket(runs, steps=16), places.astype(cell_type(columns))
@@ -149,7 +149,7 @@ class Padding:
         lanes = len(exact.squares)
         between = padded(exact.between, (self.k, self.groups, lanes))
         units = Units(padded(units.origin, (self.width, lanes)), units.scale)
-        return MixedResponse(between, self._spread(exact.within, 0), exact.squares), units
+        return MixedResponse(between, self._scattered(exact.within, 0), exact.squares), units
 
     def projection(self, exact: Projection) -> Projection:
         """For the kernels, on `padded_rows`."""
@@ -169,7 +169,7 @@ class Padding:
         effects = [(len(means), levels) for means, levels in zip(exact.effect_means, self.levels, strict=True)]
         is_widened = self._places[1] > len(self.exact.within)
         directions = self._places[1] if is_widened else len(exact.within_root)
-        within_root = padded(self._spread(exact.within_root, 1), (directions, self._places[1]))
+        within_root = padded(self._scattered(exact.within_root, 1), (directions, self._places[1]))
         return exact._replace(
             slots=Slots(
                 between=padded(slots.between, by_group),
@@ -178,7 +178,7 @@ class Padding:
                 chi_square=slots.chi_square,
             ),
             mean=padded(exact.mean, by_group),
-            spread=padded(exact.spread, (self.k, *by_group)),
+            between_root=padded(exact.between_root, (self.k, *by_group)),
             normal=padded(exact.normal, by_group),
             chi=padded(exact.chi, by_group),
             effect_means=tuple(map(padded, exact.effect_means, effects)),

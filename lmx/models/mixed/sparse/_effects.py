@@ -1,4 +1,4 @@
-"""The group effects given the data, from the staged elimination. Its methods are those of `mixed/_effects.py`."""
+"""The random effects given the data, from the staged elimination. Its methods are those of `mixed/_effects.py`."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,7 +9,7 @@ from scipy import sparse
 from ....kernels.linear._least_squares import leverages
 from ...likelihood._refits import Lane
 from ...random._columns import by_row
-from ...random._grouped import for_each_effect, group_part
+from ...random._grouped import for_each_effect, random_part
 from ...random.crossing._conditional import Conditional
 from .._effects import Rows
 from ._space import StagedModel
@@ -35,9 +35,9 @@ class StagedEffects:
         """Each factor's conditional modes, `[groups, k]`."""
         return self.model.layout.effects(self.model.parameters.roots(self.theta), self.scale * self.u)
 
-    def group_part(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
+    def random_part(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
         """What the modes add to these rows."""
-        return group_part(z, codes, self.modes)
+        return random_part(z, codes, self.modes)
 
     def _loadings(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         pairs = zip(z, self.model.parameters.whitening, strict=True)

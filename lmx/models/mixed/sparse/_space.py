@@ -18,7 +18,7 @@ from ....kernels.mixed._sparse import (
     SummedDesign,
     SummedRows,
     Sums,
-    gappy_criterion,
+    incomplete_criterion,
     row_sums,
     structured_criterion,
     summed_criterion,
@@ -32,7 +32,7 @@ from ...random._columns import by_row, whitened
 from ...random._covariances import Parameters
 from ...random._leading import CovariancesFirst, elimination_work
 from ...random._space import MixedSpace, is_uneven
-from ...random.crossing._layout import Layout
+from ...random.crossing._layout import CrossingLayout
 
 _WORTH_TWO_PROGRAMS = 2e6
 _ARITHMETIC = 20  # for each double that a large elimination touches
@@ -42,7 +42,7 @@ _ARITHMETIC = 20  # for each double that a large elimination touches
 class StagedModel(CovariancesFirst):
     """The covariances' parameters are followed by those of any error structure."""
 
-    layout: Layout
+    layout: CrossingLayout
     errors: ErrorModel | None
 
     def rough_inverse_hessian(self, x: np.ndarray) -> np.ndarray:
@@ -119,14 +119,14 @@ class StagedModel(CovariancesFirst):
         return Task(structured_criterion, design, self, self.layout.rows, work, 2 * work, is_slow_to_compile=is_small)
 
 
-def gappy_task(design: Design, fixed: np.ndarray, parameters: Parameters, reml: bool) -> Task:
+def incomplete_task(design: Design, fixed: np.ndarray, parameters: Parameters, reml: bool) -> Task:
     """The criterion for responses that each lack some of a design's rows. `fixed` is its orthonormal X."""
     layout, uneven = (
-        Layout(design.groupings, design.n, is_tight=True),
+        CrossingLayout(design.groupings, design.n, is_tight=True),
         is_uneven(design.groupings, design.weights, parameters),
     )
     model = StagedModel(MixedSpace(parameters, tuple(layout.order), uneven), layout, None)
     plain = replace(model, errors=Request(None, None, ()).bind(design, design.y))
     kernel = plain.kernel_design(model.columns(design.groupings, design.weights), fixed, reml, max(fixed.shape[1], 1))
     work = elimination_work(kernel.crossing) + 4.0 * kernel.crossing.size * (fixed.shape[1] + 1)
-    return Task(gappy_criterion, kernel, model, design.n, work, work)
+    return Task(incomplete_criterion, kernel, model, design.n, work, work)

@@ -13,7 +13,7 @@ from ...likelihood._nesting import within_span
 from ...random._columns import group_sums
 from ...random._covariances import parametrise
 from ...random._space import MixedSpace, is_uneven, moment_start
-from ...random.crossing._layout import Layout
+from ...random.crossing._layout import CrossingLayout
 from .._sparse_fit import StagedFit, StructuredMixedFit
 from ._space import StagedModel
 
@@ -21,7 +21,10 @@ from ._space import StagedModel
 def fit_staged(design: Design, regression: Regression, reml: bool, request: Request | None) -> StagedFit:
     """Fit a design whose groupings have been checked."""
     groupings, basis, y = design.groupings, regression.basis, regression.residuals * np.sqrt(design.weights)
-    layout, parameters = Layout(groupings, design.n, is_tight=design.n > 2000), parametrise(groupings, design.weights)
+    layout, parameters = (
+        CrossingLayout(groupings, design.n, is_tight=design.n > 2000),
+        parametrise(groupings, design.weights),
+    )
     covariances = MixedSpace(parameters, tuple(layout.order), is_uneven(groupings, design.weights, parameters))
     z = StagedModel(covariances, layout, None).columns(groupings, design.weights)
     moments, within, variance = _rough_fit(design, layout.order, z, y)
@@ -63,7 +66,7 @@ def _bound_errors(design: Design, request: Request, residuals: np.ndarray) -> Er
                 f"The correlation's groups cut across those of '{grouping.name}'. Each must lie within one group "
                 f"of every random term: add '{grouping.name}' to group=, or drop its term."
             )
-        is_alike = errors.correlation.family.kind == "compound" and grouping.count == groups.max() + 1
+        is_alike = errors.correlation.form.kind == "compound" and grouping.count == groups.max() + 1
         if is_alike and not errors.variances and within_span(design.weights[:, None] ** -0.5, grouping.z):
             raise LmxError(
                 f"A random intercept for '{grouping.name}' and compound symmetry in the same groups are not "

@@ -1,4 +1,4 @@
-"""The group effects' conditional covariance, from the factorisation that gave the likelihood."""
+"""The random effects' conditional covariance, from the factorisation that gave the likelihood."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from ....kernels.mixed._crossing import Crossing
 from ....kernels.mixed._fronts import selected_inverse
-from ._layout import Layout
+from ._layout import CrossingLayout
 
 _BLOCK_DOUBLES = 2**22
 
@@ -16,7 +16,9 @@ _BLOCK_DOUBLES = 2**22
 class Conditional:
     """(I + Λ'Z'WZΛ)⁻¹, for whitened roots `[k, k, 1, 1]` and the blocks of Z'WZ. It stays on the host."""
 
-    def __init__(self, layout: Layout, crossing: Crossing, roots: list[np.ndarray], blocks: list[np.ndarray]) -> None:
+    def __init__(
+        self, layout: CrossingLayout, crossing: Crossing, roots: list[np.ndarray], blocks: list[np.ndarray]
+    ) -> None:
         self.layout, self.crossing, self.roots = layout, crossing, roots
         self.steps, _ = crossing.factorise(roots, blocks)
 

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from ....formula._groups import Grouping
 from ....kernels.algebra._index import Index
-from ....kernels.gls._visits import Shuffle, shuffle_for
-from ....kernels.mixed._crossing import Crossing, Factor
+from ....kernels.gls._visits import Reordering, shuffle_for
+from ....kernels.mixed._crossing import Crossing, GroupingFactor
 from ....kernels.mixed._fronts import Stage
 from ....runtime._sizes import bucket, padded
 from ._ordering import elimination_rounds
@@ -36,7 +36,7 @@ def _runs(codes: np.ndarray, lengths: Sequence[int]) -> tuple[np.ndarray, np.nda
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class CrossingLayout:
     """Rows, and factors from the largest down. `is_tight` pads little, as many lanes will pay for it."""
 
     groupings: Sequence[Grouping]
@@ -99,7 +99,7 @@ class Layout:
         pairs = enumerate(zip(self.groupings, roots, strict=True))
         return [(root @ u[self.unknowns(self.order.index(f), np.arange(g.count))]).T for f, (g, root) in pairs]
 
-    def shuffle(self, rows: int) -> Shuffle:
+    def shuffle(self, rows: int) -> Reordering:
         """From the data's order, with room for so many rows, to the places."""
         row, is_real = self._places
         place = np.empty(self.rows, int)
@@ -162,5 +162,5 @@ class Layout:
             for own, column in zip(reach, z, strict=True):
                 np.maximum.at(own, grouping.codes, np.abs(column))
             index = self._index(grouping.codes, count)
-            factors.append(Factor(z[:, self.row, None], index, patterns[f], reach[..., None]))
+            factors.append(GroupingFactor(z[:, self.row, None], index, patterns[f], reach[..., None]))
         return Crossing(tuple(factors), tuple(self._meetings[0]) if len(factors) > 1 else (), *self._maps)

@@ -1,0 +1,39 @@
+"""The random numbers from which a family makes its responses."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from ..algebra._types import Array
+from ._random import CHI_SQUARE_SLOTS, first_slots, to_chi_square, to_normal, uniforms
+
+_MOST_SHAPE = 1e12  # a gamma of this shape is as good as constant
+
+
+class RowNumbers(NamedTuple):
+    """One of each kind for each row of each replicate. The kinds are independent; a second call repeats the first."""
+
+    key: Array
+    replicates: Array
+    rows: Array  # the count of real rows, by which the slots advance
+    padded_rows: int
+
+    def _layers(self, first: int, count: int) -> Float[Array, "count n b"]:
+        starts = (first + first_slots(count, self.replicates)) * self.rows
+        slots = starts[:, None] + first_slots(self.padded_rows, self.replicates)
+        return uniforms(self.key, self.replicates, slots.ravel(), float).reshape(count, self.padded_rows, -1)
+
+    def uniform(self) -> Float[Array, "n b"]:
+        """Between 0 and 1."""
+        return self._layers(0, 1)[0]
+
+    def gamma(self, shape: Array) -> Float[Array, "n b"]:
+        """With mean one."""
+        df = 2 * jnp.minimum(shape, _MOST_SHAPE)
+        return to_chi_square(self._layers(1, CHI_SQUARE_SLOTS), df) / df
+
+    def effects(self, count: int) -> Float[Array, "count b"]:
+        """Standard normals that belong to no row."""
+        slots = (1 + CHI_SQUARE_SLOTS) * self.rows + first_slots(count, self.replicates)
+        return to_normal(uniforms(self.key, self.replicates, slots, float))

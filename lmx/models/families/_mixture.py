@@ -1,0 +1,46 @@
+"""The distribution of a new response whose mean is itself uncertain."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_HALVINGS = 60
+
+
+class Mixture(NamedTuple):
+    """Each row's mean takes some values, each with its chance."""
+
+    means: np.ndarray  # [n, values]
+    chances: np.ndarray
+    variances: np.ndarray  # the response's at each
+    weights: np.ndarray  # [n, 1]: trials or precisions
+    phi: float
+    df: float  # of a dispersion's estimate
+
+    def _expected(self, values: np.ndarray) -> np.ndarray:
+        return np.sum(self.chances * values, axis=1, keepdims=True)
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The response's mean."""
+        return self._expected(self.means)
+
+    @property
+    def sd(self) -> np.ndarray:
+        """Its standard deviation."""
+        return np.sqrt(self._expected(self.variances + (self.means - self.centre) ** 2))
+
+    def quantile(self, cdf: Callable[..., np.ndarray], chance: float, unit: Any, is_discrete: bool) -> np.ndarray:
+        """By bisection, for a response that is not negative. `cdf` takes it times `unit`."""
+        rounded = np.floor if is_discrete else np.asarray
+        # By Chebyshev's inequality, no quantile lies beyond this.
+        high = unit * (self.centre + self.sd / np.sqrt(1 - chance)) + is_discrete
+        low = np.zeros_like(high)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            is_enough = self._expected(cdf(rounded(middle), self.means, self.weights, self.phi)) >= chance
+            low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+            if is_discrete and not np.any(high - low > 0.25):
+                break
+        return rounded(high) / unit
