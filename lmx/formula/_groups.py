@@ -24,6 +24,7 @@ class Grouping:
     blocks: tuple[range, ...]  # the columns within a block are correlated
     codes: np.ndarray
     z: np.ndarray
+    kind: type | None = None  # of its terms' covariance, if that is not unstructured
 
     @property
     def name(self) -> str:

@@ -15,6 +15,7 @@ from ..algebra._index import Index
 from ..algebra._stacks import identity_like, matmul, matvec, transpose
 from ..algebra._types import Array
 from . import _fronts
+from ._factor import Curve, factor_root
 from ._fronts import Eliminated, Stage
 
 
@@ -25,6 +26,7 @@ class GroupingFactor(NamedTuple):
     groups: Index
     pattern: Float[Array, "k k d"]  # Λ is this times the parameters
     reach: Float[Array, "k g 1"]  # the largest size of z in each group
+    curves: tuple[Curve, ...] = ()  # what is added to that linear Λ
 
 
 class Crossing(NamedTuple):
@@ -46,7 +48,7 @@ class Crossing(NamedTuple):
 
     def roots(self, x: Float[Array, "d b"]) -> list[Float[Array, "k k 1 b"]]:
         """Each factor's Λ."""
-        return [(factor.pattern[..., None] * x).sum(2)[:, :, None] for factor in self.factors]
+        return [factor_root(factor.pattern, factor.curves, x)[:, :, None] for factor in self.factors]
 
     def effects(self, roots: list[Array], u: Float[Array, "q b"]) -> list[Float[Array, "k g b"]]:
         """Λu, a factor at a time."""

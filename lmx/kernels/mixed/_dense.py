@@ -5,6 +5,7 @@ factor; a columns of the factors it is nested in; t shared columns; b lanes, one
 `factorise` runs on NumPy arrays too.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from ..algebra._stacks import identity_like, invert, matmul, matvec, transpose
 from ..algebra._types import Array
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, profile_out
 from ._covariance import Covariance, Root
+from ._factor import Curve, factor_root
 from ._tail import Tail, sum_by_parent
 
 _MOST_ELEMENTWISE_COLUMNS = 16
@@ -39,6 +41,7 @@ class MixedDesign:
     within: Float[Array, "t t"]  # cross-products of what Q leaves of the shared columns
     scoring: Scoring
     levels: tuple[int, ...] = field(metadata={"static": True})  # groups of each factor after the first
+    curves: tuple[tuple[Curve, ...], ...] = ()  # for each factor, what is added to that linear Λ; or nothing
 
 
 class MixedResponse(NamedTuple):
@@ -74,7 +77,8 @@ def mixed_criterion(
 
 def roots_at(theta: Float[Array, "d b"], design: MixedDesign) -> list[Root]:
     """Each factor's Λ."""
-    return [Root((pattern[..., None] * theta).sum(2)) for pattern in design.patterns]
+    pairs = itertools.zip_longest(design.patterns, design.curves, fillvalue=())
+    return [Root(factor_root(pattern, curves, theta)) for pattern, curves in pairs]
 
 
 def eliminate(factors: Factors, design: MixedDesign, response: MixedResponse) -> tuple[Array, Estimates]:

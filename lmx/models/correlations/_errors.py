@@ -16,10 +16,10 @@ from ...kernels.gls._criterion import GlsDesign, gls_criterion
 from ...kernels.linear._gaussian import Scoring, to_unit_size
 from ...runtime._batches import Options
 from ...runtime._sizes import bucket, padded
-from ..likelihood._refits import Lane
+from ..core._lane import Lane
 from ._bound import BoundCorrelation, Structure, groups_of
 from ._known import bind_known
-from ._variances import BoundVariance, Variance
+from ._variances import BoundVariance, VarianceFunction
 
 _IMAGINARY_STEP = 1e-20
 _SMALL_MODEL_ROWS = 4096
@@ -31,7 +31,7 @@ class Request:
 
     v: Any
     correlation: Structure | None
-    variances: tuple[Variance, ...]
+    variances: tuple[VarianceFunction, ...]
 
     @classmethod
     def of(cls, correlation: Any, variance: Any, v: Any = None) -> "Request":
@@ -39,7 +39,7 @@ class Request:
         variances = tuple(variance) if isinstance(variance, list | tuple) else () if variance is None else (variance,)
         if not isinstance(correlation, Structure | None):
             raise LmxError("correlation must be a structure such as lmx.AR1(...) or lmx.CompoundSymmetry(...).")
-        if not all(isinstance(item, Variance) and isinstance(item.column, str) for item in variances):
+        if not all(isinstance(item, VarianceFunction) and isinstance(item.column, str) for item in variances):
             raise LmxError("variance must be lmx.VarByGroup('column'), VarPower or VarExp, or a list of them.")
         return cls(v, correlation, variances)
 

@@ -127,4 +127,4 @@ class VarExp:
         return BoundVariance(self.column, None, float(values.std()), is_power=False)
 
 
-Variance = VarByGroup | VarPower | VarExp
+VarianceFunction = VarByGroup | VarPower | VarExp

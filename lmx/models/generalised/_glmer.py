@@ -16,9 +16,9 @@ from ..families._named import FAMILIES, family_named
 from ..families._response import family_design
 from ..mixed._lmer import check_groupings
 from ..random._columns import group_sums, whitened
-from ..random._covariances import parametrise
 from ..random._grouped import random_part
 from ..random._space import is_uneven, moment_start
+from ..random._terms import parametrise
 from ._fit import informative_weights
 from ._glm import announced
 from ._mixed_fit import GeneralisedMixedFit

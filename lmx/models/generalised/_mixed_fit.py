@@ -125,8 +125,10 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
         parts = zip(z, codes, self._roots, strict=True)
         total = self._conditional_variance(z, codes)
         total += sum(np.sum((columns @ root) ** 2, 1) * (groups < 0) for columns, groups, root in parts)
+        root_slopes = problem.parameters.root_slopes(self._theta)
         for direction in optimum.covariance_root.T:
-            by_root = problem.random_effects(direction, optimum.estimates.u)
+            changes = [slopes @ direction[: problem.variances] for slopes in root_slopes]
+            by_root = problem.layouts[False].effects(changes, optimum.estimates.u)
             by_mode = problem.random_effects(optimum.x, direction @ optimum.slopes.u)
             fixed = rows @ problem.to_effects @ direction[problem.first_effect :]
             total += (fixed + random_part(z, codes, by_root) + random_part(z, codes, by_mode)) ** 2

@@ -14,9 +14,10 @@ from ...runtime._sizes import bucket, padded
 from ..core._basis import Basis
 from ..families._family import Family, trials_of
 from ..families._own_parameter import Exponentiated, Squared
-from ..random._covariances import NEGLIGIBLE, Parameters
 from ..random._leading import CovariancesFirst, elimination_work
 from ..random._space import MixedSpace
+from ..random._term import NEGLIGIBLE
+from ..random._terms import RandomTerms
 from ..random.crossing._conditional import Conditional
 from ..random.crossing._layout import CrossingLayout
 from ._separation import Separation
@@ -118,7 +119,7 @@ class LaplaceProblem(CovariancesFirst):
         width = rank if is_batch else bucket(rank, 8 if self.design.n < 10_000 else 2, steps=2)
         fixed = self.columns @ self.to_effects
         base = self.columns @ self.centre + self.design.offset - ORIGIN * fixed.sum(1)
-        crossing = layout.crossing(self.parameters.whitening, self.parameters.patterns) if self.covariances else None
+        crossing = layout.crossing(self.parameters) if self.covariances else None
         return LaplaceDesign(
             base=layout.placed(base),
             fixed=padded(fixed[layout.row.ravel()], (layout.row.size, width)),
@@ -166,7 +167,7 @@ class LaplaceProblem(CovariancesFirst):
     def conditional(self, x: np.ndarray, weights: np.ndarray) -> Conditional:
         """The spherical effects' covariance, given rows with this information about η."""
         layout = self.layouts[False]
-        crossing = layout.crossing(self.parameters.whitening, self.parameters.patterns)
+        crossing = layout.crossing(self.parameters)
         blocks = crossing.cross_products(layout.placed(weights, as_weights=True))
         return Conditional(layout, crossing, crossing.roots(x[: self.variances, None]), blocks)
 
@@ -179,16 +180,15 @@ class LaplaceProblem(CovariancesFirst):
 
     def group_sd(self, x: np.ndarray) -> np.ndarray:
         """The root mean square that the random effects add to a row's η, for each point `[..., d]`."""
-        theta = x[..., : self.variances]
-        return np.sqrt(np.einsum("...i,...i->...", theta @ self._group_moments, theta))
+        total = np.zeros(x.shape[:-1])
+        if self.covariances:
+            for root, moments in zip(self.parameters.roots(x), self._effect_moments, strict=True):
+                total += np.sum(root * (moments @ root), axis=(-2, -1))
+        return np.sqrt(np.maximum(total, 0))
 
     @cached_property
-    def _group_moments(self) -> np.ndarray:
-        total = np.zeros((self.variances, self.variances))
-        for factor, grouping in enumerate(self.design.groupings):
-            z, pattern = grouping.z @ self.parameters.whitening[factor], self.parameters.patterns[factor]
-            total += np.tensordot(pattern, np.tensordot(z.T @ z / len(z), pattern, 1), ([0, 1], [0, 1]))
-        return total
+    def _effect_moments(self) -> list[np.ndarray]:
+        return [grouping.z.T @ grouping.z / len(grouping.z) for grouping in self.design.groupings]
 
     def random_effects(self, x: np.ndarray, u: np.ndarray, is_batch: bool = False) -> list[np.ndarray]:
         """Each factor's effects `[groups, k]`, in the formula's order and the data's units."""
@@ -207,7 +207,7 @@ def problem_about(
     effects: np.ndarray,
     phi: float,
     weights: np.ndarray,
-    covariances: tuple[Parameters, np.ndarray] | None = None,
+    covariances: tuple[RandomTerms, np.ndarray] | None = None,
     nodes: int = 1,
 ) -> tuple[LaplaceProblem, np.ndarray]:
     """The model whose parameters are unit-free near these values, and the point that they are.

@@ -10,8 +10,9 @@ from scipy.linalg import block_diag
 from ...driver._task import Space
 from ...kernels.linear._constrained import Restricted, Restriction
 from ...kernels.optimise._lanes import Start
+from ..core._constraint import Constraint
 from ..core._interface import Profiling, Rise
-from ..likelihood._profile import ConstrainedLanes, Constraint
+from ..likelihood._profile import ConstrainedLanes
 from ..random._constraints import CovarianceConstrainer
 from ._fit import GeneralisedFit
 from ._problem import ORIGIN

@@ -13,8 +13,8 @@ from ...runtime._jobs import Job
 from ..core._basis import Basis
 from ..core._distributions import f_p_value
 from ..families._family import Family
-from ..mixed._trials import assumed_values, at_components
-from ..random._covariances import parametrise
+from ..random._assumed import assumed_values
+from ..random._terms import parametrise
 from ._glmer import check_random_terms
 from ._problem import problem_about
 from ._refits import LaplaceRefits, drawn_rows
@@ -54,7 +54,7 @@ def generalised_trials(
     if design.groupings:
         check_random_terms(design, family, nodes=1)
         parameters = parametrise(design.groupings, weights)
-        covariances = at_components(parameters, assumed_values(parameters, design, assumed), 1.0)
+        covariances = parameters.at(assumed_values(parameters, design, assumed), 1.0)
     elif assumed:
         raise LmxError(f"varcomp names {listing(assumed)}, but the formula has no random term.")
     effects = (design.weights * (eta - design.offset)) @ basis.coordinates(design.x)

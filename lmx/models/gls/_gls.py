@@ -15,10 +15,10 @@ from ...formula._evaluate import Functions
 from ...report._render import Part, Section
 from ...runtime._threads import blas_threads_for
 from ..core._fit import quartiles
+from ..core._lane import Lane
 from ..correlations._bound import Structure
 from ..correlations._errors import ErrorModel, Request
 from ..likelihood._fit import estimates_at, require_residuals
-from ..likelihood._refits import Lane
 from ..likelihood._structured_fit import StructuredFit
 from ..linear._lm import refuse_random_terms, regress_design
 from ._adjustment import covariance_changes, tabled_changes

@@ -13,10 +13,11 @@ from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._sizes import padded_rows
 from ..core._interface import Deletion, RowDeletion, Sensitivity
+from ..core._lane import Lane
 from ..core._marginal import Marginal
 from ..likelihood._parts import LikelihoodReplicates
 from ..likelihood._profile import GaussianProfiling
-from ..likelihood._refits import Lane, Likelihood
+from ..likelihood._refits import Likelihood
 from ..likelihood._structured_parts import (
     ErrorConstrainer,
     NormalisedResiduals,

@@ -6,8 +6,8 @@ from ...driver._task import Task
 from ...kernels.gls._patterned import Patterned
 from ...kernels.gls._tabled import TabledDesign, tabled_criterion
 from ...runtime._sizes import bucket, padded
+from ..core._lane import Lane
 from ..correlations._errors import ErrorModel
-from ..likelihood._refits import Lane
 
 _LEAST_TABLED = 2e4  # entries of X; a smaller model shares its program with others
 _SPEED_OF_A_PRODUCT = 4  # against whitening, for each number that it reads

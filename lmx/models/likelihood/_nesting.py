@@ -71,7 +71,7 @@ def is_nested(small: Fit, large: Fit) -> bool:
 
 def _block_within(grouping: Grouping, effects: np.ndarray, others: Sequence[Grouping]) -> bool:
     for other in others:
-        if nested_in(grouping.codes, other.codes) is None:
+        if other.kind not in (None, grouping.kind) or nested_in(grouping.codes, other.codes) is None:
             continue
         # Groups that split the other's, as (1 | g:f) does (f | g), must have their effects among its effects.
         position = np.zeros(grouping.count, int)

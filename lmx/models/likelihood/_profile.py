@@ -1,7 +1,7 @@
 """Profile a Gaussian likelihood: each value of each parameter is a lane of the driver."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,47 +15,16 @@ from ...kernels.optimise._lanes import Optima, Ready, Start
 from ...runtime._batches import Options
 from ...runtime._devices import home_device
 from ...runtime._sizes import padded
+from ..core._constraint import Constrainer
 from ..core._interface import Profiling, Rise
+from ..core._lane import Lane
 from ._fit import LikelihoodFit
 from ._parts import likelihood_of
-from ._refits import Lane
 
 _LANES = 16
 _LANES_FOR_A_PARAMETER = 20  # about how many an interval's two ends take
 _FAR_BEYOND_ANY_INTERVAL = 30  # a rise of the deviance
 NOTHING = -1  # the position of no parameter
-
-
-class SoftConstraint(NamedTuple):
-    """A spring that keeps one of a correlation's reported parameters near a value."""
-
-    stiffness: np.ndarray  # for each of them
-    value: float
-    slopes: np.ndarray  # of that one, along the free parameters
-
-
-class Constraint(NamedTuple):
-    """The criterion's parameters are `linear` z + `constant`. Each start is tried."""
-
-    linear: np.ndarray
-    constant: np.ndarray
-    positive: np.ndarray
-    starts: list[np.ndarray]
-    inverse_curvature: np.ndarray
-    soft: SoftConstraint | None = None
-
-
-class Constrainer(Protocol):
-    """The means to fix each of some variance parameters."""
-
-    def limits(self, component: int) -> tuple[float, float, float]:
-        """A parameter's least and greatest values, and a step to search by near a boundary."""
-
-    def free(self) -> Constraint:
-        """Nothing fixed."""
-
-    def fix(self, component: int, value: float) -> Constraint:
-        """One parameter fixed."""
 
 
 class GaussianProfiling(Profiling, ABC):

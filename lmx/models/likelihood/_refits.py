@@ -26,18 +26,11 @@ from ...runtime._sizes import padded, stack_padded
 from ..core._basis import Regression, regress
 from ..core._fit import Fit
 from ..core._interface import FAILED, OK, SINGULAR, Contrasts, Outcome, Part
+from ..core._lane import Lane
 from ._fit import LikelihoodFit, restored
 
 T = TypeVar("T")
 _MOST_VARIANTS = 16  # in a chunk: each has a design of its own
-
-
-class Lane(NamedTuple):
-    """A criterion's arguments for one response, and that response's units."""
-
-    design: Any
-    response: Any
-    units: Units
 
 
 class Likelihood(Part, ABC):

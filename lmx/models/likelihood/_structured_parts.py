@@ -8,9 +8,9 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._groups import nested_in
 from ...runtime._batches import Options
+from ..core._constraint import Constraint, SoftConstraint
 from ..core._interface import Refitting, Residuals
 from ._parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodValidation
-from ._profile import Constraint, SoftConstraint
 from ._structured_fit import StructuredFit
 
 _REACH = 12.0  # of the unconstrained parameters: a correlation is then within 1e-5 of its limit

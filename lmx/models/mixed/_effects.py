@@ -8,7 +8,7 @@ import numpy as np
 
 from ...kernels.mixed._henderson import Loadings, Term, loadings, modes, posterior
 from ...runtime._sizes import padded
-from ..likelihood._refits import Lane
+from ..core._lane import Lane
 from ..random._grouped import for_each_effect, random_part
 from ..random._space import MixedSpace
 

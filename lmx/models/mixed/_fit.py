@@ -14,13 +14,13 @@ from ...kernels.mixed._dense import MixedDesign, MixedResponse
 from ...kernels.sampling._rows import reduce_response
 from ...report._render import Part
 from ..core._fit import check_prediction, quartiles
+from ..core._lane import Lane
 from ..core._uncertainty import Variance
 from ..likelihood._fit import LikelihoodFit, restored
 from ..likelihood._kenward_roger import along_standard_errors
-from ..likelihood._refits import Lane
-from ..random._covariances import Parameters
 from ..random._grouped import GroupedFit
 from ..random._space import MixedSpace
+from ..random._terms import RandomTerms
 from ._effects import Effects, Rows
 from .dense._plan import Plan
 from .dense._reduce import Reduced, reduce_design
@@ -41,7 +41,7 @@ class MixedFit(GroupedFit, LikelihoodFit):
     _confounded: tuple[str, ...] = ()  # the variance parameters that the data cannot tell apart
 
     @property
-    def _parameters(self) -> Parameters:
+    def _parameters(self) -> RandomTerms:
         return self._space.parameters
 
     @property

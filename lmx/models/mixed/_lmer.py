@@ -23,13 +23,14 @@ from ..likelihood._fit import estimates_at, require_residuals
 from ..likelihood._structured_fit import StructuredFit
 from ..linear._lm import regress_design
 from ..random._columns import group_sums, whitened
-from ..random._covariances import Parameters, parametrise
 from ..random._identification import confounded_parameters
-from ..random._space import MixedSpace, is_uneven, mixed_task, moment_start
+from ..random._space import MixedSpace, is_uneven, moment_start
+from ..random._terms import RandomTerms, parametrise
 from ._fit import MixedFit
 from .dense._padding import Padding
 from .dense._plan import Plan, is_sparse_crossing, plan_elimination
 from .dense._reduce import Reduced, reduce_design
+from .dense._task import mixed_task
 
 _NO_VARIATION = 1e-22  # of a response of unit size
 
@@ -194,7 +195,7 @@ def _report_unidentified(design: Design, confounded: tuple[str, ...]) -> None:
 
 
 def _group_moments(
-    design: Design, parameters: Parameters, y: np.ndarray, first: int, root: np.ndarray, between: np.ndarray
+    design: Design, parameters: RandomTerms, y: np.ndarray, first: int, root: np.ndarray, between: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each factor, z'z and z'y `[k, groups]`. The first factor's follow from its R and Q'y."""
     for factor, (grouping, whitening) in enumerate(zip(design.groupings, parameters.whitening, strict=True)):

@@ -17,14 +17,14 @@ from ...runtime._jobs import Job
 from ..core._drawing import drawn_rows
 from ..core._fit import Fit
 from ..core._interface import Deletion, IndependentErrors, RandomEffects, Residuals, RowDeletion, Sensitivity
+from ..core._lane import Lane
 from ..core._linear_part import Linear
 from ..core._marginal import Marginal
 from ..likelihood._nesting import by_likelihood
 from ..likelihood._parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodReplicates, LikelihoodValidation
-from ..likelihood._refits import GaussianRefits, Lane, Likelihood, Variant
+from ..likelihood._refits import GaussianRefits, Likelihood, Variant
 from ..linear._lm import fit_linear
 from ..random._columns import effect_columns
-from ..random._space import lane_work, mixed_task
 from ._effects import Rows
 from ._fit import MixedFit
 from ._lmer import fit_mixed
@@ -33,6 +33,7 @@ from .dense._drawn import drawn_statistics, placed
 from .dense._host_rows import pooled_rows
 from .dense._padding import Padding
 from .dense._reduce import reduce_design
+from .dense._task import lane_work, mixed_task
 
 
 class MixedLinear(Linear):

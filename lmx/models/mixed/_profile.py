@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any
 
 from ...kernels.sampling._rows import reduce_response
+from ..core._lane import Lane
 from ..likelihood._profile import GaussianProfiling
-from ..likelihood._refits import Lane
 from ..random._constraints import CovarianceConstrainer
 from ._fit import MixedFit
 from .dense._padding import Padding

@@ -10,10 +10,10 @@ from scipy.linalg import block_diag
 
 from ..._errors import LmxError
 from ...report._render import Part, Section
+from ..core._lane import Lane
 from ..correlations._errors import ErrorModel
 from ..likelihood._fit import LikelihoodFit
 from ..likelihood._kenward_roger import along_standard_errors
-from ..likelihood._refits import Lane
 from ..likelihood._structured_fit import StructuredFit
 from ..random._space import MixedSpace
 from ._fit import MixedFit

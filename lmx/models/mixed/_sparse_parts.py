@@ -16,8 +16,8 @@ from ...runtime._jobs import Job
 from ...runtime._sizes import padded, padded_rows
 from ..core._drawing import coordinate_form
 from ..core._fit import Fit
+from ..core._lane import Lane
 from ..core._linear_part import linear
-from ..likelihood._refits import Lane
 from ..random._constraints import CovarianceConstrainer
 from ._parts import MixedLikelihood, MixedReplicates
 from ._profile import MixedProfiling

@@ -10,10 +10,10 @@ from scipy.linalg import block_diag
 from ...formula._design import Design
 from ...kernels.mixed._sparse import WithEffects
 from ...kernels.sampling._rows import DrawnRows, RowSource
+from ..core._constraint import Constraint
 from ..core._fit import Fit
 from ..core._interface import IndependentErrors, RandomEffects, RowDeletion, Sensitivity
 from ..gls._gls import GlsFit, fit_gls
-from ..likelihood._profile import Constraint
 from ..likelihood._structured_parts import (
     ErrorConstrainer,
     NormalisedResiduals,

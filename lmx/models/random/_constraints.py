@@ -7,15 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ..likelihood._profile import Constraint
-from ._covariances import Block, Parameters
+from ..core._constraint import Constraint
+from ._terms import RandomTerms
+from ._unstructured import UnstructuredTerm, require_unstructured
 
 
 @dataclass(frozen=True, eq=False)
 class CovarianceConstrainer:
     """Near the estimates `x`, for a criterion that takes every entry of every whitened Λ as a parameter."""
 
-    parameters: Parameters
+    parameters: RandomTerms
     x: np.ndarray
     sigma: float
 
@@ -26,21 +27,21 @@ class CovarianceConstrainer:
         return tuple(entries[f].reshape(sizes[f], sizes[f], -1) for f in order)
 
     @cached_property
-    def components(self) -> list[tuple[Block, tuple[int, ...]]]:
-        """Each one's block, and its one effect or its two."""
+    def components(self) -> list[tuple[UnstructuredTerm, tuple[int, ...]]]:
+        """Each one's term, and its one effect or its two."""
         return [
-            (block, fixed)
-            for block in self.parameters.blocks
+            (term, fixed)
+            for term in require_unstructured(self.parameters.terms, "profile")
             for count in (1, 2)
-            for fixed in itertools.combinations(range(len(block.columns)), count)
+            for fixed in itertools.combinations(range(len(term.columns)), count)
         ]
 
     def limits(self, component: int) -> tuple[float, float, float]:
         """A component's least and greatest values, and a step of about a standard error near zero."""
-        block, fixed = self.components[component]
+        term, fixed = self.components[component]
         if len(fixed) == 2:
             return -1, 1, 0.5
-        return 0, np.inf, self.sigma * float(np.linalg.norm(self._whitening(block)[fixed]))
+        return 0, np.inf, self.sigma * float(np.linalg.norm(term.whitening[fixed]))
 
     def free(self) -> Constraint:
         """Nothing fixed."""
@@ -48,27 +49,27 @@ class CovarianceConstrainer:
 
     @cached_property
     def _turned(self) -> list[tuple[np.ndarray, Constraint]]:
-        return [self._turn(block, fixed) for block, fixed in self.components]
+        return [self._turn(term, fixed) for term, fixed in self.components]
 
-    def _turn(self, block: Block, fixed: tuple[int, ...]) -> tuple[np.ndarray, Constraint]:
-        """Put the fixed component's effects first in their block, so that a constraint is linear in its triangle.
+    def _turn(self, term: UnstructuredTerm, fixed: tuple[int, ...]) -> tuple[np.ndarray, Constraint]:
+        """Put the fixed component's effects first in their term, so that a constraint is linear in its triangle.
 
         Gives the R of their whitening, and the turned parameters with nothing fixed.
         """
-        axes, r = np.linalg.qr(self._whitening(block)[list(fixed)].T, mode="complete")
+        axes, r = np.linalg.qr(term.whitening[list(fixed)].T, mode="complete")
         signs = np.append(np.sign(np.diag(r)), np.ones(len(axes) - len(fixed)))
         axes, r, x = axes * signs, r * signs[:, None], self.x.copy()
-        upper = np.linalg.qr((axes.T @ block.rotation @ block.triangle(self.parameters.lifted(x, 0.3))).T).R
-        x[block.parameters] = (upper.T * np.sign(np.diag(upper)))[block.cells]
-        blocks = tuple(replace(other, rotation=axes) if other is block else other for other in self.parameters.blocks)
-        return r, _holding(replace(self.parameters, blocks=blocks), x)
+        upper = np.linalg.qr((axes.T @ term.root(self.parameters.lifted(x, 0.3)[term.parameters])).T).R
+        x[term.parameters] = (upper.T * np.sign(np.diag(upper)))[term.cells]
+        terms = tuple(replace(term, axes=axes) if other is term else other for other in self.parameters.terms)
+        return r, _holding(replace(self.parameters, terms=terms), x)
 
     def fix(self, component: int, value: float) -> Constraint:
         """One component fixed."""
-        (block, fixed), (r, turned) = self.components[component], self._turned[component]
+        (term, fixed), (r, turned) = self.components[component], self._turned[component]
         linear, constant, inverse_curvature = turned.linear, turned.constant, turned.inverse_curvature
         positive, start = turned.positive.copy(), turned.starts[0].copy()
-        first, change = block.start, np.eye(len(start))
+        first, change = term.start, np.eye(len(start))
         if len(fixed) == 1:
             change[first, first] = 0
             return Constraint(
@@ -88,11 +89,8 @@ class CovarianceConstrainer:
         starts = [start, *(np.where(np.arange(len(start)) == shrunk, 0.5, start) for shrunk in (first, first + 2))]
         return Constraint(linear @ change, constant, positive, starts, inverse_curvature)
 
-    def _whitening(self, block: Block) -> np.ndarray:
-        return self.parameters.whitening[block.factor][block.span, block.span]
 
-
-def _holding(parameters: Parameters, x: np.ndarray) -> Constraint:
+def _holding(parameters: RandomTerms, x: np.ndarray) -> Constraint:
     linear, x = np.vstack([pattern.reshape(-1, len(x)) for pattern in parameters.patterns]), parameters.lifted(x)
     return Constraint(
         linear, np.zeros(len(linear)), np.zeros(len(x), bool), [x], np.diag(parameters.rough_inverse_hessian(x))

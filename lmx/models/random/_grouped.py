@@ -12,8 +12,8 @@ from ...formula._labels import positions_of
 from ...formula._syntax import Node
 from ...report._render import Part, Section
 from ..core._fit import Fit
-from ._covariances import Parameters
 from ._summary import random_effects_table, singular_terms
+from ._terms import RandomTerms
 
 
 def random_part(z: Sequence[np.ndarray], codes: Sequence[np.ndarray], effects: Sequence[np.ndarray]) -> np.ndarray:
@@ -22,7 +22,7 @@ def random_part(z: Sequence[np.ndarray], codes: Sequence[np.ndarray], effects: S
     return np.sum([np.einsum("ij,ij->i", own, values[at]) * (at >= 0) for own, at, values in parts], axis=0)
 
 
-def for_each_effect(parameters: Parameters, function: Callable[[Any, Any], np.ndarray]) -> list[np.ndarray]:
+def for_each_effect(parameters: RandomTerms, function: Callable[[Any, Any], np.ndarray]) -> list[np.ndarray]:
     """A function of rows' columns and groups, on a row for each group's each effect: `[groups, k]` a factor."""
     sizes, results = list(map(len, parameters.whitening)), []
     for factor, groups in enumerate(parameters.counts):
@@ -87,12 +87,12 @@ class GroupedFit(Fit):
         pairs = zip(self._design.groupings, values, strict=True)
         return {g.name: pd.DataFrame(value, g.levels, g.names, copy=True) for g, value in pairs}
 
-    def _random_parts(self, parameters: Parameters, estimates: np.ndarray, sigma: float | None) -> list[Part]:
+    def _random_parts(self, parameters: RandomTerms, estimates: np.ndarray, sigma: float | None) -> list[Part]:
         groupings = self._design.groupings
         groups = "; ".join(f"{grouping.name}, {grouping.count:,}" for grouping in groupings)
         table = random_effects_table(groupings, parameters, estimates, sigma)
         return [Section("Random effects", table, labelled=False), f"{self._design.size_text()}, groups: {groups}"]
 
-    def _singular_note(self, parameters: Parameters, x: np.ndarray) -> list[Part]:
+    def _singular_note(self, parameters: RandomTerms, x: np.ndarray) -> list[Part]:
         terms = singular_terms(self._design.groupings, parameters, x)
         return [f"Singular fit: a variance of 0 or a correlation of ±1 in {listing(terms)}."] if terms else []

@@ -8,13 +8,13 @@ import numpy as np
 from ...formula._design import Design
 from ...runtime._seeds import generator_for
 from ._columns import group_sums
-from ._covariances import Parameters
+from ._terms import RandomTerms
 
 _DEPENDENT = 1e-7  # the length left of a combination of unit columns
 _INVOLVED = 1e-5  # a parameter's share in such a combination
 
 
-def confounded_parameters(design: Design, fixed: np.ndarray, parameters: Parameters) -> tuple[str, ...]:
+def confounded_parameters(design: Design, fixed: np.ndarray, parameters: RandomTerms) -> tuple[str, ...]:
     """The names of those that can change without changing the residuals' covariance. `fixed` is X, orthonormal.
 
     That covariance is a sum of n × n matrices, one for each variance, covariance and σ². They are
@@ -37,13 +37,13 @@ def confounded_parameters(design: Design, fixed: np.ndarray, parameters: Paramet
     return tuple(itertools.compress(names, np.linalg.norm(null_space, axis=0) > _INVOLVED))
 
 
-def _products(design: Design, parameters: Parameters, vector: np.ndarray) -> Iterator[np.ndarray]:
+def _products(design: Design, parameters: RandomTerms, vector: np.ndarray) -> Iterator[np.ndarray]:
     """Each parameter's matrix times the vector, in the order of the components, with σ² last."""
-    for block in parameters.blocks:
-        grouping = design.groupings[block.factor]
-        z = grouping.z[:, block.span].T * np.sqrt(design.weights)
+    for term in parameters.terms:
+        grouping = design.groupings[term.factor]
+        z = grouping.z[:, term.span].T * np.sqrt(design.weights)
         sums = group_sums(z * vector, grouping)[:, grouping.codes]
-        yield from z * sums
-        for first, second in itertools.combinations(range(len(z)), 2):
-            yield z[first] * sums[second] + z[second] * sums[first]
+        for direction in term.directions():
+            left, right = direction.nonzero()
+            yield direction[left, right] @ (z[left] * sums[right])
     yield vector

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...driver._task import Space
 from ...kernels.mixed._crossing import Crossing
-from ._covariances import Parameters
 from ._space import MixedSpace
+from ._terms import RandomTerms
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class CovariancesFirst(Space):
     covariances: MixedSpace | None
 
     @property
-    def parameters(self) -> Parameters:
+    def parameters(self) -> RandomTerms:
         """Those of the covariances."""
         assert self.covariances is not None
         return self.covariances.parameters

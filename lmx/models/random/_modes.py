@@ -3,8 +3,7 @@
 A replicate's search never forms them, so they are solved for afterwards, as one block-diagonal system.
 """
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 from ...formula._design import Design
 from ...formula._groups import Grouping
 from ..families._family import Family
+from ._terms import parametrise
 
 _MOST_STEPS = 200
 _SETTLED = 1e-9  # a step of the spherical effects
@@ -21,7 +21,7 @@ _SETTLED = 1e-9  # a step of the spherical effects
 def conditional_modes(design: Design, y: np.ndarray, values: np.ndarray, family: Family | None = None) -> np.ndarray:
     """Each factor's effects in turn, flattened, for responses `[b, n]` and their estimates. NaN if unsettled."""
     count, width = len(y), design.fixed.width
-    roots = list(_roots(design.groupings, values[:, width:]))
+    roots = parametrise(design.groupings, design.weights).covariance_roots(values[:, width:])
     loadings = _loadings(design.groupings, roots)
     fixed = np.nan_to_num(values[:, :width]) @ design.x.T + design.offset
     if family is None:
@@ -31,21 +31,6 @@ def conditional_modes(design: Design, y: np.ndarray, values: np.ndarray, family:
     ends = np.cumsum([grouping.count * grouping.z.shape[1] for grouping in design.groupings])
     pairs = zip(np.split(u, ends[:-1], axis=1), roots, strict=True)
     return np.hstack([(own.reshape(count, -1, root.shape[1]) @ root.mT).reshape(count, -1) for own, root in pairs])
-
-
-def _roots(groupings: Sequence[Grouping], components: np.ndarray) -> Iterator[np.ndarray]:
-    """A root `[b, k, k]` of each factor's covariance. Each block has its sds and then its correlations."""
-    columns = iter(np.nan_to_num(components).T)
-    for grouping in groupings:
-        k = grouping.z.shape[1]
-        sd, correlation = np.zeros((len(components), k)), np.tile(np.eye(k), (len(components), 1, 1))
-        for block in grouping.blocks:
-            for effect in block:
-                sd[:, effect] = next(columns)
-            for first, second in itertools.combinations(block, 2):
-                correlation[:, second, first] = next(columns)
-        variances, axes = np.linalg.eigh(correlation)
-        yield sd[:, :, None] * axes * np.sqrt(np.maximum(variances, 0))[:, None]
 
 
 def _loadings(groupings: Sequence[Grouping], roots: Sequence[np.ndarray]) -> sparse.csr_array:

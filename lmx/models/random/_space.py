@@ -1,17 +1,16 @@
-"""A mixed model's criterion as a task for the driver: its cost, its starts and its boundary."""
+"""The random terms' parameters as a search sees them: their starts and their boundary."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...driver._task import Space, Task
+from ...driver._task import Space
 from ...formula._groups import Grouping
-from ...kernels.mixed._dense import MixedDesign, mixed_criterion
-from ...kernels.mixed._tail import SparseTail
+from ...kernels.mixed._dense import MixedDesign
 from ...runtime._sizes import padded
 from ._columns import group_sums, whitened
-from ._covariances import Parameters
+from ._terms import RandomTerms
 
 # In 10,000 simulated refits of each of 24 designs, a second optimum appeared only above 0.03.
 _UNEVEN = 0.01
@@ -21,7 +20,7 @@ _MOST_EFFECTS_TO_RESTART = 200  # beyond, further searches would multiply a wait
 _MOST_CORNERS = 4
 
 
-def is_uneven(groupings: Sequence[Grouping], weights: np.ndarray, parameters: Parameters) -> bool:
+def is_uneven(groupings: Sequence[Grouping], weights: np.ndarray, parameters: RandomTerms) -> bool:
     """Whether a few groups hold much of some factor's information, so that they and the rest can disagree.
 
     The measure is the relative variance of the groups' mean information z'z.
@@ -39,9 +38,9 @@ def is_uneven(groupings: Sequence[Grouping], weights: np.ndarray, parameters: Pa
 
 @dataclass(frozen=True, eq=False)
 class MixedSpace(Space):
-    """The lower triangles of each block's Λ. `order` lists the factors as the design has them."""
+    """The random terms' parameters. `order` lists the factors as the design has them."""
 
-    parameters: Parameters
+    parameters: RandomTerms
     order: tuple[int, ...]
     uneven: bool
 
@@ -54,7 +53,7 @@ class MixedSpace(Space):
 
     def further_starts(self, x: np.ndarray) -> list[np.ndarray]:
         """Near zero and far beyond `x`; in an uneven design also with each effect far out by itself."""
-        diagonal = self.parameters.on_diagonal
+        diagonal = self.parameters.is_scale
         near, far = _NEAR_ZERO * diagonal, _FAR_OUT * np.abs(self.parameters.lifted(x)) * diagonal
         corners = np.flatnonzero(diagonal)[:_MOST_CORNERS].tolist() if self.uneven and diagonal.sum() > 1 else []
         return [near, far, *(np.where(np.arange(len(x)) == corner, far, near) for corner in corners)]
@@ -80,30 +79,8 @@ class MixedSpace(Space):
         return self.parameters.expressed(other.parameters, x)
 
 
-def lane_work(design: MixedDesign) -> float:
-    """About the doubles that one evaluation touches, for one replicate."""
-    k, ancestors, groups = design.ancestors.shape
-    columns, tail = len(design.within), design.tail
-    if isinstance(tail, SparseTail):
-        shared = tail.pair_values.size + ancestors * tail.values.size
-    else:
-        own_products = 0 if tail.shares_products() else 2 * tail.values.size
-        shared = own_products + ancestors * columns * groups
-    optimiser = 24 * design.patterns[0].shape[-1]
-    return 4.0 * k * k * groups + ancestors**2 * groups + shared + 4.0 * columns**2 + optimiser
-
-
-def mixed_task(design: MixedDesign, space: MixedSpace) -> Task:
-    """The criterion on a design."""
-    columns = len(design.within)
-    # Loops over the groups gain most from an optimising compiler, so they count eightfold.
-    alone = lane_work(design) + 8 * design.root.size * (columns + 4) + columns**3
-    rows, slots = float(design.scoring.df), design.patterns[0].shape[-1]
-    return Task(mixed_criterion, design, space, rows, lane_work(design), alone, slots)
-
-
 def moment_start(
-    parameters: Parameters, moments: Iterable[tuple[np.ndarray, np.ndarray]], residual_variance: float
+    parameters: RandomTerms, moments: Iterable[tuple[np.ndarray, np.ndarray]], residual_variance: float
 ) -> np.ndarray:
     """Each effect's standard deviation from its own mean square, as if it were the only one."""
     sds = []
@@ -111,4 +88,4 @@ def moment_start(
         informed = information > 0
         mean_squares = np.mean(sums**2 / np.where(informed, information, 1), axis=1, where=informed)
         sds.append(np.sqrt(np.maximum((mean_squares / residual_variance - 1) * np.sqrt(groups), 1)))
-    return parameters.diagonal(sds)
+    return parameters.uncorrelated(sds)

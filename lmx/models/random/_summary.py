@@ -7,28 +7,26 @@ import numpy as np
 import pandas as pd
 
 from ...formula._groups import Grouping
-from ._covariances import Parameters
+from ._terms import RandomTerms
 
 
-def singular_terms(groupings: Sequence[Grouping], parameters: Parameters, x: np.ndarray) -> list[str]:
+def singular_terms(groupings: Sequence[Grouping], parameters: RandomTerms, x: np.ndarray) -> list[str]:
     """The random terms whose covariance is on its boundary."""
     return [
-        f"({' + '.join(groupings[block.factor].names[block.span])} | {groupings[block.factor].name})"
-        for block in itertools.compress(parameters.blocks, parameters.singular(x))
+        f"({' + '.join(groupings[term.factor].names[term.span])} | {groupings[term.factor].name})"
+        for term in itertools.compress(parameters.terms, parameters.singular(x))
     ]
 
 
 def random_effects_table(
-    groupings: Sequence[Grouping], parameters: Parameters, estimates: np.ndarray, sigma: float | None
+    groupings: Sequence[Grouping], parameters: RandomTerms, estimates: np.ndarray, sigma: float | None
 ) -> pd.DataFrame:
     """A row for each effect, with its correlations with the earlier ones."""
     rows = []
-    for block in parameters.blocks:
-        grouping, k = groupings[block.factor], len(block.columns)
-        sds, pairs = np.split(estimates[block.parameters], [k])
-        correlations = np.zeros((k, k))
-        correlations[np.triu_indices(k, 1)] = pairs
-        for position, (effect, sd) in enumerate(zip(grouping.names[block.span], sds, strict=True)):
+    for term in parameters.terms:
+        grouping = groupings[term.factor]
+        sds, correlations = term.sd_and_correlation(estimates[term.parameters])
+        for position, (effect, sd) in enumerate(zip(grouping.names[term.span], sds, strict=True)):
             earlier = " ".join(f"{value:5.2f}" for value in correlations[:position, position]).replace("nan", "NaN")
             rows.append(["" if position else grouping.name, effect, sd**2, sd, earlier])
     if sigma is not None:

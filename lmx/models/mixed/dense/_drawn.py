@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from ....driver._batch import OnHost, usual_work
-from ....kernels.mixed._dense import MixedDesign
+from ....kernels.mixed._dense import MixedDesign, roots_at
 from ....kernels.mixed._sampling import DrawnStatistics, Slots
 from ....kernels.sampling._random import CHI_SQUARE_SLOTS
 from ....runtime._batches import Options
-from ...random._space import lane_work
 from ._padding import Padding
 from ._pooling import pooled, unpooled
 from ._reduce import Reduced
+from ._task import lane_work
 
 _NEGLIGIBLE_VARIATION = 1e-13  # an eigenvalue of cross-products whose columns have length one
 
@@ -22,7 +22,7 @@ def drawn_statistics(
 ) -> tuple[MixedDesign, DrawnStatistics]:
     """Draws at the parameters `x`; or, with the whitened effects `[k, groups]` of each factor, given those."""
     design, present, normal, chi_df, *_ = (pooled if modes is None else unpooled)(reduced.design, reduced.present)
-    roots = [pattern @ (x if modes is None else 0 * x) for pattern in design.patterns]
+    roots = [root.value[..., 0] * (modes is None) for root in roots_at(x[:, None], design)]
     means = modes or [np.zeros((len(root), count)) for root, count in zip(roots, (0, *design.levels), strict=True)]
     scaled = np.einsum("abg,bc->gac", design.root, roots[0])
     between_root = np.linalg.cholesky(scaled @ scaled.mT + np.eye(reduced.k)).transpose(1, 2, 0)

@@ -9,10 +9,10 @@ from ....kernels.linear._gaussian import Units
 from ....kernels.mixed._dense import MixedDesign, MixedResponse
 from ....kernels.sampling._rows import RowSource, reduce_response
 from ....runtime._batches import Options
-from ...random._space import lane_work
 from ._padding import Padding
 from ._pooling import Noise, pooled
 from ._reduce import Reduced
+from ._task import lane_work
 
 
 @dataclass(frozen=True, eq=False)

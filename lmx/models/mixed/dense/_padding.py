@@ -13,7 +13,7 @@ from ....kernels.mixed._tail import DenseTail, SparseTail, Tail
 from ....kernels.sampling._rows import Projection
 from ....runtime._sizes import bucket, padded, padded_rows
 from ...core._drawing import coordinate_form
-from ...likelihood._refits import Lane
+from ...core._lane import Lane
 from ._pairs import cell_type
 
 _LEAST_PAIRED_COLUMNS = 6

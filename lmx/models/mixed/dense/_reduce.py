@@ -14,7 +14,7 @@ from ....kernels.mixed._tail import DenseTail, Tail
 from ....kernels.sampling._rows import Projection
 from ....runtime._sizes import padded
 from ...random._columns import by_row, group_sums, whitened
-from ...random._covariances import Parameters
+from ...random._terms import RandomTerms
 from ._pairs import sparse_tail
 from ._plan import Plan
 
@@ -53,7 +53,7 @@ def reduce_design(
     fixed: np.ndarray,
     weights: np.ndarray,
     plan: Plan,
-    parameters: Parameters,
+    parameters: RandomTerms,
     reml: bool,
 ) -> Reduced:
     """Reduce Z and the orthonormal `fixed` columns. Rows of weight zero take no part."""
@@ -75,6 +75,7 @@ def reduce_design(
         within=within,
         scoring=Scoring(np.float64(np.count_nonzero(weights) - reml * rank), np.float64(reml)),
         levels=tuple(groupings[factor].count for factor in plan.order[1:]),
+        curves=tuple(parameters.curves[factor] for factor in plan.order),
     )
     return Reduced(design, Projection(fixed, basis.q.T, crossed), basis.present)
 

@@ -10,19 +10,21 @@ from ....kernels.mixed._dense import MixedDesign
 from ....kernels.mixed._variance_derivatives import VarianceDerivatives, mixed_variance_derivatives
 from ....runtime._compile import call, on_device
 from ....runtime._sizes import padded
-from ...random._space import MixedSpace, mixed_task
+from ...random._space import MixedSpace
+from ...random._unstructured import require_unstructured
+from ._task import mixed_task
 
 
 def variance_derivatives(design: MixedDesign, space: MixedSpace, x: np.ndarray, rank: int) -> VarianceDerivatives:
-    """The parameters are the entries of each block's covariance, then the residual variance."""
+    """The parameters are the entries of each term's covariance, then the residual variance."""
     parameters = space.parameters
     patterns, entries = [np.zeros_like(pattern) for pattern in parameters.patterns], []
-    for block in parameters.blocks:
-        cells = block.triangle(np.eye(parameters.size))
-        symmetric = block.rotation @ np.maximum(cells, cells.mT) @ block.rotation.T
-        patterns[block.factor][block.span, block.span] = np.moveaxis(symmetric, 0, -1)
-        lower = block.triangle(x)
-        entries.append((lower @ lower.T)[block.cells])
+    for term in require_unstructured(parameters.terms, "Kenward and Roger's method"):
+        cells = term.triangle(np.eye(len(term.is_scale)))
+        symmetric = term.rotation @ np.maximum(cells, cells.mT) @ term.rotation.T
+        patterns[term.factor][term.span, term.span, term.parameters] = np.moveaxis(symmetric, 0, -1)
+        lower = term.triangle(x[term.parameters])
+        entries.append((lower @ lower.T)[term.cells])
     slots = design.patterns[0].shape[-1]
     point = np.append(padded(np.concatenate(entries), [slots]), 1.0)
     directions = np.eye(slots + 1)[[*range(parameters.size), slots]]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ....kernels.linear._least_squares import leverages
-from ...likelihood._refits import Lane
+from ...core._lane import Lane
 from ...random._columns import by_row
 from ...random._grouped import for_each_effect, random_part
 from ...random.crossing._conditional import Conditional

@@ -26,12 +26,12 @@ from ....kernels.mixed._sparse import (
 )
 from ....runtime._compile import call
 from ....runtime._sizes import bucket, padded, padded_rows
+from ...core._lane import Lane
 from ...correlations._errors import ErrorModel, Request
-from ...likelihood._refits import Lane
 from ...random._columns import by_row, whitened
-from ...random._covariances import Parameters
 from ...random._leading import CovariancesFirst, elimination_work
 from ...random._space import MixedSpace, is_uneven
+from ...random._terms import RandomTerms
 from ...random.crossing._layout import CrossingLayout
 
 _WORTH_TWO_PROGRAMS = 2e6
@@ -56,7 +56,7 @@ class StagedModel(CovariancesFirst):
 
     def crossing(self) -> Crossing:
         """The pattern. Its own z goes unused."""
-        return self.layout.crossing(self.parameters.whitening, self.parameters.patterns)
+        return self.layout.crossing(self.parameters)
 
     def columns(self, groupings: Sequence[Grouping], weights: np.ndarray) -> list[np.ndarray]:
         """Each factor's weighted, whitened z `[k, n]`, in the crossing's order."""
@@ -119,7 +119,7 @@ class StagedModel(CovariancesFirst):
         return Task(structured_criterion, design, self, self.layout.rows, work, 2 * work, is_slow_to_compile=is_small)
 
 
-def incomplete_task(design: Design, fixed: np.ndarray, parameters: Parameters, reml: bool) -> Task:
+def incomplete_task(design: Design, fixed: np.ndarray, parameters: RandomTerms, reml: bool) -> Task:
     """The criterion for responses that each lack some of a design's rows. `fixed` is its orthonormal X."""
     layout, uneven = (
         CrossingLayout(design.groupings, design.n, is_tight=True),

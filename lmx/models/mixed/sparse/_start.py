@@ -11,8 +11,8 @@ from ...correlations._errors import ErrorModel, Request
 from ...likelihood._fit import estimates_at
 from ...likelihood._nesting import within_span
 from ...random._columns import group_sums
-from ...random._covariances import parametrise
 from ...random._space import MixedSpace, is_uneven, moment_start
+from ...random._terms import parametrise
 from ...random.crossing._layout import CrossingLayout
 from .._sparse_fit import StagedFit, StructuredMixedFit
 from ._space import StagedModel

@@ -15,6 +15,7 @@ from ....kernels.gls._visits import Reordering, shuffle_for
 from ....kernels.mixed._crossing import Crossing, GroupingFactor
 from ....kernels.mixed._fronts import Stage
 from ....runtime._sizes import bucket, padded
+from .._terms import RandomTerms
 from ._ordering import elimination_rounds
 from ._stages import Schedule
 
@@ -153,14 +154,16 @@ class CrossingLayout:
         blank = 1.0 * schedule.is_idle_pivot[:, None]
         return schedule.stages, cells.astype(np.int32), blank, mirrored, order.astype(np.int32), places.astype(np.int32)
 
-    def crossing(self, whitening: Sequence[np.ndarray], patterns: Sequence[np.ndarray]) -> Crossing:
-        """With each factor's columns times its `whitening`, and these patterns; both in the formula's order."""
+    def crossing(self, terms: RandomTerms) -> Crossing:
+        """With each factor's columns whitened, and the terms' map to its Λ."""
         factors = []
         for f, (k, count) in zip(self.order, self.shapes, strict=True):
             grouping = self.groupings[f]
-            z, reach = whitening[f].T @ grouping.z.T, np.zeros((k, count))
+            z, reach = terms.whitening[f].T @ grouping.z.T, np.zeros((k, count))
             for own, column in zip(reach, z, strict=True):
                 np.maximum.at(own, grouping.codes, np.abs(column))
             index = self._index(grouping.codes, count)
-            factors.append(GroupingFactor(z[:, self.row, None], index, patterns[f], reach[..., None]))
+            factors.append(
+                GroupingFactor(z[:, self.row, None], index, terms.patterns[f], reach[..., None], terms.curves[f])
+            )
         return Crossing(tuple(factors), tuple(self._meetings[0]) if len(factors) > 1 else (), *self._maps)
