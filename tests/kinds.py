@@ -86,11 +86,14 @@ class Kind:
     def is_robust(self):
         return self.cluster is not None or "cov" in self.options
 
+    def route(self):
+        """A crossing that is sparse by nature has thousands of rows, so a small one is sent that way."""
+        sparse = mock.patch("lmx.models.mixed._model.is_sparse_crossing", return_value=True)
+        return sparse if self.is_sparse else contextlib.nullcontext()
+
     def fit(self, data=DATA, fixed="x + f", **options):
         formula = " + ".join(filter(None, [f"{self.response} ~ {fixed}", self.random]))
-        # A crossing that is sparse by nature has thousands of rows.
-        sparse = mock.patch("lmx.models.mixed._lmer.is_sparse_crossing", return_value=True)
-        with sparse if self.is_sparse else contextlib.nullcontext():
+        with self.route():
             fit = PUBLIC[self.maker](formula, data, **self.options | options)
         return fit if self.cluster is None else lmx.robust(fit, self.cluster)
 

@@ -14,8 +14,8 @@ from .._errors import LmxError, check_count, check_probability, listing, suggest
 from ..formula._build import build_design
 from ..models.families._named import family_named
 from ..models.families._normal import LEAST_SQUARES
-from ..models.linear._lm import fit_linear
-from ..models.mixed._lmer import fit_mixed
+from ..models.linear._lm import LinearModel
+from ..models.mixed._model import MixedModel
 from ..runtime._disk_cache import cache_disabled
 from . import _figures, _responses
 from ._arguments import READING_OPTIONS
@@ -76,7 +76,7 @@ def _fitted(options: Namespace, data: pd.DataFrame) -> Any:
     if options.nodes is not None and not (is_generalised and design.groupings):
         raise LmxError("--nodes needs --family, and a random term in the formula.")
     if not is_generalised:
-        return fit_mixed(design, not options.ml) if design.groupings else fit_linear(design)
+        return (MixedModel(design, not options.ml) if design.groupings else LinearModel(design)).fit()
     arguments = options.formula, data, options.family, options.link, options.weights
     return (
         lmx.glmer(*arguments, 1 if options.nodes is None else options.nodes)

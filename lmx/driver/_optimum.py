@@ -33,6 +33,7 @@ class Optimum:
     gradient: np.ndarray
     estimates: Any
     second: SecondDerivatives | Callable[[np.ndarray], SecondDerivatives]
+    excess: float = 0.0  # what the criterion would lose if the parameters that it profiles out were at their best
 
     @property
     def deferred(self) -> bool:
@@ -82,7 +83,7 @@ class Optimum:
         values, _ = self._spectrum
         if not np.all(values > -_LEAST_CURVATURE):
             return np.inf
-        return float(self.gradient @ self.inverse_hessian @ self.gradient / 2)
+        return float(self.gradient @ self.inverse_hessian @ self.gradient / 2) + self.excess
 
     @property
     def converged(self) -> bool:

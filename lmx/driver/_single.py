@@ -56,6 +56,11 @@ def solve(task: Task, data: Any, start: np.ndarray) -> Solution:
         return second if is_better else solution
 
 
+def examine(task: Task, data: Any, x: np.ndarray) -> Solution:
+    """What `solve` would give had it ended at `x`."""
+    return Solution(task.space, _Problem(task, data).examine(x))
+
+
 class _Descent(NamedTuple):
     """Where a search ended, and whether by its own stopping test."""
 

@@ -14,8 +14,8 @@ from ..formula._evaluate import Functions
 from ..formula._groups import Grouping, cell_codes, nested_in
 from ..models.likelihood._fit import require_residuals
 from ..models.linear._lm import regress_design
-from ..models.mixed._lmer import check_groupings
 from ..models.random._columns import effect_columns
+from ..models.random._identification import check_groupings
 from ._ems_result import ExpectedMeanSquares
 from ._traces import projected_squares
 

@@ -17,7 +17,7 @@ from ..inference._linear_text import as_rows
 from ..models.core._basis import Basis
 from ..models.core._linear_part import linear
 from ..models.families._family import Family
-from ..models.linear._lm import fit_linear
+from ..models.linear._lm import LinearModel
 
 
 class Scenario(NamedTuple):
@@ -60,7 +60,7 @@ def scenario(
         if len(given) != 1 or constants.any():
             raise LmxError("coef must hold one number for each coefficient, or be a dict of them by name.")
         design = replace(design, y=design.x @ given[0] + design.offset)
-    fit = fit_linear(design := replace(design, text=formula))
+    fit = LinearModel(design := replace(design, text=formula)).fit()
     if np.abs(linear(fit).residuals()).max() > 1e-8 * np.abs(design.y).max():
         raise LmxError(f"The fixed part of '{formula}' cannot produce these means. Add the terms that they need.")
     if isinstance(test, str) and test in design.fixed.slices and np.all(np.asarray(rhs) == 0):

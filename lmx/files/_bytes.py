@@ -25,7 +25,7 @@ def empty_pages(size: int) -> mmap.mmap:
     return pages
 
 
-def constrainer(raw: Bytes, part: bytes) -> bool:
+def holds(raw: Bytes, part: bytes) -> bool:
     """Whether `part` occurs anywhere."""
     return raw.find(part, 0) >= 0
 
@@ -36,7 +36,7 @@ def plain_utf8(raw: Bytes, encoding: str | None) -> Bytes:
     may_be_utf8 = encoding in (None, "utf-8", "utf-8-sig") and raw[-1:] != b"\x1a"
     if not (may_be_utf8 and all(map(_is_clean_utf8, _pieces(raw, start)))):
         raw, start = decode(bytes(raw), encoding).encode(errors="surrogatepass"), 0
-    if start or raw[-1:] != b"\n" or constrainer(raw, b"\r"):
+    if start or raw[-1:] != b"\n" or holds(raw, b"\r"):
         return _with_line_feeds(_pieces(raw, start), is_ended=raw[-1:] in (b"\r", b"\n"))
     return raw
 

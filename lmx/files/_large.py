@@ -18,7 +18,7 @@ from .._errors import LmxError, quietly
 from ..runtime._memory import require_memory
 from ..runtime._threads import on_all_cores
 from ._abridged import FEW_CELLS, ManyLabels, ManyNumbers, has_fractions
-from ._bytes import Bytes, constrainer
+from ._bytes import Bytes, holds
 from ._cells import MISSING, is_word, read_number, tidy
 from ._columns import RawColumn
 from ._delimited import cut_rows, find_dialects
@@ -92,8 +92,8 @@ class _LargeFile:
         self.declared, (self.dialect, *_) = find_dialects(head, wishes.sep)
         self.separator = self.dialect.separator
         stand_ins = (HIDDEN_SEPARATOR, HIDDEN_END, HIDDEN_TAB, HIDDEN_QUOTE)
-        has_stand_ins = any(constrainer(raw, bytes([byte])) for byte in stand_ins)
-        has_escapes = constrainer(raw, b"\\") and constrainer(raw, b'\\"')  # one byte is far quicker to rule out
+        has_stand_ins = any(holds(raw, bytes([byte])) for byte in stand_ins)
+        has_escapes = holds(raw, b"\\") and holds(raw, b'\\"')  # one byte is far quicker to rule out
         if has_stand_ins or has_escapes or not self.separator.isascii():
             raise _Declined
         rows = [row for _, row in itertools.islice(cut_rows(head[self.declared :], self.dialect, strict=False), 200)]

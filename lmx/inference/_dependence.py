@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_count, check_positive, check_probability
+from ..models.core._columns import groups_of
 from ..models.core._fit import Fit
 from ..models.core._interface import Residuals, part_of
 from ..models.core._linear_part import linear
-from ..models.correlations._bound import groups_of
 from ..models.correlations._spatial import coordinates_of
 from ..models.correlations._times import Times, times_within, whole_steps
 from ..report._results import NotedTable, noted

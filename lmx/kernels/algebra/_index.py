@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 import jax
 from jaxtyping import Float, Int
 
-from ..mixed._tail import sum_by_parent
-from ._arrays import fixed_product, namespace, on_host
+from ._arrays import fixed_product, namespace, on_host, sum_by_index
 from ._types import Array
 
 
@@ -46,3 +45,9 @@ def _times(matrix: Float[Array, "i j"], values: Float[Array, "*k j b"]) -> Float
     turned = xp.moveaxis(values, -2, 0)
     product = fixed_product(matrix, turned.reshape(len(turned), -1))
     return xp.moveaxis(product.reshape(-1, *turned.shape[1:]), 0, -2)
+
+
+def sum_by_parent(values: Float[Array, "*rows g b"], parent: Int[Array, " g"], parents: int) -> Array:
+    """Add up the groups (the axis before the lanes) that share a parent."""
+    xp = namespace(values, parent)
+    return xp.moveaxis(sum_by_index(xp.moveaxis(values, -2, 0), parent, parents), 0, -2)

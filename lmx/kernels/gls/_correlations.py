@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from ..algebra._arrays import namespace, sum_by_index
+from ..algebra._index import sum_by_parent
 from ..algebra._types import Array
-from ..mixed._tail import sum_by_parent
 
 
 class Correlation(Protocol):

@@ -1,7 +1,7 @@
 """Generalised least squares with V = D C D: standard deviations D, log-linear in parameters, and a correlation C."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,20 +79,20 @@ def precision_terms(x: Float[Array, " d"], design: GlsDesign, columns: Float[Arr
     return apply_precision(x, design, columns), diagonal * jnp.exp(-2 * design.log_sd @ x[first:])
 
 
-def _root_of_v(x: Float[Array, " d"], design: GlsDesign) -> Callable[[Array], Array]:
+def root_of_v(x: Float[Array, " d"], design: GlsDesign) -> Callable[[Array], Array]:
     """The map from noise `[n, c]` to errors."""
     first = design.correlation.size
     return lambda noise: jnp.exp(design.log_sd @ x[first:, None]) * design.correlation.colour(noise, x[:first, None])
 
 
 def _times_root_of_v(x: Float[Array, " d"], design: GlsDesign, rows: Float[Array, "c n"]) -> Float[Array, "c n"]:
-    _, pull_back = jax.vjp(_root_of_v(x, design), 0 * rows.T)
+    _, pull_back = jax.vjp(root_of_v(x, design), 0 * rows.T)
     return pull_back(rows.T)[0].T
 
 
 def apply_covariance(x: Float[Array, " d"], design: GlsDesign, columns: Float[Array, "c n"]) -> Float[Array, "c n"]:
     """V columns."""
-    return _root_of_v(x, design)(_times_root_of_v(x, design, columns).T).T
+    return root_of_v(x, design)(_times_root_of_v(x, design, columns).T).T
 
 
 def precision_slopes(x: Float[Array, " d"], direction: Float[Array, " d+1"], design: GlsDesign) -> tuple[Array, Array]:
@@ -137,3 +137,8 @@ class GlsRows(NamedTuple):
 
     def data(self, design: GlsDesign, items: Array) -> tuple[Array, Units]:
         return to_unit_size(self.rows.responses(items), design.fixed.T)
+
+
+def value_slopes(correlation: Any, t: Float[Array, " m"], *arguments: Array) -> Float[Array, "m m"]:
+    """The derivatives of a correlation's reported parameters."""
+    return jax.jacfwd(lambda t: correlation.value(t[:, None], *arguments)[:, 0])(t)

@@ -1,41 +1,14 @@
 """The lanes of a generalised model: its responses, drawn or given, laid out for the criterion."""
 
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from ..algebra._arrays import items_first, namespace
 from ..algebra._types import Array
 from ..optimise._lanes import second_derivatives
-from ..sampling._row_numbers import RowNumbers
-from ..sampling._rows import RowSource, SparseMatrix
+from ..sampling._rows import RowSource
 from ._criterion import LaplaceDesign, LaplaceResponse, discrepancies, expected_information, laplace_criterion
-from ._density import Density
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class FamilyRows:
-    """A source of rows: responses about η + effects u, with u standard normal. An impossible mean gives NaN."""
-
-    key: Array
-    eta: Float[Array, " n"]
-    effects: SparseMatrix
-    weights: Float[Array, "n 1"] | None  # each row's trials or precision, if it has either
-    phi: Float[Array, ""]
-    rows: Array  # the count of real rows
-    family: Density = field(metadata={"static": True})
-
-    def responses(self, items: Array) -> Float[Array, "n b"]:
-        numbers = RowNumbers(self.key, items, self.rows, len(self.eta))
-        eta = self.eta[:, None] + self.effects @ numbers.effects(self.effects.shape[1])
-        mean, (low, high) = self.family.link.mean(eta), self.family.limits
-        is_possible = (self.family.edge * eta >= 0) & (low <= mean) & (mean <= high) & jnp.isfinite(mean)
-        drawn = self.family.draw(numbers, jnp.where(is_possible, mean, 0.5), self.weights, self.phi)
-        return jnp.where(is_possible, drawn, jnp.nan)
 
 
 def laid_out(

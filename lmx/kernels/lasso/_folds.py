@@ -9,8 +9,9 @@ from ..algebra._lapack import each_matrix
 from ..algebra._types import Array
 from ._homotopy import whole_path
 from ._moments import Moments, Rows
+from ._penalty import Penalty
 from ._screened_path import CANDIDATES, SparsePath, screened_path
-from ._solvers import Penalty, duality_gap
+from ._solvers import duality_gap
 from ._spectral import spectral_paths
 
 

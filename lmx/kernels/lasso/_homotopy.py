@@ -11,7 +11,8 @@ from ..algebra._lapack import each_matrix
 from ..algebra._settings import kernel_settings
 from ..algebra._types import Array
 from ._moments import Moments, Rows
-from ._solvers import Penalty, rounding_of
+from ._penalty import Penalty
+from ._solvers import rounding_of
 from ._tableau import STEPS, Columns, Point, walk
 
 

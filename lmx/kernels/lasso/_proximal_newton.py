@@ -5,7 +5,6 @@ is each lane's own, applied through X; or one Gram matrix for all lanes, which c
 gradient is always exact, so a Gram matrix that is only roughly right slows the search but cannot mislead it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,10 +14,10 @@ from jaxtyping import Float
 from ..algebra._arrays import namespace, repeat_while
 from ..algebra._types import Array
 from ..laplace._density import Density
-from ._solvers import soft_threshold
+from ._accelerated import GROWTH, Iterate, Quadratic, accelerate
+from ._penalty import ElasticNet
 
 _INNER_GAIN = 1e-3  # the share of its first squared gradient at which a quadratic model counts as solved
-_GROWTH = 1.5
 
 
 @jax.tree_util.register_dataclass
@@ -33,11 +32,10 @@ class PenalisedRows:
 
 
 class PenalisedLanes(NamedTuple):
-    """Minimise Σ weight × deviance / 2 + Σ l1 |β| + Σ l2 β² / 2."""
+    """Minimise Σ weight × deviance / 2 + the penalty."""
 
     weights: Float[Array, "n b"]
-    l1: Float[Array, "m b"]
-    l2: Float[Array, "m b"]
+    penalty: ElasticNet  # [m, b]
     diagonal: Float[Array, " m #b"]  # about that of the curvature
     gram: Float[Array, "m m"] | None
     tolerance: Float[Array, " b"]  # of what a further step would gain
@@ -55,45 +53,23 @@ class Descent(NamedTuple):
     bound: Float[Array, " b"]  # on the curvature, over its diagonal
 
 
-class _Inner(NamedTuple):
-    count: Array
-    point: Array
-    slope: Array  # of the quadratic model, downhill
-    ahead: Array  # where the momentum leads
-    slope_ahead: Array
-    age: Array
-    bound: Array
-    size: Array  # the squared length of the last proximal gradient
-    goal: Array
-
-
-def _solve_model(
-    times: Callable[[Array], Array], slope: Array, state: Descent, lanes: PenalisedLanes
-) -> tuple[Array, Array, Array]:
-    """The model's minimum, its slope there, and the bound. FISTA with restarts, which learns its step size."""
+def _solve_model(problem: Quadratic, slope: Array, state: Descent, lanes: PenalisedLanes) -> Iterate:
+    """The quadratic model's minimum, in the lanes that have not finished."""
     xp = namespace(slope)
 
-    def iterate(now: _Inner) -> _Inner:
-        metric = now.bound * lanes.diagonal
-        point = soft_threshold(metric * now.ahead + now.slope_ahead, lanes.l1) / (metric + lanes.l2)
-        step = point - now.ahead
-        bend, length = times(step), (metric * step * step).sum(0)
-        is_too_long = (step * bend).sum(0) > length * (1 + 1e-9)
-        moves = ~is_too_long & (now.size > now.goal)
-        point, slope = xp.where(moves, point, now.point), xp.where(moves, now.slope_ahead - bend, now.slope)
-        change = point - now.point
-        age = xp.where((lanes.diagonal * step * change).sum(0) > 0, now.age + 1, 0.0)
-        momentum, size = age / (age + 1), xp.where(moves, length * now.bound, now.size)
-        goal = xp.where(moves & (now.goal < 0), _INNER_GAIN * xp.maximum(size, lanes.tolerance / 10), now.goal)
-        bound = xp.where(is_too_long & (now.size > now.goal), _GROWTH * now.bound, now.bound)
-        ahead, slope_ahead = point + momentum * change, slope + momentum * (slope - now.slope)
-        return _Inner(now.count + 1, point, slope, ahead, slope_ahead, age, bound, size, goal)
+    def iterate(loop: tuple[Array, Iterate, Array]) -> tuple[Array, Iterate, Array]:
+        count, now, goal = loop
+        now = accelerate(problem, now, now.size > goal)
+        is_first = (goal < 0) & xp.isfinite(now.size)
+        return count + 1, now, xp.where(is_first, _INNER_GAIN * xp.maximum(now.size, lanes.tolerance / 10), goal)
 
-    zero = 0 * state.bound
-    size = xp.where(state.gain > lanes.tolerance, xp.inf, -xp.inf)
-    start = _Inner(0 * state.count, state.beta, slope, state.beta, slope, zero, state.bound, size, zero - 1)
-    end = repeat_while(lambda now: (now.count < lanes.iterations) & (now.size > now.goal).any(), iterate, start)
-    return end.point, end.slope, end.bound
+    def is_unfinished(loop: tuple[Array, Iterate, Array]) -> Array:
+        count, now, goal = loop
+        return (count < lanes.iterations) & (now.size > goal).any()
+
+    goal = xp.where(state.gain > lanes.tolerance, -1.0, xp.inf)[None]
+    start = 0 * state.count, Iterate.at_rest(state.beta, slope, state.bound[None]), goal
+    return repeat_while(is_unfinished, iterate, start)[1]
 
 
 def proximal_newton(rows: PenalisedRows, lanes: PenalisedLanes, beta: Array, bound: Array) -> Descent:
@@ -108,13 +84,13 @@ def proximal_newton(rows: PenalisedRows, lanes: PenalisedLanes, beta: Array, bou
         def times(step: Array) -> Array:
             return rows.x.T @ (curvature * (rows.x @ step)) if lanes.gram is None else lanes.gram @ step
 
-        target, slope_there, bound = _solve_model(times, slope, state, lanes)
+        end = _solve_model(Quadratic(times, lanes.diagonal, lanes.penalty, axis=0), slope, state, lanes)
+        target, slope_there, bound = end.point, end.slope, end.bound[0]
         step = target - state.beta
-        penalty = lanes.l1 * (xp.abs(target) - xp.abs(state.beta)) + lanes.l2 * step * (target + state.beta) / 2
-        gain, change = (slope * step - penalty).sum(0), rows.x @ step
+        gain, change = (slope * step - lanes.penalty.rise(state.beta, target)).sum(0), rows.x @ step
         assumed, actual = (step * (slope - slope_there)).sum(0), (curvature * change * change).sum(0)
         # A step is cut where the curvature is far above the model's, or could change much along the way.
-        share = xp.where(actual > _GROWTH * assumed + lanes.tolerance, assumed / xp.maximum(actual, 1e-300), 1.0)
+        share = xp.where(actual > GROWTH * assumed + lanes.tolerance, assumed / xp.maximum(actual, 1e-300), 1.0)
         if not family.is_least_squares:
             farthest = xp.maximum(xp.abs(change * (lanes.weights > 0)).max(0), 1e-300)
             share = xp.minimum(share, xp.where(farthest > 0.5, xp.log1p(farthest) / farthest, 1.0))

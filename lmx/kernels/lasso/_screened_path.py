@@ -114,26 +114,26 @@ def _checked_stretch(fold: Rows, lambdas: Array, factors: Array, search: _Search
     correlation = fold.correlate((fold.y - beta @ search.images)[None])[0]
     excess = jnp.abs(correlation) / _bounds(fold, levels[:, None], factors)
     worst = excess.max(0)
-    constrainer = (worst > _SLACK).sum() == (_of(worst, chosen) > _SLACK).sum()
+    is_optimal = (worst > _SLACK).sum() == (_of(worst, chosen) > _SLACK).sum()
 
     size = levels * (jnp.abs(beta) @ columns.factors)
     aligned = (beta * correlation.at[:, chosen].get(mode="clip")).sum(1)
     gap = relative_gap(fold.total, excess.max(1), size, aligned, beta @ _of(fold.cross[0], chosen))
-    is_passed = constrainer & (lambdas >= levels)
+    is_passed = is_optimal & (lambdas >= levels)
     found = jnp.broadcast_to(chosen, beta.shape), beta, jnp.where(is_passed, gap, jnp.inf)
     path = (lax.dynamic_update_slice_in_dim(*pair, search.passed, 0) for pair in zip(search.path, found, strict=True))
 
     last, sweeps = correlation[-1], stretch.sweeps
     before = search.correlation / _bounds(fold, search.point.level, factors)
     after = last / _bounds(fold, levels[-1], factors)
-    sweeps = Sweeps(sweeps.is_kept | ~constrainer, sweeps.vectors, sweeps.gains * constrainer)
+    sweeps = Sweeps(sweeps.is_kept | ~is_optimal, sweeps.vectors, sweeps.gains * is_optimal)
     return search._replace(
         count=search.count + 1,
         tableau=sweeps.applied_to(search.tableau),
-        point=Point(*(jnp.where(constrainer, *pair) for pair in zip(stretch.end, search.point, strict=True))),
-        correlation=jnp.where(constrainer, last, search.correlation),
-        urge=jnp.where(constrainer, jnp.abs(2 * after - before), worst),
-        steps=jnp.clip(jnp.where(constrainer, 2 * search.steps, 2 * stretch.count // 3), 1, STEPS),
+        point=Point(*(jnp.where(is_optimal, *pair) for pair in zip(stretch.end, search.point, strict=True))),
+        correlation=jnp.where(is_optimal, last, search.correlation),
+        urge=jnp.where(is_optimal, jnp.abs(2 * after - before), worst),
+        steps=jnp.clip(jnp.where(is_optimal, 2 * search.steps, 2 * stretch.count // 3), 1, STEPS),
         passed=search.passed + is_passed.sum(dtype=jnp.int32),
         path=SparsePath(*path),
     )

@@ -1,7 +1,8 @@
 """The elastic net, ½ β'Gβ − c'β + Σ l1 |β| + Σ l2 β² / 2, for f folds and l penalties at once."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +12,11 @@ from jaxtyping import Float
 from ..algebra._arrays import namespace, on_host
 from ..algebra._settings import kernel_settings
 from ..algebra._types import Array
+from ._accelerated import Iterate, Quadratic, accelerate
 from ._moments import Moments
+from ._penalty import ElasticNet, Penalty
 
 _STEPS_BETWEEN_CHECKS = 10
-
-
-class Penalty(NamedTuple):
-    """λ Σ factor (ratio |β| + (1 − ratio) β² / 2), with positive factors."""
-
-    lambdas: Float[Array, "f l"]
-    factors: Float[Array, " p"]
-    ratio: Float[Array, ""]
-
-    @property
-    def l1(self) -> Float[Array, "f l p"]:
-        return self.lambdas[..., None] * self.factors * self.ratio
-
-    @property
-    def l2(self) -> Float[Array, "f l p"]:
-        return self.lambdas[..., None] * self.factors * (1 - self.ratio)
-
-
-def soft_threshold(value: Array, threshold: Array) -> Array:
-    """The proximal map of |β|. Its zeros are exact."""
-    xp = namespace(value)
-    return value - xp.minimum(xp.maximum(value, -threshold), threshold)
 
 
 @kernel_settings()
@@ -93,9 +74,9 @@ def gap_and_correlation(moments: Moments, penalty: Penalty, beta: Float[Array, "
 
     def with_ridge() -> Array:
         """Any residuals are feasible then, which gives the tighter bound when l1 is small."""
-        l1, l2 = penalty.l1, penalty.l2  # made again here, or they would be stored whole for this branch
-        conjugate = (soft_threshold(correlation, l1) ** 2 / l2 - l2 * beta**2).sum(-1) / 2
-        return xp.fmin(gap, _as_share(size - aligned + conjugate, total))
+        net = ElasticNet(penalty.l1, penalty.l2)  # made again here, or they would be stored whole for this branch
+        bound = _as_share(net.gap(beta, correlation).sum(-1), total)
+        return xp.where(penalty.lambdas > 0, xp.fmin(gap, bound), gap)
 
     if on_host(beta) or isinstance(penalty.ratio, float):
         return with_ridge() if penalty.ratio < 1 else gap, correlation
@@ -153,7 +134,7 @@ def lasso_coordinate(
         at = jnp.full(len(beta), j)
         image, own, level = moments.image(at), moments.diagonal[:, j, None], penalty.lambdas * penalty.factors[j]
         target = moments.cross[:, j, None] - moments.inner(images, image, at) + own * beta[..., j]
-        new = jnp.where(own > 0, soft_threshold(target, level * penalty.ratio) / (own + level * (1 - penalty.ratio)), 0)
+        new = jnp.where(own > 0, ElasticNet(level * penalty.ratio, level * (1 - penalty.ratio)).prox(target, own), 0)
         return beta.at[..., j].set(new), images + (new - beta[..., j])[..., None] * image[:, None]
 
     def sweep(state: tuple[Array]) -> tuple[Array]:
@@ -189,28 +170,11 @@ def lasso_proximal(
     tuple
         β, and its duality gaps `[f, l]`.
     """
-    rate = _step_sizes(moments)[:, None]
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        beta, ahead, age = state
-        descent = moments.cross[:, None] - moments.correlate(moments.combine(ahead))
-        new = soft_threshold(ahead + rate * descent, rate * penalty.l1) / (1 + rate * penalty.l2)
-        uphill = ((ahead - new) * (new - beta) * moments.diagonal[:, None]).sum(-1, keepdims=True) > 0
-        age = jnp.where(uphill, 0, age + 1)
-        return new, new + age / (age + 3) * (new - beta), age
+    def times(step: Array) -> Array:
+        return moments.correlate(moments.combine(step))
 
-    return _until_closed(step, (beta, beta, jnp.zeros_like(beta[..., :1])), moments, penalty, tolerance, iterations)
-
-
-def _step_sizes(moments: Moments) -> Float[Array, "f p"]:
-    """One over each column's squared length and over the top eigenvalue of their correlations."""
-    unit = jnp.where(moments.diagonal > 0, lax.rsqrt(moments.diagonal), 0)[:, None]
-
-    def power(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        product = unit * moments.correlate(moments.combine(unit * state[0]))
-        length = jnp.linalg.norm(product, axis=-1, keepdims=True)
-        return product / jnp.maximum(length, jnp.finfo(unit.dtype).tiny), length
-
-    generic = jnp.sin(jnp.arange(1, unit.shape[-1] + 1, dtype=unit.dtype) ** 2) + jnp.zeros_like(unit)
-    top = lax.fori_loop(0, 40, power, (generic, jnp.ones_like(unit[..., :1])))[1]
-    return (unit**2 / (1.1 * jnp.maximum(top, 1)))[:, 0]
+    diagonal = jnp.where(moments.diagonal > 0, moments.diagonal, 1)[:, None]
+    problem = Quadratic(times, diagonal, ElasticNet(penalty.l1, penalty.l2), axis=-1)
+    start = Iterate.at_rest(beta, moments.cross[:, None] - times(beta), jnp.ones_like(beta[..., :1]))
+    return _until_closed(functools.partial(accelerate, problem), start, moments, penalty, tolerance, iterations)

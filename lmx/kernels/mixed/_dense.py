@@ -15,13 +15,14 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from ..algebra._arrays import contract, namespace
+from ..algebra._index import sum_by_parent
 from ..algebra._settings import kernel_settings
 from ..algebra._stacks import identity_like, invert, matmul, matvec, transpose
 from ..algebra._types import Array
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, profile_out
 from ._covariance import Covariance, Root
 from ._factor import Curve, factor_root
-from ._tail import Tail, sum_by_parent
+from ._tail import Tail
 
 _MOST_ELEMENTWISE_COLUMNS = 16
 Factors = Sequence[Root | Covariance]

@@ -41,8 +41,8 @@ class Posterior(NamedTuple):
     shared_root: Float[Array, "t t"]  # of the covariance; β moves with the last p columns only
 
 
-def posterior(theta: Float[Array, " d"], design: MixedDesign, response: MixedResponse) -> Posterior:
-    """Factorise at the given parameters."""
+def posterior(theta: Float[Array, " d"], design: MixedDesign, response: MixedResponse, beta: Array = None) -> Posterior:
+    """Factorise at the given parameters. The means are those given `beta`, if there is one."""
     roots = roots_at(theta[:, None], design)
     factorisation = factorise(roots, design, response)
     columns, r = len(design.within), design.root
@@ -56,7 +56,10 @@ def posterior(theta: Float[Array, " d"], design: MixedDesign, response: MixedRes
     chain = [Level(*step, parent) for step, parent in zip(steps, parents, strict=True)]
     crossed = crossed_factors(roots, design)
     shared_root = _shared_root(crossed, factorisation.shared)  # type: ignore[arg-type]
-    shared_mean = shared_root @ (factorisation.shared.cross[:, 0] @ shared_root)
+    standard = factorisation.shared.cross[:, 0] @ shared_root
+    if beta is not None:
+        standard[-len(beta) :] = np.linalg.solve(shared_root[-len(beta) :, -len(beta) :], beta)
+    shared_mean = shared_root @ standard
     return Posterior(chain, [(root.size, groups) for root, groups in crossed], shared_mean, shared_root)
 
 

@@ -1,4 +1,4 @@
-"""A linear mixed model's likelihood through the staged elimination of `_crossing.py`.
+"""A linear mixed model's likelihood through the sparse elimination of `_crossing.py`.
 
 It serves sparse crossings, whose rows are summed once; error structures, which whiten the rows anew at each
 evaluation; and responses with missing values, which each have their own sums. The response is always the last column.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..algebra._arrays import contract, fixed_product, namespace, sum_by_index
+from ..algebra._arrays import contract, fixed_product, sum_by_index
+from ..algebra._index import sum_by_parent
 from ..algebra._types import Array
 
 _LANES_WORTH_SHARING = 8
@@ -110,9 +111,3 @@ class SparseTail(NamedTuple):
 
 
 Tail = DenseTail | SparseTail
-
-
-def sum_by_parent(values: Float[Array, "*rows g b"], parent: Int[Array, " g"], parents: int) -> Array:
-    """Add up the groups (the axis before the lanes) that share a parent."""
-    xp = namespace(values, parent)
-    return xp.moveaxis(sum_by_index(xp.moveaxis(values, -2, 0), parent, parents), 0, -2)

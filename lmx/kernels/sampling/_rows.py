@@ -1,10 +1,10 @@
-"""Responses a row at a time: where they come from, and their reduction to a mixed model's statistics.
+"""Responses a row at a time: where they come from.
 
 A source of rows has `responses(items)`, which gives `[n, b]`. Rows that only pad a size are zero.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -12,8 +12,6 @@ from jaxtyping import Float, Int
 
 from ..algebra._arrays import namespace, sum_by_index
 from ..algebra._types import Array
-from ..linear._gaussian import Units, to_unit_size
-from ..mixed._dense import MixedDesign, MixedResponse
 from ._random import first_slots, random_rows, to_normal, uniforms
 
 
@@ -115,30 +113,3 @@ def runs_on_host(source: RowSource) -> bool:
 def simulate_rows(source: RowSource, items: Array) -> Float[Array, "b n"]:
     """The responses themselves."""
     return source.responses(items).T
-
-
-class Projection(NamedTuple):
-    """The maps from weighted rows to a `MixedResponse`. The sparse ones are SciPy's on the host."""
-
-    fixed: Float[Array, "n p"]  # orthonormal
-    groups: Any  # sparse [k g, n]: Q'
-    crossed: Any  # sparse [n, t - p]
-
-
-def reduce_response(y: Float[Array, "n b"], projection: Projection, k: int) -> tuple[MixedResponse, Units]:
-    """The statistics of weighted responses, once they are brought `to_unit_size`."""
-    y, units = to_unit_size(y, projection.fixed)
-    between = projection.groups @ y
-    rest = y - projection.groups.T @ between
-    within = namespace(y).concatenate([projection.crossed.T @ rest, projection.fixed.T @ rest])
-    return MixedResponse(between.reshape(k, -1, y.shape[1]), within, (rest * rest).sum(0)), units
-
-
-class ReducedRows(NamedTuple):
-    """A source of lanes: a mixed model's statistics, from whole responses."""
-
-    projection: Projection
-    rows: RowSource
-
-    def data(self, design: MixedDesign, items: Array) -> tuple[MixedResponse, Units]:
-        return reduce_response(self.rows.responses(items), self.projection, len(design.root))

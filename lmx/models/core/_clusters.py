@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..._errors import LmxError
 from ...formula._groups import nested_in
-from ..correlations._bound import groups_of
+from ._columns import groups_of
 from ._fit import Fit
 from ._interface import optional_part
 from ._marginal import Marginal

@@ -18,6 +18,7 @@ from ...report._render import Part, Printable, Section
 from ._basis import Basis
 from ._distributions import f_quantile, level_of_each, t_multiplier, t_table
 from ._foreign_names import OWN_NAME, ForeignName
+from ._model import Model, Parameters
 from ._uncertainty import Uncertainty, Variance
 
 
@@ -27,7 +28,7 @@ class Fit(Printable):
 
     maker: ClassVar[str]
     _parts_module: ClassVar[str] = "lmx.models.core._linear_part"
-    _design: Design
+    _model: Model
     _basis: Basis
     _coef: np.ndarray  # zero where aliased
     _effects: np.ndarray  # the coefficients in the coordinates of the basis
@@ -44,6 +45,14 @@ class Fit(Printable):
             if name in OWN_NAME:
                 raise ForeignName(f"A fit has no '{name}'. In lmx, use {OWN_NAME[name]}.")
             return object.__getattribute__(self, name)
+
+    @property
+    def _design(self) -> Design:
+        return self._model.design
+
+    @property
+    def _parameter_values(self) -> Parameters:
+        return Parameters(self._coef, self._variance_estimates.to_numpy())
 
     def _options(self) -> dict[str, Any]:
         """The arguments that its maker took, beyond those that its design keeps."""

@@ -9,12 +9,13 @@ import importlib
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ..._errors import LmxError
+from ..._errors import LmxError, quietly
 from ...formula._design import Design
 from ...formula._encoder import Encoder
 from ...kernels.sampling._rows import RowSource
@@ -47,13 +48,14 @@ class Refitting(Part, ABC):
         """Whether `loglik` is a restricted likelihood."""
         return False
 
-    @abstractmethod
     def refit(self, design: Design) -> Any:
         """The fit of another design."""
+        return replace(self.fit._model, design=design).fit()
 
     def in_silence(self, design: Design) -> Any:
         """`refit`, for a fit that the user will not see, and so needs no warning about."""
-        return self.refit(design)
+        with quietly():
+            return self.refit(design)
 
     @property
     def maximum(self) -> float:

@@ -8,6 +8,8 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._design import Design
 from ...kernels.gls._correlations import Autoregressive
+from ...kernels.gls._criterion import value_slopes
+from ...runtime._compile import call
 from ...runtime._sizes import bucket, padded
 from ._bound import BoundCorrelation, Form, Structure
 from ._times import times_within
@@ -60,6 +62,9 @@ class BoundAutoregressive(BoundCorrelation):
 
     def value(self, t: np.ndarray) -> np.ndarray:
         return self.kernel.value(t, self.unit)
+
+    def slopes(self, t: np.ndarray, rows: int) -> np.ndarray:
+        return call(value_slopes, self.padded(rows), t, np.asarray(self.unit), quick=True)
 
     def padded(self, rows: int, kept: np.ndarray | None = None) -> Autoregressive:
         kernel, kinds = self.kernel, bucket(len(self.kernel.lags), 4)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...formula._design import Design
-from ...formula._groups import cell_codes, nested_in
-from ...formula._table import as_factor
-
-_MOST_NAMES = 4
+from ...formula._groups import nested_in
+from ...kernels.gls._criterion import value_slopes
+from ...runtime._compile import call
+from ..core._columns import names_in
 
 
 class Structure:
@@ -23,21 +23,6 @@ class Structure:
     def _bind(self, design: Design, groups: np.ndarray, residuals: np.ndarray) -> "BoundCorrelation":
         """On a design's rows, which lie in these `groups`. The residuals give starting values."""
         raise NotImplementedError
-
-
-def names_in(argument: Any) -> list[str]:
-    """The columns that an argument names: one, or a tuple or short list of them. A long list holds rows' values."""
-    is_list = isinstance(argument, list | tuple) and 0 < len(argument) <= _MOST_NAMES
-    names = list(argument) if is_list else [argument]
-    return names if all(isinstance(name, str) for name in names) else []
-
-
-def groups_of(design: Design, group: Any, argument: str = "group") -> np.ndarray | None:
-    """Each row's group, by a column or a list of them; None if none is given."""
-    if group is None:
-        return None
-    codes = [as_factor(design.column(name, argument), argument).codes for name in names_in(group) or [group]]
-    return cell_codes(codes if design.copies is None else [design.copies, *codes])
 
 
 class Form(NamedTuple):
@@ -65,6 +50,10 @@ class BoundCorrelation:
     def value(self, t: np.ndarray) -> np.ndarray:
         """The reported parameters, `[..., size]` to `[..., names]`."""
         return self.kernel.value(t.reshape(-1, t.shape[-1]).T).T.reshape(t.shape)
+
+    def slopes(self, t: np.ndarray, rows: int) -> np.ndarray:
+        """The derivatives of the `value`, for a design of so many rows."""
+        return call(value_slopes, self.padded(rows), t, quick=True)
 
     def further_starts(self, t: np.ndarray) -> list[np.ndarray]:
         """Where else to search, if the likelihood is apt to have several optima."""

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
-from ..._errors import LmxError
+from ..._errors import LmxError, listing
 from ...driver._batch import usual_work
 from ...driver._task import Space, Task
 from ...formula._design import Design, NewRows
@@ -16,13 +17,14 @@ from ...kernels.gls._criterion import GlsDesign, gls_criterion
 from ...kernels.linear._gaussian import Scoring, to_unit_size
 from ...runtime._batches import Options
 from ...runtime._sizes import bucket, padded
+from ..core._columns import groups_of
 from ..core._lane import Lane
-from ._bound import BoundCorrelation, Structure, groups_of
+from ._bound import BoundCorrelation, Structure
 from ._known import bind_known
 from ._variances import BoundVariance, VarianceFunction
 
-_IMAGINARY_STEP = 1e-20
 _SMALL_MODEL_ROWS = 4096
+_ROUNDING, _REACHED = 1e-15, 1e-8  # of a parameter, in the search's units
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +50,11 @@ class Request:
         """Those that it names. A missing value in one drops the row."""
         return [*(self.correlation._columns() if self.correlation else []), *(item.column for item in self.variances)]
 
-    def bind(self, design: Design, residuals: np.ndarray, usual_groups: np.ndarray | None = None) -> "ErrorModel":
-        """On a design's rows. The least-squares residuals give starting values."""
+    def bind(
+        self, design: Design, residuals: np.ndarray | None = None, usual_groups: np.ndarray | None = None
+    ) -> "ErrorModel":
+        """On a design's rows. The least-squares residuals give starting values, if a search will need any."""
+        residuals = np.resize([1.0, 1.0, -1.0, -1.0], design.n) if residuals is None else residuals  # uncorrelated
         variances = tuple(function._bind(design) for function in self.variances)
         log_sd = np.hstack([np.zeros((design.n, 0)), *(v.log_sd(design.column(v.column, "column")) for v in variances)])
         if self.correlation is None:
@@ -80,14 +85,49 @@ class ErrorModel(Space):
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """`[..., d]` to the reported parameters; NaN for one that the data say nothing about."""
-        parts, start = [self.correlation.value(x[..., : self.first])], self.first
-        for variance in self.variances:
-            parts.append(variance.value(x[..., start : (start := start + len(variance.names))]))
-        return np.concatenate(parts, axis=-1) * np.where(np.isin(self.names, self.correlation.unseen), np.nan, 1)
+        t, *others = self._split(x)
+        parts = [variance.value(own) for variance, own in zip(self.variances, others, strict=True)]
+        return np.concatenate([self.correlation.value(t), *parts], axis=-1) * self._nan_if_unseen
+
+    def _split(self, x: np.ndarray) -> list[np.ndarray]:
+        return np.split(x, np.cumsum([self.first, *(len(each.names) for each in self.variances)]), axis=-1)[:-1]
+
+    @property
+    def _nan_if_unseen(self) -> np.ndarray:
+        return np.where(np.isin(self.names, self.correlation.unseen), np.nan, 1)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """The derivatives of the `values`: exact, as each is an analytic function."""
-        return self.values(x + _IMAGINARY_STEP * 1j * np.eye(len(x))).imag.T / _IMAGINARY_STEP
+        """The derivatives of the `values`."""
+        t, *others = self._split(x)
+        parts = [variance.slopes(own) for variance, own in zip(self.variances, others, strict=True)]
+        return block_diag(self.correlation.slopes(t, self._shared_rows), *parts) * self._nan_if_unseen[:, None]
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `values`."""
+        from scipy.optimize import least_squares
+
+        is_seen = np.isfinite(self._nan_if_unseen)
+        if not is_seen.any():
+            return self.start
+        wanted, slopes = values[is_seen], np.linalg.norm(self.jacobian(self.start)[is_seen], axis=1)
+        if np.isfinite(wanted).all():
+            found = least_squares(
+                lambda x: (self.values(x)[is_seen] - wanted) / slopes,
+                self.start,
+                lambda x: self.jacobian(x)[is_seen] / slopes[:, None],
+                xtol=_ROUNDING,
+                ftol=None,
+                gtol=None,
+            )
+            if np.abs(found.fun).max() < _REACHED:
+                return found.x
+        raise LmxError(f"The errors cannot have these values of {listing(self.names)} together.")
+
+    @property
+    def _shared_rows(self) -> int:
+        """The rows, padded to a size that similar models share."""
+        rows = len(self.log_sd)
+        return bucket(rows, 256, steps=1 if rows < _SMALL_MODEL_ROWS and self.request.v is None else 8)
 
     @property
     def start(self) -> np.ndarray:
@@ -150,8 +190,7 @@ class ErrorModel(Space):
 
     def lane(self, fixed: np.ndarray, y: np.ndarray, reml: bool, width: int, kept: np.ndarray | None = None) -> Lane:
         """The criterion's arguments for one weighted response, at sizes that similar models share."""
-        is_cheap = len(y) < _SMALL_MODEL_ROWS and self.request.v is None
-        rows, width = bucket(len(y), 256, steps=1 if is_cheap else 8), bucket(width, 4, steps=2)
+        rows, width = self._shared_rows, bucket(width, 4, steps=2)
         y, units = to_unit_size(y[:, None], fixed)
         units = units._replace(origin=padded(units.origin, (width, 1)))
         return Lane(self.kernel_design(fixed, reml, rows, width, kept), padded(y, (rows, 1)), units)

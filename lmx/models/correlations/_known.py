@@ -20,6 +20,9 @@ class BoundKnown(BoundCorrelation):
     def value(self, t: np.ndarray) -> np.ndarray:
         return t[..., :0]
 
+    def slopes(self, t: np.ndarray, rows: int) -> np.ndarray:
+        return np.zeros((0, len(t)))
+
     def within(self, other: BoundCorrelation) -> bool:
         if self.kernel.lower is None:
             return super().within(other)

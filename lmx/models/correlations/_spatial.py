@@ -12,7 +12,8 @@ from ...formula._encoder import require_finite
 from ...formula._table import as_numbers
 from ...kernels.gls._patterned import ByDistance, Patterned
 from ...runtime._memory import require_memory
-from ._bound import BoundCorrelation, Form, Structure, names_in
+from ..core._columns import names_in
+from ._bound import BoundCorrelation, Form, Structure
 from ._times import BoundByVisit, find_visits
 
 _NUGGET_START = 0.5

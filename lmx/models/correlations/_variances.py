@@ -42,6 +42,10 @@ class BoundVariance(NamedTuple):
         """The reported parameters."""
         return x / self.sd if self.factor is None else np.exp(x)
 
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """Their derivatives."""
+        return np.diag(np.full(len(x), 1 / self.sd) if self.factor is None else np.exp(x))
+
 
 def _log_size(column: Column, name: str) -> np.ndarray:
     values = np.abs(as_numbers(column, name))

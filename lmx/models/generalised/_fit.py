@@ -17,6 +17,7 @@ from ..core._uncertainty import Uncertainty
 from ..families._family import Family, trials_of
 from ..families._response import case_counts
 from ._curvatures import row_curvatures
+from ._model import FamilyModel
 from ._predictive import predictive_limits
 from ._problem import LaplaceProblem, problem_about
 from ._separation import Separation
@@ -36,11 +37,15 @@ class GeneralisedFit(Fit):
 
     maker: ClassVar[str] = "glm"
     _parts_module: ClassVar[str] = "lmx.models.generalised._parts"
+    _model: FamilyModel
     converged: bool
-    _family: Family
     _eta: np.ndarray  # with any random effects
     _phi: float  # the family's own parameter
     _separation: Separation | None
+
+    @property
+    def _family(self) -> Family:
+        return self._model.family
 
     @property
     def family(self) -> str:

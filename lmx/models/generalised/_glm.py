@@ -1,18 +1,18 @@
 """Fit a generalised linear model."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..._errors import LmxError, warn
-from ...formula._design import Design
+from ..._errors import LmxError
 from ...formula._evaluate import Functions
-from ...runtime._threads import blas_threads_for
+from ..core._model import Parameters
 from ..core._uncertainty import Uncertainty
-from ..families._family import Family
 from ..families._named import family_named
 from ..families._response import family_design
 from ._fit import GeneralisedFit
+from ._model import FamilyModel
 from ._scoring import FisherScoring
 from ._separation import NO_INFORMATION
 
@@ -75,54 +75,45 @@ def glm(
     )
     if design.formula.random:
         raise LmxError(f"glm cannot fit the random term {design.formula.random[0].text()}. Use glmer.")
-    return announced(fit_generalised(design, chosen))
+    return GeneralisedModel(design, chosen).fit()
 
 
-def announced(fit: GeneralisedFit) -> Any:
-    """The fit, with a warning if it found no optimum."""
-    if fit._separation:
-        warn(fit._separation.message(fit._design, fit._basis))
-    elif not fit.converged:
-        cause = f"Under the {fit.link} link a mean may be at the edge of its range. " * bool(fit._family.edge)
-        warn(f"'{fit.formula}' did not converge. {cause}Simplify the model, or try another link.")
-    return fit
+@dataclass(frozen=True, eq=False)
+class GeneralisedModel(FamilyModel):
+    """A family, a link and fixed effects."""
 
-
-def fit_generalised(design: Design, family: Family) -> GeneralisedFit:
-    """Fit a design, in silence."""
-    with blas_threads_for(design.x.shape):
-        return _fit(FisherScoring(design, family))
-
-
-def _fit(scoring: FisherScoring) -> GeneralisedFit:
-    design, family, basis = scoring.design, scoring.family, scoring.basis
-    effects, eta, phi, converged, separation = scoring.fit()
-    dispersion, df = 1.0, np.inf
-    if family.has_dispersion:
-        means, df = family.mean(eta), int(np.count_nonzero(design.weights)) - basis.rank
-        pearson = design.weights @ ((design.y - means) ** 2 / family.variance_at(eta, phi))
-        dispersion = phi = pearson / df if df else np.nan
-        deviance = design.weights @ family.unit_deviance(design.y, eta)
-        constants = design.weights @ family.constant(design.y, None)
-        loglik = family.loglik_of_deviance(deviance, constants, design.weights)
-    else:
-        loglik = family.loglik(design, eta, phi)
-    working = family.working_weights(eta, phi)
-    if separation:
-        working = np.where(separation.rows, 1 / NO_INFORMATION, working)
-    values, vectors = np.linalg.eigh(scoring.information(design.weights * working))
-    unscaled = (vectors / np.maximum(values, 1e-15 * values.max(initial=0))) @ vectors.T
-    return GeneralisedFit(
-        _design=design,
-        _basis=basis,
-        _coef=basis.to_coef @ effects,
-        _effects=effects,
-        _uncertainty=Uncertainty(dispersion * unscaled, df),
-        sigma=float(np.sqrt(dispersion)),
-        loglik=float(loglik),
-        converged=converged,
-        _family=family,
-        _eta=eta,
-        _phi=float(phi),
-        _separation=separation,
-    )
+    def _fit(self, given: Parameters | None) -> GeneralisedFit:
+        design, family, scoring = self.design, self.family, FisherScoring(self.design, self.family)
+        basis = scoring.basis
+        scored = scoring.at(given.coef, float(self.phi_of(given.varcomp))) if given else scoring.fit()
+        effects, eta, phi, converged, separation = scored
+        dispersion, df = 1.0, np.inf
+        if family.has_dispersion:
+            df = int(np.count_nonzero(design.weights)) - basis.rank
+            pearson = design.weights @ ((design.y - family.mean(eta)) ** 2 / family.variance_at(eta, phi))
+            if given is None:
+                phi = pearson / df if df else np.nan
+            dispersion = phi
+            deviance = design.weights @ family.unit_deviance(design.y, eta)
+            constants = design.weights @ family.constant(design.y, None)
+            loglik = family.loglik_of_deviance(deviance, constants, design.weights)
+        else:
+            loglik = family.loglik(design, eta, phi)
+        working = family.working_weights(eta, phi)
+        if separation:
+            working = np.where(separation.rows, 1 / NO_INFORMATION, working)
+        values, vectors = np.linalg.eigh(scoring.information(design.weights * working))
+        unscaled = (vectors / np.maximum(values, 1e-15 * values.max(initial=0))) @ vectors.T
+        return GeneralisedFit(
+            _model=self,
+            _basis=basis,
+            _coef=basis.to_coef @ effects,
+            _effects=effects,
+            _uncertainty=Uncertainty(dispersion * unscaled, df),
+            sigma=float(np.sqrt(dispersion)),
+            loglik=float(loglik),
+            converged=converged,
+            _eta=eta,
+            _phi=float(phi),
+            _separation=separation,
+        )

@@ -1,27 +1,27 @@
 """Fit a generalised linear mixed model."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..._errors import LmxError, check_count, listing, warn
-from ...driver._single import solve
+from ...driver._single import examine, solve
 from ...formula._design import Design
 from ...formula._evaluate import Functions
-from ...runtime._threads import blas_threads_for
+from ..core._model import Parameters
 from ..core._uncertainty import Uncertainty
 from ..families._family import Family, trials_of
 from ..families._named import FAMILIES, family_named
 from ..families._response import family_design
-from ..mixed._lmer import check_groupings
 from ..random._columns import group_sums, whitened
 from ..random._grouped import random_part
+from ..random._identification import check_groupings
 from ..random._space import is_uneven, moment_start
 from ..random._terms import parametrise
 from ._fit import informative_weights
-from ._glm import announced
 from ._mixed_fit import GeneralisedMixedFit
+from ._model import FamilyModel
 from ._problem import LaplaceProblem, problem_about
 from ._scoring import FisherScoring, Scored
 from ._separation import LARGE_SD, NO_INFORMATION, separation_by_groups
@@ -93,17 +93,7 @@ def glmer(
     design = family_design(
         chosen, formula, data, weights=weights, contrasts=contrasts, functions=functions, offset=offset, subset=subset
     )
-    return announced_mixed(fit_generalised_mixed(design, chosen, check_count("nodes", nodes)))
-
-
-def announced_mixed(fit: GeneralisedMixedFit) -> GeneralisedMixedFit:
-    """The fit, with a warning if it found no optimum, or no single one."""
-    if fit.converged and fit._optimum.flat:
-        warn(
-            f"The data do not determine all variance parameters of {listing(g.name for g in fit._design.groupings)}: "
-            "other values fit equally well. Simplify the random terms."
-        )
-    return announced(fit)
+    return GeneralisedMixedModel(design, chosen, check_count("nodes", nodes)).fit()
 
 
 def check_random_terms(design: Design, family: Family, nodes: int) -> None:
@@ -117,13 +107,6 @@ def check_random_terms(design: Design, family: Family, nodes: int) -> None:
         raise LmxError("nodes above 1 need a single random term with one effect, such as (1 | group). Use nodes=1.")
     if nodes > _MOST_NODES:
         raise LmxError(f"nodes must be at most {_MOST_NODES}, not {nodes}.")
-
-
-def fit_generalised_mixed(design: Design, family: Family, nodes: int) -> GeneralisedMixedFit:
-    """Fit a design, in silence."""
-    check_random_terms(design, family, nodes)
-    with blas_threads_for(design.x.shape):
-        return _fit(FisherScoring(design, family), nodes)
 
 
 def _first_guess(scoring: FisherScoring, plain: Scored, nodes: int) -> tuple[LaplaceProblem, np.ndarray]:
@@ -153,37 +136,62 @@ def _first_guess(scoring: FisherScoring, plain: Scored, nodes: int) -> tuple[Lap
     return replace(problem, covariances=covariances), problem.lifted(x) if family.has_shape else x
 
 
-def _fit(scoring: FisherScoring, nodes: int) -> GeneralisedMixedFit:
-    design, family, basis, plain = scoring.design, scoring.family, scoring.basis, scoring.fit()
-    first, start = _first_guess(scoring, plain, nodes)
-    kernel = first.kernel_design(is_batch=False, order=2)
-    problem, optimum = solve(first.task(kernel), first.own_response(kernel, is_batch=False), start)
-    assert isinstance(problem, LaplaceProblem)
-    if not np.isfinite(optimum.value):
-        raise LmxError(f"The likelihood of '{design.text}' has no finite optimum. Try another link, or simplify it.")
-    x, groupings = optimum.x, design.groupings
-    modes = problem.random_effects(x, optimum.estimates.u)
-    root = problem.to_effects @ optimum.covariance_root[problem.first_effect :]
-    covariance, phi = root @ root.T, float(problem.phi_at(x))
-    eta = problem.predictor(x) + random_part([g.z for g in groupings], [g.codes for g in groupings], modes)
-    separation = plain.separation
-    if separation is None and problem.group_sd(x) > LARGE_SD:
-        separation = separation_by_groups(family, design.y, eta, design.weights > 0, basis.rank)
-    if separation:
-        covariance += NO_INFORMATION * separation.directions @ separation.directions.T
-    return GeneralisedMixedFit(
-        _design=design,
-        _basis=basis,
-        _coef=basis.to_coef @ problem.effects(x),
-        _effects=problem.effects(x),
-        _uncertainty=Uncertainty(covariance, np.inf),
-        sigma=float(np.sqrt(phi)) if family.has_dispersion else 1.0,
-        loglik=-optimum.value / 2,
-        converged=optimum.converged and not separation,
-        _family=family,
-        _eta=eta,
-        _phi=phi,
-        _separation=separation,
-        _problem=problem,
-        _optimum=optimum,
-    )
+@dataclass(frozen=True, eq=False)
+class GeneralisedMixedModel(FamilyModel):
+    """Its random effects are integrated out at so many `nodes`."""
+
+    nodes: int = 1
+
+    def _at_given(self, scoring: FisherScoring, given: Parameters) -> tuple[LaplaceProblem, np.ndarray]:
+        design, family, phi = self.design, self.family, float(self.phi_of(given.varcomp))
+        plain = scoring.at(given.coef, phi)
+        weights = informative_weights(family, design.weights, plain.eta, phi, plain.separation)
+        weights = weights / phi if family.has_dispersion else weights
+        covariances = parametrise(design.groupings, weights).at(given.varcomp, 1.0)
+        return problem_about(design, family, scoring.basis, plain.effects, phi, weights, covariances, self.nodes)
+
+    def _fit(self, given: Parameters | None) -> GeneralisedMixedFit:
+        design, family, scoring = self.design, self.family, FisherScoring(self.design, self.family)
+        check_random_terms(design, family, self.nodes)
+        basis, plain = scoring.basis, scoring.fit()
+        first, start = self._at_given(scoring, given) if given else _first_guess(scoring, plain, self.nodes)
+        kernel = first.kernel_design(is_batch=False, order=2)
+        problem, optimum = (examine if given else solve)(first.task(kernel), first.own_response(kernel, False), start)
+        assert isinstance(problem, LaplaceProblem)
+        if not np.isfinite(optimum.value):
+            raise LmxError(
+                f"The likelihood of '{design.text}' has no finite optimum. Try another link, or simplify it."
+            )
+        x, groupings = optimum.x, design.groupings
+        modes = problem.random_effects(x, optimum.estimates.u)
+        root = problem.to_effects @ optimum.covariance_root[problem.first_effect :]
+        covariance, phi = root @ root.T, float(problem.phi_at(x))
+        eta = problem.predictor(x) + random_part([g.z for g in groupings], [g.codes for g in groupings], modes)
+        separation = plain.separation
+        if separation is None and problem.group_sd(x) > LARGE_SD:
+            separation = separation_by_groups(family, design.y, eta, design.weights > 0, basis.rank)
+        if separation:
+            covariance += NO_INFORMATION * separation.directions @ separation.directions.T
+        return GeneralisedMixedFit(
+            _model=self,
+            _basis=basis,
+            _coef=basis.to_coef @ problem.effects(x),
+            _effects=problem.effects(x),
+            _uncertainty=Uncertainty(covariance, np.inf),
+            sigma=float(np.sqrt(phi)) if family.has_dispersion else 1.0,
+            loglik=-optimum.value / 2,
+            converged=optimum.converged and not separation,
+            _eta=eta,
+            _phi=phi,
+            _separation=separation,
+            _problem=problem,
+            _optimum=optimum,
+        )
+
+    def _announce(self, fit: GeneralisedMixedFit) -> GeneralisedMixedFit:
+        if fit.converged and fit._optimum.flat:
+            warn(
+                f"The data do not determine all variance parameters of {listing(g.name for g in fit._design.groupings)}"
+                ": other values fit equally well. Simplify the random terms."
+            )
+        return super()._announce(fit)

@@ -1,5 +1,6 @@
 """What a generalised mixed model offers to the analyses, beyond what it shares with a `glm`."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,20 +12,9 @@ from ..core._interface import RandomEffects
 from ..core._marginal import Marginal
 from ..random._columns import by_row
 from ..random.crossing._conditional import Conditional
-from ._glm import announced, fit_generalised
-from ._glmer import announced_mixed, fit_generalised_mixed
+from ._glm import GeneralisedModel
 from ._mixed_fit import GeneralisedMixedFit
-from ._parts import GeneralisedDeletion, GeneralisedRefitting
-
-
-class GeneralisedMixedRefitting(GeneralisedRefitting):
-    fit: GeneralisedMixedFit
-
-    def in_silence(self, design: Design) -> GeneralisedMixedFit:
-        return fit_generalised_mixed(design, self.fit._family, self.fit.nodes)
-
-    def refit(self, design: Design) -> GeneralisedMixedFit:
-        return announced_mixed(self.in_silence(design))
+from ._parts import GeneralisedDeletion
 
 
 class GeneralisedRandomEffects(RandomEffects):
@@ -32,8 +22,8 @@ class GeneralisedRandomEffects(RandomEffects):
 
     def with_random_terms(self, design: Design) -> Fit:
         if design.groupings:
-            return GeneralisedMixedRefitting(self.fit).refit(design)
-        return announced(fit_generalised(design, self.fit._family))
+            return replace(self.fit._model, design=design).fit()
+        return GeneralisedModel(design, self.fit._family).fit()
 
     def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
         from ..random._modes import conditional_modes  # SciPy's sparse solvers are slow to import
@@ -77,5 +67,5 @@ class GeneralisedMixedDeletion(GeneralisedDeletion):
         return hat_matrix(self._whitened[0], is_root=True) + self._by_groups(np.eye(self.fit.nobs))
 
 
-PARTS = [GeneralisedMixedRefitting, GeneralisedRandomEffects, GeneralisedMixedDeletion]
+PARTS = [GeneralisedRandomEffects, GeneralisedMixedDeletion]
 WITHOUT = [Marginal]

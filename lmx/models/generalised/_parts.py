@@ -16,7 +16,6 @@ from ..core._marginal import Marginal
 from ..families._family import Family
 from ..families._part import Generalised
 from ._fit import GeneralisedFit
-from ._glm import announced, fit_generalised
 from ._profile import GeneralisedProfiling
 from ._replicates import GeneralisedGroupDeletion, GeneralisedReplicates, GeneralisedValidation, refits_of
 
@@ -61,12 +60,6 @@ class GeneralisedResponse(Generalised):
 
 class GeneralisedRefitting(Refitting):
     fit: GeneralisedFit
-
-    def in_silence(self, design: Design) -> GeneralisedFit:
-        return fit_generalised(design, self.fit._family)
-
-    def refit(self, design: Design) -> GeneralisedFit:
-        return announced(self.in_silence(design))
 
     def by_likelihood(self, reml: bool) -> GeneralisedFit:
         if reml:

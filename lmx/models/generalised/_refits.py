@@ -9,7 +9,8 @@ from scipy import sparse
 
 from ..._errors import LmxError
 from ...driver._batch import Lanes
-from ...kernels.laplace._lanes import FamilyRows, discrepancies_at, information_at
+from ...kernels.laplace._draws import FamilyRows
+from ...kernels.laplace._lanes import discrepancies_at, information_at
 from ...kernels.optimise._lanes import Optima, Start
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Batched, Options

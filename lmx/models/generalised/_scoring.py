@@ -147,6 +147,16 @@ class FisherScoring:
             return 0.0  # there are no counts but zeros
         return float(np.exp(brentq(lambda log: self.phi_score(eta, np.exp(log)), np.log(least), np.log(most))))
 
+    def at(self, coef: np.ndarray, phi: float) -> Scored:
+        """As if a search had ended here."""
+        effects, eta = self.basis.r @ coef, self.design.x @ coef + self.design.offset
+        if not self.family.is_possible(eta).all():
+            raise LmxError(f"These coefficients give means that the {self.family.name} family cannot have.")
+        separation, (_, gain) = self.separation(effects, eta), self._step(eta, phi)
+        is_best_shape = not self.family.has_shape or np.isclose(self._best_phi(eta), phi, 1e-6, 0)
+        is_best = gain < _NEARLY_SETTLED * self._unit(self._deviance(eta, phi)) and is_best_shape
+        return Scored(effects, eta, phi, bool(is_best and not separation), separation)
+
     def fit(self) -> Scored:
         """The coefficients and any shape take turns. They are nearly orthogonal, so few are needed."""
         with np.errstate(all="ignore"):

@@ -2,29 +2,26 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_flag
-from ...driver._single import solve
+from ...driver._single import examine, solve
 from ...formula._build import build_design
-from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...report._render import Part, Section
-from ...runtime._threads import blas_threads_for
 from ..core._fit import quartiles
 from ..core._lane import Lane
+from ..core._model import Parameters
 from ..correlations._bound import Structure
 from ..correlations._errors import ErrorModel, Request
-from ..likelihood._fit import estimates_at, require_residuals
+from ..likelihood._fit import GaussianModel, estimates_at, require_residuals
 from ..likelihood._structured_fit import StructuredFit
 from ..linear._lm import refuse_random_terms, regress_design
 from ._adjustment import covariance_changes, tabled_changes
 from ._tabling import tabled_task
-
-F = TypeVar("F", bound="GlsFit")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,11 +45,6 @@ class GlsFit(StructuredFit):
     def vcov_kenward_roger(self) -> pd.DataFrame:
         """The coefficients' covariance matrix, inflated for the uncertainty of the variances."""
         return self._vcov(self._kenward_roger())
-
-    @classmethod
-    def _covariance_df(cls, rows: int, rank: int, reml: bool) -> int:
-        """As in nlme, standard errors use the residual df under maximum likelihood too."""
-        return rows - rank
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"v": self._errors.request.v}
@@ -148,22 +140,36 @@ def gls(
         raise LmxError("v already holds the correlations and the variances. Give it without correlation= and weights=.")
     design = build_design(formula, data, weights, contrasts, functions, offset, request.columns, subset=subset)
     refuse_random_terms(design, "gls")
-    return fit_gls(GlsFit, design, request, check_flag("reml", reml))
+    return GlsModel(design, check_flag("reml", reml), request).fit()
 
 
-def fit_gls(kind: type[F], design: Design, request: Request, reml: bool) -> F:
-    """Fit a design."""
-    with blas_threads_for(design.x.shape):
-        regression, root_weights = regress_design(design), np.sqrt(design.weights)
+@dataclass(frozen=True, eq=False)
+class GlsModel(GaussianModel):
+    """Errors with a structure, and no random terms."""
+
+    fit_class: ClassVar[type[GlsFit]] = GlsFit
+    request: Request
+
+    def _covariance_df(self, rank: int) -> int:
+        """As in nlme, standard errors use the residual df under maximum likelihood too."""
+        return self.design.n - rank
+
+    def _errors(self) -> ErrorModel:
+        return self.request.bind(self.design)
+
+    def _fit(self, given: Parameters | None) -> GlsFit:
+        design = self.design
+        regression = regress_design(design)
         require_residuals(design, regression)
-        basis, residuals = regression.basis, regression.residuals * root_weights
-        errors = request.bind(design, residuals)
-        lane = errors.lane(basis.orthonormal(design.x, design.weights), residuals, reml, basis.rank)
+        basis, residuals = regression.basis, regression.residuals * np.sqrt(design.weights)
+        errors = self.request.bind(design, residuals)
+        lane = errors.lane(basis.orthonormal(design.x, design.weights), residuals, self.reml, basis.rank)
         tabled = tabled_task(errors, lane)
-        _, optimum = (
-            solve(tabled, (), errors.start) if tabled else solve(errors.task(lane.design), lane.response, errors.start)
-        )
-    df = kind._covariance_df(design.n, basis.rank, reml)
-    fit = kind(**estimates_at(design, regression, optimum, lane.units, reml, df), _errors=errors)
-    fit._announce()
-    return fit
+        task, data = (tabled, ()) if tabled else (errors.task(lane.design), lane.response)
+        _, optimum = examine(task, data, errors.at(given.varcomp[:-1])) if given else solve(task, data, errors.start)
+        estimates = estimates_at(self, regression, optimum, lane.units, self._covariance_df(basis.rank), given)
+        return self.fit_class(**estimates, _errors=errors)
+
+    def _announce(self, fit: GlsFit) -> GlsFit:
+        fit._announce()
+        return fit

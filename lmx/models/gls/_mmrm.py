@@ -11,8 +11,8 @@ from ...formula._build import build_design
 from ...formula._evaluate import Functions
 from ...formula._table import as_factor
 from ...report._render import Part, Section
+from ..core._columns import groups_of
 from ..correlations._ar1 import AR1
-from ..correlations._bound import groups_of
 from ..correlations._compound_symmetry import CompoundSymmetry
 from ..correlations._errors import Request
 from ..correlations._times import read_times, times_within
@@ -20,7 +20,7 @@ from ..correlations._toeplitz import Toeplitz
 from ..correlations._unstructured import Unstructured
 from ..correlations._variances import VarByGroup, levels_without_variance
 from ..linear._lm import refuse_random_terms
-from ._gls import GlsFit, fit_gls
+from ._gls import GlsFit, GlsModel
 
 STRUCTURES = ("us", "ar1", "ar1h", "toep", "toeph", "cs", "csh")
 
@@ -75,10 +75,6 @@ class MmrmFit(GlsFit):
         request = self._request
         return {"subject": request.subject, "visit": request.visit, "structure": request.structure, "reml": self.reml}
 
-    @classmethod
-    def _covariance_df(cls, rows: int, rank: int, reml: bool) -> int:
-        return rows - reml * rank
-
     def _covariance_changes(self, covariance_root: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Under the observed information, as in SAS. σ² moves with the other parameters, and also by itself."""
         with_others = np.vstack([self._optimum.covariance_root, self._log_variance_slopes()])
@@ -90,6 +86,15 @@ class MmrmFit(GlsFit):
         assert groups is not None
         heading = f"Covariance by visit ({request.structure}, {groups.max() + 1:,} subjects)"
         return [Section(heading, self.visit_cov.rename(columns=str).rename_axis(columns=None))]
+
+
+class MmrmModel(GlsModel):
+    """It follows SAS, where `GlsModel` follows nlme."""
+
+    fit_class = MmrmFit
+
+    def _covariance_df(self, rank: int) -> int:
+        return self.design.n - self.reml * rank
 
 
 def mmrm(
@@ -157,4 +162,4 @@ def mmrm(
     if not variances and (exact := levels_without_variance(design, as_factor(design.column(visit, "visit"), visit))):
         warn(f"The response has no variance at {visit} = {listing(exact)}, but '{structure}' gives all visits one.")
     request = RepeatedRequest(None, correlation, variances, subject, visit, structure)
-    return fit_gls(MmrmFit, design, request, check_flag("reml", reml))
+    return MmrmModel(design, check_flag("reml", reml), request).fit()

@@ -25,7 +25,7 @@ from ..likelihood._structured_parts import (
     StructuredRefitting,
     StructuredValidation,
 )
-from ._gls import GlsFit, fit_gls
+from ._gls import GlsFit
 
 
 class GlsLikelihood(Likelihood):
@@ -53,13 +53,6 @@ class GlsLikelihood(Likelihood):
     ) -> tuple[np.ndarray, np.ndarray]:
         errors = self.fit._errors if design is None else self.fit._errors.with_kernel(design.correlation)
         return errors.values(x), np.zeros(len(sigma), bool)
-
-
-class GlsRefitting(StructuredRefitting):
-    fit: GlsFit
-
-    def fit_design(self, design: Design, reml: bool) -> GlsFit:
-        return fit_gls(type(self.fit), design, self.fit._errors.request, reml)
 
 
 class GlsMarginal(Marginal):
@@ -133,7 +126,7 @@ class GlsProfiling(GaussianProfiling):
 
 PARTS = [
     GlsLikelihood,
-    GlsRefitting,
+    StructuredRefitting,
     GlsMarginal,
     NormalisedResiduals,
     GlsDeletion,

@@ -1,7 +1,8 @@
 """What fits with variance parameters share: an optimum of a profiled likelihood, put in the data's units."""
 
 import functools
-from dataclasses import dataclass
+from abc import ABC
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,24 +12,39 @@ from ..._errors import LmxError
 from ...driver._optimum import Optimum
 from ...formula._design import Design
 from ...formula._syntax import label
-from ...kernels.linear._gaussian import Restored, Units, restore
+from ...kernels.linear._gaussian import Restored, Units, deviance, restore
 from ...kernels.linear._satterthwaite import covariance_slopes
 from ...report._render import Part
+from ...runtime._sizes import padded
 from ..core._basis import Basis, Regression
 from ..core._fit import Fit
+from ..core._model import Parameters
 from ..core._uncertainty import Uncertainty
 from ._kenward_roger import kenward_roger
+from ._model import LikelihoodModel
 
 _USUAL_DF = "Satterthwaite's df"
 _EXACT_FIT = 1e-29  # the residuals' share of the response's squares
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianModel(LikelihoodModel, ABC):
+    """Normal responses whose covariance has parameters."""
+
+    reml: bool
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LikelihoodFit(Fit):
     """A fit by REML or maximum likelihood."""
 
-    reml: bool
+    _model: GaussianModel
     _optimum: Optimum
+
+    @property
+    def reml(self) -> bool:
+        """Whether the variances maximise the restricted likelihood, which `loglik` then is."""
+        return self._model.reml
 
     @property
     def converged(self) -> bool:
@@ -116,30 +132,50 @@ def restored(
 
 
 def estimates_at(
-    design: Design, regression: Regression, optimum: Optimum, units: Units, reml: bool, df: int
+    model: GaussianModel, regression: Regression, optimum: Optimum, units: Units, df: int, given: Parameters | None
 ) -> dict[str, Any]:
     """The fields of a fit. The criterion saw the regression's residuals, in these `units` of one lane.
 
     `df` divides the residual sum of squares in the coefficients' covariance.
     """
+    design, reml = model.design, model.reml
     if not np.isfinite(optimum.value):
         raise LmxError(f"The likelihood of '{design.text}' has no finite optimum: the model fits the response exactly.")
     basis, rank = regression.basis, regression.basis.rank
     units = Units(units.origin[:, 0], units.scale.item())
+    if given is not None:
+        optimum = _with_given(optimum, model, regression, units, given)
     change, sigma, loglik = restored(optimum.value, optimum.estimates, units, basis, design.weights, reml)
     unit = units.scale**2 / df
     covariance = unit * optimum.estimates.rss * optimum.estimates.unscaled[:rank, :rank]
     return {
-        "_design": design,
+        "_model": model,
         "_basis": basis,
         "_coef": regression.coef + basis.to_coef @ change,
         "_effects": regression.effects + change,
         "_uncertainty": Uncertainty(covariance, df, functools.partial(_covariance_slopes, optimum, rank, unit)),
         "sigma": float(sigma),
         "loglik": float(loglik),
-        "reml": reml,
         "_optimum": optimum,
     }
+
+
+def _with_given(
+    optimum: Optimum, model: GaussianModel, regression: Regression, units: Units, given: Parameters
+) -> Optimum:
+    """The same point, with the given β and σ in place of those that the criterion profiled out."""
+    best, rank = optimum.estimates, regression.basis.rank
+    df, variance = model.design.n - model.reml * rank, (given.varcomp[-1] / units.scale) ** 2
+    beta = (regression.basis.r @ given.coef - regression.effects - units.origin[:rank]) / units.scale
+    miss = beta - best.beta[:rank]
+    added = miss @ np.linalg.solve(best.unscaled[:rank, :rank], miss)
+    value = float(deviance(best.rss + added, best.logdet, df, variance))
+    return replace(
+        optimum,
+        value=value - model.reml * added / variance,  # the restricted likelihood does not depend on β
+        estimates=best._replace(beta=padded(beta, best.beta.shape), rss=df * variance),
+        excess=value - optimum.value,
+    )
 
 
 def _covariance_slopes(optimum: Optimum, rank: int, unit: float) -> np.ndarray:

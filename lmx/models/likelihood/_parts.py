@@ -1,11 +1,11 @@
 """The parts that follow from a `Likelihood` alone. A kind of model adds the few methods that they leave open."""
 
-from abc import ABC, abstractmethod
+from abc import ABC
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ..._errors import quietly
 from ...formula._design import Design
 from ...formula._encoder import Encoder
 from ...kernels.sampling._rows import GivenRows, RowSource
@@ -26,30 +26,19 @@ def likelihood_of(fit: LikelihoodFit) -> Likelihood:
     return part_of(fit, Likelihood, "Refitting")
 
 
-class LikelihoodRefitting(Refitting, ABC):
+class LikelihoodRefitting(Refitting):
     fit: LikelihoodFit
-
-    @abstractmethod
-    def fit_design(self, design: Design, reml: bool) -> LikelihoodFit:
-        """The same kind of model, by either likelihood."""
 
     @property
     def reml(self) -> bool:
         return self.fit.reml
-
-    def refit(self, design: Design) -> LikelihoodFit:
-        return self.fit_design(design, self.reml)
-
-    def in_silence(self, design: Design) -> LikelihoodFit:
-        with quietly():
-            return self.refit(design)
 
     def by_likelihood(self, reml: bool) -> LikelihoodFit:
         if reml == self.reml:
             return self.fit
         # Comparisons, profiles and tests all ask for it, and a fit never changes.
         if "_by_other_likelihood" not in vars(self.fit):
-            vars(self.fit)["_by_other_likelihood"] = self.fit_design(self.fit._design, reml)
+            vars(self.fit)["_by_other_likelihood"] = replace(self.fit._model, reml=reml).fit()
         return vars(self.fit)["_by_other_likelihood"]
 
     def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:

@@ -1,6 +1,5 @@
 """What all fits with an error structure offer to the analyses."""
 
-from abc import ABC
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +17,7 @@ _SEARCH_STEP = 0.2
 _STIFFNESS = 1e3  # the rise of the criterion when a parameter under a soft constraint strays by a standard error
 
 
-class StructuredRefitting(LikelihoodRefitting, ABC):
+class StructuredRefitting(LikelihoodRefitting):
     fit: StructuredFit
 
     def errors_within(self, other: Refitting) -> bool:

@@ -15,11 +15,12 @@ from ...kernels.linear._gaussian import deviance
 from ...kernels.linear._least_squares import leverages
 from ...report._render import Part, number
 from ...report._results import TestResult
-from ...runtime._threads import blas_threads_for
 from ..core._basis import Basis, Regression, regress
 from ..core._distributions import f_test
 from ..core._fit import Fit, quartiles
+from ..core._model import Parameters
 from ..core._uncertainty import Uncertainty
+from ..likelihood._model import LikelihoodModel
 
 FULL_LEVERAGE = 1 - 1e-10
 
@@ -30,9 +31,14 @@ class LinearFit(Fit):
 
     maker: ClassVar[str] = "lm"
     _parts_module: ClassVar[str] = "lmx.models.linear._parts"
+    _model: "LinearModel"
     rss: float
-    cov: str
     _raw_residuals: np.ndarray
+
+    @property
+    def cov(self) -> str:
+        """The kind of the coefficients' covariance."""
+        return self._model.cov
 
     @property
     def r_squared(self) -> float:
@@ -153,7 +159,7 @@ def lm(
     check_choice("cov", cov, ("classical", "HC0", "HC1", "HC2", "HC3"))
     design = build_design(formula, data, weights, contrasts, functions, offset, subset=subset)
     refuse_random_terms(design, "lm")
-    return fit_linear(design, cov)
+    return LinearModel(design, cov).fit()
 
 
 def refuse_random_terms(design: Design, function: str) -> None:
@@ -176,26 +182,35 @@ def linear_loglik(rss: Any, weights: np.ndarray, restricted_to: Basis | None = N
         return -deviance(rss, logdet, df) / 2
 
 
-def fit_linear(design: Design, cov: str = "classical") -> LinearFit:
-    """Fit a design."""
-    with blas_threads_for(design.x.shape):
+@dataclass(frozen=True, eq=False)
+class LinearModel(LikelihoodModel):
+    """Independent errors, whose variances the weights give."""
+
+    cov: str = "classical"
+
+    def _fit(self, given: Parameters | None) -> LinearFit:
+        design = self.design
         regression = regress_design(design)
-    basis, df = regression.basis, design.n - regression.basis.rank
-    rss = regression.rss if df else 0.0
-    variance = rss / df if df else np.nan
-    matrix = variance * np.eye(basis.rank) if cov == "classical" or not df else _sandwich(design, regression, cov)
-    return LinearFit(
-        _design=design,
-        _basis=basis,
-        _coef=regression.coef,
-        _effects=regression.effects,
-        _uncertainty=Uncertainty(matrix, df),
-        sigma=float(np.sqrt(variance)),
-        loglik=float(linear_loglik(rss, design.weights)),
-        rss=rss,
-        cov=cov,
-        _raw_residuals=regression.residuals,
-    )
+        basis, df = regression.basis, design.n - regression.basis.rank
+        rss = regression.rss if df else 0.0
+        variance = rss / df if df else np.nan
+        if given is not None:
+            effects, residuals = basis.r @ given.coef, design.y - design.offset - design.x @ given.coef
+            regression = regression._replace(coef=basis.to_coef @ effects, effects=effects, residuals=residuals)
+            rss, variance = float(design.weights @ residuals**2), given.varcomp[-1] ** 2
+        is_classical = self.cov == "classical" or not df
+        matrix = variance * np.eye(basis.rank) if is_classical else _sandwich(design, regression, self.cov)
+        return LinearFit(
+            _model=self,
+            _basis=basis,
+            _coef=regression.coef,
+            _effects=regression.effects,
+            _uncertainty=Uncertainty(matrix, df),
+            sigma=float(np.sqrt(variance)),
+            loglik=float(linear_loglik(rss, design.weights)),
+            rss=rss,
+            _raw_residuals=regression.residuals,
+        )
 
 
 def _sandwich(design: Design, regression: Regression, cov: str) -> np.ndarray:

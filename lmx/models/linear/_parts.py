@@ -24,12 +24,12 @@ from ..core._interface import (
 )
 from ..core._linear_part import Linear
 from ..core._marginal import Marginal
-from ._lm import LinearFit, fit_linear, linear_loglik
+from ._lm import LinearFit, linear_loglik
 from ._replicates import LinearReplicates
 from ._subsets import LinearValidation, SubsetScorer
 
 
-class LinearModel(Linear):
+class LeastSquaresLinear(Linear):
     fit: LinearFit
     default_anova_type = 1
 
@@ -62,14 +62,11 @@ class LinearLeastSquares(SumsOfSquares):
 
     @property
     def robust(self) -> str | None:
-        return LinearModel(self.fit).robust
+        return LeastSquaresLinear(self.fit).robust
 
 
 class LinearRefitting(Refitting):
     fit: LinearFit
-
-    def refit(self, design: Design) -> LinearFit:
-        return fit_linear(design, self.fit.cov)
 
     def by_likelihood(self, reml: bool) -> LinearFit:
         fit = self.fit
@@ -128,7 +125,7 @@ class LinearProfiling(Profiling):
 
 
 PARTS = [
-    LinearModel,
+    LeastSquaresLinear,
     LinearLeastSquares,
     LinearRefitting,
     LinearResiduals,

@@ -24,14 +24,14 @@ class Rows(NamedTuple):
 
 
 class Effects:
-    """Henderson's equations for one response, at the parameters `x`. Variances are relative to σ²."""
+    """Henderson's equations for one response, at the parameters `x` and any given β. Variances are relative to σ²."""
 
-    def __init__(self, lane: Lane, space: MixedSpace, x: np.ndarray) -> None:
+    def __init__(self, lane: Lane, space: MixedSpace, x: np.ndarray, beta: np.ndarray | None) -> None:
         self.parameters, self.order, self.scale = space.parameters, space.order, lane.units.scale.item()
         design = space.on_design(lane.design)
         self.sizes = [len(pattern) for pattern in design.patterns]
         self.width = len(lane.units.origin)
-        self.posterior = posterior(padded(x, [design.patterns[0].shape[-1]]), design, lane.response)
+        self.posterior = posterior(padded(x, [design.patterns[0].shape[-1]]), design, lane.response, beta)
 
     @cached_property
     def modes(self) -> list[np.ndarray]:

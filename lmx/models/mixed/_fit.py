@@ -11,7 +11,7 @@ import pandas as pd
 from ..._errors import check_choice
 from ...kernels.linear._gaussian import Estimates
 from ...kernels.mixed._dense import MixedDesign, MixedResponse
-from ...kernels.sampling._rows import reduce_response
+from ...kernels.mixed._reduction import reduce_response
 from ...report._render import Part
 from ..core._fit import check_prediction, quartiles
 from ..core._lane import Lane
@@ -35,7 +35,7 @@ class MixedFit(GroupedFit, LikelihoodFit):
 
     maker: ClassVar[str] = "lmer"
     _parts_module: ClassVar[str] = "lmx.models.mixed._parts"
-    _plan: Plan | None  # None where the elimination is staged
+    _plan: Plan | None  # None where the elimination is sparse
     _space: MixedSpace
     _lane: Lane  # what the criterion saw
     _confounded: tuple[str, ...] = ()  # the variance parameters that the data cannot tell apart
@@ -54,8 +54,8 @@ class MixedFit(GroupedFit, LikelihoodFit):
         assert self._plan is not None
         return self._plan
 
-    def _effects_at(self, lane: Lane, x: np.ndarray) -> Effects:
-        return Effects(lane, self._space, x)
+    def _effects_at(self, lane: Lane, x: np.ndarray, beta: np.ndarray | None = None) -> Effects:
+        return Effects(lane, self._space, x, beta)
 
     @property
     def _is_identified(self) -> bool:
@@ -203,7 +203,8 @@ class MixedFit(GroupedFit, LikelihoodFit):
 
     @cached_property
     def _random_effects(self) -> Effects:
-        return self._effects_at(self._lane, self._optimum.x)
+        beta = self._optimum.estimates.beta if self._optimum.excess else None
+        return self._effects_at(self._lane, self._optimum.x, beta)
 
     def _marginal_residuals(self) -> np.ndarray:
         """Weighted, and about the fixed part alone."""

@@ -9,9 +9,10 @@ from ...driver._batch import OnHost, usual_work
 from ...driver._task import Task
 from ...formula._design import Design
 from ...kernels.mixed._dense import MixedDesign
+from ...kernels.mixed._reduction import ReducedRows, reduce_response
 from ...kernels.mixed._sparse import IncompleteRows
 from ...kernels.optimise._lanes import Source
-from ...kernels.sampling._rows import ReducedRows, RowSource, reduce_response
+from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from ..core._drawing import drawn_rows
@@ -23,17 +24,17 @@ from ..core._marginal import Marginal
 from ..likelihood._nesting import by_likelihood
 from ..likelihood._parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodReplicates, LikelihoodValidation
 from ..likelihood._refits import GaussianRefits, Likelihood, Variant
-from ..linear._lm import fit_linear
+from ..linear._lm import LinearModel
 from ..random._columns import effect_columns
 from ._effects import Rows
 from ._fit import MixedFit
-from ._lmer import fit_mixed
 from ._profile import MixedProfiling
 from .dense._drawn import drawn_statistics, placed
 from .dense._host_rows import pooled_rows
 from .dense._padding import Padding
 from .dense._reduce import reduce_design
 from .dense._task import lane_work, mixed_task
+from .sparse._space import incomplete_task
 
 
 class MixedLinear(Linear):
@@ -68,7 +69,6 @@ class MixedLikelihood(Likelihood):
         return source.padding.design, OnHost(source, self.fit.nobs)
 
     def with_missing(self, options: Options) -> tuple[Task, Source] | None:
-        from .sparse._space import incomplete_task  # it builds on this package
 
         fit = self.fit
         return incomplete_task(fit._design, fit._orthonormal(), fit._parameters, fit.reml), IncompleteRows()
@@ -86,18 +86,13 @@ class MixedLikelihood(Likelihood):
         return parameters.components(parameters.snapped(x), sigma), np.any(parameters.singular(x), axis=1)
 
 
-class MixedRefitting(LikelihoodRefitting):
-    def fit_design(self, design: Design, reml: bool) -> MixedFit:
-        return fit_mixed(design, reml)
-
-
 class MixedRandomEffects(RandomEffects):
     fit: MixedFit
 
     def with_random_terms(self, design: Design) -> Fit:
-        return (
-            fit_mixed(design, self.fit.reml) if design.groupings else by_likelihood(fit_linear(design), self.fit.reml)
-        )
+        if design.groupings:
+            return replace(self.fit._model, design=design).fit()
+        return by_likelihood(LinearModel(design).fit(), self.fit.reml)
 
     def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
         from ..random._modes import conditional_modes  # SciPy's sparse solvers are slow to import
@@ -188,7 +183,7 @@ class MixedValidation(LikelihoodValidation):
 PARTS = [
     MixedLinear,
     MixedLikelihood,
-    MixedRefitting,
+    LikelihoodRefitting,
     MixedRandomEffects,
     MixedResiduals,
     IndependentErrors,

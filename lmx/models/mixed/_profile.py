@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from ...kernels.sampling._rows import reduce_response
+from ...kernels.mixed._reduction import reduce_response
 from ..core._lane import Lane
 from ..likelihood._profile import GaussianProfiling
 from ..random._constraints import CovarianceConstrainer

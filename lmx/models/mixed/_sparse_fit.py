@@ -20,19 +20,19 @@ from ._fit import MixedFit
 from .dense._padding import Padding
 from .dense._plan import Plan, plan_elimination
 from .dense._variance_derivatives import variance_derivatives
-from .sparse._effects import StagedEffects
-from .sparse._space import StagedModel
+from .sparse._effects import SparseEffects
+from .sparse._space import SparseSpace
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class StagedFit(MixedFit):
+class SparseFit(MixedFit):
     """What `lmer` returns for a sparse crossing. Only Kenward and Roger's method needs the dense form."""
 
     _parts_module: ClassVar[str] = "lmx.models.mixed._sparse_parts"
-    _space: StagedModel  # type: ignore[assignment]
+    _space: SparseSpace  # type: ignore[assignment]
 
-    def _effects_at(self, lane: Lane, x: np.ndarray) -> Any:
-        return StagedEffects(lane, self._space, x)
+    def _effects_at(self, lane: Lane, x: np.ndarray, beta: np.ndarray | None = None) -> Any:
+        return SparseEffects(lane, self._space, x, beta)
 
     @cached_property
     def _dense_plan(self) -> Plan:
@@ -47,7 +47,7 @@ class StagedFit(MixedFit):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class StructuredMixedFit(StagedFit, StructuredFit):
+class StructuredMixedFit(SparseFit, StructuredFit):
     """What `lmer` returns with `correlation=` or `variance=`."""
 
     _parts_module: ClassVar[str] = "lmx.models.mixed._structured_parts"

@@ -1,4 +1,4 @@
-"""What a staged mixed model offers to the analyses, where that differs from a dense one."""
+"""What a sparse mixed model offers to the analyses, where that differs from a dense one."""
 
 from dataclasses import replace
 from typing import Any
@@ -21,26 +21,26 @@ from ..core._linear_part import linear
 from ..random._constraints import CovarianceConstrainer
 from ._parts import MixedLikelihood, MixedReplicates
 from ._profile import MixedProfiling
-from ._sparse_fit import StagedFit
+from ._sparse_fit import SparseFit
 
 
-class StagedLikelihood(MixedLikelihood):
-    fit: StagedFit
+class SparseLikelihood(MixedLikelihood):
+    fit: SparseFit
 
     def task(self, design: Any) -> Task:
         return self.fit._space.task(design)
 
     def on_rows(self, rows: RowSource, options: Options) -> tuple[Any, Source]:
-        fit, model = self.fit, self.fit._space
+        fit, space = self.fit, self.fit._space
         z, fixed, height = (
-            model.columns(fit._design.groupings, fit._design.weights),
+            space.columns(fit._design.groupings, fit._design.weights),
             fit._orthonormal(),
             padded_rows(fit.nobs),
         )
-        if model.errors is not None:
-            return model.kernel_design(z, fixed, fit.reml, model.errors.batch_width(fit.rank, options)), GlsRows(rows)
-        design = model.on_design(fit._lane.design)
-        onto_effects = coordinate_form(model.effect_columns(z).T, (design.crossing.size, height))
+        if space.errors is not None:
+            return space.kernel_design(z, fixed, fit.reml, space.errors.batch_width(fit.rank, options)), GlsRows(rows)
+        design = space.on_design(fit._lane.design)
+        onto_effects = coordinate_form(space.effect_columns(z).T, (design.crossing.size, height))
         return design, SummedRows(rows, padded(fixed, (height, max(fit.rank, 1))), onto_effects)
 
     def on_host(self, rows: RowSource, options: Options, beside: Fit | None) -> None:
@@ -50,18 +50,18 @@ class StagedLikelihood(MixedLikelihood):
         return None if self.fit._space.errors else super().with_missing(options)
 
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
-        model = self.fit._space
-        return model.lane(model.columns(design.groupings, design.weights * kept), fixed, y, self.fit.reml, width, kept)
+        space = self.fit._space
+        return space.lane(space.columns(design.groupings, design.weights * kept), fixed, y, self.fit.reml, width, kept)
 
     def components(self, x: np.ndarray, sigma: np.ndarray, design: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        model = self.fit._space
-        if design is not None and model.errors is not None:
-            model = replace(model, errors=model.errors.with_kernel(design.errors.correlation))
-        return model.components(model.snapped(x), sigma), model.is_singular(x)
+        space = self.fit._space
+        if design is not None and space.errors is not None:
+            space = replace(space, errors=space.errors.with_kernel(design.errors.correlation))
+        return space.components(space.snapped(x), sigma), space.is_singular(x)
 
 
-class StagedReplicates(MixedReplicates):
-    fit: StagedFit
+class SparseReplicates(MixedReplicates):
+    fit: SparseFit
 
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
         fit = self.fit
@@ -69,15 +69,15 @@ class StagedReplicates(MixedReplicates):
         return self.refit_rows(self.draw_rows(key, mean, np.sqrt(fit._design.weights), held), options)
 
 
-class StagedProfiling(MixedProfiling):
-    fit: StagedFit
+class SparseProfiling(MixedProfiling):
+    fit: SparseFit
 
     def lane(self) -> Lane:
-        fit, model, design = self.fit, self.fit._space, self.fit._design
-        z = model.columns(design.groupings, design.weights)
-        lane = model.lane(z, fit._orthonormal(), fit._marginal_residuals(), fit.reml, fit.rank)
-        patterns = CovarianceConstrainer(model.parameters, fit._theta, fit.sigma).patterns(model.order)
+        fit, space, design = self.fit, self.fit._space, self.fit._design
+        z = space.columns(design.groupings, design.weights)
+        lane = space.lane(z, fit._orthonormal(), fit._marginal_residuals(), fit.reml, fit.rank)
+        patterns = CovarianceConstrainer(space.parameters, fit._theta, fit.sigma).patterns(space.order)
         return lane._replace(design=replace(lane.design, crossing=lane.design.crossing.with_patterns(patterns)))
 
 
-PARTS = [StagedLikelihood, StagedReplicates, StagedProfiling]
+PARTS = [SparseLikelihood, SparseReplicates, SparseProfiling]

@@ -13,7 +13,7 @@ from ...kernels.sampling._rows import DrawnRows, RowSource
 from ..core._constraint import Constraint
 from ..core._fit import Fit
 from ..core._interface import IndependentErrors, RandomEffects, RowDeletion, Sensitivity
-from ..gls._gls import GlsFit, fit_gls
+from ..gls._gls import GlsModel
 from ..likelihood._structured_parts import (
     ErrorConstrainer,
     NormalisedResiduals,
@@ -23,20 +23,13 @@ from ..likelihood._structured_parts import (
 )
 from ..random._constraints import CovarianceConstrainer
 from ._effects import Rows
-from ._lmer import fit_mixed
+from ._model import MixedModel
 from ._parts import MixedDeletion, MixedMarginal, MixedValidation
 from ._sparse_fit import StructuredMixedFit
-from ._sparse_parts import StagedProfiling, StagedReplicates
+from ._sparse_parts import SparseProfiling, SparseReplicates
 
 
-class StructuredMixedRefitting(StructuredRefitting):
-    fit: StructuredMixedFit
-
-    def fit_design(self, design: Design, reml: bool) -> Any:
-        return fit_mixed(design, reml, self.fit._errors.request)
-
-
-class StructuredGroupEffects(RandomEffects):
+class StructuredRandomEffects(RandomEffects):
     fit: StructuredMixedFit
 
     def with_random_terms(self, design: Design) -> Fit:
@@ -44,15 +37,11 @@ class StructuredGroupEffects(RandomEffects):
         request, groups = self.fit._errors.request, self.fit._errors.correlation.groups
         if request.correlation is not None and request.correlation.group is None:
             request = replace(request, correlation=replace(request.correlation, group=groups))  # type: ignore[type-var]
-        return (
-            fit_mixed(design, self.fit.reml, request)
-            if design.groupings
-            else fit_gls(GlsFit, design, request, self.fit.reml)
-        )
+        return (MixedModel if design.groupings else GlsModel)(design, self.fit.reml, request).fit()
 
     def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """By a fit of each, as the errors' covariance is not rebuilt from its reported parameters."""
-        refitting, design = StructuredMixedRefitting(self.fit), self.fit._design
+        """By a fit of each: at a limit, the errors' covariance cannot be rebuilt from its reported parameters."""
+        refitting, design = StructuredRefitting(self.fit), self.fit._design
         fits: Any = (refitting.in_silence(replace(design, y=y)) for y in responses)
         return np.array([np.concatenate([np.ravel(table) for table in fit.ranef.values()]) for fit in fits])
 
@@ -111,7 +100,7 @@ class StructuredMarginal(MixedMarginal):
         return scale * self.fit._covariance_times(scale * columns)
 
 
-class StructuredReplicates(StagedReplicates):
+class StructuredReplicates(SparseReplicates):
     fit: StructuredMixedFit
 
     def draw_rows(self, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray, held: bool = False) -> RowSource:
@@ -127,7 +116,7 @@ class StructuredMixedValidation(StructuredValidation, MixedValidation):
     fit: StructuredMixedFit
 
 
-class _JointHolds:
+class _JointConstrainer:
     """The covariances' parameters, then the errors'."""
 
     def __init__(self, fit: StructuredMixedFit) -> None:
@@ -162,7 +151,7 @@ class _JointHolds:
         )
 
 
-class StructuredProfiling(StagedProfiling):
+class StructuredProfiling(SparseProfiling):
     fit: StructuredMixedFit
 
     def __init__(self, fit: StructuredMixedFit) -> None:
@@ -172,12 +161,12 @@ class StructuredProfiling(StagedProfiling):
 
     @cached_property
     def constrainer(self) -> Any:
-        return _JointHolds(self.fit)
+        return _JointConstrainer(self.fit)
 
 
 PARTS = [
-    StructuredMixedRefitting,
-    StructuredGroupEffects,
+    StructuredRefitting,
+    StructuredRandomEffects,
     NormalisedResiduals,
     StructuredMixedDeletion,
     StructuredMarginal,

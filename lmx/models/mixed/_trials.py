@@ -13,9 +13,9 @@ from ...runtime._sizes import padded
 from ..core._basis import Basis
 from ..core._distributions import f_p_value
 from ..random._assumed import assumed_values
+from ..random._identification import check_groupings
 from ..random._space import MixedSpace, is_uneven
 from ..random._terms import parametrise
-from ._lmer import check_groupings
 from .dense._drawn import drawn_statistics, placed
 from .dense._padding import fixed_columns
 from .dense._plan import plan_elimination

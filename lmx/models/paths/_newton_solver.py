@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels.lasso._penalty import ElasticNet
 from ...kernels.lasso._proximal_newton import Descent, PenalisedLanes, PenalisedRows, proximal_newton
 from ...runtime._compile import call, on_device
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..families._family import Family
 from ._certificate import Certificate
 from ._scaled import Scaled
+from ._working_set import most_urgent, on_working_set
 
 _NEVER = 1e100  # a penalty that keeps a column out
 _LANES = 10  # penalties are solved side by side until folds × penalties reaches this
@@ -18,6 +20,7 @@ _ROUGH_STEPS, _EXACT_STEPS = 8, 200
 _ROUGH_TRIES = 3
 _STALE = 3  # steps, beyond which the next penalties get a new Gram matrix
 _MOST_GRAM_COLUMNS = 1500
+_LEAST_GRAM_CELLS = 2**14  # of X; below, a product with it costs next to nothing
 _LEAST_SCREENED = 256
 _LEAST_CURVATURE = 1e-12
 _MOST_TIGHTENINGS = 8
@@ -38,7 +41,10 @@ class NewtonSolver:
 
 
 class NewtonPath:
-    """The problems of f folds, which share `x` and differ in their `weights` `[f, n]`."""
+    """The problems of f folds, which share `x` and differ in their `weights` `[f, n]`.
+
+    It walks down the path: `_beta` and `_eta` are where its lanes stand, and `_gain` is what their last step promised.
+    """
 
     def __init__(
         self,
@@ -60,13 +66,13 @@ class NewtonPath:
         relative = (scaled.sds * scaled.unit[:, None])[scaled.unit > 0]
         self.is_even = bool(np.all((relative > 0.5) & (relative < 2)))
         self.is_screened = scaled.is_sparse or x.shape[1] > max(_LEAST_SCREENED, len(y) / 4)
-        self._held: tuple[np.ndarray, Any, PenalisedRows] | None = None
+        self._in_hand: tuple[np.ndarray, Any, PenalisedRows] | None = None
         self._gram: np.ndarray | None = None
         self.bound, self._least_gain = 1.0, solver.tolerance
         certificate = Certificate(solver.family, scaled, self.y, self.weights, self.is_free)
         self.certificate = certificate if is_certified else None
         self._iterations = max(solver.iterations, _EXACT_STEPS)  # the null fit is the gaps' unit
-        self.null, self.eta, self.scale = self._null_fit()
+        self.null, self.null_eta, self.scale = self._null_fit()
         self._iterations = solver.iterations
 
     def _null_fit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -77,11 +83,11 @@ class NewtonPath:
         means = np.clip(self.y[:, 0] @ self.weights, low + margin, high - margin)
         if self.solver.intercept:
             beta[0] = family.link.predictor(means) - self.offset[:, 0] @ self.weights
-        eta = self.offset + beta[0]
+        self._beta, self._eta = beta, self.offset + beta[0]
         if self.is_free[1:].any() or self.offset.any():
             l1 = self.barred + _NEVER * ~self.is_free[:, None]
-            beta, eta, _ = self._descend(beta, eta, l1, 0 * l1, 1e-18 * self._objective(eta), self.is_free)
-        return beta, eta, self._objective(eta)
+            self._descend(ElasticNet(l1, 0 * l1), 1e-18 * self._objective(self._eta), self.is_free)
+        return self._beta, self._eta, self._objective(self._eta)
 
     def _objective(self, eta: np.ndarray) -> np.ndarray:
         """Never zero: a fold may hold one class alone, and its search must still end."""
@@ -96,7 +102,7 @@ class NewtonPath:
 
     def largest_penalty(self) -> float:
         """The smallest that zeroes everything. Pure ridge has none, and borrows 0.001's."""
-        urges = self._slopes(self.eta) / np.where(self.l1 > 0, self.l1, np.inf) * (self.barred == 0)
+        urges = self._slopes(self.null_eta) / np.where(self.l1 > 0, self.l1, np.inf) * (self.barred == 0)
         largest = float(urges.max() / max(self.solver.ratio, 1e-3) * (1 + 1e-9))
         return largest if np.ptp(self.y) or self.offset.any() or not self.solver.intercept else 0.0
 
@@ -104,41 +110,52 @@ class NewtonPath:
         """The coefficients `[f, l, 1 + p]`, and their duality gaps. `guide` is a path that should be near these."""
         solver, folds, order = self.solver, self.weights.shape[1], np.argsort(-lambdas, kind="stable")
         width = 1 if self.is_screened else max(_LANES // folds, 1)
-        paths, gains = np.zeros((folds, len(lambdas), len(self.l1))), np.zeros((folds, len(lambdas)))
+        paths, gaps = np.zeros((folds, len(lambdas), len(self.l1))), np.zeros((folds, len(lambdas)))
         guides = np.zeros((len(lambdas), 1)) if guide is None else self.scaled.unknowns(guide)
-        eta = np.tile(self.eta, width)
         done: list[int] = []
-        slopes = self._slopes(eta) if self.is_screened else None
+        self._eta = np.tile(self.null_eta, width)
+        slopes = self._slopes(self._eta) if self.is_screened else None
         for first in range(0, len(order), width):
             block = order[np.minimum(np.arange(first, first + width), len(order) - 1)]
-            beta = np.hstack([self._guess(paths, guides, lambdas, done, at) for at in block])
+            self._beta = np.hstack([self._guess(paths, guides, lambdas, done, at) for at in block])
             l1 = np.hstack([lambdas[at] * solver.ratio * self.l1 + self.barred for at in block])
             l2 = np.hstack([lambdas[at] * (1 - solver.ratio) * self.l2 for at in block])
-            # The strong rule: a gradient seldom grows faster than the penalty falls.
-            fall = (lambdas[done[-1]] - lambdas[block[0]]) * solver.ratio * self.l1 if done else 0
-            beta, eta, gain, slopes = self._certified(beta, eta, l1, l2, None if slopes is None else slopes + fall > l1)
-            paths[:, block] = beta.reshape(-1, width, folds).T
-            gains[:, block] = gain.reshape(width, folds).T
+            if slopes is not None and done:  # the strong rule: a gradient seldom grows faster than the penalty falls
+                slopes = slopes + (lambdas[done[-1]] - lambdas[block[0]]) * solver.ratio * self.l1
+            gap, slopes = self._certified(ElasticNet(l1, l2), slopes)
+            paths[:, block] = self._beta.reshape(-1, width, folds).T
+            gaps[:, block] = gap.reshape(width, folds).T
             done += list(dict.fromkeys(block))
-        return self.scaled.coefficients(paths), np.maximum(gains, 0)
+        return self.scaled.coefficients(paths), np.maximum(gaps, 0)
 
-    def _certified(self, beta: np.ndarray, eta: np.ndarray, l1: np.ndarray, l2: np.ndarray, likely: Any) -> Any:
-        """Descend until a step gains next to nothing; and if the duality gap is still open, until it gains less."""
-        scale, tolerance, slopes = np.resize(self.scale, beta.shape[1]), self.solver.tolerance, None
+    def _certified(self, penalty: ElasticNet, slopes: Any) -> tuple[np.ndarray, Any]:
+        """Descend until a step gains next to nothing; and if the duality gap is still open, until it gains less.
+
+        `slopes` are those expected at the solution, if columns are screened. It gives the gaps, and the true slopes.
+        """
+        scale, tolerance = np.resize(self.scale, self._beta.shape[1]), self.solver.tolerance
         least_gain = self._least_gain
         for _ in range(_MOST_TIGHTENINGS):
-            if likely is None:
-                beta, eta, gain = self._descend(beta, eta, l1, l2, least_gain * scale, None)
+            if slopes is None:
+                self._descend(penalty, least_gain * scale, np.ones(len(self.l1), bool))
             else:
-                beta, eta, gain, slopes = self._screened(beta, eta, l1, l2, least_gain * scale, likely)
-                likely = slopes > l1
-            gap = (self.certificate.gaps(beta, eta, l1, l2) if self.certificate else gain) / scale
-            if gap.max() <= tolerance or np.any(gain > least_gain * scale) or least_gain <= _ROUNDING:
+                slopes = self._screened(penalty, least_gain * scale, slopes)
+            gap = self._gaps(penalty) / scale
+            if gap.max() <= tolerance or np.any(self._gain > least_gain * scale) or least_gain <= _ROUNDING:
                 break
             least_gain = max(least_gain * np.clip(tolerance / gap.max() / 3, 1e-2, 0.1) ** 2, _ROUNDING)
         if self.scaled.is_sparse:  # its gap is about the root of the gain, at the next penalty too
             self._least_gain = least_gain
-        return beta, eta, gap, slopes
+        return gap, slopes
+
+    def _gaps(self, penalty: ElasticNet) -> np.ndarray:
+        """Without a certificate, what the last step promised stands for the gap."""
+        if self.certificate is None:
+            return self._gain
+        gaps, gram = self.certificate.gaps(self._beta, self._eta, penalty)
+        if len(gram) == len(self._beta):  # it suits the next penalties too
+            self._gram = gram
+        return gaps
 
     def _guess(
         self, paths: np.ndarray, guides: np.ndarray, lambdas: np.ndarray, done: list[int], at: int
@@ -153,72 +170,70 @@ class NewtonPath:
             beta = beta + drift * min((lambdas[done[-1]] - lambdas[at]) / spacing, _LANES)
         return np.where((beta * last > 0) | self.is_free, beta, 0).T * (self.barred == 0)
 
-    def _screened(
-        self,
-        beta: np.ndarray,
-        eta: np.ndarray,
-        l1: np.ndarray,
-        l2: np.ndarray,
-        tolerance: np.ndarray,
-        likely: np.ndarray,
-    ) -> tuple[np.ndarray, ...]:
-        """Solve on the likely columns, and add to them until no other wants in."""
-        working = likely.any(1) | beta.any(1) | self.is_free
-        while True:
-            beta, eta, gain = self._descend(beta, eta, l1, l2, tolerance, working)
-            slopes = self._slopes(eta)
-            wanting = (slopes > l1).any(1) & ~working
-            if not wanting.any():
-                return beta, eta, gain, slopes
-            working = working | wanting
+    def _screened(self, penalty: ElasticNet, tolerance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Descend on a working set, from the slopes that are expected to those that are found."""
+        limits = np.maximum(penalty.l1, 1 / _NEVER)
 
-    def _rows_for(self, working: np.ndarray | None) -> tuple[np.ndarray, Any, PenalisedRows]:
+        def solve(working: np.ndarray, urge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            nonlocal slopes
+            chosen = self._descend(penalty, tolerance, working, urge)
+            slopes = self._slopes(self._eta)
+            return chosen, (slopes / limits).max(1)
+
+        urge = (slopes / limits).max(1)
+        on_working_set(solve, (urge > 1) | self._beta.any(1) | self.is_free, urge)
+        return slopes
+
+    def _rows_for(self, working: np.ndarray, urge: Any) -> tuple[np.ndarray, Any, PenalisedRows]:
         """The columns in hand, which are kept while they hold the working ones; and the kernel's form of them."""
         total, family = len(self.l1), self.solver.family
-        working = working if working is not None and self.is_screened else np.ones(total, bool)
-        if self._held is not None and working[self._held[0]].sum() == working.sum():
-            return self._held
+        working = working if self.is_screened else np.ones(total, bool)
+        if self._in_hand is not None and working[self._in_hand[0]].sum() == working.sum():
+            return self._in_hand
         if self.scaled.is_sparse:
             chosen = self.scaled.by_length[working[self.scaled.by_length]]
             columns = self.scaled.columns(chosen)
             rows = PenalisedRows(columns, self.y, self.offset, family)
         else:
             width = bucket(int(working.sum()), 64 if self.is_screened else 16, steps=1 if self.is_screened else 8)
-            chosen = np.sort(np.argsort(~working, kind="stable")[:width])
+            chosen = most_urgent(working, urge, width)
             columns, height = self.scaled.columns(chosen), padded_rows(len(self.y))
             arrays = padded(columns, (height, width)), padded(self.y, (height, 1)), padded(self.offset, (height, 1))
             rows = on_device(PenalisedRows(*arrays, family))
-        self._held, self._gram = (chosen, columns, rows), None
-        return self._held
+        self._in_hand, self._gram = (chosen, columns, rows), None
+        return self._in_hand
 
-    def _descend(
-        self, beta: np.ndarray, eta: np.ndarray, l1: np.ndarray, l2: np.ndarray, tolerance: np.ndarray, working: Any
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """With a Gram matrix for all lanes while that serves, and then with each lane's own curvature."""
-        chosen, columns, rows = self._rows_for(working)
-        weights = np.tile(self.weights, beta.shape[1] // self.weights.shape[1])
-        suits_gram = self.is_even and not self.scaled.is_sparse and len(chosen) <= min(_MOST_GRAM_COLUMNS, len(eta) / 4)
-        suits_gram &= columns.size > 2**14 if suits_gram else False
-        for is_rough in [*[True] * (_ROUGH_TRIES * suits_gram), False]:
+    def _descend(self, penalty: ElasticNet, tolerance: np.ndarray, working: np.ndarray, urge: Any = 0) -> np.ndarray:
+        """With a Gram matrix for all lanes while that serves, and then with each lane's own curvature.
+
+        It moves β and η, and gives the columns that it had in hand.
+        """
+        chosen, columns, rows = self._rows_for(working, urge)
+        weights = np.tile(self.weights, self._beta.shape[1] // self.weights.shape[1])
+        own = ElasticNet(penalty.l1[chosen], penalty.l2[chosen])
+        for is_rough in [True] * (_ROUGH_TRIES * self._suits_gram(len(chosen))) + [False]:
             if not is_rough or self._gram is None:
-                curvature = weights * self.solver.family.working_weights(eta, 1.0)
+                curvature = weights * self.solver.family.working_weights(self._eta, 1.0)
             if is_rough and self._gram is None:
                 rooted = columns * np.sqrt(curvature.mean(1, keepdims=True))
                 self._gram = rooted.T @ rooted
             gram = self._gram if is_rough else None
             diagonal = self.scaled.squares(columns, curvature) if gram is None else np.diag(gram)[:, None]
             steps = np.int64(min(_ROUGH_STEPS if is_rough else _EXACT_STEPS, self._iterations))
-            lanes = PenalisedLanes(
-                weights, l1[chosen], l2[chosen], diagonal, gram, tolerance, steps, np.int64(self._iterations)
-            )
-            end = self._run(rows, lanes, beta[chosen])
-            beta, eta, self.bound = np.zeros_like(beta), end.eta[: len(eta)], max(0.9 * end.bound.max(), 1.0)
-            beta[chosen] = end.beta[: len(chosen)]
+            lanes = PenalisedLanes(weights, own, diagonal, gram, tolerance, steps, np.int64(self._iterations))
+            end = self._run(rows, lanes, self._beta[chosen])
+            self._beta, self._eta, self._gain = np.zeros_like(self._beta), end.eta[: len(self.y)], end.gain
+            self._beta[chosen], self.bound = end.beta[: len(chosen)], max(0.9 * end.bound.max(), 1.0)
             if end.count > _STALE:
                 self._gram = None
             if np.all(end.gain <= tolerance):
                 break
-        return beta, eta, end.gain
+        return chosen
+
+    def _suits_gram(self, columns: int) -> bool:
+        """Whether the rows are many, and the folds' columns so alike that one curvature serves them all."""
+        is_tall = columns <= min(_MOST_GRAM_COLUMNS, len(self.y) / 4) and columns * len(self.y) > _LEAST_GRAM_CELLS
+        return is_tall and self.is_even and not self.scaled.is_sparse
 
     def _run(self, rows: PenalisedRows, lanes: PenalisedLanes, beta: np.ndarray) -> Descent:
         bound = np.full(beta.shape[1], self.bound)
@@ -229,8 +244,7 @@ class NewtonPath:
         (height, width), count = rows.x.shape, beta.shape[1]
         lanes = lanes._replace(
             weights=padded(lanes.weights, (height, count)),
-            l1=padded(lanes.l1, (width, count)),
-            l2=padded(lanes.l2, (width, count)),
+            penalty=ElasticNet(*(padded(each, (width, count)) for each in lanes.penalty)),
             diagonal=np.pad(lanes.diagonal, ((0, width - len(beta)), (0, 0)), constant_values=1),
             gram=None if lanes.gram is None else padded(lanes.gram, (width, width)),
         )

@@ -7,11 +7,13 @@ import numpy as np
 
 from ...kernels.lasso._folds import exact_lasso, lasso_folds, slots_for
 from ...kernels.lasso._moments import Gram, Moments, Rows
+from ...kernels.lasso._penalty import Penalty
 from ...kernels.lasso._screened_path import SparsePath
-from ...kernels.lasso._solvers import Penalty, gap_and_correlation, lasso_coordinate, lasso_proximal
+from ...kernels.lasso._solvers import gap_and_correlation, lasso_coordinate, lasso_proximal
 from ...runtime._batches import Batched, Options
 from ...runtime._devices import resolve_devices
 from ...runtime._sizes import bucket, padded
+from ._working_set import most_urgent, on_working_set
 
 # The homotopy keeps a tableau of about this many columns squared; beyond, matrix products win.
 _MOST_SLOTS = 1200
@@ -21,6 +23,8 @@ _PASSES = {exact_lasso: 50, lasso_coordinate: 1000, lasso_proximal: 1000}
 # Problems are padded to common sizes, so that a fit, its folds and a fit without one column share a program.
 _FEW_COLUMNS = 32
 _PADDED_FOLDS = 5
+_MOST_COORDINATES = 16  # beyond, a sweep of single columns is slower than products with all
+_NO_PENALTY = 1e-100
 
 
 def fold_work(moments: Moments, values: int) -> float:
@@ -104,25 +108,27 @@ class LassoSolver:
         return beta[..., :columns], path.gap
 
     def _iterate(self, moments: Moments, lambdas: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        kernel = _SOLVERS.get(self.name, lasso_coordinate if beta.shape[-1] <= 16 else lasso_proximal)
+        kernel = _SOLVERS.get(self.name, lasso_coordinate if beta.shape[-1] <= _MOST_COORDINATES else lasso_proximal)
         if not isinstance(moments, Rows):
             return self._run(kernel, moments, lambdas, beta)
-        # With many columns, solve on a working set and grow it until no column outside wants in.
-        working, size = np.zeros(beta.shape[-1], bool), 0
-        while True:
-            gap, correlation = self._run(gap_and_correlation, moments, lambdas, beta)
-            urge = (np.abs(correlation) / np.maximum(lambdas * self.ratio, 1e-100)[..., None]).max(
-                (0, 1)
-            ) / self.factors
-            if np.all(gap <= self.tolerance) or (size and not np.any(urge[~working] > 1)):
-                return beta, gap
-            working |= beta.any((0, 1))
-            size = min(bucket(max(5 * int(working.sum()) // 4, size + 1), 64, steps=2), len(working))
-            chosen = np.sort(np.argsort(-np.where(working, np.inf, urge), kind="stable")[:size])
-            working[chosen] = True
+        gap = np.zeros(lambdas.shape)
+
+        def urges() -> np.ndarray:
+            gap[:], correlation = self._run(gap_and_correlation, moments, lambdas, beta)
+            ratios = np.abs(correlation) / np.maximum(lambdas * self.ratio, _NO_PENALTY)[..., None]
+            return ratios.max((0, 1)) / self.factors * np.any(~(gap <= self.tolerance))
+
+        def solve(working: np.ndarray, urge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            chosen = most_urgent(working, urge, bucket(int(working.sum()), 64, steps=2))
             narrow = {name: getattr(moments, name)[:, chosen] for name in ("inverse_scale", "cross", "diagonal")}
             subset = moments._replace(x=moments.x[:, chosen], **narrow)
             beta[..., chosen] = self._run(kernel, subset, lambdas, beta[..., chosen], factors=self.factors[chosen])[0]
+            working[chosen] = True
+            return chosen, urges()
+
+        if (urge := urges()).any():
+            on_working_set(solve, np.any(beta != 0, axis=(0, 1)), urge)
+        return beta, gap
 
     def penalties_for(self, moments: Moments, bounds: np.ndarray) -> np.ndarray:
         """The penalties `[f, l]` at which Σ factor |β| equals each bound; zero where the bound does not bind.

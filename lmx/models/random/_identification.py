@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._errors import LmxError
 from ...formula._design import Design
+from ...formula._groups import nested_in
 from ...runtime._seeds import generator_for
 from ._columns import group_sums
 from ._terms import RandomTerms
@@ -47,3 +49,20 @@ def _products(design: Design, parameters: RandomTerms, vector: np.ndarray) -> It
             left, right = direction.nonzero()
             yield direction[left, right] @ (z[left] * sums[right])
     yield vector
+
+
+def check_groupings(design: Design, may_be_rows: bool = False) -> None:
+    """Refuse grouping factors whose variances no data could determine. Counts can tell even a row's own."""
+    if not design.groupings:
+        raise LmxError(f"The formula '{design.text}' has no random term such as (1 | group). Add one, or use lm.")
+    for grouping in design.groupings:
+        if grouping.count < 2:
+            raise LmxError(f"The grouping factor '{grouping.name}' has only one level. It needs at least two.")
+        if grouping.count >= design.n and not may_be_rows:
+            raise LmxError(
+                f"The grouping factor '{grouping.name}' has as many groups as there are rows ({design.n}), so its "
+                "variance cannot be told from the residual's. Remove its term."
+            )
+    for a, b in itertools.combinations(design.groupings, 2):
+        if a.count == b.count and set(a.names) & set(b.names) and nested_in(a.codes, b.codes) is not None:
+            raise LmxError(f"The grouping factors '{a.name}' and '{b.name}' form the same groups. Remove one of them.")

@@ -9,7 +9,7 @@ from ..._errors import LmxError, check_choice, check_count, listing, warn
 from ...formula._design import Design
 from ..core._basis import regress
 from ..core._interface import SumsOfSquares, part_of
-from ..linear._lm import LinearFit, fit_linear
+from ..linear._lm import LinearFit, LinearModel
 from ..robust._robust import as_robust_as
 
 _MOST_ITERATIONS = 200
@@ -99,4 +99,6 @@ def _reweighted(fit: LinearFit, columns: Design | None, power: int, method: str)
         )
     else:
         weights_of = _EstimatedWeights(columns, constant, slopes, 0.0, power)
-    return fit_linear(replace(design, weights=expected ** (-2 / power), weighted=True, weights_of=weights_of), fit.cov)
+    return LinearModel(
+        replace(design, weights=expected ** (-2 / power), weighted=True, weights_of=weights_of), fit.cov
+    ).fit()

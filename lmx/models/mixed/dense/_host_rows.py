@@ -7,7 +7,8 @@ import numpy as np
 from ....driver._batch import usual_work
 from ....kernels.linear._gaussian import Units
 from ....kernels.mixed._dense import MixedDesign, MixedResponse
-from ....kernels.sampling._rows import RowSource, reduce_response
+from ....kernels.mixed._reduction import reduce_response
+from ....kernels.sampling._rows import RowSource
 from ....runtime._batches import Options
 from ._padding import Padding
 from ._pooling import Noise, pooled

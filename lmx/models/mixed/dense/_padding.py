@@ -8,9 +8,9 @@ from scipy import sparse
 
 from ....kernels.linear._gaussian import Units
 from ....kernels.mixed._dense import MixedDesign, MixedResponse
+from ....kernels.mixed._reduction import Projection
 from ....kernels.mixed._sampling import DrawnStatistics, Slots
 from ....kernels.mixed._tail import DenseTail, SparseTail, Tail
-from ....kernels.sampling._rows import Projection
 from ....runtime._sizes import bucket, padded, padded_rows
 from ...core._drawing import coordinate_form
 from ...core._lane import Lane

@@ -10,8 +10,8 @@ from scipy import sparse
 from ....formula._groups import Grouping
 from ....kernels.linear._gaussian import Scoring
 from ....kernels.mixed._dense import MixedDesign
+from ....kernels.mixed._reduction import Projection
 from ....kernels.mixed._tail import DenseTail, Tail
-from ....kernels.sampling._rows import Projection
 from ....runtime._sizes import padded
 from ...random._columns import by_row, group_sums, whitened
 from ...random._terms import RandomTerms

@@ -1,4 +1,4 @@
-"""The random effects given the data, from the staged elimination. Its methods are those of `mixed/_effects.py`."""
+"""The random effects given the data, from the sparse elimination. Its methods are those of `mixed/_effects.py`."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,35 +12,36 @@ from ...random._columns import by_row
 from ...random._grouped import for_each_effect, random_part
 from ...random.crossing._conditional import Conditional
 from .._effects import Rows
-from ._space import StagedModel
+from ._space import SparseSpace
 
 
-class StagedEffects:
-    """Henderson's equations for one response, at the parameters `x`. Variances are relative to σ²."""
+class SparseEffects:
+    """Henderson's equations for one response, at the parameters `x` and any given β. Variances are relative to σ²."""
 
-    def __init__(self, lane: Lane, model: StagedModel, x: np.ndarray) -> None:
-        self.model, self.theta, self.scale = model, x[: model.variances], lane.units.scale.item()
-        sums, crossing = model.sums(lane, x), model.on_design(lane.design).crossing
+    def __init__(self, lane: Lane, space: SparseSpace, x: np.ndarray, beta: np.ndarray | None) -> None:
+        self.space, self.theta, self.scale = space, x[: space.variances], lane.units.scale.item()
+        sums, crossing = space.sums(lane, x), space.on_design(lane.design).crossing
         roots = crossing.roots(self.theta[:, None])
-        self.given = Conditional(model.layout, crossing, roots, sums.blocks)
+        self.given = Conditional(space.layout, crossing, roots, sums.blocks)
         onto = crossing.scaled(roots, sums.onto)[..., 0]
         solved = self.given.solve(onto)
         left = sums.gram[..., 0] - onto.T @ solved
         self.root = np.linalg.inv(np.linalg.cholesky(left[:-1, :-1])).T  # of the fixed effects' covariance
         self.pulls = solved[:, :-1]  # how the spherical effects give way to the fixed ones
-        self.u = solved[:, -1] - self.pulls @ self.root @ (left[-1, :-1] @ self.root)
+        beta = self.root @ (left[-1, :-1] @ self.root) if beta is None else beta
+        self.u = solved[:, -1] - self.pulls @ beta
 
     @cached_property
     def modes(self) -> list[np.ndarray]:
         """Each factor's conditional modes, `[groups, k]`."""
-        return self.model.layout.effects(self.model.parameters.roots(self.theta), self.scale * self.u)
+        return self.space.layout.effects(self.space.parameters.roots(self.theta), self.scale * self.u)
 
     def random_part(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
         """What the modes add to these rows."""
         return random_part(z, codes, self.modes)
 
     def _loadings(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        pairs = zip(z, self.model.parameters.whitening, strict=True)
+        pairs = zip(z, self.space.parameters.whitening, strict=True)
         return self.given.loadings([own @ whitening for own, whitening in pairs], codes)
 
     def _matrix(self, rows: Rows) -> sparse.csr_array:
@@ -71,4 +72,4 @@ class StagedEffects:
 
     def conditional_variances(self) -> list[np.ndarray]:
         """Those of each factor's effects given β, `[groups, k]`."""
-        return for_each_effect(self.model.parameters, lambda z, codes: self.given.variance(*self._loadings(z, codes)))
+        return for_each_effect(self.space.parameters, lambda z, codes: self.given.variance(*self._loadings(z, codes)))

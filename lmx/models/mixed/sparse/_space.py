@@ -39,7 +39,7 @@ _ARITHMETIC = 20  # for each double that a large elimination touches
 
 
 @dataclass(frozen=True, eq=False)
-class StagedModel(CovariancesFirst):
+class SparseSpace(CovariancesFirst):
     """The covariances' parameters are followed by those of any error structure."""
 
     layout: CrossingLayout
@@ -125,8 +125,8 @@ def incomplete_task(design: Design, fixed: np.ndarray, parameters: RandomTerms, 
         CrossingLayout(design.groupings, design.n, is_tight=True),
         is_uneven(design.groupings, design.weights, parameters),
     )
-    model = StagedModel(MixedSpace(parameters, tuple(layout.order), uneven), layout, None)
-    plain = replace(model, errors=Request(None, None, ()).bind(design, design.y))
-    kernel = plain.kernel_design(model.columns(design.groupings, design.weights), fixed, reml, max(fixed.shape[1], 1))
+    space = SparseSpace(MixedSpace(parameters, tuple(layout.order), uneven), layout, None)
+    plain = replace(space, errors=Request(None, None, ()).bind(design))
+    kernel = plain.kernel_design(space.columns(design.groupings, design.weights), fixed, reml, max(fixed.shape[1], 1))
     work = elimination_work(kernel.crossing) + 4.0 * kernel.crossing.size * (fixed.shape[1] + 1)
-    return Task(incomplete_criterion, kernel, model, design.n, work, work)
+    return Task(incomplete_criterion, kernel, space, design.n, work, work)

@@ -13,7 +13,7 @@ from conftest import close, python
 from dense import structured_data
 
 import lmx
-from lmx.kernels.lasso._solvers import soft_threshold
+from lmx.kernels.lasso._penalty import soft_threshold
 from lmx.runtime import _batches, _blocks, _chunks, _compile, _disk_cache
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from ..linear._least_squares import hat_matrix
-from ._settings import kernel_settings
-from ._types import Array
+from ..algebra._settings import kernel_settings
+from ..algebra._types import Array
+from ._least_squares import hat_matrix
 
 
 @kernel_settings()
@@ -152,7 +152,7 @@ def quadratic_form_moments(
 class ChiSquare(NamedTuple):
     """Whether a quadratic form is χ², and if so which. Its mean is df + noncentrality, which some texts halve."""
 
-    constrainer: Bool[Array, "*forms"]
+    holds: Bool[Array, "*forms"]
     df: Float[Array, "*forms"]
     noncentrality: Float[Array, "*forms"]
 
@@ -183,20 +183,18 @@ def chi_square_form(a: Float[Array, "n n"], mean: Float[Array, " n"], cov: Float
     product, pulled = a @ cov, a @ mean
     noncentrality, left = mean @ pulled, cov @ product
     size, reach = jnp.abs(cov).max(), jnp.abs(mean) @ jnp.abs(a) @ jnp.abs(mean)
-    constrainer = _vanishes(left @ product - left, size) & _vanishes(
-        pulled @ left - pulled @ cov, jnp.sqrt(size * reach)
-    )
+    holds = _vanishes(left @ product - left, size) & _vanishes(pulled @ left - pulled @ cov, jnp.sqrt(size * reach))
     return ChiSquare(
-        constrainer & _vanishes(pulled @ cov @ pulled - noncentrality, reach),
+        holds & _vanishes(pulled @ cov @ pulled - noncentrality, reach),
         jnp.round(jnp.trace(product)),
         noncentrality,
     )
 
 
 class Cochran(NamedTuple):
-    """`constrainer` if the forms are independent χ² variables that add up to y' cov⁻¹ y."""
+    """`holds` if the forms are independent χ² variables that add up to y' cov⁻¹ y."""
 
-    constrainer: Bool[Array, ""]
+    holds: Bool[Array, ""]
     complete: Bool[Array, ""]
     independent: Bool[Array, ""]
     forms: ChiSquare
@@ -229,7 +227,7 @@ def cochran(matrices: Sequence[Array], mean: Array | None = None, cov: Array | N
     products = stack @ cov
     between = (products[:, None] @ products[None]) * (1 - jnp.eye(len(stack), dtype=stack.dtype))[..., None, None]
     complete, independent = _vanishes(products.sum(0) - identity, 1), _vanishes(between, 1)
-    return Cochran(complete & independent & forms.constrainer.all(), complete, independent, forms)
+    return Cochran(complete & independent & forms.holds.all(), complete, independent, forms)
 
 
 @kernel_settings()

@@ -65,14 +65,14 @@ def test_cochrans_theorem_for_a_balanced_layout():
     terms = [{}, {"crossed": [0]}, {"crossed": [1]}, {"crossed": [0, 1]}, {"crossed": [2], "within": [0, 1]}]
     forms, y = [kernels.balanced_projection([6, 3, 3], **term) for term in terms], data.score.to_numpy()
     table, check = lmx.anova(lmx.lm("score ~ Worker * Machine", data)), jax.jit(kernels.cochran)(forms, y)
-    assert check.constrainer and not kernels.cochran(forms[1:]).constrainer
+    assert check.holds and not kernels.cochran(forms[1:]).holds
     close(np.c_[check.forms.df, check.forms.noncentrality][1:], table[["df", "sum_sq"]])
     assert not kernels.cochran([forms[1], forms[1] + forms[2]]).independent
 
     cov = np.eye(54) + 2 * kernels.kronecker(np.eye(6), 9 * kernels.mean_matrix(9))
-    assert [bool(kernels.chi_square_form(forms[1] / scale, y, cov).constrainer) for scale in (1, 19)] == [False, True]
+    assert [bool(kernels.chi_square_form(forms[1] / scale, y, cov).holds) for scale in (1, 19)] == [False, True]
     singular = kernels.centering_matrix(3)
-    assert [bool(kernels.chi_square_form(np.eye(3), jnp.full(3, m), singular).constrainer) for m in (0.0, 1.0)] == [
+    assert [bool(kernels.chi_square_form(np.eye(3), jnp.full(3, m), singular).holds) for m in (0.0, 1.0)] == [
         True,
         False,
     ]

@@ -1,0 +1,83 @@
+"""Responses of any family, drawn at one fit's parameters or at parameters that differ by lane."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from ..algebra._types import Array
+from ..gls._criterion import GlsDesign, root_of_v
+from ..sampling._random import to_normal
+from ..sampling._row_numbers import RowNumbers
+from ..sampling._rows import SparseMatrix
+from ._density import Density
+
+
+def draw_about(family: Density, numbers: RowNumbers, eta: Array, weights: Array | None, phi: Array) -> Array:
+    """Responses `[n, b]`; NaN where η gives no mean that the family can have."""
+    mean, (low, high) = family.link.mean(eta), family.limits
+    is_possible = (family.edge * eta >= 0) & (low <= mean) & (mean <= high) & jnp.isfinite(mean)
+    return jnp.where(is_possible, family.draw(numbers, jnp.where(is_possible, mean, 0.5), weights, phi), jnp.nan)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FamilyRows:
+    """A source of rows: responses about η + effects u, with u standard normal. An impossible mean gives NaN."""
+
+    key: Array
+    eta: Float[Array, " n"]
+    effects: SparseMatrix
+    weights: Float[Array, "n 1"] | None  # each row's trials or precision, if it has either
+    phi: Float[Array, ""]
+    rows: Array  # the count of real rows
+    family: Density = field(metadata={"static": True})
+
+    def responses(self, items: Array) -> Float[Array, "n b"]:
+        numbers = RowNumbers(self.key, items, self.rows, len(self.eta))
+        eta = self.eta[:, None] + self.effects @ numbers.effects(self.effects.shape[1])
+        return draw_about(self.family, numbers, eta, self.weights, self.phi)
+
+
+class LaneParameters(NamedTuple):
+    """The items of `ParametricRows`."""
+
+    replicate: Int[Array, " b"]
+    coef: Float[Array, "b p"]
+    roots: tuple[Float[Array, "b k k"], ...]  # of the covariance of each factor's effects
+    phi: Float[Array, " b"]
+    errors: Float[Array, "b d"]  # the parameters of an error structure
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ParametricRows:
+    """A source of rows whose items bring their own parameters."""
+
+    key: Array
+    x: Float[Array, "n p"]
+    offset: Float[Array, "n 1"]
+    z: tuple[Float[Array, "n k"], ...]
+    slots: tuple[Int[Array, "n k"], ...]  # where each row's effects are among all
+    weights: Float[Array, "n 1"] | None
+    errors: GlsDesign | None  # if so, the family is the normal one
+    rows: Array  # the count of real rows
+    effects: int = field(metadata={"static": True})
+    family: Density = field(metadata={"static": True})
+
+    def responses(self, items: LaneParameters) -> Float[Array, "n b"]:
+        numbers = RowNumbers(self.key, items.replicate, self.rows, len(self.x))
+        eta, u = self.offset + self.x @ items.coef.T, numbers.effects(self.effects)
+        for z, slots, root in zip(self.z, self.slots, items.roots, strict=True):
+            eta = eta + jnp.einsum("ni,bij,njb->nb", z, root, u[slots])
+        if (errors := self.errors) is None:
+            return draw_about(self.family, numbers, eta, self.weights, items.phi)
+
+        def coloured(lane: tuple[Array, Array]) -> Array:
+            x, noise = lane
+            return root_of_v(x, errors)(noise[:, None])[:, 0]
+
+        noise = jax.lax.map(coloured, (items.errors, to_normal(numbers.uniform()).T)).T
+        return eta + jnp.sqrt(items.phi / self.weights) * noise

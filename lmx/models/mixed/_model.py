@@ -1,0 +1,132 @@
+"""The linear mixed model, and the choice between its two eliminations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._errors import listing, warn
+from ...driver._single import examine, solve
+from ...driver._task import Task
+from ...formula._design import Design
+from ...kernels.mixed._reduction import reduce_response
+from ..core._basis import Regression
+from ..core._lane import Lane
+from ..core._model import Parameters
+from ..correlations._errors import ErrorModel, Request
+from ..likelihood._fit import GaussianModel, estimates_at, require_residuals
+from ..linear._lm import regress_design
+from ..random._identification import check_groupings, confounded_parameters
+from ..random._space import MixedSpace, is_uneven, moment_start
+from ..random._terms import RandomTerms, parametrise
+from ..random.crossing._layout import CrossingLayout
+from ._fit import MixedFit
+from ._sparse_fit import SparseFit, StructuredMixedFit
+from .dense._padding import Padding
+from .dense._plan import is_sparse_crossing, plan_elimination
+from .dense._reduce import reduce_design
+from .dense._start import dense_start
+from .dense._task import mixed_task
+from .sparse._space import SparseSpace
+from .sparse._start import bound_errors, rough_fit
+
+_MOST_LOOSE_ROWS = 2000  # up to here, padding costs a sparse fit less than a compilation of its own
+
+
+@dataclass(frozen=True, eq=False)
+class MixedModel(GaussianModel):
+    """Random terms, and perhaps an error structure."""
+
+    request: Request | None = None
+
+    def _errors(self) -> ErrorModel | None:
+        return bound_errors(self.design, self.request) if self.request else None
+
+    def _fit(self, given: Parameters | None) -> MixedFit:
+        design = self.design
+        check_groupings(design)
+        regression = regress_design(design)
+        require_residuals(design, regression)
+        terms, theta = parametrise(design.groupings, design.weights), None
+        if given is not None:
+            terms, theta = terms.at(given.varcomp, given.varcomp[-1])
+        is_sparse = self.request is not None or is_sparse_crossing(design.groupings)
+        return (self._sparse_fit if is_sparse else self._dense_fit)(regression, terms, theta, given)
+
+    def _space(self, terms: RandomTerms, order: Sequence[int]) -> MixedSpace:
+        return MixedSpace(terms, tuple(order), is_uneven(self.design.groupings, self.design.weights, terms))
+
+    def _fields(
+        self, regression: Regression, task: Task, lane: Lane, x: np.ndarray, given: Parameters | None
+    ) -> dict[str, Any]:
+        space, optimum = (examine if given else solve)(task, lane.response, x)
+        df = self.design.n - self.reml * regression.basis.rank
+        return estimates_at(self, regression, optimum, lane.units, df, given) | {"_space": space, "_lane": lane}
+
+    def _dense_fit(
+        self, regression: Regression, terms: RandomTerms, theta: np.ndarray | None, given: Parameters | None
+    ) -> MixedFit:
+        design, basis = self.design, regression.basis
+        plan, fixed = plan_elimination(design.groupings, basis.rank), basis.orthonormal(design.x, design.weights)
+        reduced = reduce_design(design.groupings, fixed, design.weights, plan, terms, self.reml)
+        y = regression.residuals * np.sqrt(design.weights)
+        response, units = reduce_response(y[:, None], reduced.projection, reduced.k)
+        x = dense_start(design, terms, plan, reduced, response, y / units.scale) if theta is None else theta
+        lane = Padding.for_fit(reduced.design).lane(response, units)
+        task = mixed_task(lane.design, self._space(terms, plan.order))
+        return MixedFit(**self._fields(regression, task, lane, x, given), _plan=plan)
+
+    def _sparse_fit(
+        self, regression: Regression, terms: RandomTerms, theta: np.ndarray | None, given: Parameters | None
+    ) -> MixedFit:
+        design, basis, y = self.design, regression.basis, regression.residuals * np.sqrt(self.design.weights)
+        layout = CrossingLayout(design.groupings, design.n, is_tight=design.n > _MOST_LOOSE_ROWS)
+        space = SparseSpace(self._space(terms, layout.order), layout, None)
+        z = space.columns(design.groupings, design.weights)
+        moments, within, variance = rough_fit(design, layout.order, z, y)
+        x = moment_start(terms, moments, variance) if theta is None else theta
+        if self.request is not None:
+            errors = bound_errors(design, self.request, within)
+            x = np.append(x, errors.at(given.varcomp[terms.size : -1]) if given else errors.start)
+            space = replace(space, errors=errors)
+        lane = space.lane(z, basis.orthonormal(design.x, design.weights), y, self.reml, basis.rank)
+        fields = self._fields(regression, space.task(lane.design), lane, x, given)
+        return (StructuredMixedFit if self.request else SparseFit)(**fields, _plan=None)
+
+    def _announce(self, fit: MixedFit) -> MixedFit:
+        if isinstance(fit, StructuredMixedFit):
+            fit._announce()
+            return fit
+        return _checked(fit)
+
+
+def _checked(fit: MixedFit) -> MixedFit:
+    """The fit, with a warning if it is not identified or did not converge."""
+    design, optimum, groupings, parameters = fit._design, fit._optimum, fit._design.groupings, fit._parameters
+    # An optimum that is inside the boundary and curved in every direction proves the model identified.
+    is_saturated = any(g.count * g.z.shape[1] >= design.n for g in groupings)
+    is_flat = (is_saturated or not optimum.deferred) and fit.converged and optimum.flat
+    if is_saturated or is_flat or fit.singular:
+        fit = replace(fit, _confounded=confounded_parameters(design, fit._orthonormal(), parameters))
+    if fit._confounded or is_flat:
+        _report_unidentified(design, fit._confounded)
+    elif not fit.converged:
+        warn(f"'{design.text}' did not converge. The model may fit the response exactly; simplify its random terms.")
+    return fit
+
+
+def _report_unidentified(design: Design, confounded: tuple[str, ...]) -> None:
+    if len(confounded) > 1:
+        what = f"{listing(confounded, 12)}, which cannot be told apart"
+    elif confounded:
+        what = confounded[0]
+    else:
+        what = f"all variance parameters of {listing(g.name for g in design.groupings)}"
+    causes = [
+        f"'{g.name}' has {g.count * g.z.shape[1]} random effects for {design.n} rows. Simplify its term."
+        for g in design.groupings
+        if g.count * g.z.shape[1] >= design.n
+    ]
+    causes.append("A grouping factor may also be a fixed effect, or a slope constant within groups.")
+    warn(f"The data do not determine {what}: other values fit equally well. {causes[0]}")
