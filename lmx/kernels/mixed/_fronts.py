@@ -10,10 +10,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Float, Int
 
-from ..algebra._arrays import add_at, contract, namespace, read_part, take
+from ..algebra._arrays import add_at, contract, namespace, read_part, take, with_row
 from ..algebra._stacks import invert, matmul, transpose
 from ..algebra._types import Array
 
@@ -97,16 +96,16 @@ def explained(steps: list[Eliminated], right: Float[Array, "q c b"]) -> Float[Ar
 
 
 def selected_inverse(steps: list[Eliminated]) -> Float[Array, "cells b"]:
-    """The entries of A⁻¹ that have a cell, by Takahashi's recurrence. On the host only."""
-    lanes = steps[0].inverse.shape[-1]
+    """The entries of A⁻¹ that have a cell, by Takahashi's recurrence."""
+    xp, lanes = namespace(steps[0].inverse), steps[0].inverse.shape[-1]
     end = spare = sum(inverse.size + gain.size for _, inverse, gain in steps) // lanes
-    cells = np.zeros((spare + 1, lanes))
+    cells = xp.zeros((spare + 1, lanes))
     for stage, inverse, gain in reversed(steps):
-        among = cells[stage.target]
-        among = np.where((stage.target == spare)[..., None], transpose(among), among)
+        among = take(cells, stage.target)
+        among = xp.where((stage.target == spare)[..., None], transpose(among), among)
         border = -matmul(gain, among)
         pivots = inverse - matmul(border, transpose(gain))
-        own = np.concatenate([pivots.reshape(-1, lanes), border.reshape(-1, lanes)])
-        cells[end - len(own) : end] = own
+        own = xp.concatenate([pivots.reshape(-1, lanes), border.reshape(-1, lanes)])
+        cells = with_row(cells, slice(end - len(own), end), own)
         end -= len(own)
     return cells

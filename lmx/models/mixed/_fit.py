@@ -13,20 +13,21 @@ from ...kernels.linear._gaussian import Estimates
 from ...kernels.mixed._dense import MixedDesign, MixedResponse
 from ...kernels.mixed._reduction import reduce_response
 from ...report._render import Part
+from ...runtime._sizes import bucket
 from ..core._fit import check_prediction, quartiles
 from ..core._lane import Lane
 from ..core._uncertainty import Variance
 from ..likelihood._fit import LikelihoodFit, restored
 from ..likelihood._kenward_roger import along_standard_errors
-from ..random._grouped import GroupedFit
+from ..random._grouped import EffectRows, GroupedFit
 from ..random._space import MixedSpace
 from ..random._terms import RandomTerms
-from ._effects import Effects, Rows
+from .dense._effects import Effects
 from .dense._plan import Plan
 from .dense._reduce import Reduced, reduce_design
 from .dense._variance_derivatives import variance_derivatives
-
-_DIFFERENCE_STEP = 1e-6  # in standard errors
+from .sparse._prediction import relative_variances
+from .sparse._space import SparseSpace, layout_for_fit
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -163,20 +164,20 @@ class MixedFit(GroupedFit, LikelihoodFit):
         return self._prediction(new, mean, variance, level, adjust)
 
     def _prediction_variance(self, z: list[np.ndarray], codes: list[np.ndarray], x: np.ndarray) -> Variance:
-        """The variance of the error in these rows' means. Its slopes are differences, as it is found on the host."""
+        """The variance of the error in these rows' means."""
+        rows = EffectRows(z, codes, self._basis.coordinates(x))
+        relative = relative_variances(*self._on_crossing, self._optimum, rows)
+        slopes = relative.slopes + np.outer(self._log_variance_slopes(), relative.value)
+        return Variance(self.sigma**2 * relative.value, self.sigma**2 * slopes)
 
-        rows, x = Rows(z, codes, self._basis.coordinates(x)), self._optimum.x
-
-        def relative_variance(x: np.ndarray) -> np.ndarray:
-            parts = zip(z, codes, self._parameters.roots(x[: len(self._theta)]), strict=True)
-            unseen = sum(np.sum((columns @ root) ** 2, 1) * (groups < 0) for columns, groups, root in parts)
-            return self._effects_at(self._lane, x).variance(rows) + unseen
-
-        here = relative_variance(x)
-        slopes = np.outer(self._log_variance_slopes(), here)
-        for slope, direction in zip(slopes, self._optimum.covariance_root.T, strict=True):
-            slope += (relative_variance(x + _DIFFERENCE_STEP * direction) - here) / _DIFFERENCE_STEP
-        return Variance(self.sigma**2 * here, self.sigma**2 * slopes)
+    @cached_property
+    def _on_crossing(self) -> tuple[SparseSpace, Lane]:
+        """The fit as the sparse elimination takes it."""
+        design = self._design
+        layout = layout_for_fit(design)
+        space = SparseSpace(MixedSpace(self._parameters, tuple(layout.order), uneven=False), layout, None)
+        z, width = space.columns(design.groupings, design.weights), bucket(self.rank, 4, steps=2)
+        return space, space.lane(z, self._orthonormal(), self._marginal_residuals(), self.reml, width)
 
     def kernel_arguments(self) -> tuple[np.ndarray, MixedDesign, MixedResponse, float]:
         """Give the fit in the form that `lmx.kernels.mixed_criterion` takes.

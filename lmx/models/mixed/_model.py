@@ -20,7 +20,6 @@ from ..linear._lm import regress_design
 from ..random._identification import check_groupings, confounded_parameters
 from ..random._space import MixedSpace, is_uneven, moment_start
 from ..random._terms import RandomTerms, parametrise
-from ..random.crossing._layout import CrossingLayout
 from ._fit import MixedFit
 from ._sparse_fit import SparseFit, StructuredMixedFit
 from .dense._padding import Padding
@@ -28,10 +27,8 @@ from .dense._plan import is_sparse_crossing, plan_elimination
 from .dense._reduce import reduce_design
 from .dense._start import dense_start
 from .dense._task import mixed_task
-from .sparse._space import SparseSpace
+from .sparse._space import SparseSpace, layout_for_fit
 from .sparse._start import bound_errors, rough_fit
-
-_MOST_LOOSE_ROWS = 2000  # up to here, padding costs a sparse fit less than a compilation of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +78,7 @@ class MixedModel(GaussianModel):
         self, regression: Regression, terms: RandomTerms, theta: np.ndarray | None, given: Parameters | None
     ) -> MixedFit:
         design, basis, y = self.design, regression.basis, regression.residuals * np.sqrt(self.design.weights)
-        layout = CrossingLayout(design.groupings, design.n, is_tight=design.n > _MOST_LOOSE_ROWS)
+        layout = layout_for_fit(design)
         space = SparseSpace(self._space(terms, layout.order), layout, None)
         z = space.columns(design.groupings, design.weights)
         moments, within, variance = rough_fit(design, layout.order, z, y)

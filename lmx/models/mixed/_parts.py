@@ -26,7 +26,7 @@ from ..likelihood._parts import LikelihoodGroupDeletion, LikelihoodRefitting, Li
 from ..likelihood._refits import GaussianRefits, Likelihood, Variant
 from ..linear._lm import LinearModel
 from ..random._columns import effect_columns
-from ._effects import Rows
+from ..random._grouped import EffectRows
 from ._fit import MixedFit
 from ._profile import MixedProfiling
 from .dense._drawn import drawn_statistics, placed
@@ -110,10 +110,10 @@ class MixedResiduals(Residuals):
 class MixedDeletion(Deletion):
     fit: MixedFit
 
-    def _weighted_rows(self) -> Rows:
+    def _weighted_rows(self) -> EffectRows:
         design, root_weights = self.fit._design, np.sqrt(self.fit._design.weights)[:, None]
         z = [grouping.z * root_weights for grouping in design.groupings]
-        return Rows(z, [grouping.codes for grouping in design.groupings], self.fit._orthonormal())
+        return EffectRows(z, [grouping.codes for grouping in design.groupings], self.fit._orthonormal())
 
     def rows(self) -> RowDeletion:
         leverage = self.fit._random_effects.variance(self._weighted_rows())

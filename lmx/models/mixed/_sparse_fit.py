@@ -34,6 +34,10 @@ class SparseFit(MixedFit):
     def _effects_at(self, lane: Lane, x: np.ndarray, beta: np.ndarray | None = None) -> Any:
         return SparseEffects(lane, self._space, x, beta)
 
+    @property
+    def _on_crossing(self) -> tuple[SparseSpace, Lane]:
+        return self._space, self._lane
+
     @cached_property
     def _dense_plan(self) -> Plan:
         return plan_elimination(self._design.groupings, self.rank)

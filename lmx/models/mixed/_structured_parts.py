@@ -22,7 +22,7 @@ from ..likelihood._structured_parts import (
     StructuredValidation,
 )
 from ..random._constraints import CovarianceConstrainer
-from ._effects import Rows
+from ..random._grouped import EffectRows
 from ._model import MixedModel
 from ._parts import MixedDeletion, MixedMarginal, MixedValidation
 from ._sparse_fit import StructuredMixedFit
@@ -52,12 +52,12 @@ class StructuredMixedDeletion(MixedDeletion):
     fit: StructuredMixedFit
 
     @cached_property
-    def _precise(self) -> tuple[Rows, np.ndarray, np.ndarray]:
+    def _precise(self) -> tuple[EffectRows, np.ndarray, np.ndarray]:
         """R⁻¹ times the rows and the residuals, and the root of its diagonal. It mixes rows within groups only."""
         rows = self._weighted_rows()
         columns, size = self.fit._precise(np.column_stack([*rows.z, rows.fixed, self.fit._weighted_residuals()]))
         *z, fixed = np.split(columns[:, :-1], np.cumsum([own.shape[1] for own in rows.z]), axis=1)
-        return Rows(z, rows.codes, fixed), columns[:, -1], size
+        return EffectRows(z, rows.codes, fixed), columns[:, -1], size
 
     def rows(self) -> RowDeletion:
         variance, plain, (precise, residuals, size) = (
@@ -81,10 +81,10 @@ class StructuredMixedDeletion(MixedDeletion):
         )
 
 
-def _mixed(first: Rows, share: float, second: Rows, weights: np.ndarray) -> Rows:
+def _mixed(first: EffectRows, share: float, second: EffectRows, weights: np.ndarray) -> EffectRows:
     """share × the first + weights × the second."""
     z = [share * one + weights[:, None] * other for one, other in zip(first.z, second.z, strict=True)]
-    return Rows(z, first.codes, share * first.fixed + weights[:, None] * second.fixed)
+    return EffectRows(z, first.codes, share * first.fixed + weights[:, None] * second.fixed)
 
 
 class StructuredMarginal(MixedMarginal):

@@ -1,7 +1,7 @@
 """What all fits with random effects share, whatever their response."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,14 @@ from ...report._render import Part, Section
 from ..core._fit import Fit
 from ._summary import random_effects_table, singular_terms
 from ._terms import RandomTerms
+
+
+class EffectRows(NamedTuple):
+    """Linear functions of the effects, such as rows of data."""
+
+    z: Sequence[np.ndarray]  # for each factor, `[n, k]`
+    codes: Sequence[np.ndarray]  # for each factor, the group; -1 leaves the factor out
+    fixed: np.ndarray  # [n, rank], in the coordinates of the basis
 
 
 def random_part(z: Sequence[np.ndarray], codes: Sequence[np.ndarray], effects: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The random effects given the data, from the sparse elimination. Its methods are those of `mixed/_effects.py`."""
+"""The random effects given the data, from the sparse elimination. Its methods are those of `dense/_effects.py`."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,9 +9,8 @@ from scipy import sparse
 from ....kernels.linear._least_squares import leverages
 from ...core._lane import Lane
 from ...random._columns import by_row
-from ...random._grouped import for_each_effect, random_part
+from ...random._grouped import EffectRows, for_each_effect, random_part
 from ...random.crossing._conditional import Conditional
-from .._effects import Rows
 from ._space import SparseSpace
 
 
@@ -44,28 +43,28 @@ class SparseEffects:
         pairs = zip(z, self.space.parameters.whitening, strict=True)
         return self.given.loadings([own @ whitening for own, whitening in pairs], codes)
 
-    def _matrix(self, rows: Rows) -> sparse.csr_array:
+    def _matrix(self, rows: EffectRows) -> sparse.csr_array:
         unknowns, weights = self._loadings(rows.z, rows.codes)
         return by_row(weights, unknowns, len(self.u))
 
-    def _shared(self, rows: Rows) -> np.ndarray:
+    def _shared(self, rows: EffectRows) -> np.ndarray:
         """Each row's error from the fixed effects, on standard normals."""
         rank = rows.fixed.shape[1]
         return (rows.fixed - self._matrix(rows) @ self.pulls[:, :rank]) @ self.root[:rank, :rank]
 
-    def variance(self, rows: Rows) -> np.ndarray:
+    def variance(self, rows: EffectRows) -> np.ndarray:
         """The variance of the error in each predicted value."""
         if not len(rows.fixed):
             return np.zeros(0)
         return self.given.variance(*self._loadings(rows.z, rows.codes)) + leverages(self._shared(rows), is_root=True)
 
-    def covariance(self, rows: Rows, others: Rows | None = None) -> np.ndarray:
+    def covariance(self, rows: EffectRows, others: EffectRows | None = None) -> np.ndarray:
         """That of the errors in two sets of predicted values, `[n, n]`."""
         others = rows if others is None else others
         within = self._matrix(rows) @ self.given.solve(self._matrix(others).T.toarray())
         return within + self._shared(rows) @ self._shared(others).T
 
-    def covariance_with_fixed(self, rows: Rows) -> np.ndarray:
+    def covariance_with_fixed(self, rows: EffectRows) -> np.ndarray:
         """That of each error with the errors of the fixed effects, `[n, rank]`."""
         rank = rows.fixed.shape[1]
         return self._shared(rows) @ self.root[:rank, :rank].T

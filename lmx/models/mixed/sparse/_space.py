@@ -35,6 +35,7 @@ from ...random._terms import RandomTerms
 from ...random.crossing._layout import CrossingLayout
 
 _WORTH_TWO_PROGRAMS = 2e6
+_MOST_LOOSE_ROWS = 2000  # up to here, padding costs a sparse fit less than a compilation of its own
 _ARITHMETIC = 20  # for each double that a large elimination touches
 
 
@@ -117,6 +118,11 @@ class SparseSpace(CovariancesFirst):
         work += (3.0 + len(design.z)) * columns * design.z.shape[1] + self.errors.correlation.work(columns)
         is_small = work < _WORTH_TWO_PROGRAMS
         return Task(structured_criterion, design, self, self.layout.rows, work, 2 * work, is_slow_to_compile=is_small)
+
+
+def layout_for_fit(design: Design) -> CrossingLayout:
+    """For one response."""
+    return CrossingLayout(design.groupings, design.n, is_tight=design.n > _MOST_LOOSE_ROWS)
 
 
 def incomplete_task(design: Design, fixed: np.ndarray, parameters: RandomTerms, reml: bool) -> Task:

@@ -40,15 +40,11 @@ class Conditional:
 
     def _entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Those of the inverse. Groups that never met have no cell, and cost a solve."""
-        if self.crossing.cells is None:
-            k, count = self.layout.shapes[0]
-            return self._cells[rows // count * k * count + columns]
-        schedule = self.layout.schedule
-        cells = np.minimum(schedule.cell(rows, columns), schedule.cell(columns, rows))
-        values, missing = self._cells[cells], np.flatnonzero(cells == schedule.spare)
+        cells, size = self.layout.cells(rows, columns), self.crossing.size
+        values, missing = self._cells[cells], np.flatnonzero(cells == self.layout.spare_cell)
         needed = np.unique(columns[missing])
-        for block in np.array_split(needed, len(needed) * schedule.size // _BLOCK_DOUBLES + 1):
-            solved = self.solve(1.0 * (np.arange(schedule.size)[:, None] == block))
+        for block in np.array_split(needed, len(needed) * size // _BLOCK_DOUBLES + 1):
+            solved = self.solve(1.0 * (np.arange(size)[:, None] == block))
             own = missing[np.isin(columns[missing], block)]
             values[own] = solved[rows[own], np.searchsorted(block, columns[own])]
         return values

@@ -49,7 +49,7 @@ class CrossingLayout:
         """The formula's factors, in the order of the crossing."""
         return sorted(range(len(self.groupings)), key=lambda f: -self.groupings[f].count * self.groupings[f].z.shape[1])
 
-    def _room(self, count: int, is_crossed: bool = False) -> int:
+    def _padded_count(self, count: int, is_crossed: bool = False) -> int:
         if self.is_tight or count > _FEW:
             return bucket(count, steps=16)
         if is_crossed:
@@ -60,7 +60,7 @@ class CrossingLayout:
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         codes = self.groupings[self.order[0]].codes if self.groupings else np.arange(self.rows)
         row, is_real = _runs(codes, _RUN_LENGTHS if self.is_tight or self.rows > 4 * _FEW else (2, 8))
-        shape = len(row), self._room(row.shape[1])
+        shape = len(row), self._padded_count(row.shape[1])
         return padded(row, shape).astype(np.int32), padded(is_real, shape)
 
     @property
@@ -88,7 +88,7 @@ class CrossingLayout:
     def shapes(self) -> list[tuple[int, int]]:
         """The effects and the padded groups of each factor of the crossing."""
         ordered = [self.groupings[f] for f in self.order]
-        return [(g.z.shape[1], self._room(g.count, position > 0)) for position, g in enumerate(ordered)]
+        return [(g.z.shape[1], self._padded_count(g.count, position > 0)) for position, g in enumerate(ordered)]
 
     def unknowns(self, position: int, groups: np.ndarray) -> np.ndarray:
         """Where in u these groups' effects are, `[k, groups]`, for the factor at this position of the crossing."""
@@ -124,7 +124,7 @@ class CrossingLayout:
         for first, second in itertools.combinations(range(len(self.order)), 2):
             left, right = (self.groupings[self.order[position]] for position in (first, second))
             pairs, codes = np.unique(left.codes * right.count + right.codes, return_inverse=True)
-            indices.append(self._index(codes, self._room(len(pairs))))
+            indices.append(self._index(codes, self._padded_count(len(pairs))))
             add_block(first, second, *np.divmod(pairs, right.count), indices[-1].count)
         return indices, np.concatenate(rows), np.concatenate(columns)
 
@@ -137,6 +137,19 @@ class CrossingLayout:
         real, size = rows >= 0, len(factor)
         graph = sparse.csr_array((np.ones(real.sum(), np.float32), (rows[real], columns[real])), shape=(size, size))
         return Schedule(elimination_rounds((graph + graph.T).tocsr(), factor, group), size)
+
+    @property
+    def spare_cell(self) -> int:
+        """The one after all that hold an entry."""
+        (k, count), *others = self.shapes
+        return self.schedule.spare if others else k * k * count
+
+    def cells(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Those of some pairs of unknowns; the `spare_cell` for groups that never met."""
+        (k, count), *others = self.shapes
+        if not others:
+            return rows // count * k * count + columns
+        return np.minimum(self.schedule.cell(rows, columns), self.schedule.cell(columns, rows)).astype(np.int64)
 
     @cached_property
     def _maps(self) -> tuple[Any, ...]:

@@ -2,25 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.mixed._henderson import Loadings, Term, loadings, modes, posterior
-from ...runtime._sizes import padded
-from ..core._lane import Lane
-from ..random._grouped import for_each_effect, random_part
-from ..random._space import MixedSpace
+from ....kernels.mixed._henderson import Loadings, Term, loadings, modes, posterior
+from ....runtime._sizes import padded
+from ...core._lane import Lane
+from ...random._grouped import EffectRows, for_each_effect, random_part
+from ...random._space import MixedSpace
 
 _BLOCK_DOUBLES = 2**21
-
-
-class Rows(NamedTuple):
-    """Linear functions of the effects, such as rows of data."""
-
-    z: Sequence[np.ndarray]  # for each factor, `[n, k]`
-    codes: Sequence[np.ndarray]  # for each factor, the group; -1 leaves the factor out
-    fixed: np.ndarray  # [n, rank], in the coordinates of the basis
 
 
 class Effects:
@@ -44,7 +35,7 @@ class Effects:
         """What the modes add to these rows."""
         return random_part(z, codes, self.modes)
 
-    def loadings(self, rows: Rows, block: slice = slice(None)) -> Loadings:
+    def loadings(self, rows: EffectRows, block: slice = slice(None)) -> Loadings:
         """The errors in some of the rows' predicted values."""
         terms = []
         for factor, k in zip(self.order, self.sizes, strict=True):
@@ -53,21 +44,21 @@ class Effects:
             terms.append(Term(np.maximum(group, 0), padded(weights, (k, len(group)))))
         return loadings(self.posterior, terms, rows.fixed[block])
 
-    def _in_blocks(self, rows: Rows) -> Iterator[Loadings]:
+    def _in_blocks(self, rows: EffectRows) -> Iterator[Loadings]:
         step = max(_BLOCK_DOUBLES // (len(self.posterior.shared_mean) * self.sizes[0]), 1)
         return (self.loadings(rows, slice(start, start + step)) for start in range(0, len(rows.fixed), step))
 
-    def variance(self, rows: Rows, given_fixed: bool = False) -> np.ndarray:
+    def variance(self, rows: EffectRows, given_fixed: bool = False) -> np.ndarray:
         """The variance of the error in each predicted value; with β taken as known, if `given_fixed`."""
         columns = slice(-self.width if given_fixed else None)
         blocks = [block._replace(shared=block.shared[:, columns]).variance() for block in self._in_blocks(rows)]
         return np.concatenate([np.zeros(0), *blocks])
 
-    def covariance(self, rows: Rows) -> np.ndarray:
+    def covariance(self, rows: EffectRows) -> np.ndarray:
         """That of the errors in the predicted values, `[n, n]`."""
         return self.loadings(rows).covariance()
 
-    def covariance_with_fixed(self, rows: Rows) -> np.ndarray:
+    def covariance_with_fixed(self, rows: EffectRows) -> np.ndarray:
         """That of each error with the errors of the fixed effects, `[n, rank]`."""
         root = self.posterior.shared_root[-self.width :][: rows.fixed.shape[1]]
         return np.concatenate([block.shared @ root.T for block in self._in_blocks(rows)])
@@ -75,5 +66,6 @@ class Effects:
     def conditional_variances(self) -> list[np.ndarray]:
         """Those of each factor's effects given β, `[groups, k]`."""
         return for_each_effect(
-            self.parameters, lambda z, codes: self.variance(Rows(z, codes, np.zeros((len(z[0]), 0))), given_fixed=True)
+            self.parameters,
+            lambda z, codes: self.variance(EffectRows(z, codes, np.zeros((len(z[0]), 0))), given_fixed=True),
         )
