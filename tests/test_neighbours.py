@@ -49,7 +49,7 @@ def test_jaxs_debugging_switches_change_nothing(switch, dyestuff):
 def test_programs_go_when_the_mappings_run_short_and_give_them_back():
     code = """
 import numpy as np
-from lmx.kernels.lasso._solvers import soft_threshold
+from lmx.kernels.lasso._penalty import soft_threshold
 from lmx.runtime import _compile, _recent
 def run(sizes):
     for size in sizes:

@@ -181,7 +181,7 @@ def test_a_stored_index_is_a_column(tmp_path, sleep):
 
 
 def test_the_columns_that_rs_packages_make_keep_their_values():
-    table = lmx.read_table(Path(__file__).parent / "reference" / "columns.rds")
+    table = lmx.read_table(Path(__file__).parents[1] / "reference" / "columns.rds")
     assert table["id"][:2].tolist() == [2**53 + 1, 2**53] and table.small.tolist() == [5, -7, 0]
     close(table.scaled, (table.x - 3) / table.x.std())
     assert table.sex.tolist() == ["male", "female", "male"] and table["both.high"].tolist() == [4, 5, 6]

@@ -110,18 +110,18 @@ class ErrorModel(Space):
         if not is_seen.any():
             return self.start
         wanted, slopes = values[is_seen], np.linalg.norm(self.jacobian(self.start)[is_seen], axis=1)
-        if np.isfinite(wanted).all():
+        with np.errstate(all="ignore"):
             found = least_squares(
-                lambda x: (self.values(x)[is_seen] - wanted) / slopes,
+                lambda x: (self.values(x)[is_seen] - np.nan_to_num(wanted)) / slopes,
                 self.start,
                 lambda x: self.jacobian(x)[is_seen] / slopes[:, None],
                 xtol=_ROUNDING,
                 ftol=None,
                 gtol=None,
             )
-            if np.abs(found.fun).max() < _REACHED:
-                return found.x
-        raise LmxError(f"The errors cannot have these values of {listing(self.names)} together.")
+        if not (np.isfinite(wanted).all() and np.abs(found.fun).max() < _REACHED):
+            raise LmxError(f"The errors cannot have these values of {listing(self.names)} together.")
+        return found.x
 
     @property
     def _shared_rows(self) -> int:

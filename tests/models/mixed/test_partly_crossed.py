@@ -8,7 +8,7 @@ from conftest import close
 
 import lmx
 from lmx.formula._build import build_design
-from lmx.models.mixed import _lmer
+from lmx.models.mixed import _model
 
 FORMULA = "y ~ year + x + (year | pupil) + (1 | teacher) + (1 | school)"
 
@@ -28,7 +28,7 @@ def pupils(schools):
 def test_the_plan_is_sparse_only_where_many_groups_seldom_meet():
     def is_sparse(data):
         design = build_design(FORMULA, data, None, None, None)
-        return _lmer.is_sparse_crossing(design.groupings)
+        return _model.is_sparse_crossing(design.groupings)
 
     large = pupils(100)
     mingled = pd.concat([large] * 10).assign(teacher=np.random.default_rng(0).integers(800, size=10 * len(large)))
@@ -41,7 +41,7 @@ def test_the_plan_is_sparse_only_where_many_groups_seldom_meet():
 def test_everything_agrees_with_the_dense_elimination(reml, monkeypatch):
     data = pupils(12).assign(w=lambda data: 1.0 + data.pupil % 3)
     dense = lmx.lmer(FORMULA, data, reml=reml, weights="w")
-    monkeypatch.setattr(_lmer, "is_sparse_crossing", lambda groupings: True)
+    monkeypatch.setattr(_model, "is_sparse_crossing", lambda groupings: True)
     sparse = lmx.lmer(FORMULA, data, reml=reml, weights="w")
     assert type(sparse) is not type(dense)
     close(sparse.loglik, dense.loglik, 0, 1e-6)
