@@ -31,7 +31,7 @@ nav:
   - Working on lmx:
       - Architecture: architecture.md
       - Computation: computation.md
-      - New models: new-models.md
+      - Extending lmx: new-models.md
       - Contributing: contributing.md
 
 validation:

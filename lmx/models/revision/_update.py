@@ -43,7 +43,7 @@ def update(fit: F, formula: str | None = None, **options: Any) -> F:
         The change. `.` is the old response on the left, and the old terms on the right, as in "log(.) ~ . - x".
     **options
         Any arguments of the function that made the fit, such as `data`, `subset` or `reml`. A new `family`
-        gets its usual link.
+        gets its usual link. A robust fit also takes `cluster`.
 
     Returns
     -------
