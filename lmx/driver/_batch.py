@@ -74,11 +74,11 @@ class Lanes:
             straggler_share=np.float64(0),
         )
         # Several starts share the data, so then those are made first. Otherwise one program does it all.
-        self._is_staged = isinstance(source, OnHost) or (len(self._starts) > 1 and not isinstance(source, Ready))
+        self._makes_data_first = isinstance(source, OnHost) or (len(self._starts) > 1 and not isinstance(source, Ready))
         work = task.lane_work + (0 if isinstance(source, OnHost) else source_work)
         self._make_data = functools.cache(lambda: _data_maker(source, task, work, options))
         self._source = source
-        shared = Ready() if self._is_staged else source, task.design, self._starts[0], self._limits
+        shared = Ready() if self._makes_data_first else source, task.design, self._starts[0], self._limits
         passes = _USUAL_ITERATIONS * len(self._starts)
         self.pace = Batched((minimise_items, task.criterion), shared, work, options, passes, lanes)
 
@@ -90,7 +90,7 @@ class Lanes:
         self, items: Any, starts: Start | None = None, is_hopeless: Callable[[Optima], np.ndarray] | None = None
     ) -> Optima:
         """The optima, in doubles. Unfinished lanes that `is_hopeless` marks get no sturdy search."""
-        inputs, notes = self._make_data()(items) if self._is_staged else (items, None)
+        inputs, notes = self._make_data()(items) if self._makes_data_first else (items, None)
         best = self._in_two_passes(self._starts[0], (inputs, starts))
         for start in self._starts[1:]:
             other = self._in_two_passes(start, (inputs, None))

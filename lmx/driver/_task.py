@@ -7,6 +7,9 @@ import numpy as np
 
 from ..kernels.optimise._bfgs import Criterion
 
+# Doubles touched in an evaluation, beyond which a program for the gradient alone repays its own compilation.
+WORTH_TWO_PROGRAMS = 2e6
+
 
 class Space:
     """A criterion's parameters, as a search sees them. The defaults suit unbounded ones with a single optimum."""

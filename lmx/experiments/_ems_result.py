@@ -42,10 +42,8 @@ class ExpectedMeanSquares(Printable):
         random = slice(len(self._fixed), None)
         parts = self.denominators.to_numpy() * self._mean_squares[random]
         error = np.append(np.where(parts.sum(1) > 0, parts.sum(1), np.nan), np.nan)
-        statistic, den_df = (
-            self._mean_squares / error,
-            error**2 / np.append(np.sum(parts**2 / self._df[random], axis=1), 1),
-        )
+        statistic = self._mean_squares / error
+        den_df = error**2 / np.append(np.sum(parts**2 / self._df[random], axis=1), 1)
         columns = [
             self._df,
             self._df * self._mean_squares,

@@ -140,10 +140,8 @@ class _LargeFile:
         wishes, count = self.wishes, len(self.scan.ends)
         lines = self.scan.lines(np.arange(count))
         named = np.flatnonzero(np.isin(lines, wishes.skip)) if wishes.skip else np.zeros(0, int)
-        first, sampled = (
-            int(np.searchsorted(lines, wishes.header or 0)),
-            np.clip(_MOST_SAMPLED_CELLS // self.width, 130, _HEAD_RECORDS),
-        )
+        first = int(np.searchsorted(lines, wishes.header or 0))
+        sampled = np.clip(_MOST_SAMPLED_CELLS // self.width, 130, _HEAD_RECORDS)
         ends = np.r_[first : first + sampled, count - _TAIL_RECORDS - max(wishes.footer or 0, 0) : count]
         rows = {
             int(n): self._record(n) for n in np.union1d(np.clip(ends, 0, count - 1), np.union1d(named, self.scan.odd))

@@ -66,7 +66,7 @@ def statistical_format(start: bytes) -> tuple[str, str] | None:
 
 
 def read_statistical(source: Any, path: Path, kind: tuple[str, str], encoding: str | None) -> pd.DataFrame:
-    """The table in `source`, an open file. Declared missing values are missing values, and value labels are levels."""
+    """The table in `source`, an open file. Declared missing values become NaN, and value labels are levels."""
     name, reader = kind
     pyreadstat = extra_library("pyreadstat", name)
     read, options = getattr(pyreadstat, reader), {} if encoding is None else {"encoding": encoding}

@@ -106,10 +106,8 @@ def variogram(
     if places is None:
         raise LmxError("variogram needs coordinates: the name of a column of times, or a list of those of places.")
     points = places.reshape(fit.nobs, -1)
-    limit, bins = (
-        np.inf if max_distance is None else check_positive("max_distance", max_distance),
-        check_count("bins", bins),
-    )
+    limit = np.inf if max_distance is None else check_positive("max_distance", max_distance)
+    bins = check_count("bins", bins)
     distinct, farthest = np.zeros(0), 0.0
     for distances, _ in _pairs(groups, points, residuals, limit):
         distinct = np.union1d(distinct, np.float32(distances)) if len(distinct) <= bins else distinct

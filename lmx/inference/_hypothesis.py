@@ -117,10 +117,8 @@ def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level
     table = t_table(
         estimate, np.sqrt(uncertainty.variance(coordinates)), uncertainty.df(coordinates), level, rows.labels, null
     )
-    p, note = (
-        float(f_p_value(statistic, len(kept), den_df)),
-        "Kenward-Roger" * (uncertainty is not linear(fit).uncertainty),
-    )
+    p = float(f_p_value(statistic, len(kept), den_df))
+    note = "Kenward-Roger" * (uncertainty is not linear(fit).uncertainty)
     if np.isinf(den_df):
         chi_square = statistic * len(kept)
         return HypothesisTest("Linear hypothesis", "χ²", chi_square, len(kept), None, p, note, table=table, scale=scale)

@@ -222,10 +222,8 @@ def shrinkage(fit: MixedFit, group: str | None = None, ax: Axes | None = None) -
     if optional_part(fit, Generalised):
         raise LmxError(f"plots.shrinkage needs a fit from lmer, not {fit.maker}. Use plots.caterpillar.")
     modes, root_weights = fit.ranef[grouping.name].to_numpy(), np.sqrt(design.weights)
-    own, residuals = (
-        np.full_like(modes, np.nan),
-        (design.y - design.offset - design.x @ linear(fit).coef) * root_weights,
-    )
+    own = np.full_like(modes, np.nan)
+    residuals = (design.y - design.offset - design.x @ linear(fit).coef) * root_weights
     for code, rows in pd.Series(grouping.codes).groupby(grouping.codes).indices.items():
         alone, _, rank, _ = np.linalg.lstsq(grouping.z[rows] * root_weights[rows, None], residuals[rows])
         own[code] = alone if rank == modes.shape[1] else np.nan

@@ -74,10 +74,8 @@ def layout(design: Layout, ax: Axes | None = None) -> Axes:
     by: Any = next((name for name in ("row", "block", "whole_plot", "subject") if name in design), None)
     rows = design[by].cat.codes.to_numpy() if by else np.arange(len(design)) // int(np.ceil(np.sqrt(len(design))))
     columns = pd.Series(rows).groupby(rows).cumcount().to_numpy()
-    ax, colours = (
-        single(ax, min(1.2 + 0.5 * (rows.max() + 1), 12)),
-        colormaps["Set3"](design[factors[0]].cat.codes % 12),
-    )
+    ax = single(ax, min(1.2 + 0.5 * (rows.max() + 1), 12))
+    colours = colormaps["Set3"](design[factors[0]].cat.codes % 12)
     for x, y, colour, levels in zip(columns, rows, colours, design[factors].itertuples(index=False), strict=True):
         ax.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=colour, edgecolor="white"))
         ax.text(float(x), float(y), "\n".join(map(text, levels)), ha="center", va="center", fontsize="x-small")

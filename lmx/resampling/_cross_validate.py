@@ -77,10 +77,8 @@ class CrossValidation(Printable):
     @property
     def _simplest(self) -> int:
         mse, se = self.table.to_numpy().T
-        owner, on_path = (
-            self._owner[self._best],
-            np.array([c.values is not None for c in self._candidates])[self._owner],
-        )
+        owner = self._owner[self._best]
+        on_path = np.array([c.values is not None for c in self._candidates])[self._owner]
         rivals = self._owner == owner if on_path[self._best] else ~on_path
         complexity = np.concatenate([candidate.complexity() for candidate in self._candidates])
         eligible = np.flatnonzero(rivals & (mse <= mse[self._best] + se[self._best]))

@@ -108,10 +108,8 @@ class Statistic:
         if heading is None or not (moves := heading.any(1)).any():
             return result, signs
         heading = padded(heading[moves], values[moves].shape)
-        near, (middle, far) = (
-            result[moves],
-            (self(pd.DataFrame(values[moves] + k * heading)).to_numpy() for k in (2, 8)),
-        )
+        near = result[moves]
+        (middle, far) = (self(pd.DataFrame(values[moves] + k * heading)).to_numpy() for k in (2, 8))
         far = np.where(np.isnan(far), middle, far)  # a ratio of two overflows
         with np.errstate(invalid="ignore"):
             # Each point is three times as far out as the last, so even a logarithm keeps its pace.

@@ -10,6 +10,7 @@ import sys
 from .._errors import LmxError, check_positive
 from ._container import memory_quota
 
+_ALWAYS_FITS = 1e5  # doubles: not worth asking the system about
 _WORKING_SHARE = 0.25
 
 
@@ -47,7 +48,7 @@ def spare_doubles() -> float:
 
 def require_memory(doubles: float, what: str, mend: str) -> None:
     """Refuse at once what cannot fit."""
-    if doubles > 1e5 and 8 * doubles > (limit := memory_limit()):
+    if doubles > _ALWAYS_FITS and 8 * doubles > (limit := memory_limit()):
         raise LmxError(
             f"{what} needs about {8e-9 * doubles:,.3g} GB, and the limit here is {limit / 1e9:.3g} GB. {mend}"
         )

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_FEW_ROWS = 4096  # so few are padded in coarse steps, and share more programs
+
 
 def bucket(size: int, least: int = 1, steps: int = 1) -> int:
     """Round up to one of `steps` sizes in each doubling, so that similar data share a compiled program."""
@@ -17,7 +19,7 @@ def bucket(size: int, least: int = 1, steps: int = 1) -> int:
 
 def padded_rows(rows: int) -> int:
     """The rows of a batch's responses. All models agree on it, so that one can refit what another drew."""
-    return bucket(rows, 32, steps=4 if rows <= 4096 else 8)
+    return bucket(rows, 32, steps=4 if rows <= _FEW_ROWS else 8)
 
 
 def padded(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -37,3 +39,10 @@ def stack_padded(trees: Sequence[Any]) -> Any:
         return np.stack([padded(np.asarray(leaf), shape) for leaf in leaves])
 
     return jax.tree.map(stack, *trees)
+
+
+def block_diagonal(*blocks: np.ndarray) -> np.ndarray:
+    """SciPy's `block_diag`, whose package would add to the wait for the first fit."""
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    margins = ((end - block.shape[1], ends[-1] - end) for block, end in zip(blocks, ends, strict=True))
+    return np.vstack([np.pad(block, ((0, 0), margin)) for block, margin in zip(blocks, margins, strict=True)])

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 
 from ._container import cpu_quota
 
+_TALL, _THIN = 2000, 64  # rows and columns
+
 T = TypeVar("T")
 _lock = threading.Lock()
 _limits: list[Any] = []  # one entry for each open `one_blas_thread`; the first can restore the setting
@@ -59,7 +61,7 @@ def blas_threads_for(shape: tuple[int, ...]) -> contextlib.AbstractContextManage
     A tall, thin matrix is large enough to wake them, and too thin to gain from them. And BLAS counts
     the machine's cores, so under a smaller quota its threads would only use that up by spinning.
     """
-    is_tall_and_thin = shape[0] > 2000 and shape[1] < 64
+    is_tall_and_thin = shape[0] > _TALL and shape[1] < _THIN
     is_over_quota = _quota() < (os.cpu_count() or 1)
     return one_blas_thread() if is_tall_and_thin or is_over_quota else contextlib.nullcontext()
 

@@ -80,10 +80,8 @@ def best_subsets(fit: LinearFit, forced: Any = None) -> NotedTable:
         press = np.sum(
             ((residuals + directions @ effects) / np.where(leverage < FULL_LEVERAGE, 1 - leverage, np.nan)) ** 2
         )
-        deviance, chosen = (
-            -2 * linear_loglik(rss, design.weights),
-            tuple(name for i, name in enumerate(labels) if i not in out),
-        )
+        deviance = -2 * linear_loglik(rss, design.weights)
+        chosen = tuple(name for i, name in enumerate(labels) if i not in out)
         adjusted = 1 - rss / (n - p) / (total / (n - intercept))
         rows.append(
             [

@@ -14,6 +14,7 @@ from jaxtyping import Int
 
 from ._types import Array
 
+_WORTH_PLANNING = 2**12  # entries, beyond which NumPy's search for a matrix product pays
 State = TypeVar("State")
 
 
@@ -30,7 +31,7 @@ def namespace(*arrays: Any) -> Any:
 def contract(subscripts: str, left: Array, right: Array) -> Array:
     """`einsum` of two arrays, as a matrix product."""
     if on_host(left, right):
-        return np.einsum(subscripts, left, right, optimize=max(left.size, right.size) > 2**12)
+        return np.einsum(subscripts, left, right, optimize=max(left.size, right.size) > _WORTH_PLANNING)
     return jnp.einsum(subscripts, left, right)
 
 

@@ -27,7 +27,7 @@ class Reordering(NamedTuple):
 
 
 def shuffle_for(place: np.ndarray, places: int, rows: int) -> Reordering:
-    """From each row's place, with room for so many rows."""
+    """From each row's place, padded to so many rows."""
     row = np.full(places, rows, np.int32)
     row[place] = np.arange(len(place))
     return Reordering(row, np.append(place, np.full(rows - len(place), places)).astype(np.int32))

@@ -26,7 +26,7 @@ def signed(u: Array, d: Array, vt: Array) -> tuple[Array, Array, Array]:
 def spectral_gain(eigenvalues: Any, ridge: Any, components: Any) -> Any:
     """`[l, r]`: 1 / (eigenvalue + ridge) for the leading components, and zero for the rest.
 
-    `eigenvalues` fall, and are zero where X has no spread. Runs on NumPy arrays too.
+    `eigenvalues` fall, and are zero where X does not vary. Runs on NumPy arrays too.
     """
     xp = eigenvalues.__array_namespace__()
     used = (eigenvalues > 0) & (xp.arange(len(eigenvalues)) < components[:, None])

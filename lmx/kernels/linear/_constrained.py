@@ -18,8 +18,8 @@ class Constraints(NamedTuple):
     linear: Float[Array, "d z b"]
     constant: Float[Array, "d b"]
     log_sigma: Float[Array, " b"]  # log (σ / its estimate), when the last parameter is zero
-    log_sigma_step: Float[Array, " b"]  # zero where σ is held
-    contrast: Float[Array, "p b"]  # of the effects; zero where no coefficient is held
+    log_sigma_step: Float[Array, " b"]  # zero where σ is fixed
+    contrast: Float[Array, "p b"]  # of the effects; zero where no coefficient is fixed
     target: Float[Array, " b"]
     spring: tuple[Float[Array, "v b"], Float[Array, " b"]] | None = None  # on a correlation's values: stiffness, goal
 
@@ -74,10 +74,10 @@ class Restricted:
 
     criterion: Criterion
 
-    def __call__(self, z: Float[Array, "z b"], shared: tuple[Any, Any], held: Restriction) -> tuple[Array, Any]:
+    def __call__(self, z: Float[Array, "z b"], shared: tuple[Any, Any], restriction: Restriction) -> tuple[Array, Any]:
         design, response = shared
-        x = (held.linear * _kept_positive(z, held.positive)).sum(1) + held.constant
-        return self.criterion(x, design, response._replace(u=held.u))
+        x = (restriction.linear * _kept_positive(z, restriction.positive)).sum(1) + restriction.constant
+        return self.criterion(x, design, response._replace(u=restriction.u))
 
 
 def _kept_positive(z: Array, is_positive: Array) -> Array:

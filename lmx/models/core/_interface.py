@@ -133,7 +133,7 @@ class RandomEffects(Part, ABC):
 
 
 class RowDeletion(NamedTuple):
-    """For each row, with all variance parameters but σ held at their estimates."""
+    """For each row, with all variance parameters but σ fixed at their estimates."""
 
     leverage: np.ndarray
     residual_variance: np.ndarray  # the variance of its residual over σ²: 1 − leverage, for independent rows

@@ -48,10 +48,8 @@ class ARMA(Structure):
         start[0] = np.arctanh(lag_one_correlation(groups, steps, residuals))
         names = [f"phi{i + 1}" for i in range(p)] + [f"theta{j + 1}" for j in range(q)]
         limits = [(-(2.0**order) + 1, 2.0**order - 1) for order in (p, q) for _ in range(order)]
-        kernel, curvature = (
-            Arma(find_visits(groups, steps, steps.max() + 1), p, q),
-            np.full(p + q, 2.0 * np.sum(steps > 0)),
-        )
+        kernel = Arma(find_visits(groups, steps, steps.max() + 1), p, q)
+        curvature = np.full(p + q, 2.0 * np.sum(steps > 0))
         return BoundArma(kernel, groups, start, curvature, names, Form("ARMA", (p, q), times.values), limits=limits)
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from ..._errors import LmxError, listing
 from ...driver._batch import usual_work
@@ -16,7 +15,7 @@ from ...kernels.gls._correlations import Correlation
 from ...kernels.gls._criterion import GlsDesign, gls_criterion
 from ...kernels.linear._gaussian import Scoring, to_unit_size
 from ...runtime._batches import Options
-from ...runtime._sizes import bucket, padded
+from ...runtime._sizes import block_diagonal, bucket, padded
 from ..core._columns import groups_of
 from ..core._lane import Lane
 from ._bound import BoundCorrelation, Structure
@@ -100,7 +99,7 @@ class ErrorModel(Space):
         """The derivatives of the `values`."""
         t, *others = self._split(x)
         parts = [variance.slopes(own) for variance, own in zip(self.variances, others, strict=True)]
-        return block_diag(self.correlation.slopes(t, self._shared_rows), *parts) * self._nan_if_unseen[:, None]
+        return block_diagonal(self.correlation.slopes(t, self._shared_rows), *parts) * self._nan_if_unseen[:, None]
 
     def at(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `values`."""

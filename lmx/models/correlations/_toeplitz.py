@@ -36,10 +36,8 @@ class Toeplitz(Structure):
         steps, lags = steps // spacing, np.arange(1, steps.max() // spacing + 1)
         if len(lags) > _MOST_LAGS:
             raise LmxError(f"Toeplitz would need {len(lags):,} correlations, and takes {_MOST_LAGS}. Use ARMA.")
-        visits, cell = (
-            find_visits(groups, steps, len(lags) + 1),
-            np.abs(np.subtract.outer(*[np.arange(len(lags) + 1)] * 2)),
-        )
+        visits = find_visits(groups, steps, len(lags) + 1)
+        cell = np.abs(np.subtract.outer(*[np.arange(len(lags) + 1)] * 2))
         pairs = np.bincount(cell.ravel(), pair_counts(visits, groups).ravel())[1:] / 2
         unseen = lags[pairs == 0]
         kernel = Patterned(visits, ByLag(cell), 1.0 * (cell == unseen[:, None, None]) if len(unseen) else None)

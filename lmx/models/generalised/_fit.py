@@ -285,10 +285,8 @@ def through_link(family: Family, table: pd.DataFrame) -> pd.DataFrame:
     if family.edge or link.breaks_at_zero:  # an interval that crosses zero ends there
         limits = np.where(eta[:, None] * limits < 0, np.copysign(0.0, eta[:, None]), limits)
     with np.errstate(all="ignore"):
-        result["estimate"], result["se"] = (
-            possible_means(family, table["estimate"]),
-            table["se"] * np.abs(link.slope(eta)),
-        )
+        result["estimate"] = possible_means(family, table["estimate"])
+        result["se"] = table["se"] * np.abs(link.slope(eta))
         result[["lower", "upper"]] = np.clip(np.sort(link.mean(limits), axis=1), *family.limits)
     result.loc[result["estimate"].isna(), ["se", "lower", "upper"]] = np.nan
     return result

@@ -34,7 +34,7 @@ class GeneralisedRandomEffects(RandomEffects):
 
 
 class GeneralisedMixedDeletion(GeneralisedDeletion):
-    """That of the working linear mixed model, with the covariances held."""
+    """That of the working linear mixed model, with the covariances fixed."""
 
     fit: GeneralisedMixedFit
 

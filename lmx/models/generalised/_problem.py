@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...driver._task import Task
+from ...driver._task import WORTH_TWO_PROGRAMS, Task
 from ...formula._design import Design
 from ...kernels.laplace._criterion import LaplaceDesign, LaplaceResponse, laplace_criterion
 from ...kernels.laplace._lanes import LaidOut, laid_out
@@ -27,7 +27,7 @@ from ._separation import Separation
 ORIGIN = 5.0
 _EXACT_MODES, _CLOSE_MODES = 1e-15, 1e-7  # Newton's decrement before the last step
 _DOUBLES_A_ROW = 8
-_WORTH_TWO_PROGRAMS = 2e6
+_FEW_ROWS = 10_000  # so few pay less for idle columns than for a program of their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +116,7 @@ class LaplaceProblem(CovariancesFirst):
     def kernel_design(self, is_batch: bool, order: int) -> LaplaceDesign:
         """A single fit's columns are padded, as the driver can pad its parameters."""
         layout, rank = self.layouts[is_batch], self.basis.rank
-        width = rank if is_batch else bucket(rank, 8 if self.design.n < 10_000 else 2, steps=2)
+        width = rank if is_batch else bucket(rank, 8 if self.design.n < _FEW_ROWS else 2, steps=2)
         fixed = self.columns @ self.to_effects
         base = self.columns @ self.centre + self.design.offset - ORIGIN * fixed.sum(1)
         crossing = layout.crossing(self.parameters) if self.covariances else None
@@ -150,7 +150,7 @@ class LaplaceProblem(CovariancesFirst):
             work = design.base.size * (_DOUBLES_A_ROW + effects**2 + self.nodes) + elimination_work(crossing)
         slots = self.first_effect + design.fixed.shape[1]
         return Task(
-            laplace_criterion, design, self, self._size, work + 6.0 * slots**2, work, slots, work < _WORTH_TWO_PROGRAMS
+            laplace_criterion, design, self, self._size, work + 6.0 * slots**2, work, slots, work < WORTH_TWO_PROGRAMS
         )
 
     def source(self, rows: RowSource | None, is_batch: bool = True) -> LaidOut:

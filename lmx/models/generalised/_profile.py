@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from ...driver._task import Space
 from ...kernels.linear._constrained import Restricted, Restriction
 from ...kernels.optimise._lanes import Start
+from ...runtime._sizes import block_diagonal
 from ..core._constraint import Constraint
 from ..core._interface import Profiling, Rise
 from ..likelihood._profile import ConstrainedLanes
@@ -105,13 +105,13 @@ class _LaplaceProfile(ConstrainedLanes):
         elif which == coefficients + first and problem.phi is not None:
             linear[0, 0] = 0
             constant[0] = problem.phi.of(value if problem.family.has_shape else value**2)
-        held = Restriction(
+        restriction = Restriction(
             positive=np.append(constraint.positive, np.zeros(len(rest), bool)),
-            linear=block_diag(constraint.linear, linear),
+            linear=block_diagonal(constraint.linear, linear),
             constant=np.append(constraint.constant, constant),
             u=self.modes,
         )
         inverse_hessian = np.diag(
             np.append(constraint.inverse_curvature, np.diag(problem.rough_inverse_hessian(x))[first:])
         )
-        return [(held, Start(np.append(start, rest), inverse_hessian)) for start in constraint.starts]
+        return [(restriction, Start(np.append(start, rest), inverse_hessian)) for start in constraint.starts]

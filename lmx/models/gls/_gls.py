@@ -154,7 +154,7 @@ class GlsModel(GaussianModel):
         """As in nlme, standard errors use the residual df under maximum likelihood too."""
         return self.design.n - rank
 
-    def _errors(self) -> ErrorModel:
+    def errors(self) -> ErrorModel:
         return self.request.bind(self.design)
 
     def _fit(self, given: Parameters | None) -> GlsFit:

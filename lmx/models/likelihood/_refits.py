@@ -62,7 +62,7 @@ class Likelihood(Part, ABC):
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
         """For a variant of the fit, from its orthonormal X and weighted residuals, both zero in the rows not `kept`.
 
-        All variants must share one structure, with room for `width` columns.
+        All variants must share one structure, padded to `width` columns.
         """
 
     @abstractmethod

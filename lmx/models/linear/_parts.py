@@ -116,7 +116,7 @@ class LinearProfiling(Profiling):
         coef = np.append(fit._coef, 0)
 
         def rise(which: np.ndarray, values: np.ndarray) -> np.ndarray:
-            # Holding a coefficient adds to the residuals, and leaves σ free. Here the least rss is 1.
+            # Fixing a coefficient adds to the residuals, and leaves σ free. Here the least rss is 1.
             rss = 1 + (values - coef[which]) ** 2 / (unscaled[which] * fit.rss)
             variance = np.where(which == len(fit._coef), values**2 / fit.rss, rss / n)
             return deviance(rss, 0, n, variance) - deviance(1.0, 0, n)

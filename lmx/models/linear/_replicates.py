@@ -19,11 +19,12 @@ from ..core._normal_replicates import NormalReplicates
 from ._cases import WeightedCases, case_outcome
 from ._lm import FULL_LEVERAGE, LinearFit, linear_loglik
 
+_FEW_COLUMNS = 16  # so few are padded in coarse steps, and share more programs
 _EXACT = 1e-28  # the residuals' share of the squares
 
 
 def _padded_columns(columns: int) -> int:
-    return bucket(columns, 4, steps=2 if columns <= 16 else 4)
+    return bucket(columns, 4, steps=2 if columns <= _FEW_COLUMNS else 4)
 
 
 def normal_noise(key: np.ndarray, columns: int, df: int, options: Options) -> Job:

@@ -37,7 +37,7 @@ class MixedModel(GaussianModel):
 
     request: Request | None = None
 
-    def _errors(self) -> ErrorModel | None:
+    def errors(self) -> ErrorModel | None:
         return bound_errors(self.design, self.request) if self.request else None
 
     def _fit(self, given: Parameters | None) -> MixedFit:

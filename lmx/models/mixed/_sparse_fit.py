@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from ..._errors import LmxError
 from ...report._render import Part, Section
+from ...runtime._sizes import block_diagonal
 from ..core._lane import Lane
 from ..correlations._errors import ErrorModel
 from ..likelihood._fit import LikelihoodFit
@@ -43,10 +43,8 @@ class SparseFit(MixedFit):
         return plan_elimination(self._design.groupings, self.rank)
 
     def _covariance_changes(self) -> tuple[np.ndarray, np.ndarray]:
-        space, design = (
-            MixedSpace(self._parameters, self._dense_plan.order, False),
-            Padding.for_fit(self._reduced().design).design,
-        )
+        space = MixedSpace(self._parameters, self._dense_plan.order, False)
+        design = Padding.for_fit(self._reduced().design).design
         return along_standard_errors(variance_derivatives(design, space, self._theta, self.rank))
 
 
@@ -69,7 +67,7 @@ class StructuredMixedFit(SparseFit, StructuredFit):
         return self._jacobian(), np.append(self._parameters.is_sd, np.zeros(len(self._errors.names), bool))
 
     def _jacobian(self) -> np.ndarray:
-        return block_diag(self._parameters.jacobian(self._theta, self.sigma), self._errors.jacobian(self._error_x))
+        return block_diagonal(self._parameters.jacobian(self._theta, self.sigma), self._errors.jacobian(self._error_x))
 
     def kernel_arguments(self) -> Any:
         """Refused: `lmx.kernels.mixed_criterion` knows independent errors only."""

@@ -32,11 +32,9 @@ class SparseLikelihood(MixedLikelihood):
 
     def on_rows(self, rows: RowSource, options: Options) -> tuple[Any, Source]:
         fit, space = self.fit, self.fit._space
-        z, fixed, height = (
-            space.columns(fit._design.groupings, fit._design.weights),
-            fit._orthonormal(),
-            padded_rows(fit.nobs),
-        )
+        z = space.columns(fit._design.groupings, fit._design.weights)
+        fixed = fit._orthonormal()
+        height = padded_rows(fit.nobs)
         if space.errors is not None:
             return space.kernel_design(z, fixed, fit.reml, space.errors.batch_width(fit.rank, options)), GlsRows(rows)
         design = space.on_design(fit._lane.design)

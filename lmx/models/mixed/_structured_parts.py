@@ -1,15 +1,16 @@
 """What a mixed model with an error structure offers to the analyses."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ...formula._design import Design
 from ...kernels.mixed._sparse import WithEffects
 from ...kernels.sampling._rows import DrawnRows, RowSource
+from ...runtime._sizes import block_diagonal
 from ..core._constraint import Constraint
 from ..core._fit import Fit
 from ..core._interface import IndependentErrors, RandomEffects, RowDeletion, Sensitivity
@@ -60,14 +61,13 @@ class StructuredMixedDeletion(MixedDeletion):
         return EffectRows(z, rows.codes, fixed), columns[:, -1], size
 
     def rows(self) -> RowDeletion:
-        variance, plain, (precise, residuals, size) = (
-            self.fit._random_effects.variance,
-            self._weighted_rows(),
-            self._precise,
-        )
-        scaled = _mixed(plain, 0, precise, size**-2)
+        """A leverage is the covariance of a row's prediction with that of its `_precise` form: here, by variances."""
+        precise, residuals, size = self._precise
+        plain, variance = self._weighted_rows(), self.fit._random_effects.variance
+        scaled = _combined(lambda rows: rows / size[:, None] ** 2, precise)
         own, other = variance(plain), variance(scaled)
-        leverage = size**2 * (variance(_mixed(plain, 1, scaled, np.ones_like(size))) - own - other) / 2
+        covariance = (variance(_combined(np.add, plain, scaled)) - own - other) / 2
+        leverage = size**2 * covariance
         return RowDeletion(leverage, 1 - size**2 * other, residuals / size, leverage / (size * np.sqrt(own)))
 
     def sensitivity(self) -> Sensitivity:
@@ -76,15 +76,14 @@ class StructuredMixedDeletion(MixedDeletion):
         return Sensitivity(rows, self.fit._optimum.estimates.unscaled[:rank, :rank])
 
     def hat_matrix(self) -> np.ndarray:
-        return self.fit._effects_at(self.fit._lane, self.fit._optimum.x).covariance(
-            self._weighted_rows(), self._precise[0]
-        )
+        effects: Any = self.fit._random_effects
+        return effects.covariance(self._weighted_rows(), self._precise[0])
 
 
-def _mixed(first: EffectRows, share: float, second: EffectRows, weights: np.ndarray) -> EffectRows:
-    """share × the first + weights × the second."""
-    z = [share * one + weights[:, None] * other for one, other in zip(first.z, second.z, strict=True)]
-    return EffectRows(z, first.codes, share * first.fixed + weights[:, None] * second.fixed)
+def _combined(function: Callable[..., np.ndarray], *rows: EffectRows) -> EffectRows:
+    """A function of the columns of some rows that have the same groups."""
+    z = [function(*columns) for columns in zip(*(each.z for each in rows), strict=True)]
+    return EffectRows(z, rows[0].codes, function(*(each.fixed for each in rows)))
 
 
 class StructuredMarginal(MixedMarginal):
@@ -120,10 +119,8 @@ class _JointConstrainer:
     """The covariances' parameters, then the errors'."""
 
     def __init__(self, fit: StructuredMixedFit) -> None:
-        self.covariances, self.errors = (
-            CovarianceConstrainer(fit._parameters, fit._theta, fit.sigma),
-            ErrorConstrainer(fit),
-        )
+        self.covariances = CovarianceConstrainer(fit._parameters, fit._theta, fit.sigma)
+        self.errors = ErrorConstrainer(fit)
         self.first = fit._parameters.size
 
     def limits(self, component: int) -> tuple[float, float, float]:
@@ -142,7 +139,7 @@ class _JointConstrainer:
     def _joined(self, first: Constraint, second: Constraint) -> Constraint:
         soft = second.soft and second.soft._replace(slopes=np.append(np.zeros(self.first), second.soft.slopes))
         return Constraint(
-            linear=block_diag(first.linear, second.linear),
+            linear=block_diagonal(first.linear, second.linear),
             constant=np.append(first.constant, second.constant),
             positive=np.append(first.positive, second.positive),
             starts=[np.append(start, second.starts[0]) for start in first.starts],

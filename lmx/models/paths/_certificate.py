@@ -16,6 +16,9 @@ from ._scaled import Scaled
 _ALLOWANCE = 1e-12  # what rounding can leave in a correlation, as a share of the response
 _JITTER = 1e-14  # on a Gram matrix's diagonal, for columns that depend on each other
 _NEAR_ITS_LIMIT = 1e-6
+_MOST_CONJUGATE_STEPS = 2000
+# A tolerance. On 20,000 × 50,000, they save a third of the products at 1e-9, and add 60% at 1e-4.
+_WORTH_CONJUGATE_STEPS = 1e-6
 _NEARLY_ALL = 0.5  # of the columns: picking out more costs as much as multiplying the rest
 
 
@@ -27,6 +30,12 @@ class Certificate(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     is_free: np.ndarray
+    tolerance: float
+
+    @property
+    def takes_newton_step(self) -> bool:
+        """Without one, the gap is about the root of the shortfall."""
+        return not self.scaled.is_sparse or self.tolerance < _WORTH_CONJUGATE_STEPS
 
     def gaps(self, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> tuple[np.ndarray, np.ndarray]:
         """Fenchel and Young's, for each lane; and the Gram matrix that it took, under the least of their curvatures."""
@@ -41,22 +50,49 @@ class Certificate(NamedTuple):
         return np.where(np.abs(possible - means).max(0) < 1e-14, of_loss.sum(0) + of_penalty.sum(0), np.inf), gram
 
     def _dual_residuals(self, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> tuple[np.ndarray, np.ndarray]:
-        residuals, (l1, l2) = self.y - self.family.mean(eta), penalty
-        correlation = self.scaled.whole.T @ (self.weights * residuals)
-        is_used = (beta != 0) | (np.abs(correlation) >= (1 - _NEAR_ITS_LIMIT) * l1)
-        if self.scaled.is_sparse:  # it has too many in use to factorise, so only the free ones are met exactly
-            is_used &= self.is_free[:, None]
+        residuals = self.y - self.family.mean(eta)
+        # The least of the lanes' variances serves all, and moves no mean out of its range.
+        variances = self.family.working_weights(eta, 1.0).min(1, keepdims=True)
+        is_used, misses = self._misses(residuals, beta, penalty)
+        if self.scaled.is_sparse and self.takes_newton_step:
+            residuals = residuals - variances * self._by_conjugate_gradients(is_used, misses, variances, penalty)
+            _, misses = self._misses(residuals, beta, penalty)
+        if self.scaled.is_sparse:  # too many are in use to factorise, so only the free ones are met exactly
+            is_used = self.is_free[:, None]
         chosen = np.flatnonzero(is_used.any(1) | self.is_free)
         if len(chosen) > _NEARLY_ALL * len(beta) and not self.scaled.is_sparse:
             chosen = np.arange(len(beta))
         columns = self.scaled.columns(chosen)
         columns = columns @ np.eye(len(chosen)) if self.scaled.is_sparse else columns
-        # The least of the lanes' variances serves all, and moves no mean out of its range.
-        variances = self.family.working_weights(eta, 1.0).min(1, keepdims=True)
         rooted = columns * np.sqrt(self.weights * variances)
         gram, steps = rooted.T @ rooted, np.zeros((len(chosen), beta.shape[1]))
-        misses = (correlation - l1 * np.sign(np.where(beta != 0, beta, correlation)) - l2 * beta)[chosen]
         for lane, own in enumerate(map(np.flatnonzero, is_used[chosen].T)):
-            ridge = np.diag(l2[chosen[own], lane] + _JITTER * np.diag(gram)[own] + np.finfo(float).tiny)
-            steps[own, lane] = np.linalg.solve(gram[np.ix_(own, own)] + ridge, misses[own, lane])
+            ridge = np.diag(penalty.l2[chosen[own], lane] + _JITTER * np.diag(gram)[own] + np.finfo(float).tiny)
+            steps[own, lane] = np.linalg.solve(gram[np.ix_(own, own)] + ridge, misses[chosen[own], lane])
         return residuals - variances * (columns @ steps), gram
+
+    def _misses(self, residuals: np.ndarray, beta: np.ndarray, penalty: ElasticNet) -> tuple[np.ndarray, np.ndarray]:
+        """Which columns are in use, and by how much their correlations miss those of a solution."""
+        correlation = self.scaled.whole.T @ (self.weights * residuals)
+        is_used = (beta != 0) | (np.abs(correlation) >= (1 - _NEAR_ITS_LIMIT) * penalty.l1)
+        signs = np.sign(np.where(beta != 0, beta, correlation))
+        return is_used, is_used * (correlation - penalty.l1 * signs - penalty.l2 * beta)
+
+    def _by_conjugate_gradients(
+        self, is_used: np.ndarray, misses: np.ndarray, variances: np.ndarray, penalty: ElasticNet
+    ) -> np.ndarray:
+        """The Newton step's change of η in one lane, until each miss is about a `tolerance` of its limit."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        order = self.scaled.by_length
+        chosen = order[(is_used[:, 0] | self.is_free)[order]]
+        columns, curvature = self.scaled.columns(chosen), self.weights * variances
+        l1, l2 = (each[chosen, 0] for each in penalty)
+
+        def times(step: np.ndarray) -> np.ndarray:
+            return (columns.T @ (curvature * (columns @ step[:, None])))[:, 0] + l2 * step
+
+        matrix = LinearOperator((len(chosen), len(chosen)), times, dtype=float)
+        enough = self.tolerance * np.linalg.norm(l1[is_used[chosen, 0]]) / 2
+        step, _ = cg(matrix, misses[chosen, 0], rtol=_ALLOWANCE, atol=enough, maxiter=_MOST_CONJUGATE_STEPS)
+        return columns @ np.nan_to_num(step)[:, None]

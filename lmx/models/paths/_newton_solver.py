@@ -69,7 +69,7 @@ class NewtonPath:
         self._in_hand: tuple[np.ndarray, Any, PenalisedRows] | None = None
         self._gram: np.ndarray | None = None
         self.bound, self._least_gain = 1.0, solver.tolerance
-        certificate = Certificate(solver.family, scaled, self.y, self.weights, self.is_free)
+        certificate = Certificate(solver.family, scaled, self.y, self.weights, self.is_free, solver.tolerance)
         self.certificate = certificate if is_certified else None
         self._iterations = max(solver.iterations, _EXACT_STEPS)  # the null fit is the gaps' unit
         self.null, self.null_eta, self.scale = self._null_fit()
@@ -144,7 +144,7 @@ class NewtonPath:
             if gap.max() <= tolerance or np.any(self._gain > least_gain * scale) or least_gain <= _ROUNDING:
                 break
             least_gain = max(least_gain * np.clip(tolerance / gap.max() / 3, 1e-2, 0.1) ** 2, _ROUNDING)
-        if self.scaled.is_sparse:  # its gap is about the root of the gain, at the next penalty too
+        if self.certificate and not self.certificate.takes_newton_step:  # the next penalty will need as much
             self._least_gain = least_gain
         return gap, slopes
 
@@ -153,7 +153,7 @@ class NewtonPath:
         if self.certificate is None:
             return self._gain
         gaps, gram = self.certificate.gaps(self._beta, self._eta, penalty)
-        if len(gram) == len(self._beta):  # it suits the next penalties too
+        if len(gram) == len(self._beta) and not self.scaled.is_sparse:  # it suits the next penalties too
             self._gram = gram
         return gaps
 

@@ -1,4 +1,4 @@
-"""A path's columns about their centres and in units of their spread, dense or sparse, with the intercept first."""
+"""A path's columns about their centres and in units of their sds, dense or sparse, with the intercept first."""
 
 from dataclasses import dataclass
 from functools import cached_property

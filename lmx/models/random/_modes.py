@@ -72,8 +72,8 @@ def _by_scoring(
         step = _solved(loadings, weights * family.working_weights(eta, phi), working) - u  # type: ignore[arg-type]
         change = (loadings @ step.ravel()).reshape(y.shape)
         # No row's η moves by more than one, or by more than half the way to the edge of its range.
-        room = np.abs(eta) / 2 if family.edge else 1.0
-        share = 1 / np.maximum(np.max(np.abs(change) / room, axis=1, keepdims=True), 1)
+        reach = np.abs(eta) / 2 if family.edge else 1.0
+        share = 1 / np.maximum(np.max(np.abs(change) / reach, axis=1, keepdims=True), 1)
         u, moved = u + share * step, moved + share * change
         if np.all(np.abs(step) < _SETTLED):
             break

@@ -11,6 +11,7 @@ from ..._errors import LmxError, listing
 from ...formula._groups import Grouping
 from ...kernels.mixed._factor import Curve, curve_slopes
 from ...runtime._compile import call
+from ...runtime._sizes import block_diagonal
 from ._term import IMPOSSIBLE, NEGLIGIBLE, RandomTerm
 from ._unstructured import UnstructuredTerm
 
@@ -146,10 +147,7 @@ class RandomTerms:
 
     def jacobian(self, x: np.ndarray, sigma: float) -> np.ndarray:
         """Their derivatives."""
-        jacobian = np.zeros((self.size, self.size))
-        for term in self.terms:
-            jacobian[term.parameters, term.parameters] = term.jacobian(x[term.parameters], sigma)
-        return jacobian
+        return block_diagonal(*(term.jacobian(x[term.parameters], sigma) for term in self.terms))
 
 
 def parametrise(groupings: Sequence[Grouping], weights: np.ndarray) -> RandomTerms:

@@ -58,10 +58,8 @@ def _adjusted(
     while True:
         directions = _new_directions(newest, basis)
         if not directions.size or basis.shape[2] > 1.5 * checked:
-            result, checked = (
-                basis @ _in_coordinates(basis.mT @ images, basis.mT @ x, basis.mT @ u, variance),
-                basis.shape[2],
-            )
+            result = basis @ _in_coordinates(basis.mT @ images, basis.mT @ x, basis.mT @ u, variance)
+            checked = basis.shape[2]
             if not directions.size or np.abs(result - before).max() <= _SETTLED * np.abs(result).max():
                 return result
             before = result

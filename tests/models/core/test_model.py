@@ -9,6 +9,7 @@ from scipy import stats
 
 import lmx
 from lmx.models.core._model import Parameters
+from lmx.models.likelihood._draws import draw
 
 KEY = np.array([1, 2], np.uint32)
 QUICK = [*PLAIN, "lmer sparse", "lmer with AR(1)", "lmer with slopes", "glmer negative_binomial"]
@@ -69,16 +70,16 @@ def test_each_lane_is_drawn_at_its_own_parameters(name):
     (varcomp, random, errors), model, scales = NORMAL[name], fitted(name)._model, np.linspace(0.5, 5, 300)[:, None]
     is_sd = np.array([label.startswith(("sd(", "sigma")) for label in model.varcomp_names])
     lanes = Parameters(COEF * scales, np.where(is_sd, scales, 1) * varcomp)
-    y = model.draw(lanes, KEY, np.arange(300))
+    y = draw(model, lanes, KEY, np.arange(300))
     white = np.linalg.solve(np.linalg.cholesky(random + errors), (y / scales - X @ COEF).T)
     assert stats.kstest(white.ravel(), "norm").pvalue > 0.001
     assert abs(np.mean(white[1:] * white[:-1])) < 0.015
-    close(model.draw(Parameters(lanes.coef[7], lanes.varcomp[7]), KEY, np.array([7]))[0], y[7])
+    close(draw(model, Parameters(lanes.coef[7], lanes.varcomp[7]), KEY, np.array([7]))[0], y[7])
 
 
 def test_counts_are_drawn_at_each_lanes_own_shape():
     shapes = np.tile([0.5, 20.0], 100)[:, None]
-    y = fitted("glm negative_binomial")._model.draw(Parameters([1.0, 0, 0, 0], shapes), KEY, np.arange(200))
+    y = draw(fitted("glm negative_binomial")._model, Parameters([1.0, 0, 0, 0], shapes), KEY, np.arange(200))
     close([y[::2].var(), y[1::2].var()], np.e + np.e**2 / shapes[:2, 0], 0.08)
 
 

@@ -18,12 +18,13 @@ from ._pairs import cell_type
 
 _LEAST_PAIRED_COLUMNS = 6
 _FEW_GROUPS = 64
+_FEW_LEVELS, _MANY_LEVELS = 32, 256  # of a crossed factor
 _SMALL_MODEL_GROUPS = 2048
 
 
 def _crossed_bucket(levels: int) -> int:
     """Their cost grows as the cube, so the steps get finer."""
-    return bucket(levels, 8, steps=2 if levels < 32 else 4 if levels <= 256 else 16)
+    return bucket(levels, 8, steps=2 if levels < _FEW_LEVELS else 4 if levels <= _MANY_LEVELS else 16)
 
 
 def _with_products(tail: DenseTail) -> DenseTail:

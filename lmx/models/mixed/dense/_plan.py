@@ -11,6 +11,8 @@ from ....runtime._memory import require_memory
 
 # A scattered pair costs about as much as this many multiplications in a matrix product.
 _PAIR_COST = 60
+_FEW_SHARED_COLUMNS = 64  # so few stay dense, however seldom they meet
+# The sparse elimination takes over from so many crossed columns, if at most this share of their pairs meet.
 _LEAST_SPARSE_COLUMNS = 600
 _MOST_FILLED = 0.05
 _SAMPLED_COLUMNS = 200
@@ -69,7 +71,9 @@ def plan_elimination(groupings: Sequence[Grouping], rank: int) -> Plan:
         pairs = np.unique(lead.codes * other.count + other.codes)
         met += np.bincount(pairs // other.count, minlength=lead.count) * other.z.shape[1]
     pair_count = float(met @ met) / 2
-    is_sparse = bool(crossed) and shared > 64 and _PAIR_COST * k * pair_count < lead.count * float(shared) ** 2
+    is_sparse = (
+        bool(crossed) and shared > _FEW_SHARED_COLUMNS and _PAIR_COST * k * pair_count < lead.count * float(shared) ** 2
+    )
     storage = pair_count * (8 + 3 * k * k) if is_sparse else 6.0 * lead.count * k * k * shared
     storage += 6.0 * shared * sum(columns[f] for f in chain[1:])
     require_memory(

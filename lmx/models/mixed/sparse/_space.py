@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
-from ....driver._task import Task
+from ....driver._task import WORTH_TWO_PROGRAMS, Task
 from ....formula._design import Design
 from ....formula._groups import Grouping
 from ....kernels.linear._gaussian import Scoring, to_unit_size
@@ -25,7 +24,7 @@ from ....kernels.mixed._sparse import (
     whitened_sums,
 )
 from ....runtime._compile import call
-from ....runtime._sizes import bucket, padded, padded_rows
+from ....runtime._sizes import block_diagonal, bucket, padded, padded_rows
 from ...core._lane import Lane
 from ...correlations._errors import ErrorModel, Request
 from ...random._columns import by_row, whitened
@@ -34,7 +33,6 @@ from ...random._space import MixedSpace, is_uneven
 from ...random._terms import RandomTerms
 from ...random.crossing._layout import CrossingLayout
 
-_WORTH_TWO_PROGRAMS = 2e6
 _MOST_LOOSE_ROWS = 2000  # up to here, padding costs a sparse fit less than a compilation of its own
 _ARITHMETIC = 20  # for each double that a large elimination touches
 
@@ -48,7 +46,7 @@ class SparseSpace(CovariancesFirst):
 
     def rough_inverse_hessian(self, x: np.ndarray) -> np.ndarray:
         own = self.parameters.rough_inverse_hessian(x[: self.variances])
-        return block_diag(own, self.errors.rough_inverse_hessian(x[self.variances :])) if self.errors else own
+        return block_diagonal(own, self.errors.rough_inverse_hessian(x[self.variances :])) if self.errors else own
 
     def components(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """The reported parameters but sigma, `[..., d]`."""
@@ -116,7 +114,7 @@ class SparseSpace(CovariancesFirst):
             return Task(summed_criterion, design, self, self.layout.rows, work, _ARITHMETIC * work)
         columns = len(design.z) + len(design.fixed) + 1
         work += (3.0 + len(design.z)) * columns * design.z.shape[1] + self.errors.correlation.work(columns)
-        is_small = work < _WORTH_TWO_PROGRAMS
+        is_small = work < WORTH_TWO_PROGRAMS
         return Task(structured_criterion, design, self, self.layout.rows, work, 2 * work, is_slow_to_compile=is_small)
 
 
@@ -127,10 +125,8 @@ def layout_for_fit(design: Design) -> CrossingLayout:
 
 def incomplete_task(design: Design, fixed: np.ndarray, parameters: RandomTerms, reml: bool) -> Task:
     """The criterion for responses that each lack some of a design's rows. `fixed` is its orthonormal X."""
-    layout, uneven = (
-        CrossingLayout(design.groupings, design.n, is_tight=True),
-        is_uneven(design.groupings, design.weights, parameters),
-    )
+    layout = CrossingLayout(design.groupings, design.n, is_tight=True)
+    uneven = is_uneven(design.groupings, design.weights, parameters)
     space = SparseSpace(MixedSpace(parameters, tuple(layout.order), uneven), layout, None)
     plain = replace(space, errors=Request(None, None, ()).bind(design))
     kernel = plain.kernel_design(space.columns(design.groupings, design.weights), fixed, reml, max(fixed.shape[1], 1))

@@ -101,7 +101,7 @@ class CrossingLayout:
         return [(root @ u[self.unknowns(self.order.index(f), np.arange(g.count))]).T for f, (g, root) in pairs]
 
     def shuffle(self, rows: int) -> Reordering:
-        """From the data's order, with room for so many rows, to the places."""
+        """From the data's order, padded to so many rows, to the places."""
         row, is_real = self._places
         place = np.empty(self.rows, int)
         place[row[is_real]] = np.flatnonzero(is_real)

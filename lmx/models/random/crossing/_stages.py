@@ -11,6 +11,7 @@ from ....runtime._sizes import bucket
 from ._ordering import Round, shares_border
 
 NOTHING = -1  # pads a list of unknowns
+_WIDE_BORDER = 64  # from here, padding goes in finer steps, since a front's cost grows as the square
 _WASTED_SHARE = 1 / 3
 _WORTH_A_STAGE = 5e4  # cells of padding, beyond which smaller fronts get a stage of their own
 
@@ -47,7 +48,7 @@ def _padded_fronts(each: Round) -> Iterator[_Fronts]:
         if is_shared:
             border = sparse.csr_array(np.bincount(border.indices, minlength=border.shape[1])[None] > 0)
         longest = int(np.diff(border.indptr).max())
-        width = bucket(longest, steps=4 if longest < 64 else 16) if longest else 0
+        width = bucket(longest, steps=4 if longest < _WIDE_BORDER else 16) if longest else 0
         listed = _listed(pivots, int(np.diff(pivots.indptr).max()), count)
         yield _Fronts(listed, _listed(border, width, 1 if is_shared else count))
 
