@@ -19,6 +19,7 @@ _NEAR_ITS_LIMIT = 1e-6
 _MOST_CONJUGATE_STEPS = 2000
 # A tolerance. On 20,000 × 50,000, they save a third of the products at 1e-9, and add 60% at 1e-4.
 _WORTH_CONJUGATE_STEPS = 1e-6
+_FEW_ROWS = 500  # solving so few to twice the digits costs next to nothing
 _NEARLY_ALL = 0.5  # of the columns: picking out more costs as much as multiplying the rest
 
 
@@ -35,7 +36,8 @@ class Certificate(NamedTuple):
     @property
     def takes_newton_step(self) -> bool:
         """Without one, the gap is about the root of the shortfall."""
-        return not self.scaled.is_sparse or self.tolerance < _WORTH_CONJUGATE_STEPS
+        is_worth_it = self.tolerance < _WORTH_CONJUGATE_STEPS and len(self.y) > _FEW_ROWS
+        return is_worth_it or not self.scaled.is_sparse
 
     def gaps(self, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> tuple[np.ndarray, np.ndarray]:
         """Fenchel and Young's, for each lane; and the Gram matrix that it took, under the least of their curvatures."""

@@ -57,3 +57,19 @@ def test_the_classifier_passes_scikit_learns_checks():
     reason = "Weights change the folds' errors, while repeated rows also change the folds."
     estimator = lmx.sklearn.LogisticLassoCV(lambdas=[0.1, 0.01], cv=3)
     check_estimator(estimator, expected_failed_checks={"check_sample_weight_equivalence_on_dense_data": reason})
+
+
+@pytest.mark.parametrize("l1_ratio", [1.0, 0.5])
+def test_a_tall_sparse_path_is_within_its_gap_of_the_dense_one(l1_ratio):
+    rng = np.random.default_rng(5)
+    x = sparse.random_array((800, 60), density=0.1, rng=rng, data_sampler=rng.standard_normal).tocsr()
+    y, grid = x[:, :5] @ np.ones(5) + rng.normal(size=800), np.geomspace(0.3, 0.003, 8)
+
+    def objective(path):
+        coef = path.coef.to_numpy()
+        loss = np.mean((y[:, None] - coef[:, 0] - x @ coef[:, 1:].T) ** 2, axis=0) / 2
+        return loss + grid * np.sum(l1_ratio * np.abs(coef[:, 1:]) + (1 - l1_ratio) * coef[:, 1:] ** 2 / 2, axis=1)
+
+    path = lmx.lasso(x, y, grid, l1_ratio, standardize=False, tol=1e-7)
+    excess = objective(path) - objective(lmx.lasso(x.toarray(), y, grid, l1_ratio, standardize=False, tol=1e-14))
+    assert path.converged.all() and np.all(excess / (y.var() / 2) <= path.gap + 1e-13)
