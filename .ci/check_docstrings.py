@@ -9,7 +9,7 @@ from numpydoc.validate import validate
 
 import lmx
 
-MODULES = (lmx, lmx.datasets, lmx.designs, lmx.power, lmx.plots, lmx.sklearn, lmx.kernels)
+MODULES = (lmx, lmx.datasets, lmx.designs, lmx.functional, lmx.power, lmx.plots, lmx.sklearn, lmx.kernels)
 PRESENT = {"GL06", "GL07", "GL08", "SS01", "SS06"}  # a one-line summary, and known sections in their order
 ARGUMENTS = {"PR01", "PR02", "PR07"}  # each is described, and no other
 RESULT = {"RT01", "RT03"}

@@ -14,6 +14,7 @@ TOPICS = [
     "walk",
     "bootstrap",
     "generalised",
+    "functional",
     "structures",
     "crossed",
     "responses",

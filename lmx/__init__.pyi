@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import designs as designs
+from . import functional as functional
 from . import kernels as kernels
 from . import power as power
 from ._errors import Interrupted as Interrupted

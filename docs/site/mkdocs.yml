@@ -15,6 +15,7 @@ nav:
       - Binary and counts: generalised.md
       - Correlated errors: errors.md
       - Shrinkage: shrinkage.md
+      - As JAX functions: functional.md
   - Analyses:
       - Tests and means: inference.md
       - Checking: checking.md

@@ -88,3 +88,18 @@ def test_moments_and_conditionals_match_simulation_and_regression():
     centre, spread = kernels.conditional_normal(mean, cov, [3, 0], given)
     close(spread, np.linalg.inv(precision[1:3, 1:3]))
     close(centre, mean[1:3] - spread @ precision[1:3][:, [3, 0]] @ (given - mean[[3, 0]]))
+
+
+def test_shapes_that_would_broadcast_into_a_wrong_number_are_refused(slopes):
+    theta, design, response, _ = slopes.kernel_arguments()
+    moments, penalty = kernels.gram_moments(np.eye(3), np.ones(3)), kernels.Penalty(np.ones((1, 2)), np.ones(3), 1.0)
+    for argument, call in [
+        ("theta", lambda: kernels.mixed_criterion(theta, design, response)),
+        ("theta", lambda: kernels.mixed_criterion(theta[:1, None], design, response)),
+        ("y", lambda: kernels.gram_moments(np.eye(3), np.ones((3, 1)))),
+        ("beta", lambda: kernels.duality_gap(moments, penalty, np.zeros(3))),
+        ("penalty.lambdas", lambda: kernels.lasso_homotopy(moments, penalty._replace(lambdas=np.ones(2)), 3)),
+        ("x", lambda: kernels.minimise(lambda x: ((x * x).sum(0), ()), np.ones(2), np.eye(2))),
+    ]:
+        with pytest.raises(lmx.LmxError, match=f"^{argument} must have the shape"):
+            call()

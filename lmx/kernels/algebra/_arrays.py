@@ -52,6 +52,11 @@ def _pulled_back(matrix: Array, pull: Array) -> tuple[None, Array]:
 fixed_product.defvjp(lambda matrix, lanes: (matrix @ lanes, matrix), _pulled_back)
 
 
+def in_both_modes(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a kernel. It has reverse rules of its own, and forward mode can pass those only beneath `vjp`."""
+    return jax.vjp(function, *arguments)[0]
+
+
 def sum_by_index(values: Array, index: Int[Array, " entries"], count: int) -> Array:
     """Add up the entries (the first axis) that share an index, which lies in `range(count)`."""
     if not on_host(values, index):
@@ -104,6 +109,22 @@ def with_row(array: Array, row: Any, values: Array) -> Array:
     return array
 
 
+def varying_together(tree: Any, *others: Any) -> Any:
+    """Under a user's `shard_map`, the arrays typed as varying wherever any of them, or of the others, does.
+
+    A loop's state must keep its type, though it may begin as a constant.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    marks = [jnp.ones_like(leaf, bool, shape=()) for leaf in jax.tree.leaves((tree, others)) if _is_numbers(leaf)]
+    mark = jnp.stack(marks).all()
+    return jax.tree.map(lambda leaf: jax.lax.select(mark, leaf, leaf) if _is_numbers(leaf) else leaf, tree)
+
+
+def _is_numbers(leaf: Any) -> bool:
+    return not jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
+
+
 def repeat(count: int, step: Callable[[Any, State], State], state: State) -> State:
     """`lax.fori_loop` from zero."""
     if not on_host(*jax.tree.leaves(state)):
@@ -116,7 +137,7 @@ def repeat(count: int, step: Callable[[Any, State], State], state: State) -> Sta
 def repeat_while(is_unfinished: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
     """`lax.while_loop`."""
     if not on_host(*jax.tree.leaves(state)):
-        return jax.lax.while_loop(is_unfinished, step, state)
+        return jax.lax.while_loop(is_unfinished, step, varying_together(state))
     while is_unfinished(state):
         state = step(state)
     return state

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from ..algebra._arrays import fixed_product
+from ..algebra._arrays import fixed_product, varying_together
 from ..algebra._settings import kernel_settings
 from ..algebra._special import slope
 from ..algebra._types import Array
@@ -156,8 +156,9 @@ def _find_modes(rows: _Rows, u: Array, tolerance: Array) -> tuple[Array, list]:
 
     never = jnp.full(u.shape[1], jnp.inf)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(improve, u, never)[2])
+    start = varying_together((0, (u, never, blank)), rows)
     _, (u, decrement, parts) = lax.while_loop(
-        lambda loop: (loop[0] < _MOST_NEWTON_STEPS) & (loop[1][1] > tolerance).any(), iterate, (0, (u, never, blank))
+        lambda loop: (loop[0] < _MOST_NEWTON_STEPS) & (loop[1][1] > tolerance).any(), iterate, start
     )
     steps = [Eliminated(stage, *own) for stage, own in zip(stages, parts, strict=True)]
     return jnp.where(decrement <= tolerance, u, jnp.nan), steps

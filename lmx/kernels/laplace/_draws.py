@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
+from ..algebra._arrays import take
 from ..algebra._types import Array
 from ..gls._criterion import GlsDesign, root_of_v
 from ..sampling._random import to_normal
@@ -68,10 +70,13 @@ class ParametricRows:
     family: Density = field(metadata={"static": True})
 
     def responses(self, items: LaneParameters) -> Float[Array, "n b"]:
-        numbers = RowNumbers(self.key, items.replicate, self.rows, len(self.x))
+        return self.made_of(RowNumbers(self.key, items.replicate, self.rows, len(self.x)), items)
+
+    def made_of(self, numbers: RowNumbers, items: LaneParameters) -> Float[Array, "n b"]:
+        """The responses that some random numbers give."""
         eta, u = self.offset + self.x @ items.coef.T, numbers.effects(self.effects)
         for z, slots, root in zip(self.z, self.slots, items.roots, strict=True):
-            eta = eta + jnp.einsum("ni,bij,njb->nb", z, root, u[slots])
+            eta = eta + sum(z[:, i, None] * root[:, i, j] * take(u, slots[:, j]) for i, j in np.ndindex(root.shape[1:]))
         if (errors := self.errors) is None:
             return draw_about(self.family, numbers, eta, self.weights, items.phi)
 

@@ -12,7 +12,7 @@ from ..algebra._settings import kernel_settings
 from ..algebra._types import Array
 from ._moments import Moments, Rows
 from ._penalty import Penalty
-from ._solvers import rounding_of
+from ._solvers import require_one_problem, rounding_of
 from ._tableau import STEPS, Columns, Point, walk
 
 
@@ -37,6 +37,7 @@ def lasso_homotopy(moments: Moments, penalty: Penalty, slots: int) -> tuple[Arra
     tuple
         Column numbers and their coefficients, each `[f, l, slots]`.
     """
+    require_one_problem(moments, penalty)
     beta = whole_path(moments, penalty)
     columns = jnp.argsort(beta == 0, axis=-1, stable=True)[..., :slots].astype(jnp.int32)
     spare = ((0, 0), (0, 0), (0, slots - columns.shape[-1]))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from ..algebra._settings import kernel_settings
+from ..algebra._shapes import require_shape
 from ..algebra._types import Array
 
 
@@ -147,5 +148,7 @@ def gram_moments(x: Float[Array, "n p"], y: Float[Array, " n"]) -> Gram:
     Gram
         Of one fold.
     """
+    require_shape("x", x, "n", "p")
+    require_shape("y", y, len(x))
     gram = x.T @ x / len(y)
     return Gram(gram[None], (y @ x / len(y))[None], (y @ y / len(y))[None], jnp.diag(gram)[None])

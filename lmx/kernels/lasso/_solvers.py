@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from ..algebra._arrays import namespace, on_host
+from ..algebra._arrays import namespace, on_host, repeat_while
 from ..algebra._settings import kernel_settings
+from ..algebra._shapes import require_shape
 from ..algebra._types import Array
 from ._accelerated import Iterate, Quadratic, accelerate
 from ._moments import Moments
@@ -37,7 +39,18 @@ def duality_gap(moments: Moments, penalty: Penalty, beta: Float[Array, "f l p"])
     array [f, l]
         The bounds, as shares of the objective at β = 0.
     """
+    require_one_problem(moments, penalty, beta)
     return gap_and_correlation(moments, penalty, beta)[0]
+
+
+def require_one_problem(moments: Moments, penalty: Penalty, beta: Array = None) -> None:
+    """Refuse shapes that do not agree on the folds, the penalties and the columns."""
+    folds, columns = moments.cross.shape
+    require_shape("penalty.lambdas", penalty.lambdas, 1 if np.shape(penalty.lambdas)[:1] == (1,) else folds, "l")
+    require_shape("penalty.factors", penalty.factors, columns)
+    require_shape("penalty.ratio", penalty.ratio)
+    if beta is not None:
+        require_shape("beta", beta, folds, penalty.lambdas.shape[1], columns)
 
 
 def rounding_of(moments: Moments) -> Float[Array, "f 1 p"]:
@@ -100,7 +113,7 @@ def _until_closed(
         return count + steps, state, beta, jnp.where(open_gap, duality_gap(moments, penalty, state[0]), gap)
 
     start = jnp.zeros_like(iterations), state, state[0], duality_gap(moments, penalty, state[0])
-    return lax.while_loop(unfinished, advance, start)[2:]
+    return repeat_while(unfinished, advance, start)[2:]
 
 
 @jax.jit
@@ -128,6 +141,8 @@ def lasso_coordinate(
     tuple
         β, and its duality gaps `[f, l]`.
     """
+
+    require_one_problem(moments, penalty, beta)
 
     def update(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         beta, images = state
@@ -170,6 +185,8 @@ def lasso_proximal(
     tuple
         β, and its duality gaps `[f, l]`.
     """
+
+    require_one_problem(moments, penalty, beta)
 
     def times(step: Array) -> Array:
         return moments.correlate(moments.combine(step))

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from ..algebra._arrays import namespace, on_host, repeat, with_row
 from ..algebra._lapack import each_matrix
 from ..algebra._settings import kernel_settings
+from ..algebra._shapes import require_shape
 from ..algebra._types import Array
 
 # A column is aliased when earlier ones leave less than this share of its length. R's 1e-7 would drop
@@ -124,6 +125,8 @@ def least_squares(
     >>> [round(float(value), 3) for value in fit.coef]
     [0.917, 2.25]
     """
+    require_shape("y", y, len(x))
+    require_shape("weights", y if weights is None else weights, len(x))
     rows = jnp.column_stack([x, y])
     return solve_rows(rows if weights is None else rows * jnp.sqrt(weights)[:, None])
 

@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from ..algebra._arrays import contract, namespace
 from ..algebra._index import sum_by_parent
 from ..algebra._settings import kernel_settings
+from ..algebra._shapes import require_shape
 from ..algebra._stacks import identity_like, invert, matmul, matvec, transpose
 from ..algebra._types import Array
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, profile_out
@@ -73,6 +75,10 @@ def mixed_criterion(
     tuple
         Minus twice the log-likelihood `[b]`, less a constant; and the `Estimates`.
     """
+    require_shape("theta", theta, design.patterns[0].shape[-1], "b")
+    require_shape("response.between", response.between, *design.root.shape[1:], "b")
+    if (lanes := len(response.squares)) != 1 and np.shape(theta)[1] != 1:
+        require_shape("theta", theta, "d", lanes)
     return eliminate(roots_at(jnp.asarray(theta), design), design, response)
 
 

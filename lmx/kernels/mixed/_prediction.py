@@ -1,11 +1,13 @@
 """The variance of the error in a mixed model's predictions, and its derivatives, which give their df."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
+from ..algebra._arrays import in_both_modes
 from ..algebra._stacks import invert
 from ..algebra._types import Array
 from ._fronts import selected_inverse
@@ -46,9 +48,5 @@ def prediction_variances(
     x: Float[Array, "d 1"], direction: Float[Array, "d 1"], design: Any, response: Any, rows: Predicted
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """They are relative to σ². Their slopes are along the `direction`."""
-
-    def variances(x: Array) -> Array:
-        # The elimination has reverse rules of its own, and forward mode can pass those only beneath `vjp`.
-        return jax.vjp(lambda x: _variances(x, design, response, rows), x)[0]
-
-    return jax.jvp(variances, (x,), (direction,))
+    variances = functools.partial(_variances, design=design, response=response, rows=rows)
+    return jax.jvp(functools.partial(in_both_modes, variances), (x,), (direction,))

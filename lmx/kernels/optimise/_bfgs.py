@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
-from ..algebra._arrays import namespace
+from ..algebra._arrays import namespace, varying_together
 from ..algebra._settings import kernel_settings
+from ..algebra._shapes import require_shape
 from ..algebra._types import Array
 
 Criterion = Callable[..., tuple[Array, Any]]
@@ -160,6 +161,8 @@ def minimise(
     tuple
         The `Search`, and the criterion's by-products.
     """
+    require_shape("x", x, "d", "b")
+    require_shape("inverse_hessian", inverse_hessian, len(x), len(x), "b")
     evaluate = jax.jit(lambda x, data: with_gradient(criterion, x, *data))
 
     def is_unfinished(loop: _Loop) -> Array:
@@ -175,5 +178,7 @@ def minimise(
 
     _, _, shapes = jax.eval_shape(evaluate, x, data)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    end = lax.while_loop(is_unfinished, iterate, _Loop(jnp.int32(0), begin(x, inverse_hessian), blank))
+    end = lax.while_loop(
+        is_unfinished, iterate, varying_together(_Loop(jnp.int32(0), begin(x, inverse_hessian), blank))
+    )
     return end.search, end.extras

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
+from ..algebra._arrays import repeat_while
 from ..algebra._special import log_gamma
 from ..algebra._types import Array
 from ._random import to_normal
@@ -43,7 +43,7 @@ def _from_the_mode(u: Array, mode: Array, log_mass: Array, odds: Callable[[Array
         return ((search.left > 0) & (search.above + search.below > _NO_MASS)).any()
 
     mass = jnp.exp(log_mass)
-    return lax.while_loop(is_unfinished, widen, _Walk(jnp.zeros((), u.dtype), u - mass, mass, mass, mode)).outcome
+    return repeat_while(is_unfinished, widen, _Walk(jnp.zeros((), u.dtype), u - mass, mass, mass, mode)).outcome
 
 
 def _nearly_normal(u: Array, mean: Array, variance: Array, third_over_second: Array | float) -> Array:

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from ..algebra._types import Array
 from ._random import CHI_SQUARE_SLOTS, first_slots, to_chi_square, to_normal, uniforms
 
+_LEAST = 2.0**-53  # a uniform of zero would be an infinite normal
 _MOST_SHAPE = 1e12  # a gamma of this shape is as good as constant
 
 
@@ -37,3 +39,13 @@ class RowNumbers(NamedTuple):
         """Standard normals that belong to no row."""
         slots = (1 + CHI_SQUARE_SLOTS) * self.rows + first_slots(count, self.replicates)
         return to_normal(uniforms(self.key, self.replicates, slots, float))
+
+
+class KeyNumbers(RowNumbers):
+    """The same kinds, for one replicate whose `key` is one of `jax.random`'s. Under `vmap` that is the faster."""
+
+    def _layers(self, first: int, count: int) -> Float[Array, "count n 1"]:
+        return jax.random.uniform(jax.random.fold_in(self.key, first), (count, self.padded_rows, 1), minval=_LEAST)
+
+    def effects(self, count: int) -> Float[Array, "count 1"]:
+        return jax.random.normal(jax.random.fold_in(self.key, 1 + CHI_SQUARE_SLOTS), (count, 1))

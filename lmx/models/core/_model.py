@@ -31,8 +31,8 @@ class Model(ABC):
         """Those of the parameters other than the coefficients."""
 
     @abstractmethod
-    def _fit(self, given: Parameters | None) -> Any:
-        """At the given parameters, or else at those that a search finds."""
+    def _fit(self, given: Parameters | None, searches: bool) -> Any:
+        """At the given parameters, or else at its own first guess; or where a search from there ends."""
 
     def _announce(self, fit: Any) -> Any:
         """The fit that a search found, with a warning of whatever makes it doubtful."""
@@ -41,7 +41,12 @@ class Model(ABC):
     def fit(self) -> Any:
         """The fit at the optimum."""
         with blas_threads_for(self.design.x.shape):
-            return self._announce(self._fit(None))
+            return self._announce(self._fit(None, searches=True))
+
+    def at_start(self) -> Any:
+        """The fit at the parameters from which a search would begin."""
+        with blas_threads_for(self.design.x.shape):
+            return self._fit(None, searches=False)
 
     def fit_at(self, parameters: Parameters) -> Any:
         """The fit at these parameters, with no search. It has `converged` only if they are an optimum."""
@@ -49,7 +54,7 @@ class Model(ABC):
         if given.coef.ndim > 1:
             raise LmxError("A fit is at one value of each parameter, not at one for each lane.")
         with blas_threads_for(self.design.x.shape):
-            return self._fit(given)
+            return self._fit(given, searches=False)
 
     def checked(self, parameters: Parameters) -> Parameters:
         """As arrays with the same lanes. An aliased coefficient, which a fit reports as NaN, counts as zero."""

@@ -11,7 +11,7 @@ from ...kernels.gls._correlations import Autoregressive
 from ...kernels.gls._criterion import value_slopes
 from ...runtime._compile import call
 from ...runtime._sizes import bucket, padded
-from ._bound import BoundCorrelation, Form, Structure
+from ._bound import BoundCorrelation, Lineage, Structure
 from ._times import times_within
 
 
@@ -51,8 +51,10 @@ class AR1(Structure):
             unit = 1 / np.median(lags)
             distinct, start = distinct * unit, -np.log(-np.log(np.clip(guess, 0.1, 0.95)))
         kernel = Autoregressive(previous, kind, distinct, counts.astype(float), order)
-        form = Form("ARMA", (1, 0), times)
-        return BoundAutoregressive(kernel, groups, np.array([start]), np.array([2.0 * len(lags)]), ["phi"], form, unit)
+        lineage = Lineage("ARMA", (1, 0), times)
+        return BoundAutoregressive(
+            kernel, groups, np.array([start]), np.array([2.0 * len(lags)]), ["phi"], lineage, unit
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import LmxError, check_count
 from ...formula._design import Design
 from ...kernels.gls._arma import Arma
-from ._bound import BoundCorrelation, Form, Structure
+from ._bound import BoundCorrelation, Lineage, Structure
 from ._times import BoundByVisit, find_visits, lag_one_correlation, times_within, whole_steps
 
 
@@ -50,7 +50,7 @@ class ARMA(Structure):
         limits = [(-(2.0**order) + 1, 2.0**order - 1) for order in (p, q) for _ in range(order)]
         kernel = Arma(find_visits(groups, steps, steps.max() + 1), p, q)
         curvature = np.full(p + q, 2.0 * np.sum(steps > 0))
-        return BoundArma(kernel, groups, start, curvature, names, Form("ARMA", (p, q), times.values), limits=limits)
+        return BoundArma(kernel, groups, start, curvature, names, Lineage("ARMA", (p, q), times.values), limits=limits)
 
 
 @dataclass(frozen=True, eq=False)

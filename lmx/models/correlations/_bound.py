@@ -25,7 +25,7 @@ class Structure:
         raise NotImplementedError
 
 
-class Form(NamedTuple):
+class Lineage(NamedTuple):
     """Where a structure stands among the others. It is a special case of those of its `kind` that are no smaller."""
 
     kind: str
@@ -42,7 +42,7 @@ class BoundCorrelation:
     start: np.ndarray
     curvature: np.ndarray  # the criterion's, roughly, along each parameter
     names: list[str]
-    form: Form
+    lineage: Lineage
     # For parameters that do not each rise with one of the kernel's: their least and greatest values.
     limits: list[tuple[float, float]] | None = field(default=None, kw_only=True)
     unseen: tuple[str, ...] = field(default=(), kw_only=True)  # those that no pair of rows informs
@@ -69,7 +69,7 @@ class BoundCorrelation:
 
     def within(self, other: "BoundCorrelation") -> bool:
         """Whether this is a special case of the other."""
-        mine, theirs = self.form, other.form
+        mine, theirs = self.lineage, other.lineage
         if mine.kind == "none":
             return theirs.kind != "known"
         if self.groups is None or other.groups is None or not _same_groups(self.groups, other.groups):

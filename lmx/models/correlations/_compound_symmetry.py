@@ -9,7 +9,7 @@ from ..._errors import LmxError
 from ...formula._design import Design
 from ...kernels.gls._correlations import Exchangeable
 from ...runtime._sizes import bucket
-from ._bound import BoundCorrelation, Form, Structure
+from ._bound import BoundCorrelation, Lineage, Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class CompoundSymmetry(Structure):
         guess = np.clip(pairs / np.mean(residuals**2), 0, 0.9)
         start, curvature = np.log([(1 + (sizes.max() - 1) * guess) / (1 - guess)]), np.array([1.0 * len(sizes)])
         return BoundExchangeable(
-            Exchangeable(groups, sizes), groups, start, curvature, ["rho"], Form("compound", (), None)
+            Exchangeable(groups, sizes), groups, start, curvature, ["rho"], Lineage("compound", (), None)
         )
 
 

@@ -11,6 +11,7 @@ from ...driver._batch import usual_work
 from ...driver._task import Space, Task
 from ...formula._design import Design, NewRows
 from ...formula._table import Table
+from ...kernels.algebra._arrays import namespace
 from ...kernels.gls._correlations import Correlation
 from ...kernels.gls._criterion import GlsDesign, gls_criterion
 from ...kernels.linear._gaussian import Scoring, to_unit_size
@@ -86,10 +87,11 @@ class ErrorModel(Space):
         """`[..., d]` to the reported parameters; NaN for one that the data say nothing about."""
         t, *others = self._split(x)
         parts = [variance.value(own) for variance, own in zip(self.variances, others, strict=True)]
-        return np.concatenate([self.correlation.value(t), *parts], axis=-1) * self._nan_if_unseen
+        return namespace(x).concatenate([self.correlation.value(t), *parts], axis=-1) * self._nan_if_unseen
 
     def _split(self, x: np.ndarray) -> list[np.ndarray]:
-        return np.split(x, np.cumsum([self.first, *(len(each.names) for each in self.variances)]), axis=-1)[:-1]
+        ends = np.cumsum([self.first, *(len(each.names) for each in self.variances)])
+        return namespace(x).split(x, ends, axis=-1)[:-1]
 
     @property
     def _nan_if_unseen(self) -> np.ndarray:
@@ -197,7 +199,7 @@ class ErrorModel(Space):
     def within(self, other: "ErrorModel | None") -> bool:
         """Whether this is a special case of the other's covariance; None stands for σ²I."""
         if other is None:
-            return self.correlation.form.kind == "none" and not self.variances
+            return self.correlation.lineage.kind == "none" and not self.variances
         span = np.column_stack([np.ones(len(other.log_sd)), other.log_sd])
         rest = self.log_sd - span @ np.linalg.lstsq(span, self.log_sd)[0]
         return self.correlation.within(other.correlation) and np.allclose(rest, 0)

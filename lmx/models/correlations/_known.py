@@ -12,7 +12,7 @@ from ...formula._design import Design
 from ...formula._labels import is_default
 from ...kernels.gls._correlations import Correlation, Known
 from ...runtime._memory import require_memory
-from ._bound import BoundCorrelation, Form
+from ._bound import BoundCorrelation, Lineage
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +43,12 @@ def bind_known(v: Any, design: Design) -> BoundKnown:
     """`v` on a design's rows; None is the identity."""
     idle = np.ones(1), np.full(1, 2.0)
     if v is None:
-        return BoundKnown(Known(), None, *idle, [], Form("none", (), None))
+        return BoundKnown(Known(), None, *idle, [], Lineage("none", (), None))
     lower = _cholesky(v, design)
     _, blocks = sparse.csgraph.connected_components(lower != 0, directed=False)
-    return BoundKnown(Known(lower), blocks if blocks.max() + 1 < design.n else None, *idle, [], Form("known", (), None))
+    return BoundKnown(
+        Known(lower), blocks if blocks.max() + 1 < design.n else None, *idle, [], Lineage("known", (), None)
+    )
 
 
 def _cholesky(v: Any, design: Design) -> np.ndarray:

@@ -13,7 +13,7 @@ from ...formula._table import as_numbers
 from ...kernels.gls._patterned import ByDistance, Patterned
 from ...runtime._memory import require_memory
 from ..core._columns import names_in
-from ._bound import BoundCorrelation, Form, Structure
+from ._bound import BoundCorrelation, Lineage, Structure
 from ._times import BoundByVisit, find_visits
 
 _NUGGET_START = 0.5
@@ -70,7 +70,7 @@ class _Spatial(Structure):
             np.array([0, _NUGGET_START][:size]),
             np.full(size, design.n / 4),
             ["range", "nugget"][:size],
-            Form(f"{kind} {self._smoothness}", (size,), points),
+            Lineage(f"{kind} {self._smoothness}", (size,), points),
             limits=[(1e-6 * unit, np.inf), (0, 1)][:size],
         )
 

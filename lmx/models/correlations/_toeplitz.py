@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._design import Design
 from ...kernels.gls._patterned import ByLag, Patterned
-from ._bound import BoundCorrelation, Form, Structure
+from ._bound import BoundCorrelation, Lineage, Structure
 from ._times import BoundByVisit, find_visits, lag_one_correlation, pair_counts, times_within, whole_steps
 
 _MOST_LAGS = 60
@@ -42,14 +42,14 @@ class Toeplitz(Structure):
         unseen = lags[pairs == 0]
         kernel = Patterned(visits, ByLag(cell), 1.0 * (cell == unseen[:, None, None]) if len(unseen) else None)
         start = np.arctanh(lag_one_correlation(groups, steps, residuals)) * (lags == 1)
-        names, form = [f"rho({lag * spacing})" for lag in lags], Form("Toeplitz", (), times.values)
+        names, lineage = [f"rho({lag * spacing})" for lag in lags], Lineage("Toeplitz", (), times.values)
         return BoundByVisit(
             kernel,
             groups,
             start,
             2 * pairs + 8,
             names,
-            form,
+            lineage,
             limits=[(-1, 1)] * len(lags),
             unseen=tuple(names[lag - 1] for lag in unseen),
         )

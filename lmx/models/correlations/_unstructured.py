@@ -9,7 +9,7 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._design import Design
 from ...kernels.gls._patterned import Free, Patterned
-from ._bound import BoundCorrelation, Form, Structure
+from ._bound import BoundCorrelation, Lineage, Structure
 from ._times import BoundByVisit, find_visits, pair_counts, times_within
 
 _MOST_VISITS = 32
@@ -52,7 +52,7 @@ class Unstructured(Structure):
             (lower / np.diag(lower)[:, None])[below],
             2 * pairs[below] + 4,
             list(names.values()),
-            Form("Unstructured", (), visit),
+            Lineage("Unstructured", (), visit),
             limits=[(-1, 1)] * len(couples),
             unseen=tuple(names[couple] for couple in unseen),
         )

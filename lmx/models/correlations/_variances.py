@@ -10,6 +10,7 @@ from ..._errors import LmxError, listing
 from ...formula._design import Design
 from ...formula._encoder import Factor, require_finite
 from ...formula._table import Column, as_factor, as_numbers
+from ...kernels.algebra._arrays import namespace
 from ..core._basis import regress
 
 _EXACT_FIT = 1e-24  # the residuals' share of the response's squares
@@ -40,7 +41,7 @@ class BoundVariance(NamedTuple):
 
     def value(self, x: np.ndarray) -> np.ndarray:
         """The reported parameters."""
-        return x / self.sd if self.factor is None else np.exp(x)
+        return x / self.sd if self.factor is None else namespace(x).exp(x)
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """Their derivatives."""

@@ -63,9 +63,10 @@ class Normal(Family):
         return self.link.name == "identity"
 
     def loglik_of_deviance(self, deviance: Any, constants: Any, weights: np.ndarray) -> Any:
-        rows, logs = np.sum(weights > 0, -1), np.log(np.where(weights > 0, weights, 1)).sum(-1)
+        xp = namespace(deviance, weights)
+        rows, logs = xp.sum(weights > 0, -1), xp.log(xp.where(weights > 0, weights, 1)).sum(-1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return (logs - rows * (np.log(2 * np.pi * deviance / rows) + 1)) / 2
+            return (logs - rows * (xp.log(2 * np.pi * deviance / rows) + 1)) / 2
 
     def loglik_at_best_dispersion(self, design: Design, eta: np.ndarray, deviance: float) -> float:
         return float(self.loglik_of_deviance(deviance, 0.0, design.weights))

@@ -38,9 +38,9 @@ class Squared(NamedTuple):
         """φ."""
         return self.unit * x * x
 
-    def of(self, phi: float) -> float:
+    def of(self, phi: Array) -> Array:
         """x."""
-        return np.sqrt(phi / self.unit)
+        return namespace(phi).sqrt(phi / self.unit)
 
     def log_slope(self, x: float) -> float:
         """d log φ / dx."""
@@ -57,9 +57,9 @@ class Exponentiated(NamedTuple):
         """φ."""
         return self.unit * namespace(x).exp(self.step * x)
 
-    def of(self, phi: float) -> float:
+    def of(self, phi: Array) -> Array:
         """x."""
-        return np.log(phi / self.unit) / self.step
+        return namespace(phi).log(phi / self.unit) / self.step
 
     def log_slope(self, x: float) -> float:
         """d log φ / dx."""

@@ -82,7 +82,7 @@ def glm(
 class GeneralisedModel(FamilyModel):
     """A family, a link and fixed effects."""
 
-    def _fit(self, given: Parameters | None) -> GeneralisedFit:
+    def _fit(self, given: Parameters | None, searches: bool) -> GeneralisedFit:
         design, family, scoring = self.design, self.family, FisherScoring(self.design, self.family)
         basis = scoring.basis
         scored = scoring.at(given.coef, float(self.phi_of(given.varcomp))) if given else scoring.fit()

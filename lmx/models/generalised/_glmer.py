@@ -150,13 +150,15 @@ class GeneralisedMixedModel(FamilyModel):
         covariances = parametrise(design.groupings, weights).at(given.varcomp, 1.0)
         return problem_about(design, family, scoring.basis, plain.effects, phi, weights, covariances, self.nodes)
 
-    def _fit(self, given: Parameters | None) -> GeneralisedMixedFit:
+    def _fit(self, given: Parameters | None, searches: bool) -> GeneralisedMixedFit:
         design, family, scoring = self.design, self.family, FisherScoring(self.design, self.family)
         check_random_terms(design, family, self.nodes)
         basis, plain = scoring.basis, scoring.fit()
         first, start = self._at_given(scoring, given) if given else _first_guess(scoring, plain, self.nodes)
         kernel = first.kernel_design(is_batch=False, order=2)
-        problem, optimum = (examine if given else solve)(first.task(kernel), first.own_response(kernel, False), start)
+        problem, optimum = (solve if searches else examine)(
+            first.task(kernel), first.own_response(kernel, False), start
+        )
         assert isinstance(problem, LaplaceProblem)
         if not np.isfinite(optimum.value):
             raise LmxError(

@@ -78,7 +78,7 @@ class _LaplaceProfile(ConstrainedLanes):
         design = problem.kernel_design(is_batch=True, order=1)
         if design.crossing is not None:
             design = replace(
-                design, crossing=design.crossing.with_patterns(profiling.constrainer.patterns(problem.order))
+                design, crossing=design.crossing.with_patterns(problem.parameters.entry_patterns(problem.order))
             )
         response, plain = problem.own_response(design, is_batch=True), problem.task(design)
         self.modes = response.u[:, 0]

@@ -157,7 +157,7 @@ class GlsModel(GaussianModel):
     def errors(self) -> ErrorModel:
         return self.request.bind(self.design)
 
-    def _fit(self, given: Parameters | None) -> GlsFit:
+    def _fit(self, given: Parameters | None, searches: bool) -> GlsFit:
         design = self.design
         regression = regress_design(design)
         require_residuals(design, regression)
@@ -166,7 +166,8 @@ class GlsModel(GaussianModel):
         lane = errors.lane(basis.orthonormal(design.x, design.weights), residuals, self.reml, basis.rank)
         tabled = tabled_task(errors, lane)
         task, data = (tabled, ()) if tabled else (errors.task(lane.design), lane.response)
-        _, optimum = examine(task, data, errors.at(given.varcomp[:-1])) if given else solve(task, data, errors.start)
+        x = errors.at(given.varcomp[:-1]) if given else errors.start
+        _, optimum = (solve if searches else examine)(task, data, x)
         estimates = estimates_at(self, regression, optimum, lane.units, self._covariance_df(basis.rank), given)
         return self.fit_class(**estimates, _errors=errors)
 

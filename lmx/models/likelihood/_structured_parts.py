@@ -39,7 +39,7 @@ class NormalisedResiduals(Residuals):
 
     def series(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         correlation = self.fit._errors.correlation
-        return correlation.groups, correlation.form.positions
+        return correlation.groups, correlation.lineage.positions
 
 
 def _independent_groups(fit: StructuredFit, purpose: str) -> np.ndarray | None:

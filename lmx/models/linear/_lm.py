@@ -188,7 +188,7 @@ class LinearModel(LikelihoodModel):
 
     cov: str = "classical"
 
-    def _fit(self, given: Parameters | None) -> LinearFit:
+    def _fit(self, given: Parameters | None, searches: bool) -> LinearFit:
         design = self.design
         regression = regress_design(design)
         basis, df = regression.basis, design.n - regression.basis.rank

@@ -1,8 +1,9 @@
 """The linear mixed model, and the choice between its two eliminations."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,15 @@ from .sparse._space import SparseSpace, layout_for_fit
 from .sparse._start import bound_errors, rough_fit
 
 
+class _Prepared(NamedTuple):
+    """What an elimination makes of the model."""
+
+    kind: Callable[..., MixedFit]
+    task: Task
+    lane: Lane
+    start: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class MixedModel(GaussianModel):
     """Random terms, and perhaps an error structure."""
@@ -40,7 +50,7 @@ class MixedModel(GaussianModel):
     def errors(self) -> ErrorModel | None:
         return bound_errors(self.design, self.request) if self.request else None
 
-    def _fit(self, given: Parameters | None) -> MixedFit:
+    def _fit(self, given: Parameters | None, searches: bool) -> MixedFit:
         design = self.design
         check_groupings(design)
         regression = regress_design(design)
@@ -49,21 +59,17 @@ class MixedModel(GaussianModel):
         if given is not None:
             terms, theta = terms.at(given.varcomp, given.varcomp[-1])
         is_sparse = self.request is not None or is_sparse_crossing(design.groupings)
-        return (self._sparse_fit if is_sparse else self._dense_fit)(regression, terms, theta, given)
+        kind, task, lane, x = (self._sparse if is_sparse else self._dense)(regression, terms, theta, given)
+        space, optimum = (solve if searches else examine)(task, lane.response, x)
+        df = design.n - self.reml * regression.basis.rank
+        return kind(**estimates_at(self, regression, optimum, lane.units, df, given), _space=space, _lane=lane)
 
     def _space(self, terms: RandomTerms, order: Sequence[int]) -> MixedSpace:
         return MixedSpace(terms, tuple(order), is_uneven(self.design.groupings, self.design.weights, terms))
 
-    def _fields(
-        self, regression: Regression, task: Task, lane: Lane, x: np.ndarray, given: Parameters | None
-    ) -> dict[str, Any]:
-        space, optimum = (examine if given else solve)(task, lane.response, x)
-        df = self.design.n - self.reml * regression.basis.rank
-        return estimates_at(self, regression, optimum, lane.units, df, given) | {"_space": space, "_lane": lane}
-
-    def _dense_fit(
+    def _dense(
         self, regression: Regression, terms: RandomTerms, theta: np.ndarray | None, given: Parameters | None
-    ) -> MixedFit:
+    ) -> _Prepared:
         design, basis = self.design, regression.basis
         plan, fixed = plan_elimination(design.groupings, basis.rank), basis.orthonormal(design.x, design.weights)
         reduced = reduce_design(design.groupings, fixed, design.weights, plan, terms, self.reml)
@@ -72,11 +78,11 @@ class MixedModel(GaussianModel):
         x = dense_start(design, terms, plan, reduced, response, y / units.scale) if theta is None else theta
         lane = Padding.for_fit(reduced.design).lane(response, units)
         task = mixed_task(lane.design, self._space(terms, plan.order))
-        return MixedFit(**self._fields(regression, task, lane, x, given), _plan=plan)
+        return _Prepared(functools.partial(MixedFit, _plan=plan), task, lane, x)
 
-    def _sparse_fit(
+    def _sparse(
         self, regression: Regression, terms: RandomTerms, theta: np.ndarray | None, given: Parameters | None
-    ) -> MixedFit:
+    ) -> _Prepared:
         design, basis, y = self.design, regression.basis, regression.residuals * np.sqrt(self.design.weights)
         layout = layout_for_fit(design)
         space = SparseSpace(self._space(terms, layout.order), layout, None)
@@ -88,8 +94,8 @@ class MixedModel(GaussianModel):
             x = np.append(x, errors.at(given.varcomp[terms.size : -1]) if given else errors.start)
             space = replace(space, errors=errors)
         lane = space.lane(z, basis.orthonormal(design.x, design.weights), y, self.reml, basis.rank)
-        fields = self._fields(regression, space.task(lane.design), lane, x, given)
-        return (StructuredMixedFit if self.request else SparseFit)(**fields, _plan=None)
+        kind = StructuredMixedFit if self.request else SparseFit
+        return _Prepared(functools.partial(kind, _plan=None), space.task(lane.design), lane, x)
 
     def _announce(self, fit: MixedFit) -> MixedFit:
         if isinstance(fit, StructuredMixedFit):

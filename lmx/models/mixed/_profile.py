@@ -22,6 +22,6 @@ class MixedProfiling(GaussianProfiling):
 
     def lane(self) -> Lane:
         fit, reduced = self.fit, self.fit._reduced()
-        design = replace(reduced.design, patterns=self.constrainer.patterns(fit._space.order))
+        design = replace(reduced.design, patterns=fit._parameters.entry_patterns(fit._space.order))
         response = reduce_response(fit._marginal_residuals()[:, None], reduced.projection, reduced.k)
         return Padding.for_batch(design, is_small_job=True).lane(*response)

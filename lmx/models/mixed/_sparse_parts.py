@@ -18,7 +18,6 @@ from ..core._drawing import coordinate_form
 from ..core._fit import Fit
 from ..core._lane import Lane
 from ..core._linear_part import linear
-from ..random._constraints import CovarianceConstrainer
 from ._parts import MixedLikelihood, MixedReplicates
 from ._profile import MixedProfiling
 from ._sparse_fit import SparseFit
@@ -74,7 +73,7 @@ class SparseProfiling(MixedProfiling):
         fit, space, design = self.fit, self.fit._space, self.fit._design
         z = space.columns(design.groupings, design.weights)
         lane = space.lane(z, fit._orthonormal(), fit._marginal_residuals(), fit.reml, fit.rank)
-        patterns = CovarianceConstrainer(space.parameters, fit._theta, fit.sigma).patterns(space.order)
+        patterns = space.parameters.entry_patterns(space.order)
         return lane._replace(design=replace(lane.design, crossing=lane.design.crossing.with_patterns(patterns)))
 
 

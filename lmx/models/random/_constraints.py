@@ -1,7 +1,6 @@
 """Fix one standard deviation or correlation of the random effects, and leave the rest free."""
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,12 +18,6 @@ class CovarianceConstrainer:
     parameters: RandomTerms
     x: np.ndarray
     sigma: float
-
-    def patterns(self, order: Sequence[int]) -> tuple[np.ndarray, ...]:
-        """That criterion's, for the factors in this order."""
-        sizes = [len(matrix) for matrix in self.parameters.whitening]
-        entries = np.split(np.eye(sum(k * k for k in sizes)), np.cumsum([k * k for k in sizes])[:-1])
-        return tuple(entries[f].reshape(sizes[f], sizes[f], -1) for f in order)
 
     @cached_property
     def components(self) -> list[tuple[UnstructuredTerm, tuple[int, ...]]]:

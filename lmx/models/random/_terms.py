@@ -72,6 +72,12 @@ class RandomTerms:
                 curves[term.factor] += (form,)
         return curves
 
+    def entry_patterns(self, order: Sequence[int]) -> tuple[np.ndarray, ...]:
+        """The patterns under which every entry of every whitened Λ is a parameter, for the factors in this order."""
+        sizes = [len(matrix) for matrix in self.whitening]
+        entries = np.split(np.eye(sum(k * k for k in sizes)), np.cumsum([k * k for k in sizes])[:-1])
+        return tuple(entries[f].reshape(sizes[f], sizes[f], -1) for f in order)
+
     def roots(self, x: np.ndarray) -> list[np.ndarray]:
         """Each factor's Λ `[..., k, k]`, in the data's units: its effects have covariance σ² ΛΛ'."""
         return self._by_factor([term.whitening @ term.root(x[..., term.parameters]) for term in self.terms])

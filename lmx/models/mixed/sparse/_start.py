@@ -39,7 +39,7 @@ def bound_errors(design: Design, request: Request, residuals: np.ndarray | None 
                 f"The correlation's groups cut across those of '{grouping.name}'. Each must lie within one group "
                 f"of every random term: add '{grouping.name}' to group=, or drop its term."
             )
-        is_alike = errors.correlation.form.kind == "compound" and grouping.count == groups.max() + 1
+        is_alike = errors.correlation.lineage.kind == "compound" and grouping.count == groups.max() + 1
         if is_alike and not errors.variances and within_span(design.weights[:, None] ** -0.5, grouping.z):
             raise LmxError(
                 f"A random intercept for '{grouping.name}' and compound symmetry in the same groups are not "
