@@ -58,7 +58,7 @@ def test_a_batch_of_fits_equals_the_labelled_fits(name):
 @kinds(lambda kind: "quasi" not in kind.family and not (kind.maker == "glm" and kind.family in ("gamma", "gaussian")))
 def test_the_likelihood_peaks_at_the_fit_and_its_curvature_gives_the_standard_errors(name):
     fit = fitted(name)
-    model, (coef, varcomp) = F.model(fit), np.split(values(fit), [len(fit.coef)])
+    model, varcomp = F.model(fit), values(fit)[4:]
     if getattr(fit, "reml", False) or fit.maker == "lm":
         value, slope = jax.value_and_grad(F.restricted_loglik, 2)(model, model.y, varcomp)
     else:
