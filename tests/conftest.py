@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import lmx
+from lmx.runtime._recent import share_of_mappings
 
 # Tracing makes many short-lived objects, and collecting them as often as Python does takes a tenth of the run.
 gc.set_threshold(100_000)
@@ -57,6 +58,15 @@ def closed_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def within_the_limit_on_mappings(request):
+    """JAX's own caches keep every program of the pure functions: in all, more than Linux lets one process map."""
+    yield
+    if "functional" in request.path.parts and share_of_mappings() > 0.6:
+        sys.modules["jax"].clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="session")
