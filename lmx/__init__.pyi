@@ -89,6 +89,8 @@ from .models.robust._robust import robust as robust
 from .report._results import NotedTable as NotedTable
 from .report._results import TestResult as TestResult
 from .resampling._bootstrap import bootstrap as bootstrap
+from .resampling._calibrated import CalibratedIntervals as CalibratedIntervals
+from .resampling._calibrated import bootstrap_confint as bootstrap_confint
 from .resampling._cross_validate import CrossValidation as CrossValidation
 from .resampling._cross_validate import cross_validate as cross_validate
 from .resampling._delta import delta_method as delta_method

@@ -62,7 +62,7 @@ class Lanes:
         source_work: float = 0,
         lanes: int | None = None,
     ) -> None:
-        self.task, self._x = task, x
+        self.task, self._x, self.source_work = task, x, source_work
         self._starts = [None if inverse_hessian is None else self._shared_start(x, inverse_hessian)]
         if task.space.has_many_optima:
             further = task.space.further_starts(x)

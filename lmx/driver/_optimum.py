@@ -1,7 +1,7 @@
 """Where a search ended, and what the criterion's second derivatives say about that point."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -95,6 +95,10 @@ class Optimum:
         """Independent directions of the parameters, one standard error long: S S' = 2 H⁻¹."""
         directions = standard_directions(*self._spectrum)
         return directions[:, directions.any(0)]
+
+    def moved_to(self, x: np.ndarray) -> "Optimum":
+        """Another point, for searches that begin there and assume this curvature."""
+        return replace(self, x=x, second=self._second)
 
     def way_down(self) -> np.ndarray:
         """A step off a saddle, or zeros."""

@@ -39,6 +39,10 @@ class Options:
         """The same for a job of another size."""
         return replace(self, count=int(count))
 
+    def as_sweep(self) -> "Options":
+        """The same for a job that runs many times, and so deserves a tuned program however short it is."""
+        return self.of(max(self.count, _MANY_ITEMS))
+
     @property
     def has_accelerator(self) -> bool:
         """Whether the job's devices are other than CPUs."""

@@ -26,6 +26,7 @@ class Link:
 
     name: ClassVar[str]
     breaks_at_zero: ClassVar[bool] = False  # whether the mean turns back there, or jumps
+    latent_variance: ClassVar[float | None] = None  # of the distribution whose CDF the mean is, if it is one
 
     def mean(self, eta: Array) -> Array:
         raise NotImplementedError
@@ -70,6 +71,7 @@ _softplus.defjvps(lambda change, _, eta: change * jax.lax.logistic(eta))
 @dataclass(frozen=True)
 class Logit(Link):
     name = "logit"
+    latent_variance = math.pi**2 / 3
 
     def mean(self, eta: Array) -> Array:
         return special.expit(eta) if on_host(eta) else jax.lax.logistic(eta)
@@ -94,6 +96,7 @@ class Logit(Link):
 @dataclass(frozen=True)
 class Probit(Link):
     name = "probit"
+    latent_variance = 1.0
 
     def mean(self, eta: Array) -> Array:
         return special.ndtr(eta) if on_host(eta) else jax.lax.erfc(-eta / math.sqrt(2)) / 2
@@ -130,6 +133,7 @@ class Probit(Link):
 @dataclass(frozen=True)
 class ComplementaryLogLog(Link):
     name = "cloglog"
+    latent_variance = math.pi**2 / 6
 
     def _hazard(self, eta: Array) -> Array:
         """exp η, short of overflow: it multiplies the failures, of which there may be none."""

@@ -21,6 +21,7 @@ class Constraint(NamedTuple):
     positive: np.ndarray
     starts: list[np.ndarray]
     inverse_curvature: np.ndarray
+    floor: np.ndarray  # the least size of a start: on a boundary the gradient vanishes for any data
     soft: SoftConstraint | None = None
 
 

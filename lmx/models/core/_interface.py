@@ -327,34 +327,6 @@ class GroupDeletion(Part, ABC):
         """All parameters `[groups, parameters]`; NaN where the model cannot be estimated."""
 
 
-Rise = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
-class Profiling(Part, ABC):
-    """The likelihood of a fit by ML, with one parameter fixed."""
-
-    @abstractmethod
-    def estimates(self) -> pd.Series:
-        """All parameters at the maximum."""
-
-    @abstractmethod
-    def rise(self) -> Rise:
-        """A function from parameters' positions and values to the rise of the deviance."""
-
-    def variance_limits(self) -> list[tuple[float, float, float]]:
-        """For each parameter after the coefficients: its least and greatest values, and a step."""
-        sigma = self.estimates().iloc[-1]
-        return [(1e-6 * sigma, np.inf, sigma / np.sqrt(2 * self.fit.nobs))]
-
-    def reciprocals(self) -> list[int]:
-        """The parameters that may be infinite, and whose reciprocals stand for them in `rise` and the limits."""
-        return []
-
-    def coefficient_steps(self) -> np.ndarray:
-        """About a standard error of each coefficient."""
-        return self.fit.se.to_numpy()
-
-
 P = TypeVar("P", bound=Part)
 
 

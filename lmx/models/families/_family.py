@@ -159,6 +159,18 @@ class Family(ABC):
         """The expected information about η, at a weight and a dispersion of one."""
         return self.link.slope(eta) * self.canonical_slope(eta, phi)
 
+    def link_variance(self, eta: Array, groups: Array, phi: Array) -> Array:
+        """That of one observation on the link's scale, by Nakagawa, Johnson and Schielzeth's rules.
+
+        η is the fixed part, about which the `groups` have this variance.
+        """
+        if self.has_trials and self.link.latent_variance is not None:
+            return self.link.latent_variance + 0 * eta
+        dispersion = phi if self.has_dispersion else 1.0
+        if self.link.name == "log" and not self.has_trials:
+            return namespace(eta).log1p(dispersion / self.information(eta + groups / 2, phi))
+        return dispersion / self.information(eta, phi)
+
     def working_weights(self, eta: np.ndarray, phi: Any) -> np.ndarray:
         """`information`, and never zero."""
         return np.maximum(self.information(eta, phi), _TINY)

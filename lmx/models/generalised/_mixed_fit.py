@@ -42,6 +42,13 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
         """Whether a covariance is on its boundary: a variance of 0, or a correlation of ±1."""
         return bool(self._problem.parameters.singular(self._theta).any())
 
+    @property
+    def icc(self) -> float:
+        """The groups' share of one observation's variance about the fixed part, on the link's scale."""
+        groups = self._problem.group_sd(self._optimum.x) ** 2
+        eta = self._problem.predictor(self._optimum.x).mean()
+        return float(groups / (groups + self._family.link_variance(eta, groups, self._phi)))
+
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"nodes": self.nodes}
 

@@ -34,6 +34,9 @@ class GlsLikelihood(Likelihood):
     def task(self, design: GlsDesign) -> Task:
         return self.fit._errors.task(design)
 
+    def width(self, design: GlsDesign) -> int:
+        return len(design.fixed)
+
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         fit, errors = self.fit, self.fit._errors
         if fit.converged and not fit._optimum.flat:
@@ -114,7 +117,6 @@ class GlsReplicates(LikelihoodReplicates):
 
 class GlsProfiling(GaussianProfiling):
     fit: GlsFit
-    is_relative_to_sigma = False
 
     @cached_property
     def constrainer(self) -> ErrorConstrainer:

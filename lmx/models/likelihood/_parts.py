@@ -18,7 +18,7 @@ from ..core._linear_part import FitValidation
 from ..core._normal_replicates import NormalReplicates
 from ._fit import LikelihoodFit
 from ._given import GivenResponses, refits_on_rows
-from ._refits import Likelihood, Variant, refit_variants
+from ._refits import GaussianRefits, Likelihood, Variant, refit_variants
 
 
 def likelihood_of(fit: LikelihoodFit) -> Likelihood:
@@ -70,9 +70,13 @@ class LikelihoodReplicates(NormalReplicates, ABC):
         given = GivenResponses(likelihood_of(self.fit), options, rows)
         return Job(given, given.whole.lanes.pace)
 
-    def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
+    def parametric(self, key: np.ndarray, held: bool, options: Options) -> GaussianRefits:
+        """The refits of the parametric bootstrap."""
         noise = self.draw_rows(key, np.zeros(self.fit.nobs), np.sqrt(self.fit._design.weights))
-        return self.refit_rows(noise, options)
+        return refits_on_rows(likelihood_of(self.fit), noise, options)
+
+    def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
+        return self.parametric(key, held, options).job
 
 
 class LikelihoodValidation(FitValidation):

@@ -1,39 +1,38 @@
-"""Profile a Gaussian likelihood: each value of each parameter is a lane of the driver."""
+"""Profile a Gaussian likelihood, and simulate the rise of its deviance."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
-import pandas as pd
 
-from ..._errors import listing, warn
-from ...driver._batch import Lanes
 from ...driver._task import Space, Task
-from ...kernels.linear._constrained import Constrained, Constraints, Profiled
-from ...kernels.optimise._lanes import Optima, Ready, Start
+from ...kernels.linear._constrained import Constrained, ConstrainedAlike, Constraints, Profiled, Response, Shares
+from ...kernels.linear._gaussian import Units
+from ...kernels.optimise._lanes import Optima, Start
 from ...runtime._batches import Options
-from ...runtime._devices import home_device
+from ...runtime._jobs import Job, select
 from ...runtime._sizes import padded
 from ..core._constraint import Constrainer
-from ..core._interface import Profiling, Rise
+from ..core._interface import part_of
 from ..core._lane import Lane
+from ..core._profiling import DrawnRises, Profiling, Quantities
+from ._constrained_lanes import ConstrainedLanes, constrained_values, in_all_lanes, restriction_of
 from ._fit import LikelihoodFit
-from ._parts import likelihood_of
-
-_LANES = 16
-_LANES_FOR_A_PARAMETER = 20  # about how many an interval's two ends take
-_FAR_BEYOND_ANY_INTERVAL = 30  # a rise of the deviance
-NOTHING = -1  # the position of no parameter
+from ._nesting import by_likelihood
+from ._parts import LikelihoodReplicates, likelihood_of
 
 
 class GaussianProfiling(Profiling, ABC):
     """A kind of model says how to fix each of its variance parameters."""
 
     fit: LikelihoodFit
-    is_relative_to_sigma: (
-        Any  # whether the criterion's parameters are, or which are, while the constraints are in the data's units
-    )
+
+    @property
+    def is_relative_to_sigma(self) -> Any:
+        """Whether the criterion's parameters are, or which are, while the constraints are in the data's units."""
+        return False
 
     @abstractmethod
     def lane(self) -> Lane:
@@ -44,91 +43,95 @@ class GaussianProfiling(Profiling, ABC):
     def constrainer(self) -> Constrainer:
         """How to fix its variance parameters."""
 
-    def estimates(self) -> pd.Series:
-        return self.fit._estimates()
+    def for_constraints(self, design: Any) -> Any:
+        """A design in the kernels' form, taking the parameters that the constraints give."""
+        return design
 
-    def variance_limits(self) -> list[tuple[float, float, float]]:
+    def own_parameters(self, x: np.ndarray) -> np.ndarray:
+        """The fit's, from those."""
+        return x
+
+    def shares(self) -> Shares | None:
+        """What fixes its ICC."""
+        return None
+
+    def for_tests(self, quantities: Quantities) -> Profiling:
+        return type(self)(by_likelihood(self.fit, reml=True), quantities)
+
+    def component_limits(self) -> list[tuple[float, float, float]]:
         limits = []
         for component, (estimate, se) in enumerate(self.fit.varcomp.to_numpy()[:-1]):
             low, high, step = self.constrainer.limits(component)
             # Near a boundary the standard error says little about the interval.
             limits.append((low, high, se if 0 < se < abs(estimate) else step))
-        return limits + super().variance_limits()
+        return limits + super().component_limits()
 
-    def rise(self) -> Rise:
+    @cached_property
+    def _profile(self) -> "_GaussianProfile":
         return _GaussianProfile(self)
 
+    def rise(self, which: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self._profile.rise(which, values)
 
-class ConstrainedLanes(ABC):
-    """The least value of a criterion with a parameter fixed, less the least of all."""
+    def drawn_rises(self, which: int, value: float, key: np.ndarray, options: Options) -> Job:
+        fit, profile = self.fit, self._profile
+        best = select(profile.optima(np.array([which]), np.array([value])), 0)
+        x, sigma = self.own_parameters(best.estimates.x), float(best.estimates.sigma)
+        truth = replace(fit, _optimum=fit._optimum.moved_to(x), sigma=sigma)
+        free = part_of(truth, LikelihoodReplicates, "bootstrap_confint").parametric(key, False, options)
 
-    def __init__(self, task: Task, free: int, names: pd.Index) -> None:
-        options = Options(devices=[home_device()], count=_LANES_FOR_A_PARAMETER * len(names))
-        self.names, self.lanes = names, Lanes(task, Ready(), np.zeros(free), None, options, lanes=_LANES)
-        self.lowest = np.inf
-        self.lowest = self._deviance(np.array([NOTHING]), np.zeros(1)).item()
+        # A replicate lacks the true fixed part, so a function of it is fixed at zero.
+        (constraints, start), *_ = profile.lanes_for(which, value)
+        width, floor = free.width, np.append(profile.free.floor, 0)
+        constraints = constraints._replace(contrast=padded(constraints.contrast[: fit.rank], [width]), target=0.0)
+        design, units = self.for_constraints(free.lanes.task.design), Units(np.zeros((width, 1)), np.full(1, sigma))
+        shared = design, profile.model, units, in_all_lanes(constraints)
+        start = start._replace(x=np.where(np.abs(best.x) < floor, floor, best.x))
+        criterion = ConstrainedAlike(free.lanes.task.criterion)
+        constrained = constrained_values(free.lanes, free.source, criterion, shared, start, options)
 
-    @abstractmethod
-    def _lanes_for(self, which: int, value: float) -> list[tuple[Any, Start]]:
-        """The data and the start of each search that is tried."""
+        def run(numbers: np.ndarray) -> DrawnRises:
+            optima = free.lanes(numbers)
+            rise = np.where(optima.done, constrained(numbers) - optima.value, np.nan)
+            return DrawnRises(rise, np.zeros(len(numbers), bool))
 
-    def __call__(self, which: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return self._deviance(which, values) - self.lowest
-
-    def _deviance(self, which: np.ndarray, values: np.ndarray) -> np.ndarray:
-        tries = [self._lanes_for(*pair) for pair in zip(which, values, strict=True)]
-        lanes = [lane for each in tries for lane in each]
-        constraints, starts = jax.tree.map(lambda *leaves: np.array(leaves), *lanes)
-        firsts = np.cumsum([0, *map(len, tries)])[:-1]
-
-        def is_settled(optima: Optima) -> np.ndarray:
-            """A value is settled once one start has converged, or if it is too far out to be an interval's end."""
-            is_far = np.fmin.reduceat(optima.value, firsts) > self.lowest + _FAR_BEYOND_ANY_INTERVAL
-            return np.logical_or.reduceat(optima.done, firsts) | is_far
-
-        optima = self.lanes(constraints, starts, lambda optima: np.repeat(is_settled(optima), list(map(len, tries))))
-        if (doubtful := ~is_settled(optima) & (which != NOTHING)).any():
-            warn(f"The profile of {listing(dict.fromkeys(self.names[which[doubtful]]))} did not converge everywhere.")
-        return np.fmin.reduceat(self._values(optima), firsts)
-
-    def _values(self, optima: Optima) -> np.ndarray:
-        return optima.value
+        return Job(run, free.lanes.pace)
 
 
 class _GaussianProfile(ConstrainedLanes):
     """That of a Gaussian deviance."""
 
-    def __init__(self, model: GaussianProfiling) -> None:
-        fit, lane = model.fit, model.lane()
-        self.model, self.free = model, model.constrainer.free()
-        self.to_coef = padded(fit._basis.to_coef, (len(fit._coef), len(lane.units.origin)))
-        self.scale = lane.units.scale.item()
-        self.origin = fit._coef + self.to_coef @ lane.units.origin[:, 0]
-        numbers = (
-            np.asarray(each, float) for each in (fit.nobs, (fit.sigma / self.scale) ** 2, model.is_relative_to_sigma)
-        )
-        plain = likelihood_of(fit).task(lane.design)
-        shared = Profiled(lane.design, lane.response, *numbers)
+    def __init__(self, profiling: GaussianProfiling) -> None:
+        fit, lane, estimates = profiling.fit, profiling.lane(), profiling.estimates()
+        self.profiling, self.free, self.estimates = profiling, profiling.constrainer.free(), estimates.to_numpy()
+        self.rows = padded(profiling.rows, (len(profiling.rows), len(lane.units.origin)))
+        numbers = (np.asarray(each, float) for each in (fit._likelihood_df, fit.sigma, profiling.is_relative_to_sigma))
+        df, sigma, relative = numbers
+        self.model = Profiled(df, sigma, relative, profiling.shares() if profiling.has_icc else None)
+        design = profiling.for_constraints(lane.design)
+        plain, shared = likelihood_of(fit).task(design), (design, self.model, Response(lane.response, lane.units))
         task = Task(Constrained(plain.criterion), shared, Space(), fit.nobs, plain.lane_work, plain.work)
-        super().__init__(task, len(self.free.positive) + 1, fit._estimates().index)
+        super().__init__(task, len(self.free.positive) + 1, estimates.index)
 
     def _values(self, optima: Optima) -> np.ndarray:
         """To first order, fixing a parameter exactly would cost a spring's own term once more."""
-        return optima.value + optima.estimates
+        return optima.value + optima.estimates.strain
 
-    def _lanes_for(self, which: int, value: float) -> list[tuple[Constraints, Start]]:
-        fit, coefficients = self.model.fit, len(self.to_coef)
-        fixes_sigma, fixes_coefficient = which == len(self.names) - 1, 0 <= which < coefficients
-        is_free = fixes_sigma or which < coefficients
-        constraint = self.free if is_free else self.model.constrainer.fix(which - coefficients, value)
+    def lanes_for(self, which: int, value: float) -> list[tuple[Constraints, Start]]:
+        fit, component = self.profiling.fit, which - len(self.rows)
+        last = len(self.profiling.components()) - 1
+        fixes_sigma, fixes_function = component == last, 0 <= which < len(self.rows)
+        constraint = self.profiling.constrainer.fix(component, value) if 0 <= component < last else self.free
+        restriction = restriction_of(constraint, self.model.shares, value if component > last else None)
         constraints = Constraints(
-            positive=np.append(constraint.positive, False),
-            linear=padded(constraint.linear, (len(constraint.linear), len(constraint.positive) + 1)),
-            constant=constraint.constant,
+            restriction=restriction._replace(
+                positive=np.append(constraint.positive, False),
+                linear=padded(constraint.linear, (len(constraint.linear), len(constraint.positive) + 1)),
+            ),
             log_sigma=np.log(value / fit.sigma) if fixes_sigma else 0.0,
             log_sigma_step=0.0 if fixes_sigma else (2 * fit.nobs) ** -0.5,
-            contrast=self.to_coef[which] if fixes_coefficient else np.zeros(self.to_coef.shape[1]),
-            target=(value - self.origin[which]) / self.scale if fixes_coefficient else 0.0,
+            contrast=self.rows[which] if fixes_function else np.zeros(self.rows.shape[1]),
+            target=value - self.estimates[which] if fixes_function else 0.0,
         )
         inverse_hessian = np.diag(np.append(constraint.inverse_curvature, 0.5))
         if (soft := constraint.soft) is not None:

@@ -43,6 +43,10 @@ class Likelihood(Part, ABC):
         """The criterion on a design in the kernels' form."""
 
     @abstractmethod
+    def width(self, design: Any) -> int:
+        """The columns of X in such a design."""
+
+    @abstractmethod
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """Where refits begin, and the inverse Hessian that they assume."""
 
@@ -86,6 +90,11 @@ class GaussianRefits:
     def job(self) -> Job:
         """Gives each item's `Outcome`."""
         return Job(self.outcome, self.lanes.pace)
+
+    @property
+    def width(self) -> int:
+        """The columns of X that the criterion sees, with those that only pad."""
+        return self.model.width(self.lanes.task.design)
 
     def _is_exact(self, optima: Optima) -> np.ndarray:
         """A response that the fixed effects fit exactly leaves only rounding, and has no optimum to look for."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,14 @@ from ...formula._design import Design
 from ...formula._encoder import Encoder
 from ...kernels.linear._gaussian import deviance
 from ...kernels.linear._least_squares import hat_matrix
+from ...kernels.linear._refits import LinearRefits
+from ...runtime._batches import Options
+from ...runtime._jobs import Job
 from ..core._interface import (
     Deletion,
     IndependentErrors,
-    Profiling,
     Refitting,
     Residuals,
-    Rise,
     RowDeletion,
     Score,
     Sensitivity,
@@ -24,8 +26,9 @@ from ..core._interface import (
 )
 from ..core._linear_part import Linear
 from ..core._marginal import Marginal
+from ..core._profiling import DrawnRises, Profiling
 from ._lm import LinearFit, linear_loglik
-from ._replicates import LinearReplicates
+from ._replicates import LinearReplicates, normal_noise
 from ._subsets import LinearValidation, SubsetScorer
 
 
@@ -105,23 +108,29 @@ class LinearDeletion(Deletion):
 class LinearProfiling(Profiling):
     fit: LinearFit
 
-    def estimates(self) -> pd.Series:
-        estimates = self.fit._estimates()
-        estimates.iloc[-1] = np.sqrt(self.fit.rss / self.fit.nobs)
-        return estimates
+    @property
+    def _df(self) -> int:
+        return self.fit.df_resid if self.is_for_tests else self.fit.nobs
 
-    def rise(self) -> Rise:
-        fit, n = self.fit, self.fit.nobs
-        unscaled = np.append(np.sum(fit._basis.to_coef**2, axis=1), np.inf)
-        coef = np.append(fit._coef, 0)
+    def components(self) -> pd.Series:
+        return pd.Series({"sigma": np.sqrt(self.fit.rss / self._df)})
 
-        def rise(which: np.ndarray, values: np.ndarray) -> np.ndarray:
-            # Fixing a coefficient adds to the residuals, and leaves σ free. Here the least rss is 1.
-            rss = 1 + (values - coef[which]) ** 2 / (unscaled[which] * fit.rss)
-            variance = np.where(which == len(fit._coef), values**2 / fit.rss, rss / n)
-            return deviance(rss, 0, n, variance) - deviance(1.0, 0, n)
+    def _rise(self, fixes_sigma: Any, squared_miss: Any, rss: Any) -> np.ndarray:
+        """Fixing a function adds its squared miss to the residuals, and leaves σ free. A fixed σ is the unit."""
+        of_sigma = deviance(rss, 0, self._df, 1.0) - deviance(rss, 0, self._df)
+        return np.where(fixes_sigma, of_sigma, self._df * np.log1p(squared_miss / rss))
 
-        return rise
+    def rise(self, which: np.ndarray, values: np.ndarray) -> np.ndarray:
+        fixes_sigma, unscaled = which == len(self.rows), np.append(np.sum(self.rows**2, axis=1), np.inf)
+        squared_miss = (values - self.estimates().to_numpy()[which]) ** 2 / unscaled[which]
+        return self._rise(fixes_sigma, squared_miss, self.fit.rss / np.where(fixes_sigma, values, 1) ** 2)
+
+    def drawn_rises(self, which: int, value: float, key: np.ndarray, options: Options) -> Job:
+        def rises(noise: LinearRefits) -> DrawnRises:
+            rise = self._rise(which == len(self.rows), noise.effects[:, 0] ** 2, noise.rss)
+            return DrawnRises(rise, np.zeros(len(rise), bool))
+
+        return normal_noise(key, 1, self.fit.df_resid, options).then(rises)
 
 
 PARTS = [

@@ -14,7 +14,6 @@ from ...kernels.mixed._sparse import IncompleteRows
 from ...kernels.optimise._lanes import Source
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
-from ...runtime._jobs import Job
 from ..core._drawing import drawn_rows
 from ..core._fit import Fit
 from ..core._interface import Deletion, IndependentErrors, RandomEffects, Residuals, RowDeletion, Sensitivity
@@ -31,7 +30,7 @@ from ._fit import MixedFit
 from ._profile import MixedProfiling
 from .dense._drawn import drawn_statistics, placed
 from .dense._host_rows import pooled_rows
-from .dense._padding import Padding
+from .dense._padding import Padding, fixed_columns
 from .dense._reduce import reduce_design
 from .dense._task import lane_work, mixed_task
 from .sparse._space import incomplete_task
@@ -47,6 +46,9 @@ class MixedLikelihood(Likelihood):
 
     def task(self, design: MixedDesign) -> Task:
         return mixed_task(design, self.fit._space)
+
+    def width(self, design: MixedDesign) -> int:
+        return fixed_columns(design)
 
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """The parent's optimum and Hessian, unless it is near a boundary."""
@@ -69,7 +71,6 @@ class MixedLikelihood(Likelihood):
         return source.padding.design, OnHost(source, self.fit.nobs)
 
     def with_missing(self, options: Options) -> tuple[Task, Source] | None:
-
         fit = self.fit
         return incomplete_task(fit._design, fit._orthonormal(), fit._parameters, fit.reml), IncompleteRows()
 
@@ -158,7 +159,7 @@ class MixedReplicates(LikelihoodReplicates):
         blocks = [effect_columns(groupings[f].z @ fit._roots[f], groupings[f]) for f in fit._space.order]
         return drawn_rows(fit, key, mean, row_scale, sparse.hstack(blocks, format="csr"))
 
-    def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
+    def parametric(self, key: np.ndarray, held: bool, options: Options) -> GaussianRefits:
         """The estimates are equivariant, so replicates are drawn at β = 0 and σ = 1, and moved afterwards."""
         fit, whitening = self.fit, self.fit._parameters.whitening
         modes = None
@@ -168,7 +169,7 @@ class MixedReplicates(LikelihoodReplicates):
             ]
         design, source = drawn_statistics(fit._reduced(), fit._optimum.x, key, options, modes)
         model = MixedLikelihood(fit)
-        return GaussianRefits(model, model.task(design), placed(source, design, options), options).job
+        return GaussianRefits(model, model.task(design), placed(source, design, options), options)
 
 
 class MixedValidation(LikelihoodValidation):

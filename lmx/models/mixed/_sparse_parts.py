@@ -12,12 +12,14 @@ from ...kernels.mixed._sparse import SummedRows
 from ...kernels.optimise._lanes import Source
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
-from ...runtime._jobs import Job
 from ...runtime._sizes import padded, padded_rows
 from ..core._drawing import coordinate_form
 from ..core._fit import Fit
 from ..core._lane import Lane
 from ..core._linear_part import linear
+from ..likelihood._given import refits_on_rows
+from ..likelihood._parts import likelihood_of
+from ..likelihood._refits import GaussianRefits
 from ._parts import MixedLikelihood, MixedReplicates
 from ._profile import MixedProfiling
 from ._sparse_fit import SparseFit
@@ -28,6 +30,9 @@ class SparseLikelihood(MixedLikelihood):
 
     def task(self, design: Any) -> Task:
         return self.fit._space.task(design)
+
+    def width(self, design: Any) -> int:
+        return len(design.fixed if self.fit._space.errors else design.sums.gram)
 
     def on_rows(self, rows: RowSource, options: Options) -> tuple[Any, Source]:
         fit, space = self.fit, self.fit._space
@@ -60,10 +65,11 @@ class SparseLikelihood(MixedLikelihood):
 class SparseReplicates(MixedReplicates):
     fit: SparseFit
 
-    def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
+    def parametric(self, key: np.ndarray, held: bool, options: Options) -> GaussianRefits:
         fit = self.fit
         mean = fit.fitted.to_numpy() - linear(fit).predictor() if held else np.zeros(fit.nobs)
-        return self.refit_rows(self.draw_rows(key, mean, np.sqrt(fit._design.weights), held), options)
+        rows = self.draw_rows(key, mean, np.sqrt(fit._design.weights), held)
+        return refits_on_rows(likelihood_of(fit), rows, options)
 
 
 class SparseProfiling(MixedProfiling):
@@ -72,9 +78,11 @@ class SparseProfiling(MixedProfiling):
     def lane(self) -> Lane:
         fit, space, design = self.fit, self.fit._space, self.fit._design
         z = space.columns(design.groupings, design.weights)
-        lane = space.lane(z, fit._orthonormal(), fit._marginal_residuals(), fit.reml, fit.rank)
-        patterns = space.parameters.entry_patterns(space.order)
-        return lane._replace(design=replace(lane.design, crossing=lane.design.crossing.with_patterns(patterns)))
+        return space.lane(z, fit._orthonormal(), fit._marginal_residuals(), fit.reml, fit.rank)
+
+    def for_constraints(self, design: Any) -> Any:
+        space = self.fit._space
+        return replace(design, crossing=design.crossing.with_patterns(space.parameters.entry_patterns(space.order)))
 
 
 PARTS = [SparseLikelihood, SparseReplicates, SparseProfiling]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...formula._design import Design
+from ...kernels.linear._constrained import ErrorVariance
 from ...kernels.mixed._sparse import WithEffects
 from ...kernels.sampling._rows import DrawnRows, RowSource
 from ...runtime._sizes import block_diagonal
@@ -144,6 +145,7 @@ class _JointConstrainer:
             positive=np.append(first.positive, second.positive),
             starts=[np.append(start, second.starts[0]) for start in first.starts],
             inverse_curvature=np.append(first.inverse_curvature, second.inverse_curvature),
+            floor=np.append(first.floor, second.floor),
             soft=soft,
         )
 
@@ -151,10 +153,14 @@ class _JointConstrainer:
 class StructuredProfiling(SparseProfiling):
     fit: StructuredMixedFit
 
-    def __init__(self, fit: StructuredMixedFit) -> None:
-        super().__init__(fit)
-        entries = sum(matrix.size for matrix in fit._parameters.whitening)
-        self.is_relative_to_sigma = np.arange(entries + len(fit._error_x))[:, None] < entries
+    @property
+    def is_relative_to_sigma(self) -> np.ndarray:
+        entries = sum(matrix.size for matrix in self.fit._parameters.whitening)
+        return np.arange(entries + len(self.fit._error_x))[:, None] < entries
+
+    def error_variance(self) -> ErrorVariance:
+        log_sd, kind = np.unique(self.fit._errors.log_sd, axis=0, return_inverse=True)
+        return ErrorVariance(log_sd, np.bincount(kind, 1 / self.fit._design.weights) / self.fit.nobs)
 
     @cached_property
     def constrainer(self) -> Any:

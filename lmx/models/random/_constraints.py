@@ -1,11 +1,14 @@
 """Fix one standard deviation or correlation of the random effects, and leave the rest free."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ...formula._groups import Grouping
+from ...runtime._sizes import block_diagonal
 from ..core._constraint import Constraint
 from ._terms import RandomTerms
 from ._unstructured import UnstructuredTerm, require_unstructured
@@ -60,18 +63,12 @@ class CovarianceConstrainer:
     def fix(self, component: int, value: float) -> Constraint:
         """One component fixed."""
         (term, fixed), (r, turned) = self.components[component], self._turned[component]
-        linear, constant, inverse_curvature = turned.linear, turned.constant, turned.inverse_curvature
+        linear = turned.linear
         positive, start = turned.positive.copy(), turned.starts[0].copy()
         first, change = term.start, np.eye(len(start))
         if len(fixed) == 1:
             change[first, first] = 0
-            return Constraint(
-                linear @ change,
-                linear[:, first] * value / (self.sigma * r[0, 0]),
-                positive,
-                [start],
-                inverse_curvature,
-            )
+            return turned._replace(linear=linear @ change, constant=linear[:, first] * value / (self.sigma * r[0, 0]))
         # The second effect's row of Λ is its length times (ρ, √(1 − ρ²)).
         lean = r[0, 1] / r[1, 1]
         change[first + 1, first : first + 3] = -lean, 0, value
@@ -80,11 +77,27 @@ class CovarianceConstrainer:
         start[first + 2] = np.hypot(lean * start[first] + start[first + 1], start[first + 2])
         # Far from its estimate, a correlation is best met by shrinking one of its two effects.
         starts = [start, *(np.where(np.arange(len(start)) == shrunk, 0.5, start) for shrunk in (first, first + 2))]
-        return Constraint(linear @ change, constant, positive, starts, inverse_curvature)
+        return turned._replace(linear=linear @ change, positive=positive, starts=starts)
 
 
 def _holding(parameters: RandomTerms, x: np.ndarray) -> Constraint:
     linear, x = np.vstack([pattern.reshape(-1, len(x)) for pattern in parameters.patterns]), parameters.lifted(x)
+    inverse_curvature = np.diag(parameters.rough_inverse_hessian(x))
     return Constraint(
-        linear, np.zeros(len(linear)), np.zeros(len(x), bool), [x], np.diag(parameters.rough_inverse_hessian(x))
+        linear, np.zeros(len(linear)), np.zeros(len(x), bool), [x], inverse_curvature, 1.0 * parameters.is_scale
     )
+
+
+def of_entries(parameters: RandomTerms, x: np.ndarray) -> np.ndarray:
+    """The terms' own parameters in place of the entries of each Λ, which `x` begins with."""
+    sizes = [len(matrix) for matrix in parameters.whitening]
+    *entries, others = np.split(x, np.cumsum(np.square(sizes)))
+    roots = [own.reshape(k, k) for own, k in zip(entries, sizes, strict=True)]
+    terms = require_unstructured(parameters.terms, "profile")
+    return np.concatenate([*(term.with_root(roots[term.factor][term.span, term.span]) for term in terms), others])
+
+
+def entry_moments(parameters: RandomTerms, groupings: Sequence[Grouping]) -> np.ndarray:
+    """The quadratic form in those entries that gives the variance which the effects add to a row, on average."""
+    whitened = (grouping.z @ whitening for grouping, whitening in zip(groupings, parameters.whitening, strict=True))
+    return block_diagonal(*(np.kron(z.T @ z / len(z), np.eye(z.shape[1])) for z in whitened))

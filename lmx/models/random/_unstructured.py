@@ -124,7 +124,11 @@ class UnstructuredTerm(RandomTerm):
         return replace(self, axes=axes), self.uncorrelated(lengths)
 
     def expressed(self, other: Self, x: np.ndarray) -> np.ndarray:
-        return np.linalg.qr((self.rotation.T @ other.root(x)).T).R.T[self.cells]
+        return self.with_root(other.root(x))
+
+    def with_root(self, root: np.ndarray) -> np.ndarray:
+        """The parameters that give the same covariance as this Λ."""
+        return np.linalg.qr((self.rotation.T @ root).T).R.T[self.cells]
 
 
 def require_unstructured(terms: Sequence[RandomTerm], method: str) -> list[UnstructuredTerm]:
