@@ -94,10 +94,10 @@ from .resampling._calibrated import bootstrap_confint as bootstrap_confint
 from .resampling._cross_validate import CrossValidation as CrossValidation
 from .resampling._cross_validate import cross_validate as cross_validate
 from .resampling._delta import delta_method as delta_method
+from .resampling._intervals import Bootstrap as Bootstrap
 from .resampling._lrt import ResampledTest as ResampledTest
 from .resampling._lrt import bootstrap_lrt as bootstrap_lrt
 from .resampling._path_bootstrap import PathBootstrap as PathBootstrap
-from .resampling._replicates import Bootstrap as Bootstrap
 from .resampling._replicates import Refitted as Refitted
 from .resampling._simulate import refit as refit
 from .resampling._simulate import simulate as simulate

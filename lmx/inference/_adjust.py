@@ -1,7 +1,7 @@
 """Tests and intervals that hold for a whole family of contrasts."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,14 @@ from scipy import special
 from .._errors import LmxError, check_choice
 from ..models.core._distributions import f_p_value, f_quantile, level_of_each
 from ._dunnett import LargestT
+from ._spans import independent_rows
+from ._studentised import StudentisedDraws
 from ._studentized_range import range_quantile, range_tail
+from ._tails import critical_values, drawn_p_values, warn_if_few, warn_if_undefined
 
-METHODS = ("none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey", "scheffe")
+METHODS = ("none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey", "scheffe", "max-t")
+_BY_THE_LARGEST = ("dunnett", "tukey", "max-t")
+_BY_EACH = ("bonferroni", "holm", "sidak", "fdr")
 _SIGNS = {"two-sided": 0, "greater": 1, "less": -1}
 
 
@@ -30,47 +35,79 @@ class Multiplicity(NamedTuple):
     method: str
     alternative: str = "two-sided"
 
-    def notes(self, by: Sequence[str]) -> list[str]:
+    def notes(self, by: Sequence[str], has_draws: bool = False) -> list[str]:
         """What a table says of it, if it is applied at each level of `by`."""
         notes = [f"The tests and intervals are one-sided ({self.alternative})."] * (self.alternative != "two-sided")
         scope = f", within each level of {':'.join(by)}" if by else ""
         if self.method == "fdr":
             return [*notes, f"P-values control the false discovery rate{scope}. The intervals are Bonferroni's."]
-        adjustment = f"P-values and intervals are adjusted by the {self.method.capitalize()} method{scope}."
+        is_largest = self.method == "max-t" or (has_draws and self.method in _BY_THE_LARGEST)
+        name = "max-t" if is_largest else self.method.capitalize()
+        adjustment = f"P-values and intervals are adjusted by the {name} method{scope}."
         return notes + [adjustment] * (self.method != "none")
 
-    def adjusted(
-        self, table: pd.DataFrame, weights: np.ndarray, covariance: Callable[[np.ndarray], np.ndarray], level: float
-    ) -> pd.DataFrame:
-        """A table of t tests, adjusted; NaN rows do not count.
-
-        `weights` are its rows as contrasts of means, and `covariance` gives that of some of its rows.
-        """
+    def adjusted(self, table: pd.DataFrame, family: "ContrastFamily", level: float) -> pd.DataFrame:
+        """A table of t tests, adjusted; NaN rows do not count."""
         check_choice("adjust", self.method, METHODS)
         check_choice("alternative", self.alternative, _SIGNS)
         usable, sign = table["statistic"].notna().to_numpy(), _SIGNS[self.alternative]
-        if (self.method == "none" and not sign) or not usable.any():
+        if (self.method == "none" and not sign and family.draws is None) or not usable.any():
             return table
+        if sign and self.method in ("tukey", "scheffe"):
+            raise LmxError(f"adjust='{self.method}' is two-sided. Use 'dunnett', 'sidak' or 'holm' for one side.")
         estimate, se, df, t = (table[name].to_numpy()[usable] for name in ("estimate", "se", "df", "statistic"))
-        t, sides = (sign * t, 1) if sign else (np.abs(t), 2)
-        if self.method in ("tukey", "scheffe"):
-            if sign:
-                raise LmxError(f"adjust='{self.method}' is two-sided. Use 'dunnett', 'sidak' or 'holm' for one side.")
-            p, multiplier = (_tukey if self.method == "tukey" else _scheffe)(t, df, weights[usable], level)
-        elif self.method == "dunnett":
-            matrix = covariance(usable)
-            largest = LargestT(matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix))), sides)
-            p, multiplier = largest.tail(t, df), largest.quantile(level, df)
+        family, t = family.some(usable), sign * t if sign else np.abs(t)
+        # Holm's method and the false discovery rate have no intervals of their own, so they take Bonferroni's.
+        each = level_of_each(level, len(t) if self.method in _BY_EACH else 1, self.method)
+        if family.draws is None:
+            p, multiplier = self._by_theory(t, df, family, each)
         else:
-            # Holm's method and the false discovery rate have no intervals of their own, so they take Bonferroni's.
-            each = level_of_each(level, 1 if self.method == "none" else len(t), self.method)
-            p = _from_p_values(sides * special.stdtr(df, -t), self.method)
-            multiplier = -special.stdtrit(df, (1 - each) / sides)
+            p, multiplier = self._by_draws(t, se, family, each)
         lower = estimate - (np.inf if sign < 0 else multiplier * se)
         upper = estimate + (np.inf if sign > 0 else multiplier * se)
         result = table.copy()
         result.loc[usable, ["p_value", "lower", "upper"]] = np.column_stack([p, lower, upper])
         return result
+
+    def _by_theory(self, t: np.ndarray, df: np.ndarray, family: "ContrastFamily", level: float) -> tuple[Any, Any]:
+        sides = 1 if _SIGNS[self.alternative] else 2
+        if self.method in ("tukey", "scheffe"):
+            return (_tukey if self.method == "tukey" else _scheffe)(t, df, family.weights, level)
+        if self.method in _BY_THE_LARGEST:
+            matrix = family.coordinates @ family.covariance @ family.coordinates.T
+            largest = LargestT(matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix))), sides)
+            return largest.tail(t, df), largest.quantile(level, df)
+        return _from_p_values(sides * special.stdtr(df, -t), self.method), -special.stdtrit(df, (1 - level) / sides)
+
+    def _by_draws(self, t: np.ndarray, se: np.ndarray, family: "ContrastFamily", level: float) -> tuple[Any, Any]:
+        assert family.draws is not None
+        draws, functions, sign, unit = family.draws, family.functions, _SIGNS[self.alternative], 1.0
+        if self.method == "scheffe":
+            drawn = np.sqrt(draws.wald(functions[independent_rows(family.coordinates)]))
+            unit = np.sqrt(draws.own_variances(functions)) / se
+        else:
+            drawn = sign * draws.t(functions, se) if sign else np.abs(draws.t(functions, se))
+            drawn = drawn.max(0) if self.method in _BY_THE_LARGEST else drawn
+        warn_if_few(total := drawn.shape[-1], level)
+        multiplier = critical_values(drawn, level) * unit
+        warn_if_undefined(np.isnan(drawn).sum(-1).max(), total, np.isinf(multiplier).any())
+        return _from_p_values(drawn_p_values(drawn, t / unit), self.method), multiplier
+
+
+class ContrastFamily(NamedTuple):
+    """The rows of a table."""
+
+    weights: np.ndarray  # as contrasts of means
+    functions: np.ndarray  # of the coefficients
+    coordinates: np.ndarray  # of the effects
+    covariance: np.ndarray  # of the effects
+    draws: StudentisedDraws | None
+
+    def some(self, chosen: np.ndarray) -> "ContrastFamily":
+        """Those rows."""
+        return ContrastFamily(
+            self.weights[chosen], self.functions[chosen], self.coordinates[chosen], self.covariance, self.draws
+        )
 
 
 def _tukey(t: np.ndarray, df: np.ndarray, weights: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

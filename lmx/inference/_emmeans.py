@@ -17,12 +17,13 @@ from ..report._render import number
 from ._grid import Grid, column_behind, reference_grid, transformation_named
 from ._means import Means
 from ._slopes import derivative
+from ._studentised import Resampled, fit_behind
 
 _OVERALL = "1"  # as R names the one level of no factor
 
 
 def emmeans(
-    fit: Fit,
+    fit: Fit | Resampled,
     factor: Any = None,
     by: Any = None,
     at: Mapping[str, Any] | None = None,
@@ -35,8 +36,8 @@ def emmeans(
 
     Parameters
     ----------
-    fit : Fit
-        Of any kind.
+    fit : Fit or Bootstrap
+        Of any kind. With a bootstrap, all intervals and p-values come from its studentised draws.
     factor : str or list of str, optional
         Several give cell means. Without one, the overall mean.
     by : str or list of str, optional
@@ -67,12 +68,12 @@ def emmeans(
     >>> lmx.emmeans(fit, "variety").table.estimate.round(1).tolist()[:3]
     [334.4, 376.6, 362.6]
     """
-    grid = _grid(fit, at, "emmeans")
+    grid = _grid(fit_behind(fit), at, "emmeans")
     return _average(fit, grid, grid.rows(), factor, by, at, ddf, weights, level)
 
 
 def emtrends(
-    fit: Fit,
+    fit: Fit | Resampled,
     factor: Any,
     covariate: str,
     by: Any = None,
@@ -86,8 +87,8 @@ def emtrends(
 
     Parameters
     ----------
-    fit : Fit
-        Of any kind.
+    fit : Fit or Bootstrap
+        Of any kind. With a bootstrap, all intervals and p-values come from its studentised draws.
     factor : str or list of str
         Several give a slope for each cell.
     covariate : str
@@ -120,7 +121,7 @@ def emtrends(
     >>> lmx.emtrends(fit, "Sex", "age").table.estimate.round(3).to_dict()
     {'Female': 0.48, 'Male': 0.784}
     """
-    grid = _grid(fit, at, "emtrends", covariate)
+    grid = _grid(fit_behind(fit), at, "emtrends", covariate)
     slopes = _slopes(grid, covariate)
     return _average(fit, grid, slopes, factor, by, at, ddf, weights, level, covariate)
 
@@ -165,7 +166,7 @@ def _columns(grid: Grid, names: Any) -> list[str]:
 
 
 def _average(
-    fit: Fit,
+    result: Fit | Resampled,
     grid: Grid,
     rows: np.ndarray,
     factor: Any,
@@ -201,8 +202,14 @@ def _average(
         factors, cells = [_OVERALL], cells.reindex(range(len(distinct))).assign(**{_OVERALL: "overall"})
     heading = f"{what} {'overall' if is_overall else 'by ' + ':'.join(factors)}"
     notes = _notes(grid, shown, weights) + ([] if is_overall else _interaction_note(grid, factors, shown, along))
+    fit, draws = fit_behind(result), None
+    uncertainty = linear(fit).uncertainty_by(ddf)
+    if isinstance(result, Resampled):
+        if uncertainty is not linear(fit).uncertainty:
+            raise LmxError("A bootstrap's draws take the place of any df. Leave ddf out.")
+        draws, notes = result._studentised(averaged[:, :-1]), [*notes, result._provenance()]
     return Means(
-        tuple(factors), tuple(by), level, fit, linear(fit).uncertainty_by(ddf), cells, averaged, heading, tuple(notes)
+        tuple(factors), tuple(by), level, fit, uncertainty, cells, averaged, heading, tuple(notes), None, draws
     )
 
 

@@ -1,6 +1,5 @@
 """Estimated marginal means, and what can be asked of them."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +19,7 @@ from ..models.families._part import Generalised
 from ..report._render import Part, Printable
 from ..report._results import NotedTable, noted
 from . import _families
-from ._adjust import Multiplicity
+from ._adjust import ContrastFamily, Multiplicity
 from ._anova import COLUMNS, without_squares
 from ._hypothesis import wald
 from ._linear_text import as_rows
@@ -28,6 +27,8 @@ from ._link_scale import LinkScale
 from ._log_scale import LogScale
 from ._response_scale import ResponseScale, response_scale, transformation_note
 from ._spans import independent_rows, orthonormal
+from ._studentised import StudentisedDraws
+from ._tails import drawn_p_values
 
 _Weights = Callable[[pd.DataFrame], pd.DataFrame]
 
@@ -46,6 +47,7 @@ class Means(Printable):
     _heading: str
     _notes: tuple[str, ...]
     _log: LogScale | LinkScale | ResponseScale | None = None
+    _draws: StudentisedDraws | None = None
 
     @property
     def table(self) -> NotedTable:
@@ -58,7 +60,7 @@ class Means(Printable):
         Parameters
         ----------
         adjust : str
-            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey", "scheffe" or "max-t".
         alternative : str
             "two-sided", "greater" or "less". The side of the tests and intervals.
 
@@ -77,7 +79,7 @@ class Means(Printable):
         Parameters
         ----------
         adjust : str
-            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey", "scheffe" or "max-t".
         alternative : str
             "two-sided", "greater" or "less". The side of the tests and intervals.
 
@@ -96,7 +98,7 @@ class Means(Printable):
         control : level, optional
             By default the first.
         adjust : str
-            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey", "scheffe" or "max-t".
         alternative : str
             "two-sided", "greater" or "less". The side of the tests and intervals.
 
@@ -125,7 +127,7 @@ class Means(Printable):
         scores : array or dict, optional
             The levels' positions. By default they are equally spaced, unless they are numbers.
         adjust : str
-            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey", "scheffe" or "max-t".
         alternative : str
             "two-sided", "greater" or "less". The side of the tests and intervals.
 
@@ -156,7 +158,7 @@ class Means(Printable):
         kinds : str or list of str
             A named family, as for `contrast`; or one for each factor.
         adjust : str
-            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey", "scheffe" or "max-t".
         alternative : str
             "two-sided", "greater" or "less". The side of the tests and intervals.
 
@@ -186,7 +188,7 @@ class Means(Printable):
             Rows of weights, or a dict of named rows; labelled weights are matched by level. Or a family:
             "pairwise", "control", "consecutive" or "poly".
         adjust : str
-            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey" or "scheffe".
+            "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey", "scheffe" or "max-t".
         alternative : str
             "two-sided", "greater" or "less". The side of the tests and intervals.
 
@@ -232,7 +234,7 @@ class Means(Printable):
         index = _index(self._cells[list(self.by)].drop_duplicates()) if self.by else [":".join(self.factors)]
         table = pd.DataFrame(rows, index, COLUMNS, float)
         table = without_squares(table) if optional_part(self._fit, Generalised) else table
-        return noted(table, f"Joint tests of {':'.join(self.factors)}", notes)
+        return noted(table, f"Joint tests of {':'.join(self.factors)}", notes + self._note_on_draws())
 
     def orthogonal(self, weights: Any) -> bool:
         """Say whether some contrasts' estimates are uncorrelated, so that their sums of squares add up.
@@ -283,7 +285,9 @@ class Means(Printable):
         note = "orthogonal, so their sums of squares add up" if self.orthogonal(weights) else "not orthogonal"
         index = _index(pd.DataFrame(labels, columns=[*self.by, "contrast"]))
         return noted(
-            pd.DataFrame(rows, index, COLUMNS, float), "Contrasts' sums of squares", [f"The contrasts are {note}."]
+            pd.DataFrame(rows, index, COLUMNS, float),
+            "Contrasts' sums of squares",
+            [f"The contrasts are {note}.", *self._note_on_draws()],
         )
 
     def back_transform(self) -> "Means":
@@ -307,6 +311,10 @@ class Means(Printable):
         if self._heading.startswith("Slopes"):
             raise LmxError("Slopes cannot be back-transformed.")
         return replace(self, _log=scale, _heading=self._heading.replace("Marginal means", scale.title))
+
+    def _note_on_draws(self) -> list[str]:
+        """It is the last of the `_notes`."""
+        return [] if self._draws is None else [self._notes[-1]]
 
     def _through_link(self) -> "Means":
         """On the scale of the fit's own response, even if that is a transformed one."""
@@ -333,16 +341,16 @@ class Means(Printable):
         estimate = np.where(linear(fit).basis.estimable(functions), functions @ linear(fit).coef + rows[:, -1], np.nan)
         return estimate, linear(fit).basis.coordinates(functions)
 
-    def _covariance(self, coordinates: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        return coordinates[chosen] @ self._uncertainty.matrix @ coordinates[chosen].T
-
     def _f_row(self, rows: np.ndarray) -> list[float]:
         estimate, coordinates = self._estimates(rows)
         if not len(rows) or np.isnan(estimate).any():
             return [len(rows), *[np.nan] * 5]
         (statistic, den_df, _), df = wald(self._uncertainty, coordinates, estimate), len(rows)
         mean_sq = statistic * self._fit.sigma**2
-        return [df, mean_sq * df, mean_sq, statistic, den_df, f_p_value(statistic, df, den_df)]
+        p_value = f_p_value(statistic, df, den_df)
+        if (draws := self._draws) is not None:
+            p_value = drawn_p_values(draws.wald(rows[:, :-1]), draws.own_wald(rows[:, :-1], estimate))
+        return [df, mean_sq * df, mean_sq, statistic, den_df, p_value]
 
     def _tabulate(self, weights_of: _Weights, multiplicity: Multiplicity, ratios: bool = True) -> NotedTable:
         tables, labels = [], []
@@ -354,11 +362,14 @@ class Means(Printable):
             estimate, coordinates = self._estimates(rows)
             se = np.where(np.isnan(estimate), np.nan, np.sqrt(self._uncertainty.variance(coordinates)))
             table = t_table(estimate, se, self._uncertainty.df(coordinates), self.level, None)
-            covariance = functools.partial(self._covariance, coordinates)
-            tables.append(multiplicity.adjusted(table, weights.to_numpy(), covariance, self.level))
+            family = ContrastFamily(
+                weights.to_numpy(), rows[:, :-1], coordinates, self._uncertainty.matrix, self._draws
+            )
+            tables.append(multiplicity.adjusted(table, family, self.level))
             labels += [(*key, name) for name in weights.index]
         table = pd.concat(tables).set_axis(_index(pd.DataFrame(labels, columns=[*self.by, "contrast"])))
-        notes, is_inestimable = [*self._notes, *multiplicity.notes(self.by)], table["estimate"].isna().any()
+        notes = [*self._notes, *multiplicity.notes(self.by, self._draws is not None)]
+        is_inestimable = table["estimate"].isna().any()
         if self._log:
             table = self._log.ratios(table) if ratios else self._log.means(table)
             notes.append(self._log.note(ratios))

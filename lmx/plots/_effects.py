@@ -7,34 +7,48 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
-from .._errors import LmxError, check_probability, suggestion
+from .._errors import LmxError, check_flag, check_probability, suggestion
 from ..formula._groups import Grouping
 from ..formula._syntax import label
 from ..inference._emmeans import emmeans
 from ..inference._grid import column_behind
 from ..inference._means import Means
+from ..inference._studentised import fit_behind
 from ..models.core._distributions import t_multiplier
 from ..models.core._fit import Fit
 from ..models.core._interface import RandomEffects, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
 from ..models.families._part import Generalised
 from ..models.mixed._fit import MixedFit
+from ..resampling._prediction import linear_band
 from ._canvas import GUIDE, OUTLINED, height_for, intervals, legend, panels, points, require, single, text, titled
 
 
-def _on_response_scale(result: Means, fit: Fit) -> pd.DataFrame:
+def _on_response_scale(result: Means, fit: Fit, adjust: str = "none") -> pd.DataFrame:
     part = optional_part(fit, Generalised)
-    return result._through_link().table if part and part.family.link.name != "identity" else result.table
+    return (result._through_link() if part and part.family.link.name != "identity" else result).intervals(adjust)
 
 
-def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def _prediction_band(source: Any, result: Means, curve: pd.DataFrame) -> Any:
+    """The half-widths of an unweighted linear model's, or else None."""
+    fit = fit_behind(source)
+    if not optional_part(fit, SumsOfSquares) or linear(fit).design.weighted:
+        return None
+    if source is fit:
+        return t_multiplier(result.level, curve["df"]) * np.hypot(curve["se"], fit.sigma)
+    return linear_band(source._rerun, result._rows[:, :-1], result.level)
+
+
+def fitted_curve(
+    fit: Any, x: str, by: str | None = None, level: float = 0.95, ax: Axes | None = None, *, simultaneous: bool = False
+) -> Axes:
     """Plot the data, and the marginal mean along a covariate with its confidence band.
 
     An unweighted linear model also gets its prediction band.
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Bootstrap
         Of any kind.
     x : str
         The covariate.
@@ -44,6 +58,8 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
         The confidence level.
     ax : Axes, optional
         Where to draw; by default a new figure.
+    simultaneous : bool
+        Whether each confidence band is to hold its whole curve: by Scheffé's method, or a bootstrap's largest t.
 
     Returns
     -------
@@ -55,14 +71,15 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
     LmxError
         If `x` is a factor.
     """
+    source, fit = fit, fit_behind(fit)
     part_of(fit, Linear, "plots.fitted_curve")
     design, name = linear(fit).design, column_behind(linear(fit).design, x)
     values = design.column(name, "x")
     if isinstance(values, pd.Categorical):
         raise LmxError(f"'{name}' is a factor. plots.means draws its levels.")
-    table = _on_response_scale(
-        emmeans(fit, name, by, {name: np.linspace(values.min(), values.max(), 120)}, level=level), fit
-    )
+    result = emmeans(source, name, by, {name: np.linspace(values.min(), values.max(), 120)}, level=level)
+    together = "scheffe" if source is fit else "max-t"
+    table = _on_response_scale(result, fit, together if check_flag("simultaneous", simultaneous) else "none")
     groups = np.zeros(design.n) if by is None else np.asarray(design.column(column_behind(design, by), "by"))
     ax, handles = single(ax), {}
     for colour, (key, curve) in enumerate([(0, table)] if by is None else table.groupby(level=0, sort=False)):
@@ -71,8 +88,7 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
         points(ax, values[groups == key], design.y[groups == key], **style)
         (handles[key],) = ax.plot(grid, curve["estimate"], path_effects=OUTLINED, **style)
         band = ax.fill_between(grid, curve["lower"], curve["upper"], alpha=0.25, linewidth=0, **style)
-        if optional_part(fit, SumsOfSquares) and not design.weighted and by is None:
-            half = t_multiplier(level, curve["df"]) * np.hypot(curve["se"], fit.sigma)
+        if by is None and (half := _prediction_band(source, result, curve)) is not None:
             wide = ax.fill_between(
                 grid, curve["estimate"] - half, curve["estimate"] + half, alpha=0.1, linewidth=0, **style
             )
@@ -82,12 +98,12 @@ def fitted_curve(fit: Fit, x: str, by: str | None = None, level: float = 0.95, a
     return titled(ax, name, label(design.formula.response))
 
 
-def interaction(fit: Fit, x: str, by: str, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def interaction(fit: Any, x: str, by: str, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """Plot the marginal means of one factor, with their intervals, as a line for each level of another.
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Bootstrap
         Of any kind.
     x : str
         The factor along the axis.
@@ -103,7 +119,8 @@ def interaction(fit: Fit, x: str, by: str, level: float = 0.95, ax: Axes | None 
     Axes
         Those that it drew on.
     """
-    table, ax, handles = _on_response_scale(emmeans(fit, x, by, level=level), fit), single(ax), {}
+    result, fit = emmeans(fit, x, by, level=level), fit_behind(fit)
+    table, ax, handles = _on_response_scale(result, fit), single(ax), {}
     levels, lines = table.index.get_level_values(1).unique(), table.groupby(level=0, sort=False)
     for position, (key, line) in enumerate(lines):
         places = (
@@ -117,7 +134,7 @@ def interaction(fit: Fit, x: str, by: str, level: float = 0.95, ax: Axes | None 
     return titled(ax, x, f"Mean of {label(linear(fit).design.formula.response)}")
 
 
-def means(result: Means, ax: Axes | None = None) -> Axes:
+def means(result: Means, ax: Axes | None = None, *, adjust: str = "none") -> Axes:
     """Plot marginal means with their intervals.
 
     Parameters
@@ -126,6 +143,8 @@ def means(result: Means, ax: Axes | None = None) -> Axes:
         From `emmeans` or `emtrends`.
     ax : Axes, optional
         Where to draw; by default a new figure.
+    adjust : str
+        As for `Means.intervals`.
 
     Returns
     -------
@@ -133,7 +152,7 @@ def means(result: Means, ax: Axes | None = None) -> Axes:
         Those that it drew on.
     """
     require(result, Means, "means", "emmeans")
-    table = result.table
+    table = result.intervals(adjust)
     intervals(ax := single(ax, height_for(len(table))), table["estimate"], table["lower"], table["upper"])
     return titled(ax, "Estimate", title=table.heading)
 

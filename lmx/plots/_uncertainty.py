@@ -11,8 +11,8 @@ from scipy import special
 from .._errors import LmxError, suggestion
 from ..inference._boxcox import BoxCox
 from ..inference._profile import Profile
+from ..resampling._intervals import Bootstrap
 from ..resampling._lrt import ResampledTest
-from ..resampling._replicates import Bootstrap
 from ._canvas import GUIDE, panels, require, single, titled
 
 _MOST_PANELS = 12

@@ -2,22 +2,23 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_choice, listing, warn
-from ..models.core._clusters import cluster_codes, lone_directions
+from .._errors import LmxError
 from ..models.core._interface import FAILED, Outcome, Replicates, optional_part, part_of
 from ..models.core._linear_part import linear
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import Items, Job, collect, replicate_numbers
 from ..runtime._memory import require_memory
-from ..runtime._seeds import random_key, resolve_seed
+from ..runtime._seeds import resolve_seed
+from ._intervals import Bootstrap
 from ._precision import in_enough_precision
-from ._replicates import Bootstrap, labelled
+from ._replicates import labelled
+from ._scheme import Rerun, Scheme
 from ._simulate import holds_effects
 from ._statistic import Statistic, WantsRandomEffects
 from ._with_effects import RandomEffectsJob
@@ -93,7 +94,7 @@ def bootstrap(
             raise LmxError("cluster is for a fit. A path is bootstrapped by single rows.")
         require_memory(float(n), f"Keeping {n:,} replicates", "Run them in parts with start=.")
         return _of_path(fit, method, statistic, numbers(0, int(n)), seed, options)
-    scheme = _Scheme.of(model, method, cluster, held, seed)
+    scheme = Scheme.of(model, method, cluster, held, seed)
     estimate = linear(fit).estimates()
     require_memory(4.0 * n * len(estimate), f"Keeping {n:,} replicates", "Run them in parts with start=.")
     names, further, with_effects = list(estimate.index), None, None
@@ -130,58 +131,18 @@ def bootstrap(
             again = Options(progress, count=len(draws))
             se = functools.partial(_standard_errors, make_job, model, items, again)
         infinite = np.hstack(signs).astype(np.int8) if signs[0].any() else None
-        return Bootstrap(draws, loglik, status, estimate, scheme.name, seed, model.pivot_se(), se, infinite)
+        rerun = Rerun(fit, scheme, draws.index, progress, devices)
+        return Bootstrap(draws, loglik, status, estimate, scheme.name, seed, model.pivot_se(), se, infinite, rerun)
 
     return collect(job, items, options, finish)
 
 
-class _Scheme(NamedTuple):
-    """How the replicates are made."""
-
-    method: str
-    clusters: np.ndarray | None
-    held: bool
-    seed: int
-
-    @classmethod
-    def of(cls, model: Replicates, method: str | None, cluster: Any, held: bool, seed: int) -> "_Scheme":
-        part = linear(model.fit)
-        has_clusters = part.uncertainty.clusters is not None and method in (None, "case", "wild") and not held
-        if cluster is None and not has_clusters:
-            usual = "wild" if part.robust and "wild" in model.methods else model.methods[0]
-            chosen = usual if method is None else method
-            is_plain = len(model.methods) > 1
-            check_choice(
-                "method" if is_plain else "For a fit with correlated rows and no cluster=, method",
-                chosen,
-                model.methods,
-            )
-            if chosen in ("parametric", "residual"):
-                part.warn_if_robust(f"the {chosen} bootstrap")
-            return cls(chosen, None, held, seed)
-        check_choice("With cluster, method", method, (None, "case", "wild"))
-        if held:
-            raise LmxError("effects='hold' is for the parametric bootstrap. Leave it out with cluster.")
-        codes = cluster_codes(model.fit, cluster)
-        if (is_alone := lone_directions(model.fit, codes).bear_on(part.basis.to_coef)).any():
-            warn(
-                f"{listing(model.fit.coef.index[is_alone])} rests on a single cluster, whose own variation no "
-                "resampling of clusters can see: its interval is too narrow."
-            )
-        return cls(method or "case", codes, held, seed)
-
-    @property
-    def name(self) -> str:
-        return self.method if self.clusters is None else f"cluster {self.method}"
-
-    def job(self, model: Replicates, options: Options) -> Job:
-        if self.clusters is None:
-            return model.bootstrap(random_key(self.seed), self.method, self.held, options)
-        return model.by_cluster(random_key(self.seed), self.method, self.clusters, options)
-
-
 def _standard_errors(make_job: Callable[..., Job], model: Replicates, items: Items, options: Options) -> np.ndarray:
-    return collect(make_job(model.with_errors(), options), items, options, lambda outcome: outcome.se)
+    def standard_errors(outcome: Outcome) -> np.ndarray:
+        return np.sqrt(np.einsum("bii->bi", outcome.covariance))
+
+    job = make_job(model.with_covariances(linear(model.fit).basis.to_coef_or_nan), options)
+    return collect(job.then(standard_errors), items, options, lambda se: se)
 
 
 def _of_path(fit: Any, method: str | None, statistic: Any, numbers: np.ndarray, seed: int, options: Options) -> Any:

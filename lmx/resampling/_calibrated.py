@@ -9,6 +9,7 @@ import pandas as pd
 from .._errors import Interrupted, LmxError, check_count, check_probability, listing, suggestion, warn
 from ..inference._linear_text import as_rows
 from ..inference._profile_curves import require_profile
+from ..inference._tails import warn_if_few
 from ..models.core._fit import Fit
 from ..models.core._linear_part import linear
 from ..models.core._profiling import ICC, Quantities
@@ -18,7 +19,6 @@ from ..runtime._blocks import run_blocks
 from ..runtime._devices import Devices
 from ..runtime._seeds import random_key, resolve_seed
 from ._inversion import Interval, Inversion
-from ._tails import warn_if_few
 
 _ENDS = ["lower", "upper"]
 

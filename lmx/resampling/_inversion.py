@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from ..inference._profile_curves import ProfileCurves
+from ..inference._tails import as_largest, critical_rank
 from ..models.core._profiling import Profiling
 from ..runtime._batches import Options
 from ..runtime._jobs import collect, replicate_numbers
-from ._tails import critical_rank
 
 _SIDES = np.array([-1, 1])
 _MOST_TESTS = 8  # of an end
@@ -78,8 +78,7 @@ class Inversion:
         count = self.options.count
         job = self.model.drawn_rises(which, value, self.key, self.options.as_sweep())
         rise, is_separated = collect(job, replicate_numbers(count), self.options, lambda drawn: drawn)
-        # A replicate that failed may have had any rise, so it counts for the largest.
-        heights = np.sort(np.sqrt(np.maximum(np.nan_to_num(rise, nan=np.inf, posinf=np.inf), 0)))
+        heights = np.sort(np.sqrt(np.maximum(as_largest(rise), 0)))
         rank, spread = critical_rank(count, self.level), round(np.sqrt(count * self.level * (1 - self.level)))
         below, critical, above = heights[np.clip([rank - spread, rank, rank + spread], 0, count - 1)]
         error = (above - below) / 2 if np.isfinite(above) else 0.0

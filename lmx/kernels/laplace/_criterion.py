@@ -19,6 +19,7 @@ from ..algebra._special import slope
 from ..algebra._types import Array
 from ..mixed._crossing import Crossing
 from ..mixed._fronts import Eliminated
+from ..mixed._sparse import Sums, placed_sums
 from ._density import Coordinate, Density
 
 _MOST_NEWTON_STEPS = 100
@@ -216,6 +217,17 @@ def expected_information(x: Float[Array, "d b"], design: LaplaceDesign, response
     rows = _rows_at(x, design, response)
     weights = rows.weights * design.family.information(rows.predictor(response.u), rows.phi)
     return jnp.einsum("ni,nb,nj->ijb", design.fixed, weights.reshape(len(design.fixed), -1), design.fixed)
+
+
+def working_sums(x: Float[Array, "d b"], design: LaplaceDesign, u: Float[Array, "q b"]) -> Sums:
+    """Those of Z and X under the rows' expected information at these modes. The response is a column of zeros."""
+    rows, crossing = _rows_at(x, design, LaplaceResponse(None, None, None, u)), design.crossing
+    assert crossing is not None
+    weights = rows.weights * design.family.information(rows.predictor(u), rows.phi)
+    weights = weights / rows.phi if design.family.has_dispersion else weights
+    fixed = design.fixed.T.reshape(-1, *design.base.shape)
+    columns = jnp.concatenate([*(factor.z for factor in crossing.factors), fixed, 0 * design.base[None]])
+    return placed_sums(crossing, columns * jnp.sqrt(weights), jnp.zeros(len(fixed)))
 
 
 def discrepancies(x: Float[Array, "d b"], design: LaplaceDesign, response: LaplaceResponse) -> Float[Array, "3 b"]:

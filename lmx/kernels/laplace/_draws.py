@@ -38,9 +38,15 @@ class FamilyRows:
     family: Density = field(metadata={"static": True})
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
-        numbers = RowNumbers(self.key, items, self.rows, len(self.eta))
-        eta = self.eta[:, None] + self.effects @ numbers.effects(self.effects.shape[1])
-        return draw_about(self.family, numbers, eta, self.weights, self.phi)
+        eta = self.eta[:, None] + self.effects @ self.standard_effects(items)
+        return draw_about(self.family, self._numbers(items), eta, self.weights, self.phi)
+
+    def standard_effects(self, items: Array) -> Float[Array, "q b"]:
+        """u."""
+        return self._numbers(items).effects(self.effects.shape[1])
+
+    def _numbers(self, items: Array) -> RowNumbers:
+        return RowNumbers(self.key, items, self.rows, len(self.eta))
 
 
 class LaneParameters(NamedTuple):

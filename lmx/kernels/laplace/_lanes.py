@@ -6,9 +6,18 @@ from jaxtyping import Float, Int
 
 from ..algebra._arrays import items_first, namespace
 from ..algebra._types import Array
+from ..mixed._prediction import Loadings, Predicted, predict
 from ..optimise._lanes import second_derivatives
-from ..sampling._rows import RowSource
-from ._criterion import LaplaceDesign, LaplaceResponse, discrepancies, expected_information, laplace_criterion
+from ..sampling._rows import RowSource, SparseMatrix
+from ._criterion import (
+    LaplaceDesign,
+    LaplaceResponse,
+    discrepancies,
+    expected_information,
+    laplace_criterion,
+    working_sums,
+)
+from ._draws import FamilyRows
 
 
 def laid_out(
@@ -50,3 +59,18 @@ def discrepancies_at(shared: tuple[LaidOut, LaplaceDesign], items: tuple[Any, Ar
     """The `discrepancies` at each item's optimum and modes."""
     (source, design), (inputs, x, u) = shared, items
     return discrepancies(x.T, design, source.data(design, inputs)[0]._replace(u=u.T)).T
+
+
+def prediction_errors_at(
+    shared: tuple[FamilyRows, LaplaceDesign, Predicted, SparseMatrix], items: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    """At each replicate's optimum and modes: the errors `[b, n]` in the rows' random parts, and the variances of η's.
+
+    The matrix takes the standard normals that a replicate drew to the true random parts.
+    """
+    (drawn, design, rows, truth), (numbers, x, u) = shared, items
+    crossing = design.crossing
+    assert crossing is not None
+    roots = crossing.roots(x.T[: crossing.variances])
+    errors = (Loadings.of(rows, roots).seen * u.T[rows.unknowns]).sum(0) - truth @ drawn.standard_effects(numbers)
+    return errors.T, predict(crossing, roots, working_sums(x.T, design, u.T), rows)[1].T

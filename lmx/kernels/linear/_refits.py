@@ -49,6 +49,7 @@ class Cases(NamedTuple):
     log_weights: Float[Array, " n"]
     to_coef: Float[Array, "p r"]
     count: Array
+    functions: Float[Array, "q r"] | None
 
 
 class CaseRefits(NamedTuple):
@@ -59,6 +60,7 @@ class CaseRefits(NamedTuple):
     unscaled: Float[Array, "b p"]  # each coefficient's variance over σ²; NaN where the resample cannot estimate it
     rank: Array
     log_weights: Float[Array, " b"]  # their sum
+    of_functions: Float[Array, "b q q"] | None  # their covariance over σ²
 
 
 def refit_cases(cases: Cases, items: Array) -> CaseRefits:
@@ -76,6 +78,8 @@ def refit_cases(cases: Cases, items: Array) -> CaseRefits:
         estimable = shares @ ~kept <= rounding**0.8 * shares.sum(1)
         unscaled = jnp.where(estimable, shares @ inverse, jnp.nan)
         rss = ((y - x @ effects) ** 2).sum()
-        return CaseRefits(effects, rss, unscaled, kept.sum(), cases.log_weights[rows] @ is_real)
+        turned = None if cases.functions is None else cases.functions @ vectors
+        of_functions = None if turned is None else turned * inverse @ turned.T
+        return CaseRefits(effects, rss, unscaled, kept.sum(), cases.log_weights[rows] @ is_real, of_functions)
 
     return each_matrix(refit, random_rows(cases.key, items, len(cases.q), cases.count).T)

@@ -1,4 +1,4 @@
-"""The variance of the error in a mixed model's predictions, and its derivatives, which give their df."""
+"""The errors in a mixed model's predictions: their variances, whose derivatives give their df, and their draws."""
 
 import functools
 from typing import Any, NamedTuple
@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from ..algebra._arrays import in_both_modes
-from ..algebra._stacks import invert
+from ..algebra._stacks import invert, matvec, transpose
 from ..algebra._types import Array
+from ..sampling._rows import SparseMatrix
+from ._crossing import Crossing
 from ._fronts import selected_inverse
-from ._sparse import RowsDesign, SummedDesign, whitened_sums
+from ._sparse import RowsDesign, SummedDesign, Sums, whitened_sums
 
 
 class Predicted(NamedTuple):
@@ -26,27 +28,62 @@ class Predicted(NamedTuple):
     apart: Int[Array, " c"]
 
 
-def _variances(x: Float[Array, "d 1"], design: SummedDesign | RowsDesign, response: Any, rows: Predicted) -> Array:
-    crossing = design.crossing
-    sums = response.joined(design.sums) if isinstance(design, SummedDesign) else whitened_sums(x, design, response)[0]
-    roots = crossing.roots(x[: crossing.variances])
-    steps, _ = crossing.factorise(roots, sums.blocks)
-    onto, units = crossing.scaled(roots, sums.onto)[:, :-1], 1.0 * (jnp.arange(crossing.size)[:, None] == rows.apart)
-    solved = crossing.solve(steps, jnp.concatenate([onto, units[..., None]], axis=1))[..., 0]
-    pulls, columns = jnp.split(solved, [onto.shape[1]], axis=1)
-    unscaled, _ = invert(sums.gram[:-1, :-1] - (onto[..., 0].T @ pulls)[..., None])
+class Loadings(NamedTuple):
+    """What each row takes of the spherical effects."""
 
-    weights = jnp.concatenate([root[..., 0, 0].T @ z for root, z in zip(roots, rows.z, strict=True)])
-    seen = weights * (1 - rows.is_new)
-    inverse = jnp.concatenate([selected_inverse(steps)[:, 0], columns.ravel()])
-    of_effects = (seen[:, None] * seen * inverse[rows.cells]).sum((0, 1)) + (rows.is_new * weights**2).sum(0)
-    on_fixed = rows.fixed - (seen[..., None] * pulls[rows.unknowns]).sum(0)
-    return of_effects + (on_fixed @ unscaled[..., 0] * on_fixed).sum(1)
+    seen: Float[Array, "terms n b"]
+    new: Float[Array, "terms n b"]
+
+    @classmethod
+    def of(cls, rows: Predicted, roots: list[Array]) -> "Loadings":
+        weights = jnp.concatenate(
+            [matvec(transpose(root), z[..., None]) for root, z in zip(roots, rows.z, strict=True)]
+        )
+        return cls(weights * (1 - rows.is_new[..., None]), weights * rows.is_new[..., None])
+
+
+def predict(crossing: Crossing, roots: list[Array], sums: Sums, rows: Predicted) -> tuple[Array, Array]:
+    """The means `[n, b]` from Henderson's equations, and the variances of their errors over σ²."""
+    steps, _ = crossing.factorise(roots, sums.blocks)
+    onto, units = crossing.scaled(roots, sums.onto), 1.0 * (jnp.arange(crossing.size)[:, None] == rows.apart)
+    columns, lanes = onto.shape[1:]
+    units = jnp.broadcast_to(units[..., None], (*units.shape, lanes))
+    pulls, apart = jnp.split(crossing.solve(steps, jnp.concatenate([onto, units], axis=1)), [columns], axis=1)
+    left = sums.gram - (onto[:, :, None] * pulls[:, None]).sum(0)
+    unscaled, _ = invert(left[:-1, :-1])
+
+    seen, new = Loadings.of(rows, roots)
+    inverse = jnp.concatenate([selected_inverse(steps), apart.reshape(-1, lanes)])
+    of_effects = (seen[:, None] * seen * inverse[rows.cells]).sum((0, 1)) + (new * new).sum(0)
+    by_groups = (seen[:, :, None] * pulls[rows.unknowns]).sum(0)
+    on_fixed = rows.fixed[..., None] - by_groups[:, :-1]
+    means = by_groups[:, -1] + (on_fixed * matvec(unscaled, left[:-1, -1])).sum(1)
+    return means, of_effects + (on_fixed * (on_fixed[:, None] * unscaled).sum(2)).sum(1)
+
+
+def _predictions(x: Array, design: SummedDesign | RowsDesign, response: Any, rows: Predicted) -> tuple[Array, Array]:
+    sums = response.joined(design.sums) if isinstance(design, SummedDesign) else whitened_sums(x, design, response)[0]
+    return predict(design.crossing, design.crossing.roots(x[: design.crossing.variances]), sums, rows)
+
+
+def prediction_errors(shared: tuple[Any, Any, Predicted, SparseMatrix], items: tuple[Array, Array]) -> Any:
+    """For replicates' numbers and optima: the errors `[b, n]`, and their variances over σ².
+
+    The matrix takes the standard normals that a replicate drew to the rows' true random parts.
+    """
+    (source, design, rows, truth), (numbers, x) = shared, items
+    response, units = source.data(design, numbers)
+    means, variances = _predictions(x.T, design, response, rows)
+    errors = rows.fixed @ units.origin + units.scale * means - truth @ source.rows.standard_effects(numbers)
+    return errors.T, variances.T
 
 
 def prediction_variances(
     x: Float[Array, "d 1"], direction: Float[Array, "d 1"], design: Any, response: Any, rows: Predicted
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """They are relative to σ². Their slopes are along the `direction`."""
-    variances = functools.partial(_variances, design=design, response=response, rows=rows)
+
+    def variances(x: Array) -> Array:
+        return _predictions(x, design, response, rows)[1][:, 0]
+
     return jax.jvp(functools.partial(in_both_modes, variances), (x,), (direction,))

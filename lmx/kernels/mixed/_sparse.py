@@ -34,13 +34,19 @@ def row_sums(
     crossing: Crossing, shuffle: Reordering, columns: Float[Array, "c n b"], empty: Float[Array, " p"]
 ) -> Sums:
     """From each factor's z, then the p fixed columns and any others. `empty` marks those that only pad."""
-    xp, ends = namespace(columns), np.cumsum([len(factor.z) for factor in crossing.factors])
-    placed = shuffle.forth(columns).reshape(len(columns), -1, crossing.factors[0].z.shape[2], columns.shape[-1])
-    *z, rest = xp.split(placed, ends)
+    runs = crossing.factors[0].z.shape[2]
+    return placed_sums(crossing, shuffle.forth(columns).reshape(len(columns), -1, runs, columns.shape[-1]), empty)
+
+
+def placed_sums(crossing: Crossing, columns: Float[Array, "c l r b"], empty: Float[Array, " p"]) -> Sums:
+    """The same, for rows that lie in the crossing's runs already."""
+    xp, lanes = namespace(columns), columns.shape[-1]
+    *z, rest = xp.split(columns, np.cumsum([len(factor.z) for factor in crossing.factors]))
     parts = (factor.groups.add_up(own[:, None] * rest) for factor, own in zip(crossing.factors, z, strict=True))
-    onto = xp.concatenate([part.swapaxes(1, 2).reshape(-1, len(rest), columns.shape[-1]) for part in parts])
+    onto = xp.concatenate([part.swapaxes(1, 2).reshape(-1, len(rest), lanes) for part in parts])
     ones = xp.diag(xp.pad(empty, (0, len(rest) - len(empty))))[..., None]
-    return Sums(crossing.with_columns(z).cross_products(1.0), onto, products_of(columns[ends[-1] :]) + ones)
+    gram = products_of(rest.reshape(len(rest), -1, lanes)) + ones
+    return Sums(crossing.with_columns(z).cross_products(1.0), onto, gram)
 
 
 def eliminate_sums(
@@ -135,10 +141,13 @@ class WithEffects(NamedTuple):
     """A source of rows: errors, plus the random effects of rows that would otherwise have independent ones."""
 
     errors: RowSource
-    effects: DrawnRows
+    drawn: DrawnRows
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
-        return self.errors.responses(items) + self.effects.random_part(items)
+        return self.errors.responses(items) + self.drawn.effects @ self.standard_effects(items)
+
+    def standard_effects(self, items: Array) -> Float[Array, "q b"]:
+        return self.drawn.standard_effects(items)
 
 
 class IncompleteRows(NamedTuple):

@@ -63,10 +63,10 @@ class DrawnRows(NamedTuple):
         z = to_normal(uniforms(self.key, items, slots, self.mean.dtype))
         return self.mean[:, None] + self.sd[:, None] * z[:n] + self.effects @ z[n:]
 
-    def random_part(self, items: Array) -> Float[Array, "n b"]:
-        """effects u alone."""
+    def standard_effects(self, items: Array) -> Float[Array, "q b"]:
+        """u."""
         slots = self.first_effect + first_slots(self.effects.shape[1], items)
-        return self.effects @ to_normal(uniforms(self.key, items, slots, self.mean.dtype))
+        return to_normal(uniforms(self.key, items, slots, self.mean.dtype))
 
 
 class ResampledResiduals(NamedTuple):

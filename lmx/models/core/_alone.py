@@ -19,7 +19,7 @@ def try_refit(fit: Fit, design: Design) -> Any:
     return own if own.converged or np.any(own._heading()) else None
 
 
-def outcome_of(fit: Fit, own: Any) -> Outcome:
+def outcome_of(fit: Fit, own: Any, functions: np.ndarray | None = None) -> Outcome:
     """In the terms of the parent `fit`. What the refit cannot estimate is NaN."""
     names, columns = fit._estimates().index, len(fit._coef)
     # Without its first level, a variance function would measure sigma and its ratios from another.
@@ -33,7 +33,13 @@ def outcome_of(fit: Fit, own: Any) -> Outcome:
     heading = None if fit._heading() is None else np.zeros((1, len(names)))
     if heading is not None and status != FAILED and own._heading().any():
         heading[0], status = own._heading(), SEPARATED
-    return Outcome(values[None], se[None], np.array([loglik]), np.array([status], np.int8), np.ones(1), heading)
+    outcome = Outcome(values[None], se[None], np.array([loglik]), np.array([status], np.int8), np.ones(1), heading)
+    if functions is None:
+        return outcome
+    if status == FAILED:
+        return outcome._replace(covariance=np.full((1, len(functions), len(functions)), np.nan))
+    coordinates = own._basis.coordinates(functions @ fit._basis.r)
+    return outcome._replace(covariance=(coordinates @ own._uncertainty.matrix @ coordinates.T)[None])
 
 
 def contrasts_of(fit: Fit, own: Any, rows: np.ndarray) -> Contrasts:

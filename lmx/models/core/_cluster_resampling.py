@@ -38,7 +38,7 @@ def refit_resamples(model: Replicates, key: np.ndarray, codes: np.ndarray, optio
     def refit(counts: np.ndarray) -> Outcome:
         drawn = [members[cluster] for cluster in np.repeat(np.arange(len(counts)), counts)]
         copies = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
-        return outcome_of(fit, try_refit(fit, design.resampled(np.concatenate(drawn), copies)))
+        return outcome_of(fit, try_refit(fit, design.resampled(np.concatenate(drawn), copies)), model.functions)
 
     def run(numbers: np.ndarray) -> Outcome:
         outcomes = map(refit, resampled_counts(key, numbers, np.arange(len(members))))

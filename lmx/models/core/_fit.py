@@ -263,6 +263,17 @@ class Fit(Printable):
             variance = self.sigma**2 / self._new_weights(new, data, weights)
         return Variance(variance, self._log_variance_slopes()[:, None] * np.nan_to_num(variance, posinf=0))
 
+    def _noise_at(self, new: NewRows, data: Any, own: np.ndarray, varcomp: np.ndarray) -> np.ndarray:
+        """What their `own` variances become at other parameters `[b, v]`: `[rows, b]`."""
+        return np.outer(own, (varcomp[:, -1] / self.sigma) ** 2)
+
+    def _grouped_rows(self, data: Any, others_are_new: bool) -> tuple[NewRows, list[Any]]:
+        """New rows, and the `GroupedRows` of each grouping factor."""
+        return self._encode(data), []
+
+    def _check_prediction(self, interval: Any, weights: Any, adjust: Any, scale: Any) -> None:
+        check_prediction(interval, weights, adjust)
+
     def _log_variance_slopes(self) -> np.ndarray:
         """The slopes of log σ² along the directions of `Uncertainty.slopes`."""
         return np.zeros(0)

@@ -4,6 +4,7 @@ A fit offers *parts*. An analysis asks for the part that it needs with `part_of`
 that does not offer that part is refused by name. docs/new-models.md shows how to add a kind.
 """
 
+import copy
 import functools
 import importlib
 import pkgutil
@@ -185,11 +186,12 @@ class Outcome(NamedTuple):
     """Refits in the data's units, one along the first axis."""
 
     values: np.ndarray  # the coefficients, then the variance parameters; under separation, where the search ended
-    se: np.ndarray  # without columns, unless they come free or were asked for
+    se: np.ndarray  # without columns, unless they come free
     loglik: np.ndarray
     status: np.ndarray  # positions in STATUSES
     amplification: np.ndarray  # about how many times the arithmetic's rounding is in the results
     heading: np.ndarray | None = None  # how the values of a separated refit go on for ever; else zero
+    covariance: np.ndarray | None = None  # [b, q, q], of the `Replicates.functions`
 
 
 class Contrasts(NamedTuple):
@@ -204,6 +206,22 @@ STATUSES = ("ok", "singular", "failed", "separated")
 OK, SINGULAR, FAILED, SEPARATED = range(len(STATUSES))
 
 
+class EffectRows(NamedTuple):
+    """Linear functions of the effects, such as rows of data."""
+
+    z: Sequence[np.ndarray]  # for each factor, `[n, k]`
+    codes: Sequence[np.ndarray]  # for each factor, the group; -1 leaves the factor out
+    fixed: np.ndarray  # [n, rank], in the coordinates of the basis
+
+
+class PredictionErrors(NamedTuple):
+    """Each replicate's predictions less the means that it drew, on the link's scale. NaN if its refit has none."""
+
+    errors: np.ndarray  # [b, rows]
+    variances: np.ndarray  # as the replicate estimates them
+    varcomp: np.ndarray
+
+
 class BothRefits(NamedTuple):
     """Two models' jobs, and what makes the items of both from the replicates' numbers."""
 
@@ -216,6 +234,7 @@ class Replicates(Part, ABC):
 
     methods: tuple[str, ...] = ("parametric",)
     statuses: tuple[str, ...] = STATUSES[:SEPARATED]
+    functions: np.ndarray | None = None  # of the effects, whose covariance a bootstrap's `Outcome` is to hold
 
     @abstractmethod
     def responses(self, key: np.ndarray, held: bool = False) -> RowSource:
@@ -249,9 +268,18 @@ class Replicates(Part, ABC):
     def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
         """`bootstrap`, by "case" or "wild", with the clusters that `codes` gives as its units."""
 
-    def with_errors(self) -> "Replicates":
-        """The same, with standard errors in each `Outcome` even where those cost as much as the refit."""
-        return self
+    def with_covariances(self, functions: np.ndarray) -> "Replicates":
+        """The same, with these `functions`."""
+        other = copy.copy(self)
+        other.functions = functions
+        return other
+
+    def predict_groups(self, rows: EffectRows, key: np.ndarray, options: Options) -> tuple[np.ndarray, Job]:
+        """For rows in groups that were seen: the variance of their predictions' errors, and the job that simulates it.
+
+        That gives the `PredictionErrors` of parametric replicates, whose numbers are the items.
+        """
+        raise NotImplementedError
 
     def pivot_se(self) -> np.ndarray:
         """The coefficients' standard errors, of the kind that the replicates report."""

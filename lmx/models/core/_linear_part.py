@@ -12,6 +12,7 @@ from ...formula._design import Design
 from ...formula._terms import Formula
 from ._fit import Fit
 from ._interface import Part, Validation, part_of
+from ._predicting import Predicting
 from ._uncertainty import Uncertainty
 
 
@@ -104,4 +105,4 @@ class FitValidation(Validation, ABC):
         return caveats
 
 
-PARTS = [Linear]
+PARTS = [Linear, Predicting]

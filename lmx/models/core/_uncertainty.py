@@ -78,3 +78,8 @@ class Uncertainty:
         if self.slopes is None:
             return 1.0, float(self.df(rows[:1])[0])
         return 1.0, float(joint_df(rows @ self.matrix @ rows.T, rows @ self.slopes @ rows.T, self.scale_df))
+
+
+def covariances_of(functions: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """Those of some functions of the effects, `[b, q, q]`, from the effects' own in each refit."""
+    return np.tensordot(np.tensordot(covariances, functions, (1, 1)), functions, (1, 1))

@@ -148,6 +148,12 @@ class ErrorModel(Space):
     def further_starts(self, x: np.ndarray) -> list[np.ndarray]:
         return [np.append(t, x[self.first :]) for t in self.correlation.further_starts(x[: self.first])]
 
+    def variance_parameters(self, values: np.ndarray) -> np.ndarray:
+        """Those of the variance functions, from reported values `[b, v]` that end with theirs."""
+        ends = np.cumsum([values.shape[1] - self.log_sd.shape[1], *(len(each.names) for each in self.variances)])
+        pairs = zip(self.variances, np.split(values, ends, axis=1)[1:-1], strict=True)
+        return np.hstack([values[:, :0], *(variance.parameters(own) for variance, own in pairs)])
+
     def relative_sd(self, x: np.ndarray) -> np.ndarray:
         """What the variance functions make of each row."""
         return np.exp(self.log_sd @ x[self.first :])

@@ -43,6 +43,10 @@ class BoundVariance(NamedTuple):
         """The reported parameters."""
         return x / self.sd if self.factor is None else namespace(x).exp(x)
 
+    def parameters(self, values: np.ndarray) -> np.ndarray:
+        """The reverse."""
+        return values * self.sd if self.factor is None else np.log(values)
+
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """Their derivatives."""
         return np.diag(np.full(len(x), 1 / self.sd) if self.factor is None else np.exp(x))

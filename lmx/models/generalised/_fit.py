@@ -13,6 +13,7 @@ from ...kernels.laplace._criterion import phi_curvatures
 from ...report._render import Part, number
 from ..core._distributions import level_of_each
 from ..core._fit import Fit, check_prediction, quartiles
+from ..core._predicting import POINTS
 from ..core._uncertainty import Uncertainty
 from ..families._family import Family, trials_of
 from ..families._response import case_counts
@@ -146,8 +147,18 @@ class GeneralisedFit(Fit):
             raise LmxError(f"The {self.family} family has no distribution, and so no prediction interval.")
 
     def _on_scale(
-        self, on_link: Any, new: NewRows, data: Any, interval: Any, level: float, weights: Any, adjust: str, scale: str
+        self,
+        on_link: Any,
+        new: NewRows,
+        data: Any,
+        interval: Any,
+        level: float,
+        weights: Any,
+        adjust: str,
+        scale: str,
+        scores: np.ndarray = POINTS,
     ) -> Any:
+        """`scores` are the quantiles of η's error at the `POINTS`, in standard errors."""
         if scale == "link":
             return on_link
         family = self._family
@@ -158,8 +169,8 @@ class GeneralisedFit(Fit):
             if interval == "prediction":
                 tail = (1 - level_of_each(level, 1 if adjust == "none" else max(len(new.x), 1), adjust)) / 2
                 eta, se = (on_link[name].to_numpy()[new.complete] for name in ("fit", "se"))
-                sizes = self._new_sizes(new, data, weights)
-                limits = predictive_limits(family, eta, se, sizes, self._phi, self._uncertainty.scale_df, tail)
+                sizes, df = self._new_sizes(new, data, weights), self._uncertainty.scale_df
+                limits = predictive_limits(family, eta, se[:, None] * scores, sizes, self._phi, df, tail)
                 table[["se", "lower", "upper"]] = np.where(table[["estimate"]].isna(), np.nan, new.with_missing(limits))
         return table.rename(columns={"estimate": "fit"})
 

@@ -18,6 +18,7 @@ from ...runtime._jobs import select
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..core._drawing import coordinate_form
 from ..core._interface import FAILED, OK, SEPARATED, SINGULAR, Outcome
+from ..core._uncertainty import covariances_of
 from ..families._response import drawing_weights
 from ..random._columns import effect_columns
 from ..random._grouped import random_part
@@ -213,8 +214,8 @@ class LaplaceRefits:
         df[df <= 0] = np.nan
         return optima.estimates.pearson / df, df
 
-    def outcome(self, items: Any, with_errors: bool = False) -> Outcome:
-        """The refits in the data's units."""
+    def outcome(self, items: Any, functions: np.ndarray | None = None) -> Outcome:
+        """The refits in the data's units, with the covariance of any `functions` of the effects."""
         problem, optima = self.problem, self.optima(items)
         basis, to_coef = problem.basis, problem.basis.to_coef_or_nan
         coef, others = problem.effects(optima.x) @ to_coef.T, problem.components(optima.x)
@@ -231,11 +232,9 @@ class LaplaceRefits:
         for lane, directions in self.unseen_directions(items).items():
             coef[lane, Separation(np.zeros(0), directions).coefficients(basis)] = np.nan
             status[lane] = SINGULAR if status[lane] == OK else status[lane]
-        se = np.zeros((len(coef), 0))
-        if with_errors:
-            variances = np.einsum("ij,bjk,ik->bi", to_coef, self.covariances(items, optima, dispersion), to_coef)
-            se = np.where(np.isfinite(coef) & (heading[:, : len(to_coef)] == 0), np.sqrt(variances), np.nan)
-        values = np.hstack([coef, others])
-        for field in (values, se, loglik):
+        values, se, covariance = np.hstack([coef, others]), np.zeros((len(coef), 0)), None
+        if functions is not None:
+            covariance = covariances_of(functions, self.covariances(items, optima, dispersion))
+        for field in (values, loglik):
             field[status == FAILED] = np.nan
-        return Outcome(values, se, loglik, status, np.ones(len(status)), heading)
+        return Outcome(values, se, loglik, status, np.ones(len(status)), heading, covariance)

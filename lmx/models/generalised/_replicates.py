@@ -1,6 +1,5 @@
 """Draws, refits, folds and deleted groups of a generalised fit."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -19,6 +18,7 @@ from ..core._interface import (
     SEPARATED,
     STATUSES,
     Contrasts,
+    EffectRows,
     GroupDeletion,
     Outcome,
     Refitting,
@@ -29,6 +29,7 @@ from ..core._linear_part import FitValidation, linear
 from ..families._family import trials_of
 from ..random._grouped import random_part
 from ._fit import GeneralisedFit
+from ._group_predictions import group_predictions
 from ._refits import Counted, LaplaceRefits, drawn_rows
 
 
@@ -40,17 +41,11 @@ def refits_of(fit: GeneralisedFit, rows: RowSource | None, options: Options) -> 
 class GeneralisedReplicates(Replicates):
     fit: GeneralisedFit
     statuses = STATUSES
-    _with_errors = False
 
     def __init__(self, fit: GeneralisedFit) -> None:
         super().__init__(fit)
         if not fit._design.groupings:
             self.methods = ("case", "parametric") if not fit._family.has_likelihood else ("parametric", "case")
-
-    def with_errors(self) -> "GeneralisedReplicates":
-        other = copy.copy(self)
-        other._with_errors = True
-        return other
 
     def responses(self, key: np.ndarray, held: bool = False) -> RowSource:
         fit, (problem, x) = self.fit, self.fit._search_point
@@ -85,7 +80,7 @@ class GeneralisedReplicates(Replicates):
 
         def run(given: np.ndarray) -> Outcome:
             items, is_spoilt = self._given(refits, given)
-            outcome = refits.outcome(items, self._with_errors)
+            outcome = refits.outcome(items, self.functions)
             for field in (outcome.values, outcome.se, outcome.loglik):
                 field[is_spoilt] = np.nan
             outcome.status[is_spoilt] = FAILED
@@ -115,7 +110,7 @@ class GeneralisedReplicates(Replicates):
         return self._job(refits_of(self.fit, truth.responses(key), options))
 
     def _job(self, refits: LaplaceRefits) -> Job:
-        return Job(lambda items: refits.outcome(items, self._with_errors), refits.lanes.pace)
+        return Job(lambda items: refits.outcome(items, self.functions), refits.lanes.pace)
 
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
         if method == "parametric":
@@ -123,6 +118,9 @@ class GeneralisedReplicates(Replicates):
         if (cases := self.fit._case_counts) is None:
             return self.by_cluster(key, method, np.arange(self.fit.nobs), options)
         return self._reweighted(lambda numbers: resampled_cases(key, numbers, cases), options)
+
+    def predict_groups(self, rows: EffectRows, key: np.ndarray, options: Options) -> tuple[np.ndarray, Job]:
+        return group_predictions(self.fit, refits_of(self.fit, self.responses(key), options), rows)
 
     def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
         if method == "wild":
@@ -138,7 +136,7 @@ class GeneralisedReplicates(Replicates):
         refits = refits_of(self.fit, None, options)
 
         def run(numbers: np.ndarray) -> Outcome:
-            return refits.outcome(refits.counted(self.fit._design.y, factors(numbers)), self._with_errors)
+            return refits.outcome(refits.counted(self.fit._design.y, factors(numbers)), self.functions)
 
         return Job(run, refits.lanes.pace)
 

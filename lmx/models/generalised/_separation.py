@@ -29,7 +29,11 @@ class Separation(NamedTuple):
 
     def coefficients(self, basis: Basis) -> np.ndarray:
         """Which have no finite estimate."""
-        return np.linalg.norm(basis.to_coef @ self.directions, axis=1) > 1e-7 * np.linalg.norm(basis.to_coef, axis=1)
+        return self.bears_on(basis.to_coef)
+
+    def bears_on(self, rows: np.ndarray) -> np.ndarray:
+        """The same for any functions of the effects."""
+        return np.linalg.norm(rows @ self.directions, axis=1) > 1e-7 * np.linalg.norm(rows, axis=1)
 
     def message(self, design: Design, basis: Basis) -> str:
         """What happened, and in which terms."""

@@ -61,10 +61,10 @@ class LikelihoodReplicates(NormalReplicates, ABC):
     fit: LikelihoodFit
 
     def refit_rows(self, rows: RowSource, options: Options) -> Job:
-        return refits_on_rows(likelihood_of(self.fit), rows, options).job
+        return refits_on_rows(likelihood_of(self.fit), rows, options).job(self.functions)
 
     def refit_beside(self, larger: Fit, options: Options) -> Job:
-        return refits_on_rows(likelihood_of(self.fit), GivenRows(), options, larger).job
+        return refits_on_rows(likelihood_of(self.fit), GivenRows(), options, larger).job()
 
     def given(self, options: Options, rows: np.ndarray | None) -> Job:
         given = GivenResponses(likelihood_of(self.fit), options, rows)
@@ -76,7 +76,7 @@ class LikelihoodReplicates(NormalReplicates, ABC):
         return refits_on_rows(likelihood_of(self.fit), noise, options)
 
     def bootstrap(self, key: np.ndarray, method: str, held: bool, options: Options) -> Job:
-        return self.parametric(key, held, options).job
+        return self.parametric(key, held, options).job(self.functions)
 
 
 class LikelihoodValidation(FitValidation):

@@ -27,6 +27,7 @@ from ..core._basis import Regression, regress
 from ..core._fit import Fit
 from ..core._interface import FAILED, OK, SINGULAR, Contrasts, Outcome, Part
 from ..core._lane import Lane
+from ..core._uncertainty import covariances_of
 from ._fit import LikelihoodFit, restored
 
 T = TypeVar("T")
@@ -86,10 +87,9 @@ class GaussianRefits:
         self.model, self.source, self.options = model, source, options
         self.lanes = Lanes(task, source, *model.start(), options, source_work)
 
-    @property
-    def job(self) -> Job:
-        """Gives each item's `Outcome`."""
-        return Job(self.outcome, self.lanes.pace)
+    def job(self, functions: np.ndarray | None = None) -> Job:
+        """Gives each item's `Outcome`, with the covariance of any `functions` of the effects."""
+        return Job(functools.partial(self.outcome, functions=functions), self.lanes.pace)
 
     @property
     def width(self) -> int:
@@ -103,7 +103,7 @@ class GaussianRefits:
         size = np.sqrt(np.einsum("br,br->b", optima.notes.origin, optima.notes.origin) / self.model.fit.nobs)
         return ~(optima.notes.scale > 100 * np.finfo(self.options.dtype).eps * size)
 
-    def _solved(self, items: Any, is_kept: np.ndarray | None) -> tuple[Optima, Restored, np.ndarray]:
+    def solved(self, items: Any, is_kept: np.ndarray | None) -> tuple[Optima, Restored, np.ndarray]:
         """The optima, their estimates in the data's units, and which failed."""
         fit = self.model.fit
         # In single precision an unfinished lane fails here, and is made again in doubles.
@@ -115,20 +115,24 @@ class GaussianRefits:
         return optima, found, ~optima.done | self._is_exact(optima)
 
     @np.errstate(all="ignore")
-    def outcome(self, items: Any, is_kept: np.ndarray | None = None) -> Outcome:
+    def outcome(self, items: Any, is_kept: np.ndarray | None = None, functions: np.ndarray | None = None) -> Outcome:
         """The refits. `is_kept` `[b, n]` says which rows each has, if not all."""
-        fit, (optima, (changes, sigma, loglik), has_failed) = self.model.fit, self._solved(items, is_kept)
+        fit, (optima, (changes, sigma, loglik), has_failed) = self.model.fit, self.solved(items, is_kept)
         to_coef, rank = fit._basis.to_coef_or_nan, fit.rank
         components, is_singular = self.model.components(optima.x, sigma)
         to_variance = (to_coef[:, :, None] * to_coef[:, None]).reshape(len(to_coef), rank**2)
         unscaled = to_variance @ lanes_last(optima.estimates.unscaled)[:rank, :rank].reshape(rank**2, len(sigma))
-        se = np.sqrt(unscaled * (fit._likelihood_df / fit._uncertainty.scale_df)) * sigma
+        variance = sigma**2 * (fit._likelihood_df / fit._uncertainty.scale_df)
+        se = np.sqrt(unscaled * variance)
         values = np.column_stack([(to_coef @ (fit._effects[:, None] + changes)).T, components, sigma])
         amplification = _amplification(optima, fit.nobs) if self.options.dtype != "float64" else np.ones(len(sigma))
         for field in (values, se.T, loglik):
             field[has_failed] = np.nan
         status = np.where(has_failed, FAILED, np.where(is_singular, SINGULAR, OK)).astype(np.int8)
-        return Outcome(values, se.T, loglik, status, amplification)
+        if functions is None:
+            return Outcome(values, se.T, loglik, status, amplification)
+        covariance = covariances_of(functions, optima.estimates.unscaled[:, :rank, :rank]) * variance[:, None, None]
+        return Outcome(values, se.T, loglik, status, amplification, covariance=covariance)
 
     def tester(self, rows: np.ndarray) -> Callable[..., Contrasts]:
         """A function like `outcome`, which gives the `Contrasts` of these functions of the effects."""
@@ -142,7 +146,7 @@ class GaussianRefits:
 
         @np.errstate(all="ignore")
         def contrasts(items: Any, is_kept: np.ndarray | None = None) -> Contrasts:
-            optima, found, has_failed = self._solved(items, is_kept)
+            optima, found, has_failed = self.solved(items, is_kept)
             missing = np.zeros(len(has_failed)) if is_kept is None else np.sum(~is_kept, axis=1)
             inputs = self.lanes.data(items) if is_on_host else items
             covariance, df = covariances(optima.estimates.beta.shape[1])(

@@ -70,12 +70,19 @@ class StructuredFit(LikelihoodFit):
         if errors.request.v is not None and weights is None:
             raise LmxError("v does not give the variance of a new row. Pass its precision as weights=.")
         plain = super()._noise(new, data, weights)
-        log_sd = errors.log_sd if data is None else errors.new_log_sd(as_table(data), new)
+        log_sd = self._log_sd(new, data)
         own = slice(len(self._optimum.x) - log_sd.shape[1], None)
         factor = np.exp(2 * log_sd @ self._optimum.x[own])
         log_factor_slopes = (2 * log_sd @ self._optimum.covariance_root[own]).T
         slopes = factor * (plain.slopes + log_factor_slopes * np.nan_to_num(plain.value, posinf=0))
         return Variance(factor * plain.value, slopes)
+
+    def _log_sd(self, new: NewRows, data: Any) -> np.ndarray:
+        return self._errors.log_sd if data is None else self._errors.new_log_sd(as_table(data), new)
+
+    def _noise_at(self, new: NewRows, data: Any, own: np.ndarray, varcomp: np.ndarray) -> np.ndarray:
+        changes = self._errors.variance_parameters(varcomp[:, :-1]) - self._error_x[self._errors.first :]
+        return super()._noise_at(new, data, own, varcomp) * np.exp(2 * self._log_sd(new, data) @ changes.T)
 
     def _unseen_note(self) -> list[Part]:
         unseen = self._errors.correlation.unseen

@@ -7,10 +7,18 @@ from ...runtime._memory import require_memory
 from ..core._clusters import cluster_products
 from ..core._interface import FAILED, OK, SINGULAR, Outcome
 from ..core._missing import Solved, solve_normal_equations
+from ..core._uncertainty import covariances_of
 from ._lm import LinearFit
 
 
-def case_outcome(fit: LinearFit, solved: Solved, rss: np.ndarray, rows: np.ndarray, log_weights: np.ndarray) -> Outcome:
+def case_outcome(
+    fit: LinearFit,
+    solved: Solved,
+    rss: np.ndarray,
+    rows: np.ndarray,
+    log_weights: np.ndarray,
+    functions: np.ndarray | None = None,
+) -> Outcome:
     """In the data's units. `rows` and `log_weights` are each refit's totals."""
     to_coef = fit._basis.to_coef_or_nan
     unseen, variances = (
@@ -23,9 +31,9 @@ def case_outcome(fit: LinearFit, solved: Solved, rss: np.ndarray, rows: np.ndarr
     coef = np.where(is_lost, np.nan, (fit._effects + solved.changes) @ to_coef.T)
     status = np.where(rows == 0, FAILED, np.where(solved.rank < fit.rank, SINGULAR, OK)).astype(np.int8)
     se = np.where(is_lost, np.nan, np.sqrt(np.abs(variances))) * sigma[:, None]
-    return Outcome(
-        np.column_stack([coef, sigma]), se, np.where(rows == 0, np.nan, loglik), status, np.ones(len(status))
-    )
+    values, loglik = np.column_stack([coef, sigma]), np.where(rows == 0, np.nan, loglik)
+    covariance = None if functions is None else covariances_of(functions, solved.unscaled) * sigma[:, None, None] ** 2
+    return Outcome(values, se, loglik, status, np.ones(len(status)), covariance=covariance)
 
 
 class WeightedCases:
@@ -37,9 +45,9 @@ class WeightedCases:
         self.fit, self.products = fit, cluster_products(codes, columns, columns)
         self.sizes, self.log_weights = np.bincount(codes), np.bincount(codes, np.log(fit._design.weights))
 
-    def outcome(self, counts: np.ndarray) -> Outcome:
+    def outcome(self, counts: np.ndarray, functions: np.ndarray | None) -> Outcome:
         """For each cluster's count in each refit, `[b, clusters]`."""
         total = np.tensordot(counts, self.products, 1)
         solved = solve_normal_equations(total[:, :-1, :-1], total[:, -1, :-1])
         rss = np.maximum(total[:, -1, -1] - np.sum(solved.changes * total[:, -1, :-1], axis=1), 0)
-        return case_outcome(self.fit, solved, rss, counts @ self.sizes, counts @ self.log_weights)
+        return case_outcome(self.fit, solved, rss, counts @ self.sizes, counts @ self.log_weights, functions)

@@ -103,8 +103,8 @@ class LinearReplicates(NormalReplicates):
             return super().by_cluster(key, method, codes, options)
         if options.dtype != "float64":
             raise LmxError("Clusters are resampled in float64 only. Leave dtype out.")
-        cases = WeightedCases(self.fit, codes)
-        return Job(lambda numbers: cases.outcome(resampled_counts(key, numbers, np.arange(codes.max() + 1))), None)
+        cases, clusters = WeightedCases(self.fit, codes), np.arange(codes.max() + 1)
+        return Job(lambda numbers: cases.outcome(resampled_counts(key, numbers, clusters), self.functions), None)
 
     def pivot_se(self) -> np.ndarray:
         """Replicates have classical standard errors, so their pivot needs the parent's too."""
@@ -118,7 +118,7 @@ class LinearReplicates(NormalReplicates):
         return self.fit._basis.to_coef_or_nan
 
     def _outcome(self, refits: LinearRefits, unit: float = 1.0) -> Outcome:
-        fit = self.fit
+        fit, functions = self.fit, self.functions
         changes, rss = unit * refits.effects[:, : fit.rank].astype(float), unit**2 * refits.rss.astype(float)
         sigma = np.sqrt(rss / (fit.df_resid or np.nan))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -129,6 +129,7 @@ class LinearReplicates(NormalReplicates):
             loglik=linear_loglik(rss, fit._design.weights),
             status=np.full(len(rss), OK, np.int8),
             amplification=np.where(refits.rss > np.finfo(refits.rss.dtype).tiny ** 0.8, amplification, np.inf),
+            covariance=None if functions is None else functions @ functions.T * sigma[:, None, None] ** 2,
         )
 
     def _by_case(self, key: np.ndarray, options: Options) -> Job:
@@ -136,7 +137,8 @@ class LinearReplicates(NormalReplicates):
         log_weights, columns = np.log(fit._design.weights), len(fit._coef)
         residuals, weights = (padded(values, [len(q)]) for values in (fit._weighted_residuals(), log_weights))
         to_coef = padded(fit._basis.to_coef, (_padded_columns(columns), q.shape[1]))
-        cases = Cases(key, q, residuals, weights, to_coef, np.int64(fit.nobs))
+        functions = None if self.functions is None else padded(self.functions, (len(self.functions), q.shape[1]))
+        cases = Cases(key, q, residuals, weights, to_coef, np.int64(fit.nobs), functions)
         batched = Batched(refit_cases, cases, fit.nobs * (fit.rank + 2), options)
 
         def run(items: np.ndarray) -> Outcome:
@@ -150,6 +152,7 @@ class LinearReplicates(NormalReplicates):
                 loglik=plain.loglik + (refits.log_weights - log_weights.sum()) / 2,
                 status=np.where(is_singular, SINGULAR, OK).astype(np.int8),
                 amplification=np.where(is_singular, np.inf, plain.amplification),
+                covariance=None if functions is None else refits.of_functions * sigma[:, None, None] ** 2,
             )
 
         return Job(run, batched)

@@ -15,11 +15,12 @@ from ...kernels.mixed._reduction import reduce_response
 from ...report._render import Part
 from ...runtime._sizes import bucket
 from ..core._fit import check_prediction, quartiles
+from ..core._interface import EffectRows
 from ..core._lane import Lane
 from ..core._uncertainty import Variance
 from ..likelihood._fit import LikelihoodFit, restored
 from ..likelihood._kenward_roger import along_standard_errors
-from ..random._grouped import EffectRows, GroupedFit
+from ..random._grouped import GroupedFit
 from ..random._space import MixedSpace
 from ..random._terms import RandomTerms
 from .dense._effects import Effects

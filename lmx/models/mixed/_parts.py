@@ -14,9 +14,18 @@ from ...kernels.mixed._sparse import IncompleteRows
 from ...kernels.optimise._lanes import Source
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
+from ...runtime._jobs import Job
 from ..core._drawing import drawn_rows
 from ..core._fit import Fit
-from ..core._interface import Deletion, IndependentErrors, RandomEffects, Residuals, RowDeletion, Sensitivity
+from ..core._interface import (
+    Deletion,
+    EffectRows,
+    IndependentErrors,
+    RandomEffects,
+    Residuals,
+    RowDeletion,
+    Sensitivity,
+)
 from ..core._lane import Lane
 from ..core._linear_part import Linear
 from ..core._marginal import Marginal
@@ -25,8 +34,8 @@ from ..likelihood._parts import LikelihoodGroupDeletion, LikelihoodRefitting, Li
 from ..likelihood._refits import GaussianRefits, Likelihood, Variant
 from ..linear._lm import LinearModel
 from ..random._columns import effect_columns
-from ..random._grouped import EffectRows
 from ._fit import MixedFit
+from ._group_predictions import group_predictions
 from ._profile import MixedProfiling
 from .dense._drawn import drawn_statistics, placed
 from .dense._host_rows import pooled_rows
@@ -158,6 +167,10 @@ class MixedReplicates(LikelihoodReplicates):
             return drawn_rows(fit, key, mean, row_scale)
         blocks = [effect_columns(groupings[f].z @ fit._roots[f], groupings[f]) for f in fit._space.order]
         return drawn_rows(fit, key, mean, row_scale, sparse.hstack(blocks, format="csr"))
+
+    def predict_groups(self, rows: EffectRows, key: np.ndarray, options: Options) -> tuple[np.ndarray, Job]:
+        noise = self.draw_rows(key, np.zeros(self.fit.nobs), np.sqrt(self.fit._design.weights))
+        return group_predictions(self.fit, noise, rows, options)
 
     def parametric(self, key: np.ndarray, held: bool, options: Options) -> GaussianRefits:
         """The estimates are equivariant, so replicates are drawn at β = 0 and σ = 1, and moved afterwards."""

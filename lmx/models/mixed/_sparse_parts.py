@@ -7,13 +7,9 @@ import numpy as np
 
 from ...driver._task import Task
 from ...formula._design import Design
-from ...kernels.gls._criterion import GlsRows
-from ...kernels.mixed._sparse import SummedRows
 from ...kernels.optimise._lanes import Source
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
-from ...runtime._sizes import padded, padded_rows
-from ..core._drawing import coordinate_form
 from ..core._fit import Fit
 from ..core._lane import Lane
 from ..core._linear_part import linear
@@ -35,15 +31,9 @@ class SparseLikelihood(MixedLikelihood):
         return len(design.fixed if self.fit._space.errors else design.sums.gram)
 
     def on_rows(self, rows: RowSource, options: Options) -> tuple[Any, Source]:
-        fit, space = self.fit, self.fit._space
-        z = space.columns(fit._design.groupings, fit._design.weights)
-        fixed = fit._orthonormal()
-        height = padded_rows(fit.nobs)
-        if space.errors is not None:
-            return space.kernel_design(z, fixed, fit.reml, space.errors.batch_width(fit.rank, options)), GlsRows(rows)
-        design = space.on_design(fit._lane.design)
-        onto_effects = coordinate_form(space.effect_columns(z).T, (design.crossing.size, height))
-        return design, SummedRows(rows, padded(fixed, (height, max(fit.rank, 1))), onto_effects)
+        fit, errors = self.fit, self.fit._space.errors
+        width = errors.batch_width(fit.rank, options) if errors else max(fit.rank, 1)
+        return fit._space.on_rows(fit._design, fit._orthonormal(), fit.reml, rows, width)
 
     def on_host(self, rows: RowSource, options: Options, beside: Fit | None) -> None:
         return None

@@ -14,7 +14,7 @@ from ...kernels.sampling._rows import DrawnRows, RowSource
 from ...runtime._sizes import block_diagonal
 from ..core._constraint import Constraint
 from ..core._fit import Fit
-from ..core._interface import IndependentErrors, RandomEffects, RowDeletion, Sensitivity
+from ..core._interface import EffectRows, IndependentErrors, RandomEffects, RowDeletion, Sensitivity
 from ..gls._gls import GlsModel
 from ..likelihood._structured_parts import (
     ErrorConstrainer,
@@ -24,7 +24,6 @@ from ..likelihood._structured_parts import (
     StructuredValidation,
 )
 from ..random._constraints import CovarianceConstrainer
-from ..random._grouped import EffectRows
 from ._model import MixedModel
 from ._parts import MixedDeletion, MixedMarginal, MixedValidation
 from ._sparse_fit import StructuredMixedFit

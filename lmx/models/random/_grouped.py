@@ -1,27 +1,21 @@
 """What all fits with random effects share, whatever their response."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_flag, listing
 from ...formula._design import NewRows
+from ...formula._groups import cell_codes
 from ...formula._labels import positions_of
 from ...formula._syntax import Node
 from ...report._render import Part, Section
 from ..core._fit import Fit
+from ..core._predicting import GroupedRows
 from ._summary import random_effects_table, singular_terms
 from ._terms import RandomTerms
-
-
-class EffectRows(NamedTuple):
-    """Linear functions of the effects, such as rows of data."""
-
-    z: Sequence[np.ndarray]  # for each factor, `[n, k]`
-    codes: Sequence[np.ndarray]  # for each factor, the group; -1 leaves the factor out
-    fixed: np.ndarray  # [n, rank], in the coordinates of the basis
 
 
 def random_part(z: Sequence[np.ndarray], codes: Sequence[np.ndarray], effects: Sequence[np.ndarray]) -> np.ndarray:
@@ -90,6 +84,19 @@ class GroupedFit(Fit):
                     'seen. Pass new_groups="population" to admit it, or random=False.'
                 )
         return new, z, codes
+
+    def _grouped_rows(
+        self, data: Any, others_are_new: bool, random: Any = True, new_groups: str = "error"
+    ) -> tuple[NewRows, list[GroupedRows]]:
+        """Rows that name the same unseen group share it. For a factor that is left out, each has its own."""
+        included, factors = self._included(random), []
+        new, z, codes = self._locate(data, included, others_are_new, new_groups)
+        for grouping, is_included, columns, seen in zip(self._design.groupings, included, z, codes, strict=True):
+            own = np.arange(len(seen))
+            if is_included and len(seen):
+                own = cell_codes([pd.factorize(new.values[node])[0] for node in grouping.variables])
+            factors.append(GroupedRows(columns, seen, own))
+        return new, factors
 
     def _by_level(self, values: Sequence[np.ndarray]) -> dict[str, pd.DataFrame]:
         pairs = zip(self._design.groupings, values, strict=True)

@@ -7,8 +7,9 @@ import numpy as np
 
 from ....kernels.mixed._henderson import Loadings, Term, loadings, modes, posterior
 from ....runtime._sizes import padded
+from ...core._interface import EffectRows
 from ...core._lane import Lane
-from ...random._grouped import EffectRows, for_each_effect, random_part
+from ...random._grouped import for_each_effect, random_part
 from ...random._space import MixedSpace
 
 _BLOCK_DOUBLES = 2**21

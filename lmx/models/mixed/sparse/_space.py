@@ -10,6 +10,7 @@ from scipy import sparse
 from ....driver._task import WORTH_TWO_PROGRAMS, Task
 from ....formula._design import Design
 from ....formula._groups import Grouping
+from ....kernels.gls._criterion import GlsRows
 from ....kernels.linear._gaussian import Scoring, to_unit_size
 from ....kernels.mixed._crossing import Crossing
 from ....kernels.mixed._sparse import (
@@ -23,8 +24,10 @@ from ....kernels.mixed._sparse import (
     summed_criterion,
     whitened_sums,
 )
+from ....kernels.sampling._rows import RowSource
 from ....runtime._compile import call
 from ....runtime._sizes import block_diagonal, bucket, padded, padded_rows
+from ...core._drawing import coordinate_form
 from ...core._lane import Lane
 from ...correlations._errors import ErrorModel, Request
 from ...random._columns import by_row, whitened
@@ -99,6 +102,15 @@ class SparseSpace(CovariancesFirst):
             return Lane(design, *SummedRows(None, fixed, self.effect_columns(z).T).summed(y[:, None]))
         y, units = to_unit_size(y[:, None], fixed)
         return Lane(design, padded(y, (padded_rows(len(y)), 1)), units)
+
+    def on_rows(self, design: Design, fixed: np.ndarray, reml: bool, rows: RowSource, width: int) -> tuple[Any, Any]:
+        """The design in the kernels' form, and the source that reduces whole responses for it."""
+        z, height = self.columns(design.groupings, design.weights), padded_rows(design.n)
+        kernel = self.kernel_design(z, fixed, reml, width)
+        if self.errors is not None:
+            return kernel, GlsRows(rows)
+        onto_effects = coordinate_form(self.effect_columns(z).T, (kernel.crossing.size, height))
+        return kernel, SummedRows(rows, padded(fixed, (height, width)), onto_effects)
 
     def sums(self, lane: Lane, x: np.ndarray) -> Sums:
         """Those of a lane's Z, X and y, as the elimination sees them at these parameters."""
