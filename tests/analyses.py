@@ -86,6 +86,33 @@ def bootstrap(kind, fit):
 
 
 @check
+def bootstrapped_means_and_predictions(kind, fit):
+    """Their intervals are near the usual ones."""
+    if kind.is_path:
+        lmx.emmeans(lmx.bootstrap(fit, 5, seed=0), "f")
+    boot, rows = lmx.bootstrap(fit, 600, seed=0), rows_of(fit).head(5)
+    pairs = [[lmx.emmeans(source, "f").pairs() for source in (boot, fit)]]
+    for options in ([{"random": False}] if kind.random else []) + [{}]:
+        pairs.append([source.predict(rows, "confidence", **options) for source in (boot, fit)])
+    if boot.method == "parametric":
+        sizes = rows.n if "cbind" in kind.response else rows.w if "w" in kind.options.values() else None
+        pairs.append([source.predict(rows, "prediction", weights=sizes) for source in (boot, fit)])
+    for drawn, usual in pairs:
+        close(np.mean(drawn.upper - drawn.lower), np.mean(usual.upper - usual.lower), 0.25)
+
+
+@check
+def power_from_a_pilot(kind, fit):
+    """At an effect of 2.2 standard errors, in twice the groups."""
+    if kind.is_path:
+        lmx.power.simulate(fit, test="x")
+    plain = replace(kind, cluster=None).fit(**{"cov": "classical"} if "cov" in kind.options else {})
+    effect, groups = 2.2 * plain.se["x"] / np.sqrt(2), {"g": 2 * rows_of(fit).g.nunique()}
+    result = lmx.power.simulate(fit, test="x", coef={"x": effect}, groups=groups, n=400, seed=0)
+    close(result.power, stats.norm.cdf(2.2 - 1.96), 0, 0.12)
+
+
+@check
 def bootstrap_lrt(kind, fit):
     test = lmx.bootstrap_lrt(kind.fit(fixed="f"), fit, 150, seed=0)
     small, large = (by_ml(kind).fit(fixed=fixed) for fixed in ("f", "x + f"))
@@ -266,6 +293,18 @@ def profile(kind, fit):
         close((small.deviance - large.deviance) / large.dispersion, stats.chi2.ppf(0.95, 1), 1e-3)
     else:
         close(2 * (large.loglik - small.loglik), stats.chi2.ppf(0.95, 1), 1e-3)
+
+
+@check
+def bootstrap_confint(kind, fit):
+    """With 30 groups, there is little left to calibrate."""
+    names = ["x", *estimates(fit).index[len(fit.coef) :][:1], *["icc"] * bool(kind.random)]
+    table, profiled = lmx.bootstrap_confint(fit, names, n=600, seed=0), lmx.profile(fit).confint()
+    assert table.failed < 0.002 * table.replicates and (table.lower < table.estimate).all()
+    for name in table.index.intersection(profiled.index):
+        close(table.loc[name, ["lower", "upper"]], profiled.loc[name], 0, 0.17 * np.ptp(profiled.loc[name]))
+    if kind.random:
+        assert table.lower["icc"] < fit.icc < table.upper["icc"] < 1
 
 
 @check

@@ -59,7 +59,7 @@ def test_a_figure_shows_the_numbers_of_its_table_or_is_refused_by_name(kind, fig
 def test_every_public_analysis_and_figure_is_checked():
     functions = {name: value for name, value in PUBLIC.items() if inspect.isfunction(value)}
     first = {name: next(iter(inspect.signature(value).parameters), "") for name, value in functions.items()}
-    assert {name for name in functions if first[name] in ("fit", "fits", "null")} == set(CHECKS)
+    assert {name for name in functions if first[name] in ("fit", "fits", "null")} == set(CHECKS) & set(PUBLIC)
     assert set(plots.__all__) == set(FIGURES) | OF_NO_FIT
 
 

@@ -72,6 +72,8 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--bootstrap", type=int, metavar="N", help="add intervals from N bootstrap replicates")
     methods = ["parametric", "residual", "wild", "case"]
     fit.add_argument("--method", choices=methods, help="how to bootstrap (default: parametric)")
+    intervals = "add intervals for all parameters; calibrated ones hold their level with few groups"
+    fit.add_argument("--intervals", choices=["calibrated", "profile"], help=intervals)
     fit.add_argument("--level", type=float, default=0.95, help="the intervals' level (default: 0.95)")
 
     many = fit.add_argument_group("many responses", "The formula's left side may then be empty, as in '~ x + (1 | g)'.")

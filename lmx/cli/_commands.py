@@ -16,6 +16,7 @@ from ..models.families._named import family_named
 from ..models.families._normal import LEAST_SQUARES
 from ..models.linear._lm import LinearModel
 from ..models.mixed._model import MixedModel
+from ..report._results import noted
 from ..runtime._disk_cache import cache_disabled
 from . import _figures, _responses
 from ._arguments import READING_OPTIONS
@@ -125,6 +126,11 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
         further["bootstrap"] = boot.table(options.level)
         print(f"\n{further['bootstrap']}")
         times += f", bootstrap {time.perf_counter() - began:.2f} s"
+    if options.intervals is not None:
+        began = time.perf_counter()
+        further[f"{options.intervals} intervals"] = intervals = _intervals(options, fit)
+        print(f"\n{intervals}")
+        times += f", intervals {time.perf_counter() - began:.2f} s"
     facts = [
         name
         for name in ("nobs", "loglik", "aic", "bic", "sigma", "r_squared", "deviance", "converged", "singular")
@@ -137,6 +143,15 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
     if len(getattr(fit, "varcomp", ())):
         tables["varcomp"] = fit.varcomp
     return _Results(fit, boot, tables | further, times)
+
+
+def _intervals(options: Namespace, fit: Any) -> pd.DataFrame:
+    if options.intervals == "calibrated":
+        return lmx.bootstrap_confint(fit, level=options.level, seed=options.seed)
+    profile = lmx.profile(fit)
+    table = profile.confint(options.level)
+    table.insert(0, "estimate", profile.estimate.to_numpy())
+    return noted(table, f"{100 * options.level:g}% profile-likelihood intervals")
 
 
 def _cross_validate(options: Namespace, data: pd.DataFrame) -> _Results:

@@ -24,9 +24,9 @@ _TEMPLATE, _TRIALS = "(response)", "(trials)"
 
 def read_responses(options: Namespace) -> pd.DataFrame:
     """The file's columns."""
-    if options.anova is not None or options.means or options.bootstrap is not None or options.plot is not None:
+    if options.means or any(getattr(options, name) is not None for name in ("anova", "bootstrap", "intervals", "plot")):
         raise LmxError(
-            "--responses gives a test for each response, and takes no --anova, --means, --bootstrap or --plot."
+            "--responses gives a test for each, and takes no --anova, --means, --bootstrap, --intervals or --plot."
         )
     if options.ddf != "satterthwaite":
         raise LmxError("--responses uses Satterthwaite's df. Leave --ddf out.")

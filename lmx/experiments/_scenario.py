@@ -56,13 +56,23 @@ def scenario(
     response = table.attach("mean", truth)
     design = build_design(f"`{response}` ~ {split_sides(formula)[1]}", table, weights, contrasts)
     if mean is None:
-        given, constants, _ = as_rows(coef, design.fixed.names, "coef")
-        if len(given) != 1 or constants.any():
-            raise LmxError("coef must hold one number for each coefficient, or be a dict of them by name.")
-        design = replace(design, y=design.x @ given[0] + design.offset)
-    fit = LinearModel(design := replace(design, text=formula)).fit()
+        design = replace(design, y=design.x @ assumed_coef(coef, design) + design.offset)
+    return tested(replace(design, text=formula), test, rhs)
+
+
+def assumed_coef(coef: Any, design: Design) -> np.ndarray:
+    """In the design's order. Those that a dict leaves out are zero."""
+    given, constants, _ = as_rows(coef, design.fixed.names, "coef")
+    if len(given) != 1 or constants.any():
+        raise LmxError("coef must hold one number for each coefficient, or be a dict of them by name.")
+    return given[0]
+
+
+def tested(design: Design, test: Any, rhs: Any) -> Scenario:
+    """For a design whose y is the true linear predictor."""
+    fit = LinearModel(design).fit()
     if np.abs(linear(fit).residuals()).max() > 1e-8 * np.abs(design.y).max():
-        raise LmxError(f"The fixed part of '{formula}' cannot produce these means. Add the terms that they need.")
+        raise LmxError(f"The fixed part of '{design.text}' cannot produce these means. Add the terms that they need.")
     if isinstance(test, str) and test in design.fixed.slices and np.all(np.asarray(rhs) == 0):
         found = term_hypotheses(fit, 3).get(test)
         if found is None or len(found.rows) < found.df:

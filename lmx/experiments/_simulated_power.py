@@ -9,18 +9,16 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_probability, listing, warn
-from ..kernels.linear._refits import LinearRefits
-from ..kernels.linear._satterthwaite import Hypothesis
-from ..models.core._distributions import f_p_value
+from ..models.core._interface import part_of
+from ..models.core._linear_part import Linear
 from ..models.families._named import family_named
-from ..models.generalised._trials import assumed_phi, generalised_trials
-from ..models.linear._replicates import normal_noise
-from ..models.mixed._trials import mixed_trials
 from ..report._render import Part, Printable
 from ..runtime._batches import Options
-from ..runtime._jobs import Job, collect, replicate_numbers
+from ..runtime._jobs import collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed
-from ._scenario import Scenario, scenario
+from ._pilot import pilot_settings
+from ._scenario import scenario
+from ._trials import pilot_trials, trials
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,9 +69,9 @@ class SimulatedPower(Printable):
 
 
 def simulate(
-    formula: str,
-    design: Any,
-    test: Any,
+    formula: Any,
+    design: Any = None,
+    test: Any = None,
     coef: Any = None,
     sigma: float | None = None,
     varcomp: Mapping[str, float] | None = None,
@@ -87,6 +85,7 @@ def simulate(
     rhs: Any = 0,
     alpha: float = 0.05,
     contrasts: Any = None,
+    groups: Mapping[str, int] | None = None,
     progress: bool | None = None,
 ) -> SimulatedPower:
     """Estimate a test's power from simulated trials.
@@ -95,10 +94,10 @@ def simulate(
 
     Parameters
     ----------
-    formula : str
-        With or without random terms.
+    formula : str or Fit
+        With or without random terms. The fit of a pilot gives the design too, and every value that is not named.
     design : table
-        The planned rows, with no response yet.
+        The planned rows, with no response yet. Leave it out with a fit.
     test : str, matrix or dict
         A term, for its type 3 test; or a C as for `lmx.hypothesis`.
     coef : dict or array, optional
@@ -125,6 +124,8 @@ def simulate(
     contrasts : str, matrix or dict, optional
         The coding of all factors, or of each by name: "treatment", "last", "sum", "weighted_sum", "helmert" or
         "poly".
+    groups : dict, optional
+        With a fit, the number of groups of some factors. Whole groups are repeated or dropped, evenly over the arms.
     progress : bool, optional
         Whether to show a bar; by default, only in a long run.
 
@@ -146,30 +147,22 @@ def simulate(
     True
     """
     check_probability("alpha", alpha)
-    chosen = family_named(family, link)
-    is_normal = chosen.is_least_squares
-    truth = scenario(formula, design, test, coef, mean, rhs, contrasts, weights, chosen)
-    assumed = dict({} if varcomp is None else varcomp)
-    listed = assumed.pop("sigma", None)
-    if sigma is not None and listed is not None and sigma != listed:
-        raise LmxError(f"sigma is given twice: as {sigma:g}, and as {listed:g} in varcomp.")
-    phi = assumed_phi(chosen, assumed, listed if sigma is None else sigma)
     numbers, seed = replicate_numbers(n), resolve_seed(seed)
-    options = Options(progress, count=int(n))
-    if truth.design.n <= truth.basis.rank:
-        raise LmxError("The design leaves no degrees of freedom for error. Replicate it.")
-    sigma = float(np.sqrt(phi))
-    truth = truth._replace(departures=truth.departures / sigma) if is_normal else truth
-    hypothesis = Hypothesis(truth.rows, truth.departures, np.float64(truth.design.n - truth.basis.rank))
-    if not is_normal:
-        arguments = truth.design, chosen, truth.basis, hypothesis, assumed, phi
-        job = generalised_trials(*arguments, random_key(seed), options)
-    elif truth.design.groupings:
-        job = mixed_trials(truth.design, truth.basis, hypothesis, assumed, sigma, random_key(seed), options)
-    elif assumed:
-        raise LmxError(f"varcomp names {listing(assumed)}, but the formula has no random term.")
+    key, options, assumed = random_key(seed), Options(progress, count=int(n)), dict({} if varcomp is None else varcomp)
+    if hasattr(formula, "maker"):
+        part_of(formula, Linear, "power.simulate")
+        test, design = (design, None) if test is None else (test, design)
+        given = {"design": design, "link": link, "weights": weights, "mean": mean, "contrasts": contrasts}
+        given["family"] = None if family == "gaussian" else family
+        if unused := [name for name, value in given.items() if value is not None]:
+            raise LmxError(f"The fit gives the model and its design. Leave {listing(unused)} out, or pass a formula.")
+        job = pilot_trials(formula, _required(test), rhs, coef, sigma, assumed, groups, key, options)
+    elif groups is not None:
+        raise LmxError("groups repeats those of a fit. With a formula, give a design of the size that you plan.")
     else:
-        job = _linear_trials(truth, random_key(seed), options)
+        chosen = family_named(family, link)
+        truth = scenario(formula, design, _required(test), coef, mean, rhs, contrasts, weights, chosen)
+        job = trials(truth, chosen, assumed, sigma, key, options)
 
     def finish(outcomes: tuple[np.ndarray, np.ndarray]) -> SimulatedPower:
         p_values, is_singular = outcomes
@@ -181,19 +174,31 @@ def simulate(
     return collect(job, numbers, options, finish, "trials")
 
 
+def _required(test: Any) -> Any:
+    if test is None:
+        raise LmxError("Say what to test: a term or a hypothesis, as test=.")
+    return test
+
+
 def curve(
-    formula: str, design: Callable[[Any], Any], sizes: Iterable[Any], test: Any, *arguments: Any, **options: Any
+    formula: Any,
+    design: Callable[[Any], Any] | None = None,
+    sizes: Iterable[Any] | None = None,
+    test: Any = None,
+    *arguments: Any,
+    **options: Any,
 ) -> pd.DataFrame:
-    """Estimate the power at each of several sizes.
+    """Estimate the power at each of several sizes, or effects.
 
     Parameters
     ----------
-    formula : str
-        As for `simulate`.
+    formula : str or Fit
+        As for `simulate`. With a fit, give lists of values in `groups` or `coef`, such as
+        `groups={"Subject": [20, 40]}`. Several lists are crossed.
     design : function
-        From a size to a layout.
+        From a size to a layout. Leave it out with a fit.
     sizes : list
-        The sizes to try.
+        The sizes to try. With a fit, the numbers of groups of its one grouping factor, or of that which `groups` names.
     test : str, matrix or dict
         A term, for its type 3 test; or a C as for `lmx.hypothesis`.
     *arguments, **options
@@ -207,25 +212,25 @@ def curve(
     Raises
     ------
     LmxError
-        If `design` is not a function.
+        If `design` is not a function, or nothing varies.
+
+    Examples
+    --------
+    >>> pilot = lmx.lmer("Reaction ~ Days + (Days | Subject)", lmx.datasets.load("sleepstudy"))
+    >>> curve = lmx.power.curve(pilot, test="Days", coef={"Days": 3}, groups={"Subject": [20, 40]}, seed=0)
+    >>> curve.power.round(1).to_dict()
+    {20: 0.5, 40: 0.8}
     """
-    if not callable(design):
-        raise LmxError("design must be a function from a size to a layout.")
-    rows = {}
-    for size in sizes:
-        layout, mean = design(size), options.get("mean")
-        own: dict[str, Any] = {"mean": mean(layout)} if callable(mean) else {}
-        result = simulate(formula, layout, test, *arguments, **options | own)
-        rows[size] = result.power, result.se, *result.confint()
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="size"), ["power", "se", "lower", "upper"])
-
-
-def _linear_trials(truth: Scenario, key: np.ndarray, options: Options) -> Job:
-    q, df = len(truth.rows), truth.design.n - truth.basis.rank
-
-    def test(refits: LinearRefits) -> tuple[np.ndarray, np.ndarray]:
-        noise, rss = refits
-        statistic = np.mean((truth.departures + noise[:, :q]) ** 2, axis=1) / (rss / df)
-        return f_p_value(statistic, q, df), np.zeros(len(rss), bool)
-
-    return normal_noise(key, q, df, options).then(test)
+    if hasattr(formula, "maker"):
+        part_of(formula, Linear, "power.curve")
+        index, settings = pilot_settings(formula, sizes, options)
+        results = [simulate(formula, design, test, *arguments, **own) for own in settings]
+    elif not callable(design) or sizes is None:
+        raise LmxError("design must be a function from a size to a layout, and sizes a list.")
+    else:
+        index, mean, results = pd.Index(sizes := list(dict.fromkeys(sizes)), name="size"), options.get("mean"), []
+        for layout in map(design, sizes):
+            own: dict[str, Any] = {"mean": mean(layout)} if callable(mean) else {}
+            results.append(simulate(formula, layout, test, *arguments, **options | own))
+    rows = [(result.power, result.se, *result.confint()) for result in results]
+    return pd.DataFrame(rows, index, ["power", "se", "lower", "upper"])

@@ -12,7 +12,7 @@ from .._errors import LmxError, listing
 from ._binomial import shares_of_trials, two_outcomes
 from ._encoder import Encoder, Values, learn_factor, require_finite
 from ._evaluate import Evaluator, callable_names, columns_of
-from ._groups import Grouping, cell_codes, learn_groupings
+from ._groups import Grouping, cell_codes, learn_groupings, nested_in
 from ._syntax import Call, Node, deparse, label, split_sides
 from ._table import Column, Table, as_numbers, as_table, level_codes, refuse_strays
 from ._terms import Formula, Terms, expand
@@ -146,17 +146,22 @@ class Design:
         """The same model on some of the fitted rows."""
         return assemble(replace(self, rows=self.rows[keep], weights=self.weights[keep]))
 
-    def resampled(self, positions: np.ndarray, copies: np.ndarray) -> "Design":
-        """Some fitted rows, perhaps repeated, with the same columns. Each copy of a group is a group of its own."""
+    def resampled(self, positions: np.ndarray, copies: np.ndarray, units: np.ndarray | None = None) -> "Design":
+        """Some fitted rows, perhaps repeated, with the same columns. Each copy of a group is a group of its own.
+
+        If the `units` that were copied are given, that holds only for the groups within them.
+        """
         groupings = []
         for grouping in self.groupings:
-            codes = cell_codes([copies, grouping.codes[positions]])
+            is_copied = units is None or nested_in(grouping.codes, units) is not None
+            codes = cell_codes([copies * is_copied, grouping.codes[positions]])
             cells = np.zeros((codes.max() + 1, grouping.cells.shape[1]), np.int64)
             cells[codes] = grouping.cells[grouping.codes[positions]]
             groupings.append(replace(grouping, cells=cells, codes=codes, z=grouping.z[positions]))
         arrays = {name: getattr(self, name)[positions] for name in ("rows", "y", "x", "offset", "weights")}
         values = {node: column[positions] for node, column in self.values.items()}
         trials = None if self.trials is None else self.trials[positions]
+        copies = copies if self.copies is None else cell_codes([self.copies[positions], copies])
         return replace(self, groupings=tuple(groupings), values=values, trials=trials, copies=copies, **arrays)
 
     @cached_property

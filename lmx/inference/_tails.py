@@ -40,7 +40,7 @@ def drawn_p_values(draws: np.ndarray, statistics: Any) -> np.ndarray:
     return (1 + np.sum(~(draws < np.asarray(statistics)[..., None]), axis=-1)) / (1 + draws.shape[-1])
 
 
-def warn_if_undefined(count: int, total: int, is_open: bool) -> None:
+def warn_if_undefined(count: int, total: int, is_open: Any) -> None:
     """`is_open` says whether they were so many that an interval has no end."""
     if is_open:
         warn(f"An interval is unbounded, as {count:,} of {total:,} replicates failed, separated or lost a level.")

@@ -41,13 +41,15 @@ def power(curve: pd.DataFrame | Iterable[Power], target: float = 0.8, ax: Axes |
         if isinstance(curve, pd.DataFrame)
         else pd.Series({each.n: each.power for each in curve}).to_frame("power")
     )
+    if table.index.nlevels > 1:
+        raise LmxError("plots.power draws one curve. Choose it from the table, with .loc or .xs.")
     ax = single(ax)
     ax.plot(table["power"], "o-", markersize=4)
     if "lower" in table:
         ax.fill_between(table.index, table["lower"], table["upper"], alpha=0.25, linewidth=0)
     ax.axhline(target, **GUIDE)
     ax.set_ylim(0, 1.02)
-    return titled(ax, "Size", "Power")
+    return titled(ax, "Size" if table.index.name in (None, "size") else str(table.index.name), "Power")
 
 
 def layout(design: Layout, ax: Axes | None = None) -> Axes:

@@ -139,6 +139,7 @@ def bootstrap(
 
 def _standard_errors(make_job: Callable[..., Job], model: Replicates, items: Items, options: Options) -> np.ndarray:
     def standard_errors(outcome: Outcome) -> np.ndarray:
+        assert outcome.covariance is not None
         return np.sqrt(np.einsum("bii->bi", outcome.covariance))
 
     job = make_job(model.with_covariances(linear(model.fit).basis.to_coef_or_nan), options)

@@ -82,7 +82,7 @@ class Inversion:
         rank, spread = critical_rank(count, self.level), round(np.sqrt(count * self.level * (1 - self.level)))
         below, critical, above = heights[np.clip([rank - spread, rank, rank + spread], 0, count - 1)]
         error = (above - below) / 2 if np.isfinite(above) else 0.0
-        return Test(height, critical, error, int(np.isnan(rise).sum()), int(is_separated.sum()))
+        return Test(height, critical, error, int(np.sum(~np.isfinite(rise))), int(is_separated.sum()))
 
     def _ends(self, which: int, heights: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """They, and how far they move as the heights do by their errors."""

@@ -127,3 +127,10 @@ def test_the_flag_that_a_message_names_settles_the_file(run, tmp_path):
     assert "--decimal ','" in run("fit", path, "y ~ x")[2]
     assert "--na='-999'" in run("fit", path, "y ~ x", "--decimal", ",")[2]
     assert "1 dropped" in run("fit", path, "y ~ x", "--decimal", ",", "--na=-999")[1]
+
+
+def test_intervals_are_the_librarys(run, tmp_path, dyestuff):
+    arguments = "fit", "Dyestuff", dyestuff.formula, "--level", 0.9, "--seed", 3, "--output", tmp_path / "out.json"
+    assert str(lmx.bootstrap_confint(dyestuff, level=0.9, seed=3)) in run(*arguments, "--intervals", "calibrated")[1]
+    assert "calibrated intervals" in (tmp_path / "out.json").read_text()
+    assert f"{lmx.profile(dyestuff).confint(0.9).upper['sigma']:.2f}" in run(*arguments, "--intervals", "profile")[1]

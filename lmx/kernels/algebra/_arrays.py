@@ -67,6 +67,11 @@ def sum_by_index(values: Array, index: Int[Array, " entries"], count: int) -> Ar
     return np.bincount(cells.ravel(), values.ravel(), count * width).reshape(count, *values.shape[1:])
 
 
+def weighted_sum(counts: Array, values: Array) -> Array:
+    """Σ counts × values `[n, b]`, where the counts may differ by lane."""
+    return counts @ values if counts.ndim == 1 else (counts * values).sum(0)
+
+
 def take(array: Array, index: Array) -> Array:
     """The rows that an index of any shape names. It is trusted, as checking it would cost as much again."""
     if on_host(array, index):

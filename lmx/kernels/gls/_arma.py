@@ -3,7 +3,7 @@
 The filter's gains depend only on which times were seen, so each pattern of them has one pass.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from ..algebra._arrays import namespace
+from ..algebra._arrays import namespace, weighted_sum
 from ..algebra._stacks import matmul, transpose
 from ..algebra._types import Array
 from ._patterned import from_partial
@@ -76,7 +76,7 @@ class Arma:
 
         start = jnp.zeros((len(ar), *jnp.broadcast_shapes(table.shape[1:], t.shape[1:])), table.dtype)
         _, results = lax.scan(step, start, (table, *map(self.visits.of_groups, (gains, jnp.sqrt(variances)))))
-        return self.visits.rows(results), self.visits.counts @ jnp.log(variances).sum(0)
+        return self.visits.rows(results), weighted_sum(self.visits.counts, jnp.log(variances).sum(0))
 
     def whiten(self, columns: Array, t: Array) -> tuple[Array, Array]:
         return self._filter(columns, t, is_whitening=True)
@@ -101,3 +101,9 @@ class Arma:
             return (self.whiten((scales[:, None] * self.colour(self._probe(time), truth))[None], t)[0] ** 2).sum()
 
         return lax.map(at, jnp.arange(len(self.visits.is_seen))).sum()
+
+    def repeated(self, counts: Array) -> "Arma":
+        return replace(self, visits=self.visits.repeated(counts))
+
+    def without(self, is_kept: Array) -> "Arma":
+        return replace(self, visits=self.visits.without(is_kept))

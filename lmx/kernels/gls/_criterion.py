@@ -1,20 +1,47 @@
 """Generalised least squares with V = D C D: standard deviations D, log-linear in parameters, and a correlation C."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from ..algebra._arrays import contract
+from ..algebra._arrays import contract, lanes_last
 from ..algebra._types import Array
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, Units, profile_out, to_unit_size
+from ..optimise._bfgs import Criterion
 from ..sampling._random import first_slots, to_normal, uniforms
 from ..sampling._rows import RowSource
 from ._correlations import Correlation, Known
 
 _MOST_ELEMENTWISE_COLUMNS = 8
+
+
+class Gaps(NamedTuple):
+    """Which rows each lane has. Where rows simply follow each other, those that are kept close up by `order`."""
+
+    counts: Float[Array, "n b"]
+    order: Int[Array, "n b"] | None
+
+    def closed_up(self, values: Float[Array, "c n b"]) -> Array:
+        return values if self.order is None else jnp.take_along_axis(values, self.order[None], axis=1)
+
+    def correlation(self, whole: Correlation) -> Correlation:
+        return whole.without(self.closed_up(self.counts[None])[0])
+
+
+class Copies(NamedTuple):
+    """How often each row's cluster is in each lane."""
+
+    counts: Float[Array, "n b"]
+
+    def closed_up(self, values: Array) -> Array:
+        return values
+
+    def correlation(self, whole: Correlation) -> Correlation:
+        return whole.repeated(self.counts)
 
 
 class GlsDesign(NamedTuple):
@@ -25,6 +52,19 @@ class GlsDesign(NamedTuple):
     log_sd: Float[Array, "n v"]
     correlation: Correlation
     scoring: Scoring
+    rows: Gaps | Copies | None = None
+
+    def on(self, rows: Gaps | Copies) -> "GlsDesign":
+        """For lanes that each have rows of their own."""
+        restricted = self.scoring.restricted
+        scoring = Scoring(rows.counts.sum(0) - restricted * (1 - self.padding).sum(), restricted)
+        return self._replace(correlation=rows.correlation(self.correlation), scoring=scoring, rows=rows)
+
+    def columns(self, y: Float[Array, " n #b"], lanes: int) -> Float[Array, "p+1 n b"]:
+        """X, and then the response, scaled so that their products count each row as often as it is there."""
+        fixed = jnp.broadcast_to(self.fixed[..., None], (*self.fixed.shape, lanes))
+        columns = jnp.concatenate([fixed, jnp.broadcast_to(y, (1, len(y), lanes))])
+        return columns if self.rows is None else columns * jnp.sqrt(self.rows.counts)
 
     def correlation_values(self, x: Float[Array, "d b"]) -> Array:
         """The reported parameters of a correlation that has several."""
@@ -36,8 +76,12 @@ def whiten(x: Float[Array, "d b"], design: GlsDesign, columns: Float[Array, "c n
     first = design.correlation.size
     if len(x) > first:
         columns = columns * jnp.exp(-design.log_sd @ x[first:])
-    white, logdet = design.correlation.whiten(columns, x[:first])
-    return white, logdet + 2 * design.log_sd.sum(0) @ x[first:]
+    if (rows := design.rows) is None:
+        white, logdet = design.correlation.whiten(columns, x[:first])
+        return white, logdet + 2 * design.log_sd.sum(0) @ x[first:]
+    is_kept = jnp.sign(rows.counts)[None]
+    white, logdet = design.correlation.whiten(rows.closed_up(columns * is_kept), x[:first])
+    return white * rows.closed_up(is_kept), logdet + 2 * (design.log_sd.T @ rows.counts * x[first:]).sum(0)
 
 
 def products_of(white: Float[Array, "c n b"]) -> Float[Array, "c c b"]:
@@ -52,15 +96,9 @@ def idle_term(x: Float[Array, "d b"], design: GlsDesign) -> Array | float:
     return (x[0] - 1) ** 2 if isinstance(design.correlation, Known) else 0.0
 
 
-def beside(shared: Float[Array, "c n"], y: Float[Array, " n #b"], lanes: int) -> Float[Array, "c+1 n b"]:
-    """Columns that all lanes share, and then the response."""
-    columns = jnp.broadcast_to(shared[..., None], (*shared.shape, lanes))
-    return jnp.concatenate([columns, jnp.broadcast_to(y, (1, len(y), lanes))])
-
-
 def gls_criterion(x: Float[Array, "d b"], design: GlsDesign, y: Float[Array, "n b"]) -> tuple[Array, Estimates]:
     """Minus twice the log-likelihood (restricted or not) with β and σ profiled out, and those estimates."""
-    white, logdet = whiten(x, design, beside(design.fixed, y, x.shape[1]))
+    white, logdet = whiten(x, design, design.columns(y, x.shape[1]))
     products = products_of(white)
     gram = products[:-1, :-1] + jnp.diag(design.padding)[..., None]
     value, estimates = profile_out(CrossProducts(gram, products[:-1, -1], products[-1, -1], logdet), design.scoring)
@@ -137,6 +175,26 @@ class GlsRows(NamedTuple):
 
     def data(self, design: GlsDesign, items: Array) -> tuple[Array, Units]:
         return to_unit_size(self.rows.responses(items), design.fixed.T)
+
+
+class CountedRows(NamedTuple):
+    """A source of lanes whose items are responses, each with its `Gaps` or `Copies`."""
+
+    def data(self, design: Any, items: tuple[Array, Gaps | Copies]) -> tuple[tuple[Array, Gaps | Copies], Units]:
+        y, rows = lanes_last(items)
+        y, units = to_unit_size(y, design.fixed.T)
+        return (y, rows), units
+
+
+@dataclass(frozen=True)
+class OnOwnRows:
+    """A criterion that reads its rows at each evaluation, for such lanes."""
+
+    criterion: Criterion
+
+    def __call__(self, x: Array, design: Any, data: tuple[Array, Gaps | Copies]) -> tuple[Array, Estimates]:
+        y, rows = data
+        return self.criterion(x, design.on(rows), y)
 
 
 def value_slopes(correlation: Any, t: Float[Array, " m"], *arguments: Array) -> Float[Array, "m m"]:

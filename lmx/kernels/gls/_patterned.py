@@ -3,7 +3,7 @@
 A *shape* says what that matrix is. Its `value` gives the reported parameters, on NumPy arrays too.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from ..algebra._arrays import namespace
+from ..algebra._arrays import namespace, weighted_sum
 from ..algebra._stacks import identity_like, inverse_root, invert, matmul, transpose
 from ..algebra._types import Array
 from ._visits import Visits
@@ -134,7 +134,7 @@ class Patterned:
 
     def whiten(self, columns: Array, t: Array) -> tuple[Array, Array]:
         roots, logdets = inverse_root(self.matrices(t))
-        return self._times(roots, columns), self.visits.counts @ logdets + self.tie_break(t)
+        return self._times(roots, columns), weighted_sum(self.visits.counts, logdets) + self.tie_break(t)
 
     def tie_break(self, t: Array) -> Array | float:
         """Of the matrices that fit equally well, one has the largest determinant. This is zero there."""
@@ -155,3 +155,12 @@ class Patterned:
         products = self.visits.of_groups(invert(self.matrices(t))[0] * self.matrices(truth))
         table = self.visits.table(scales[None, :, None])
         return (table * matmul(products, table)).sum()
+
+    def repeated(self, counts: Array) -> "Patterned":
+        return replace(self, visits=self.visits.repeated(counts))
+
+    def without(self, is_kept: Array) -> "Patterned":
+        shape = self.shape
+        if isinstance(shape, ByDistance):
+            shape = replace(shape, distance=self.visits.of_groups(shape.distance))
+        return replace(self, visits=self.visits.without(is_kept), shape=shape)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..algebra._arrays import on_host
+from ..algebra._arrays import on_host, sum_by_index
 from ..algebra._types import Array
 
 
@@ -56,7 +56,7 @@ class Visits(NamedTuple):
 
     shuffle: Reordering
     pattern: Int[Array, " g"]
-    is_seen: Float[Array, "v s 1"]
+    is_seen: Float[Array, "v s #b"]
     counts: Float[Array, " s"]  # the groups with each pattern
 
     def table(self, columns: Float[Array, "c n b"]) -> Float[Array, "v c g b"]:
@@ -72,3 +72,12 @@ class Visits(NamedTuple):
     def of_groups(self, values: Float[Array, "*k s b"]) -> Float[Array, "*k #g b"]:
         """Each group's pattern's values."""
         return values if values.shape[-2] == 1 else values[..., self.pattern, :]
+
+    def repeated(self, counts: Float[Array, "n b"]) -> "Visits":
+        """With so many copies of each row's group in each lane."""
+        return self._replace(counts=sum_by_index(self.table(counts[None])[:, 0].max(0), self.pattern, len(self.counts)))
+
+    def without(self, is_kept: Float[Array, "n b"]) -> "Visits":
+        """With a pattern for each group in each lane."""
+        groups, is_seen = len(self.pattern), self.table(is_kept[None])[:, 0]
+        return Visits(self.shuffle, jnp.arange(groups), is_seen, jnp.ones(groups, is_seen.dtype))

@@ -57,6 +57,7 @@ class LaplaceResponse(NamedTuple):
     weights: Float[Array, "l r b"] | None  # in place of the design's
     constant: Float[Array, " b"]  # what completes minus twice the log-likelihood, or the deviance
     u: Float[Array, "q b"]  # where the search for the modes begins
+    copies: Float[Array, "l r b"] | None = None  # of each row's cluster. Each copy has random effects of its own
 
     def resumed(self, modes: Modes) -> "LaplaceResponse":
         """The same, to begin at the last point's modes."""
@@ -100,8 +101,8 @@ class _Rows:
         gradient = self.crossing.transposed_times(self.roots, score) - u
         return self.crossing.solve(steps, gradient[:, None])[:, 0], gradient
 
-    def factorise(self, curvature: Array) -> tuple[list, Array]:
-        return self.crossing.factorise(self.roots, self.crossing.cross_products(curvature))
+    def factorise(self, curvature: Array, copies: Array | None = None) -> tuple[list, Array]:
+        return self.crossing.factorise(self.roots, self.crossing.cross_products(curvature), copies)
 
     def safe_share(self, eta: Array, step: Array) -> Array:
         """Curvature changes by at most about e^t as η moves by t, so this much of Newton's step goes uphill."""
@@ -166,7 +167,7 @@ def _find_modes(rows: _Rows, u: Array, tolerance: Array) -> tuple[Array, list]:
 
 
 def _by_quadrature(rows: _Rows, u: Array, variance: Array, nodes: Array) -> Array:
-    """The log of each group's integral, summed, for one scalar term. The normal's own width is left out."""
+    """The log of each group's integral, for one scalar term. The normal's own width is left out."""
     (factor,) = rows.crossing.factors
 
     @jax.checkpoint
@@ -175,10 +176,10 @@ def _by_quadrature(rows: _Rows, u: Array, variance: Array, nodes: Array) -> Arra
         logs = factor.groups.add_up(rows.loglik(rows.predictor(point))) - point * point / 2 + node[1]
         return jnp.where(jnp.isnan(logs), -jnp.inf, logs) if rows.family.edge else logs
 
-    return jax.nn.logsumexp(lax.map(at, nodes), axis=0).sum(0)
+    return jax.nn.logsumexp(lax.map(at, nodes), axis=0)
 
 
-def _integrated(rows: _Rows, design: LaplaceDesign, start: Array) -> tuple[Array, Array]:
+def _integrated(rows: _Rows, design: LaplaceDesign, start: Array, copies: Array | None) -> tuple[Array, Array]:
     """Minus twice the log of the integral over the effects, and their modes."""
     u, steps = _find_modes(*lax.stop_gradient((rows, start)), design.tolerance)
 
@@ -189,10 +190,16 @@ def _integrated(rows: _Rows, design: LaplaceDesign, start: Array) -> tuple[Array
     for _ in range(design.order):
         u = chord_step(u)
     eta = rows.predictor(u)
-    final, logdet = rows.factorise(rows.curvature(eta))
+    of_effects = None if copies is None else rows.crossing.copies_of_effects(copies)
+    final, logdet = rows.factorise(rows.curvature(eta), of_effects)
     if design.nodes is not None:
-        return logdet - 2 * _by_quadrature(rows, u, final[0].inverse[0, 0], design.nodes), u
-    return logdet + (u * u).sum(0) - 2 * _total(rows.loglik(eta)), u
+        logs = _by_quadrature(rows, u, final[0].inverse[0, 0], design.nodes)
+        return logdet - 2 * _repeated(logs, of_effects).sum(0), u
+    return logdet + _repeated(u * u, of_effects).sum(0) - 2 * _total(_repeated(rows.loglik(eta), copies)), u
+
+
+def _repeated(terms: Array, copies: Array | None) -> Array:
+    return terms if copies is None else terms * copies
 
 
 @kernel_settings()
@@ -202,10 +209,10 @@ def laplace_criterion(x: Float[Array, "d b"], design: LaplaceDesign, response: L
     if design.crossing is None:
         value = -2 * _total(rows.loglik(rows.predictor(u)))
     else:
-        value, u = _integrated(rows, design, u)
+        value, u = _integrated(rows, design, u, response.copies)
     value = value + response.constant
     if design.phi is not None:
-        value = value - 2 * _total(rows.weights * family.normaliser(rows.y, rows.phi))
+        value = value - 2 * _total(_repeated(rows.weights * family.normaliser(rows.y, rows.phi), response.copies))
     if not design.by_deviance:
         return value, Modes(u, jnp.zeros_like(value))
     pearson = rows.pearson_squares(rows.predictor(u)).sum((0, 1))

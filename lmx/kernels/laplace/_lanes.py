@@ -31,8 +31,19 @@ def laid_out(
     return LaplaceResponse(y, weights, completion, modes), constants
 
 
+class Counted(NamedTuple):
+    """Items that bring their own responses, and how often each row counts: `[b, n]`, in `padded_rows`."""
+
+    y: Array
+    counts: Array
+
+
+class Copied(Counted):
+    """The same, where the counts are of whole clusters, whose copies have random effects of their own."""
+
+
 class LaidOut(NamedTuple):
-    """A source of lanes. Without a source of `rows`, the items are responses and how often each row counts."""
+    """A source of lanes. Without a source of `rows`, the items are `Counted`."""
 
     rows: RowSource | None
     row: Int[Array, "l r"]  # the row of the data in each place
@@ -42,7 +53,10 @@ class LaidOut(NamedTuple):
         if self.rows is not None:
             return laid_out(design, self.rows.responses(items)[self.row], None, self.trials)
         y, counts = items
-        return laid_out(design, y.T[self.row], design.weights * counts.T[self.row], self.trials)
+        response, constants = laid_out(design, y.T[self.row], design.weights * counts.T[self.row], self.trials)
+        if isinstance(items, Copied):
+            response = response._replace(weights=None, copies=counts.T[self.row] * (design.weights > 0))
+        return response, constants
 
 
 def information_at(shared: tuple[LaidOut, LaplaceDesign], items: tuple[Any, Array, Array]) -> Float[Array, "b d d"]:

@@ -112,19 +112,29 @@ class Crossing(NamedTuple):
         z = [factor.z for factor in self.factors]
         return [index.add_up(z[first][:, None] * z[second][None] * weights) for first, second, index in self.pairs()]
 
-    def factorise(self, roots: list[Array], blocks: list[Array]) -> tuple[list[Eliminated], Float[Array, " b"]]:
-        """I + Λ'Z'WZΛ from the `cross_products`, and its log-determinant."""
-        entries = []
+    def copies_of_effects(self, copies: Float[Array, "l r b"]) -> Float[Array, "q b"]:
+        """From those of the rows, which are the same within a group, and zero in the padding."""
+        xp, parts = namespace(copies), []
+        for factor in self.factors:
+            own = factor.groups.add_up(copies) / xp.maximum(factor.groups.add_up(xp.sign(copies)), 1)
+            parts += [own] * len(factor.z)
+        return xp.concatenate(parts)
+
+    def factorise(
+        self, roots: list[Array], blocks: list[Array], copies: Float[Array, "q b"] | None = None
+    ) -> tuple[list[Eliminated], Float[Array, " b"]]:
+        """I + Λ'Z'WZΛ from the `cross_products`, and its log-determinant, over any `copies` of whole clusters."""
+        entries, counts = [], None if copies is None else self.as_unknowns(copies)
         for (first, second, _), block in zip(self.pairs(), blocks, strict=True):
             block = matmul(transpose(roots[first]), matmul(block, roots[second]))
             block = block + identity_like(block) if first == second else block
             entries.append(block.reshape(-1, block.shape[-1]))
         if self.cells is None:
-            return _fronts.factorise(self.stages, entries[0])
+            return _fronts.factorise(self.stages, entries[0], counts)
         assert self.mirrored is not None
         values = namespace(*entries).concatenate(entries)
         cells = add_at(self.blank + 0 * values[:1], self.cells, values)
-        return _fronts.factorise(self.stages, add_at(cells, self.mirrored[1], take(values, self.mirrored[0])))
+        return _fronts.factorise(self.stages, add_at(cells, self.mirrored[1], take(values, self.mirrored[0])), counts)
 
     def as_unknowns(self, right: Float[Array, "q c b"]) -> Array:
         """Right-hand sides in the order of the stages."""

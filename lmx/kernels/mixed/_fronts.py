@@ -13,7 +13,7 @@ import jax
 from jaxtyping import Float, Int
 
 from ..algebra._arrays import add_at, contract, namespace, read_part, take, with_row
-from ..algebra._stacks import invert, matmul, transpose
+from ..algebra._stacks import identity_like, inverse_root, invert, matmul, transpose
 from ..algebra._types import Array
 
 
@@ -48,14 +48,28 @@ class Eliminated(NamedTuple):
     gain: Float[Array, "k m f b"]  # that inverse times the border
 
 
-def factorise(stages: tuple[Stage, ...], cells: Float[Array, "cells b"]) -> tuple[list[Eliminated], Float[Array, " b"]]:
-    """The factorisation, and the log-determinant."""
+def _counted_inverse(pivots: Float[Array, "k k f b"], counts: Float[Array, "k f b"]) -> tuple[Array, Array]:
+    """`invert`, with each of Cholesky's pivots in the determinant as often as its unknown counts."""
+    root, _ = inverse_root(pivots)
+    diagonal = (root * identity_like(root)).sum(1)
+    return matmul(transpose(root), root), -2 * (counts * namespace(root).log(diagonal)).sum(0)
+
+
+def factorise(
+    stages: tuple[Stage, ...], cells: Float[Array, "cells b"], counts: Float[Array, "q b"] | None = None
+) -> tuple[list[Eliminated], Float[Array, " b"]]:
+    """The factorisation, and the log-determinant; with `counts`, that of so many copies of each independent block."""
     steps, logdet, lanes, end = [], 0.0, cells.shape[-1], 0
     for stage in stages:
         k, m, fronts = stage.k, len(stage.border), stage.fronts
         start, end = end, end + k * (k + m) * fronts
         own, cells = read_part(cells, start, end)
-        inverse, logdets = invert(own[: k * k * fronts].reshape(k, k, fronts, lanes))
+        pivots = own[: k * k * fronts].reshape(k, k, fronts, lanes)
+        if counts is None:
+            inverse, logdets = invert(pivots)
+        else:
+            inverse, logdets = _counted_inverse(pivots, counts[: k * fronts].reshape(k, fronts, -1))
+            counts = counts[k * fronts :]
         border = own[k * k * fronts :].reshape(k, m, fronts, lanes)
         gain = matmul(inverse, border)
         if m:

@@ -1,10 +1,10 @@
 """A linear mixed model's likelihood through the sparse elimination of `_crossing.py`.
 
 It serves sparse crossings, whose rows are summed once; error structures, which whiten the rows anew at each
-evaluation; and responses with missing values, which each have their own sums. The response is always the last column.
+evaluation; and lanes with gaps or copies, which each have their own sums. The response is always the last column.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from ..algebra._arrays import namespace
 from ..algebra._types import Array
-from ..gls._criterion import GlsDesign, beside, idle_term, products_of, whiten
+from ..gls._criterion import Copies, CountedRows, Gaps, GlsDesign, idle_term, products_of, whiten
 from ..gls._visits import Reordering
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, Units, profile_out, to_unit_size
 from ..sampling._rows import DrawnRows, RowSource
@@ -50,11 +50,11 @@ def placed_sums(crossing: Crossing, columns: Float[Array, "c l r b"], empty: Flo
 
 
 def eliminate_sums(
-    theta: Array, crossing: Crossing, sums: Sums, logdet: Any, scoring: Scoring
+    theta: Array, crossing: Crossing, sums: Sums, logdet: Any, scoring: Scoring, copies: Array | None = None
 ) -> tuple[Array, Estimates]:
     """The profiled criterion. `logdet` is that of the errors' own covariance."""
     roots = crossing.roots(theta)
-    steps, of_effects = crossing.factorise(roots, sums.blocks)
+    steps, of_effects = crossing.factorise(roots, sums.blocks, copies)
     left = sums.gram - _fronts.explained(steps, crossing.as_unknowns(crossing.scaled(roots, sums.onto)))
     return profile_out(CrossProducts(left[:-1, :-1], left[:-1, -1], left[-1, -1], logdet + of_effects), scoring)
 
@@ -122,10 +122,23 @@ class RowsDesign:
     def correlation_values(self, x: Array) -> Array:
         return self.errors.correlation_values(x[self.crossing.variances :])
 
+    def on(self, rows: Gaps | Copies) -> "RowsDesign":
+        """For lanes that each have rows of their own."""
+        return replace(self, errors=self.errors.on(rows))
+
+    @property
+    def copies(self) -> Float[Array, "q b"] | None:
+        """Those of each effect. A cluster's copies have effects of their own, so its z is not scaled as X is."""
+        if not isinstance(rows := self.errors.rows, Copies):
+            return None
+        runs = self.crossing.factors[0].z.shape[2]
+        return self.crossing.copies_of_effects(self.shuffle.forth(rows.counts).reshape(-1, runs, rows.counts.shape[1]))
+
 
 def whitened_sums(x: Float[Array, "d b"], design: RowsDesign, y: Float[Array, "n b"]) -> tuple[Sums, Array]:
     """Those of the whitened rows, and log det of the errors' covariance. Whitening stays within every group."""
-    columns = beside(jnp.concatenate([design.z, design.fixed]), y, x.shape[1])
+    z = jnp.broadcast_to(design.z[..., None], (*design.z.shape, x.shape[1]))
+    columns = jnp.concatenate([z, design.errors.columns(y, x.shape[1])])
     white, logdet = whiten(x[design.crossing.variances :], design.errors, columns)
     return row_sums(design.crossing, design.shuffle, white, design.errors.padding), logdet
 
@@ -133,7 +146,8 @@ def whitened_sums(x: Float[Array, "d b"], design: RowsDesign, y: Float[Array, "n
 def structured_criterion(x: Float[Array, "d b"], design: RowsDesign, y: Float[Array, "n b"]) -> tuple[Array, Estimates]:
     """`summed_criterion`, under an error structure."""
     first = design.crossing.variances
-    value, estimates = eliminate_sums(x[:first], design.crossing, *whitened_sums(x, design, y), design.errors.scoring)
+    sums, logdet = whitened_sums(x, design, y)
+    value, estimates = eliminate_sums(x[:first], design.crossing, sums, logdet, design.errors.scoring, design.copies)
     return value + idle_term(x[first:], design.errors), estimates
 
 
@@ -150,20 +164,23 @@ class WithEffects(NamedTuple):
         return self.drawn.standard_effects(items)
 
 
-class IncompleteRows(NamedTuple):
-    """A source of lanes whose items are responses and which rows they have. The others hold the least-squares fit."""
+class OwnSums(NamedTuple):
+    """All that the likelihood needs of a lane's rows, where their errors are independent."""
 
-    def data(self, design: RowsDesign, items: tuple[Array, Array]) -> tuple[tuple[Sums, Array], Units]:
-        y, units = to_unit_size(items[0].T, design.fixed.T)
-        is_kept = items[1].T
-        columns = beside(jnp.concatenate([design.z, design.fixed]), y, y.shape[1]) * is_kept
-        return (row_sums(design.crossing, design.shuffle, columns, design.errors.padding), is_kept.sum(0)), units
+    sums: Sums
+    df: Float[Array, " b"]
+    copies: Float[Array, "q b"] | None
 
 
-def incomplete_criterion(
-    x: Float[Array, "d b"], design: RowsDesign, data: tuple[Sums, Array]
-) -> tuple[Array, Estimates]:
-    """`summed_criterion`, for lanes that each have their own sums and their own count of rows."""
-    (sums, rows), restricted = data, design.errors.scoring.restricted
-    df = rows - restricted * (1 - design.errors.padding).sum()
-    return eliminate_sums(x, design.crossing, sums, 0.0, Scoring(df, restricted))
+class SummedOwnRows(NamedTuple):
+    """A source of such lanes, from the items of `CountedRows`."""
+
+    def data(self, design: RowsDesign, items: tuple[Array, Gaps | Copies]) -> tuple[OwnSums, Units]:
+        (y, rows), units = CountedRows().data(design, items)
+        design, idle = design.on(rows), jnp.zeros((design.crossing.variances + 1, y.shape[1]), y.dtype)
+        return OwnSums(whitened_sums(idle, design, y)[0], design.errors.scoring.df, design.copies), units
+
+
+def own_sums_criterion(x: Float[Array, "d b"], design: RowsDesign, own: OwnSums) -> tuple[Array, Estimates]:
+    """`summed_criterion`, for those."""
+    return eliminate_sums(x, design.crossing, own.sums, 0.0, design.errors.scoring._replace(df=own.df), own.copies)

@@ -7,7 +7,7 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._design import Design
 from ._fit import Fit
-from ._interface import FAILED, OK, SEPARATED, SINGULAR, Contrasts, Outcome, Refitting, part_of
+from ._interface import FAILED, OK, SINGULAR, Contrasts, Outcome, Refitting, part_of
 
 
 def try_refit(fit: Fit, design: Design) -> Any:
@@ -16,7 +16,7 @@ def try_refit(fit: Fit, design: Design) -> Any:
         own = part_of(fit, Refitting, "Refitting").in_silence(design)
     except LmxError:
         return None
-    return own if own.converged or np.any(own._heading()) else None
+    return own if own.converged else None
 
 
 def outcome_of(fit: Fit, own: Any, functions: np.ndarray | None = None) -> Outcome:
@@ -30,10 +30,7 @@ def outcome_of(fit: Fit, own: Any, functions: np.ndarray | None = None) -> Outco
         values, se, loglik = own._estimates().to_numpy(copy=True), np.where(is_lost, np.nan, own.se), own.loglik
         values[:columns][is_lost] = np.nan
         status = SINGULAR if is_lost.any() or getattr(own, "singular", False) else OK
-    heading = None if fit._heading() is None else np.zeros((1, len(names)))
-    if heading is not None and status != FAILED and own._heading().any():
-        heading[0], status = own._heading(), SEPARATED
-    outcome = Outcome(values[None], se[None], np.array([loglik]), np.array([status], np.int8), np.ones(1), heading)
+    outcome = Outcome(values[None], se[None], np.array([loglik]), np.array([status], np.int8), np.ones(1))
     if functions is None:
         return outcome
     if status == FAILED:

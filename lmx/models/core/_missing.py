@@ -28,6 +28,19 @@ def solve_normal_equations(gram: np.ndarray, cross: np.ndarray) -> Solved:
     return Solved((unscaled @ cross[..., None])[..., 0], unscaled, unseen, is_informed.sum(1))
 
 
+def _grams(q: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    rank = q.shape[1]
+    gram = np.zeros((len(is_kept), rank, rank))
+    for rows in np.array_split(np.arange(len(q)), len(q) * rank**2 // _BLOCK_DOUBLES + 1):
+        gram += np.tensordot(1.0 * is_kept[:, rows], q[rows, :, None] * q[rows, None], 1)
+    return gram
+
+
+def keeps_rank(q: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """Whether orthonormal columns stay independent on each set of rows `[b, n]`."""
+    return np.all(np.linalg.eigvalsh(_grams(q, is_kept)) > _UNINFORMED, axis=1)
+
+
 class Filled(NamedTuple):
     """Weighted responses `[b, n]`, whose missing values hold their own least-squares fit, and so have no residual."""
 
@@ -39,11 +52,9 @@ class Filled(NamedTuple):
 
 def filled(q: np.ndarray, y: np.ndarray) -> Filled:
     """From the orthonormal X, and responses with NaN where missing. One with an infinity keeps no row."""
-    is_kept, rank = ~np.isnan(y) & ~np.isinf(y).any(1, keepdims=True), q.shape[1]
-    y, gram = np.where(is_kept, y, 0), np.zeros((len(y), rank, rank))
-    for rows in np.array_split(np.arange(len(q)), len(q) * rank**2 // _BLOCK_DOUBLES + 1):
-        gram += np.tensordot(1.0 * is_kept[:, rows], q[rows, :, None] * q[rows, None], 1)
-    solved = solve_normal_equations(gram, y @ q)
+    is_kept = ~np.isnan(y) & ~np.isinf(y).any(1, keepdims=True)
+    y = np.where(is_kept, y, 0)
+    solved = solve_normal_equations(_grams(q, is_kept), y @ q)
     fitted = solved.changes @ q.T
     y = np.where(is_kept, y, fitted)
     return Filled(y, is_kept, solved, np.sum((y - fitted) ** 2, axis=1))

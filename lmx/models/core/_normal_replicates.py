@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from ..._errors import LmxError
 from ...kernels.sampling._rows import GivenRows, RowSource, runs_on_host, simulate_rows
 from ...runtime._batches import Options
 from ...runtime._host import HostBatched
 from ...runtime._jobs import Job
 from ...runtime._sizes import padded, padded_rows
-from ._cluster_resampling import refit_resamples, wild_rows
+from ._cluster_resampling import wild_rows
 from ._fit import Fit
 from ._interface import BothRefits, Replicates
 from ._linear_part import linear
@@ -52,7 +53,13 @@ class NormalReplicates(Replicates, ABC):
     def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
         if method == "wild":
             return self.refit_rows(wild_rows(self, key, codes), options)
-        return refit_resamples(self, key, codes, options)
+        if options.dtype != "float64":
+            raise LmxError("Clusters are resampled in float64 only. Leave dtype out.")
+        return self.by_cluster_cases(key, codes, options)
+
+    @abstractmethod
+    def by_cluster_cases(self, key: np.ndarray, codes: np.ndarray, options: Options) -> Job:
+        """Refit to clusters drawn with replacement. Each copy of a group is a group of its own."""
 
     def refit_drawn(self, truth: Replicates, key: np.ndarray, options: Options) -> Job:
         assert isinstance(truth, NormalReplicates)

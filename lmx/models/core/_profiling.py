@@ -23,7 +23,7 @@ class Quantities(NamedTuple):
 class DrawnRises(NamedTuple):
     """The rise of the deviance in responses that were drawn where the fixed value is true."""
 
-    rise: np.ndarray  # NaN if a refit failed
+    rise: np.ndarray  # not finite if a refit failed
     is_separated: np.ndarray
 
 

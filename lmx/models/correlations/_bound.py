@@ -9,6 +9,7 @@ from ...formula._design import Design
 from ...formula._groups import nested_in
 from ...kernels.gls._criterion import value_slopes
 from ...runtime._compile import call
+from ..core._clusters import cluster_sums
 from ..core._columns import names_in
 
 
@@ -62,6 +63,12 @@ class BoundCorrelation:
     def work(self, columns: int) -> float:
         """The doubles that whitening touches, beyond a few for each entry of the columns."""
         return 0.0
+
+    def is_informed(self, is_kept: np.ndarray) -> np.ndarray:
+        """Whether each set of rows `[b, n]` says something of every parameter that all rows do."""
+        if self.groups is None:
+            return np.ones(len(is_kept), bool)
+        return cluster_sums(self.groups, 1.0 * is_kept.T).max(0) > 1
 
     def padded(self, rows: int, kept: np.ndarray | None = None) -> Any:
         """The kernel for so many rows. Those beyond the data, and whole groups not `kept`, count for nothing."""

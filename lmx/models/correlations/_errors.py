@@ -168,6 +168,15 @@ class ErrorModel(Space):
             blocks[-1][known] = variance.log_sd(column[known])
         return np.hstack(blocks)
 
+    def closing_up(self, is_kept: np.ndarray) -> np.ndarray | None:
+        """If the rows have no times, the order `[b, n]` that moves those kept to the front of their groups."""
+        groups = self.correlation.groups
+        if groups is None or getattr(self.request.correlation, "time", True) is not None:
+            return None
+        order = np.empty(is_kept.shape, np.int32)
+        order[:, np.argsort(groups, kind="stable")] = np.argsort(2 * groups + ~is_kept, axis=1, kind="stable")
+        return order
+
     def with_kernel(self, kernel: Correlation) -> "ErrorModel":
         """As a variant's kernel reports its parameter."""
         return replace(self, correlation=replace(self.correlation, kernel=kernel))

@@ -23,6 +23,10 @@ class BoundKnown(BoundCorrelation):
     def slopes(self, t: np.ndarray, rows: int) -> np.ndarray:
         return np.zeros((0, len(t)))
 
+    def is_informed(self, is_kept: np.ndarray) -> np.ndarray:
+        """A given matrix needs a factor of its own for other rows, which a lane does not have."""
+        return np.full(len(is_kept), self.kernel.lower is None)
+
     def within(self, other: BoundCorrelation) -> bool:
         if self.kernel.lower is None:
             return super().within(other)

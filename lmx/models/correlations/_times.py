@@ -15,6 +15,7 @@ from ...formula._table import Text, as_numbers
 from ...kernels.gls._visits import Reordering, Visits, shuffle_for
 from ...runtime._memory import require_memory
 from ...runtime._sizes import bucket, padded
+from ..core._clusters import cluster_sums
 from ._bound import BoundCorrelation
 
 
@@ -129,6 +130,17 @@ class BoundByVisit(BoundCorrelation):
     def work(self, columns: int) -> float:
         count, patterns, _ = self.kernel.visits.is_seen.shape
         return count**2 * (len(self.kernel.visits.pattern) * (1 + columns / 2) + patterns * min(2 * count, 60))
+
+    def is_informed(self, is_kept: np.ndarray) -> np.ndarray:
+        """Where the visits' cells name the parameters, each needs a group that was seen at such a pair."""
+        cell, visits = getattr(getattr(self.kernel, "shape", None), "cell", None), self.kernel.visits
+        if cell is None:
+            return super().is_informed(is_kept)
+        table = np.zeros((1 + len(is_kept), len(cell) * len(visits.pattern)))
+        table[:, visits.shuffle.place] = np.vstack([np.ones(is_kept.shape[1]), is_kept])
+        by_visit = table.reshape(len(table), len(cell), -1)
+        is_met = cluster_sums(cell.ravel(), (by_visit @ by_visit.mT).reshape(len(table), -1).T) > 0
+        return np.all(is_met[:, 1:] == is_met[:, :1], axis=0)
 
     def padded(self, rows: int, kept: np.ndarray | None = None) -> Any:
         visits, groups = self.kernel.visits, self.groups

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels.laplace._draws import FamilyRows
 from ...kernels.laplace._lanes import prediction_errors_at
 from ...runtime._batches import Batched
 from ...runtime._jobs import Job
@@ -15,7 +16,8 @@ from ._refits import LaplaceRefits
 def group_predictions(fit: Any, refits: LaplaceRefits, rows: EffectRows) -> tuple[np.ndarray, Job]:
     """As `Replicates.predict_groups`. The variances are those of the working linear model, at its covariances."""
     problem, design, count = refits.problem, refits.lanes.task.design, len(rows.fixed)
-    (loose, tight), drawn = (problem.layouts[is_tight] for is_tight in (False, True)), refits.source.rows
+    loose, tight, drawn = problem.layouts[False], problem.layouts[True], refits.source.rows
+    assert isinstance(drawn, FamilyRows)
     groupings, rank = problem.design.groupings, problem.basis.rank
     predicted = predicted_rows(tight, problem.parameters, rows._replace(fixed=rows.fixed @ problem.to_effects), rank)
     truth = true_parts(groupings, fit._roots, range(len(groupings)), rows, drawn.effects.shape[1])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,7 @@ from scipy import sparse
 from ..._errors import LmxError
 from ...driver._batch import Lanes
 from ...kernels.laplace._draws import FamilyRows
-from ...kernels.laplace._lanes import discrepancies_at, information_at
+from ...kernels.laplace._lanes import Counted, discrepancies_at, information_at
 from ...kernels.optimise._lanes import Optima, Start
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Batched, Options
@@ -27,13 +27,6 @@ from ._separation import LARGE_SD, Separation, find_separation, null_directions,
 
 _BLOCK_DOUBLES = 2**21
 _DRAWING_WORK = 4  # a row's
-
-
-class Counted(NamedTuple):
-    """Items that bring their own responses, and how often each row counts: `[b, n]`, in `padded_rows`."""
-
-    y: np.ndarray
-    counts: np.ndarray
 
 
 def drawn_rows(

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..._errors import LmxError, listing, warn
 from ...formula._design import Design
+from ...kernels.laplace._lanes import Copied, Counted
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._jobs import Job, in_batches
-from ..core._cluster_resampling import refit_resamples
 from ..core._drawing import resampled_cases, resampled_counts
 from ..core._folds import Folds, HeldOut, complete
 from ..core._interface import (
@@ -30,7 +30,7 @@ from ..families._family import trials_of
 from ..random._grouped import random_part
 from ._fit import GeneralisedFit
 from ._group_predictions import group_predictions
-from ._refits import Counted, LaplaceRefits, drawn_rows
+from ._refits import LaplaceRefits, drawn_rows
 
 
 def refits_of(fit: GeneralisedFit, rows: RowSource | None, options: Options) -> LaplaceRefits:
@@ -127,16 +127,15 @@ class GeneralisedReplicates(Replicates):
             raise LmxError(
                 f"The wild bootstrap would leave the range of a {self.fit.family} response. Use method='case'."
             )
-        if self.fit._design.groupings:
-            return refit_resamples(self, key, codes, options)
         return self._reweighted(lambda numbers: resampled_counts(key, numbers, codes), options)
 
     def _reweighted(self, factors: Callable[[np.ndarray], np.ndarray], options: Options) -> Job:
-        """Each replicate multiplies the rows' weights by its own `factors`."""
+        """Each replicate counts the rows by its own `factors`. With random terms, those are whole clusters'."""
         refits = refits_of(self.fit, None, options)
 
         def run(numbers: np.ndarray) -> Outcome:
-            return refits.outcome(refits.counted(self.fit._design.y, factors(numbers)), self.functions)
+            items = refits.counted(self.fit._design.y, factors(numbers))
+            return refits.outcome(Copied(*items) if self.fit._design.groupings else items, self.functions)
 
         return Job(run, refits.lanes.pace)
 

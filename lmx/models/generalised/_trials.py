@@ -44,6 +44,7 @@ def generalised_trials(
     phi: float,
     key: np.ndarray,
     options: Options,
+    nodes: int = 1,
 ) -> Job:
     """Gives each trial's Wald p-value, NaN if its fit failed, and whether it is singular. `design.y` is the true η."""
     eta, covariances = design.y, None
@@ -52,13 +53,13 @@ def generalised_trials(
     design = replace(design, y=family.mean(eta), has_trials=family.has_trials)
     weights = design.weights * family.working_weights(eta, phi) / (phi if family.has_dispersion else 1)
     if design.groupings:
-        check_random_terms(design, family, nodes=1)
+        check_random_terms(design, family, nodes)
         parameters = parametrise(design.groupings, weights)
         covariances = parameters.at(assumed_values(parameters, design, assumed), 1.0)
     elif assumed:
         raise LmxError(f"varcomp names {listing(assumed)}, but the formula has no random term.")
     effects = (design.weights * (eta - design.offset)) @ basis.coordinates(design.x)
-    problem, truth = problem_about(design, family, basis, effects, phi, weights, covariances)
+    problem, truth = problem_about(design, family, basis, effects, phi, weights, covariances, nodes)
     rows = drawn_rows(problem, key, eta, phi, truth[: problem.variances] if covariances else None)
     start = problem.lifted(truth)
     refits = LaplaceRefits(problem, (start, problem.rough_inverse_hessian(start)), rows, options)

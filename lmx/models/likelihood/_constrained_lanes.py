@@ -66,10 +66,9 @@ class ConstrainedLanes(ABC):
 
 def restriction_of(constraint: Constraint, shares: Shares | None, ratio: float | None) -> Restriction:
     """With `shares`, a `ratio` fixes the intraclass correlation too."""
-    fixed = None
-    if shares is not None:
-        size = shares.groups((constraint.linear @ constraint.starts[0])[:, None]).item()
-        fixed = Ratio(np.float64(-1 if ratio is None else ratio), np.float64(size))
+    fixed = None if shares is None else Ratio(np.float64(-1), np.float64(1))
+    if shares is not None and ratio is not None:
+        fixed = Ratio(np.float64(ratio), shares.groups((constraint.linear @ constraint.starts[0])[:, None])[0])
     return Restriction(constraint.positive, constraint.linear, constraint.constant, fixed)
 
 

@@ -120,14 +120,12 @@ def restored(
     basis: Basis,
     weights: np.ndarray,
     reml: bool,
-    is_kept: np.ndarray | None = None,
+    counts: np.ndarray | None = None,
 ) -> Restored:
     """One lane's or many lanes' results in the data's units, without the effects that only pad the size."""
     rank = basis.rank
     own = Units(units.origin[:rank], units.scale)
-    rows, logs = (
-        (len(weights), np.log(weights).sum()) if is_kept is None else (is_kept.sum(1), is_kept @ np.log(weights))
-    )
+    rows, logs = (len(weights), np.log(weights).sum()) if counts is None else (counts.sum(1), counts @ np.log(weights))
     return restore(value, estimates.beta[:rank], estimates.rss, own, rows - reml * rank, reml * basis.logdet - logs)
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._errors import LmxError
 from ...formula._design import Design
 from ...formula._encoder import Encoder
 from ...kernels.sampling._rows import GivenRows, RowSource
@@ -17,7 +18,7 @@ from ..core._interface import GroupDeletion, Refitting, Score, part_of
 from ..core._linear_part import FitValidation
 from ..core._normal_replicates import NormalReplicates
 from ._fit import LikelihoodFit
-from ._given import GivenResponses, refits_on_rows
+from ._given import GivenResponses, refit_resamples, refits_on_rows
 from ._refits import GaussianRefits, Likelihood, Variant, refit_variants
 
 
@@ -69,6 +70,11 @@ class LikelihoodReplicates(NormalReplicates, ABC):
     def given(self, options: Options, rows: np.ndarray | None) -> Job:
         given = GivenResponses(likelihood_of(self.fit), options, rows)
         return Job(given, given.whole.lanes.pace)
+
+    def by_cluster_cases(self, key: np.ndarray, codes: np.ndarray, options: Options) -> Job:
+        if not part_of(self.fit, Refitting, "bootstrap").allows_plain_errors:
+            raise LmxError("A known v has no rows for the copies of a cluster. Use method='wild'.")
+        return refit_resamples(self, likelihood_of(self.fit), key, codes, options)
 
     def parametric(self, key: np.ndarray, held: bool, options: Options) -> GaussianRefits:
         """The refits of the parametric bootstrap."""

@@ -16,10 +16,11 @@ from ...driver._batch import Lanes, OnHost
 from ...driver._task import Task
 from ...formula._design import Design
 from ...kernels.algebra._arrays import lanes_last
+from ...kernels.gls._criterion import CountedRows, OnOwnRows
 from ...kernels.linear._gaussian import Restored, Units
 from ...kernels.linear._satterthwaite import contrast_covariances
 from ...kernels.optimise._lanes import Optima, OwnDesigns, Ready, Source
-from ...kernels.sampling._rows import RowSource
+from ...kernels.sampling._rows import GivenRows, RowSource
 from ...runtime._batches import Batched, Options
 from ...runtime._jobs import Job, in_batches, select
 from ...runtime._sizes import padded, stack_padded
@@ -59,9 +60,10 @@ class Likelihood(Part, ABC):
         """The same for a small job, if NumPy can reduce them. `beside` is a fit whose program it could then share."""
         return None
 
-    def with_missing(self, options: Options) -> tuple[Task, Source] | None:
-        """For lanes that each lack rows of their own, if it can run such. Their items are responses and masks."""
-        return None
+    def on_own_rows(self, options: Options) -> tuple[Task, Source]:
+        """For lanes whose items are responses, each with its `Gaps` or `Copies`."""
+        task = self.task(self.on_rows(GivenRows(), options)[0])
+        return replace(task, criterion=OnOwnRows(task.criterion), lane_work=2 * task.lane_work), CountedRows()
 
     @abstractmethod
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
@@ -96,6 +98,9 @@ class GaussianRefits:
         """The columns of X that the criterion sees, with those that only pad."""
         return self.model.width(self.lanes.task.design)
 
+    def _extra_rows(self, lanes: int, counts: np.ndarray | None) -> np.ndarray:
+        return np.zeros(lanes) if counts is None else counts.sum(1, dtype=float) - self.model.fit.nobs
+
     def _is_exact(self, optima: Optima) -> np.ndarray:
         """A response that the fixed effects fit exactly leaves only rounding, and has no optimum to look for."""
         if not optima.notes:
@@ -103,26 +108,27 @@ class GaussianRefits:
         size = np.sqrt(np.einsum("br,br->b", optima.notes.origin, optima.notes.origin) / self.model.fit.nobs)
         return ~(optima.notes.scale > 100 * np.finfo(self.options.dtype).eps * size)
 
-    def solved(self, items: Any, is_kept: np.ndarray | None) -> tuple[Optima, Restored, np.ndarray]:
+    def solved(self, items: Any, counts: np.ndarray | None) -> tuple[Optima, Restored, np.ndarray]:
         """The optima, their estimates in the data's units, and which failed."""
         fit = self.model.fit
         # In single precision an unfinished lane fails here, and is made again in doubles.
         optima = self.lanes(items, is_hopeless=lambda ends: self._is_exact(ends) | (self.options.dtype != "float64"))
         units = lanes_last(optima.notes) or Units(np.zeros((fit.rank, 1)), np.float64(fit.sigma))
         found = restored(
-            optima.value, lanes_last(optima.estimates), units, fit._basis, fit._design.weights, fit.reml, is_kept
+            optima.value, lanes_last(optima.estimates), units, fit._basis, fit._design.weights, fit.reml, counts
         )
         return optima, found, ~optima.done | self._is_exact(optima)
 
     @np.errstate(all="ignore")
-    def outcome(self, items: Any, is_kept: np.ndarray | None = None, functions: np.ndarray | None = None) -> Outcome:
-        """The refits. `is_kept` `[b, n]` says which rows each has, if not all."""
-        fit, (optima, (changes, sigma, loglik), has_failed) = self.model.fit, self.solved(items, is_kept)
+    def outcome(self, items: Any, counts: np.ndarray | None = None, functions: np.ndarray | None = None) -> Outcome:
+        """The refits. `counts` `[b, n]` says how often each has each row, if not once."""
+        fit, (optima, (changes, sigma, loglik), has_failed) = self.model.fit, self.solved(items, counts)
         to_coef, rank = fit._basis.to_coef_or_nan, fit.rank
         components, is_singular = self.model.components(optima.x, sigma)
         to_variance = (to_coef[:, :, None] * to_coef[:, None]).reshape(len(to_coef), rank**2)
         unscaled = to_variance @ lanes_last(optima.estimates.unscaled)[:rank, :rank].reshape(rank**2, len(sigma))
-        variance = sigma**2 * (fit._likelihood_df / fit._uncertainty.scale_df)
+        extra = self._extra_rows(len(sigma), counts)
+        variance = sigma**2 * ((fit._likelihood_df + extra) / (fit._uncertainty.scale_df + extra))
         se = np.sqrt(unscaled * variance)
         values = np.column_stack([(to_coef @ (fit._effects[:, None] + changes)).T, components, sigma])
         amplification = _amplification(optima, fit.nobs) if self.options.dtype != "float64" else np.ones(len(sigma))
@@ -145,12 +151,11 @@ class GaussianRefits:
             return Batched((contrast_covariances, task.criterion), shared, 2 * task.lane_work, self.options, 10)
 
         @np.errstate(all="ignore")
-        def contrasts(items: Any, is_kept: np.ndarray | None = None) -> Contrasts:
-            optima, found, has_failed = self.solved(items, is_kept)
-            missing = np.zeros(len(has_failed)) if is_kept is None else np.sum(~is_kept, axis=1)
+        def contrasts(items: Any, counts: np.ndarray | None = None, solved: Any = None) -> Contrasts:
+            optima, found, has_failed = solved or self.solved(items, counts)
             inputs = self.lanes.data(items) if is_on_host else items
             covariance, df = covariances(optima.estimates.beta.shape[1])(
-                (inputs, optima.x, fit._uncertainty.scale_df - 1.0 * missing)
+                (inputs, optima.x, fit._uncertainty.scale_df + self._extra_rows(len(has_failed), counts))
             )
             estimate = (fit._effects + found.effects.T) @ rows.T
             result = Contrasts(estimate, covariance * optima.notes.scale[:, None, None] ** 2, df)

@@ -98,11 +98,7 @@ class LinearReplicates(NormalReplicates):
         is_real = padded(np.ones(fit.nobs), rows)
         return self.refit_rows(ResampledResiduals(key, padded(pool, rows), np.int64(len(pool)), is_real), options)
 
-    def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
-        if method == "wild":
-            return super().by_cluster(key, method, codes, options)
-        if options.dtype != "float64":
-            raise LmxError("Clusters are resampled in float64 only. Leave dtype out.")
+    def by_cluster_cases(self, key: np.ndarray, codes: np.ndarray, options: Options) -> Job:
         cases, clusters = WeightedCases(self.fit, codes), np.arange(codes.max() + 1)
         return Job(lambda numbers: cases.outcome(resampled_counts(key, numbers, clusters), self.functions), None)
 

@@ -10,7 +10,7 @@ from ...driver._task import Task
 from ...formula._design import Design
 from ...kernels.mixed._dense import MixedDesign
 from ...kernels.mixed._reduction import ReducedRows, reduce_response
-from ...kernels.mixed._sparse import IncompleteRows
+from ...kernels.mixed._sparse import SummedOwnRows
 from ...kernels.optimise._lanes import Source
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
@@ -42,7 +42,7 @@ from .dense._host_rows import pooled_rows
 from .dense._padding import Padding, fixed_columns
 from .dense._reduce import reduce_design
 from .dense._task import lane_work, mixed_task
-from .sparse._space import incomplete_task
+from .sparse._space import own_sums_task
 
 
 class MixedLinear(Linear):
@@ -79,9 +79,9 @@ class MixedLikelihood(Likelihood):
             source = replace(source, padding=source.padding.widened_to(larger.padding))
         return source.padding.design, OnHost(source, self.fit.nobs)
 
-    def with_missing(self, options: Options) -> tuple[Task, Source] | None:
+    def on_own_rows(self, options: Options) -> tuple[Task, Source]:
         fit = self.fit
-        return incomplete_task(fit._design, fit._orthonormal(), fit._parameters, fit.reml), IncompleteRows()
+        return own_sums_task(fit._design, fit._orthonormal(), fit._parameters, fit.reml), SummedOwnRows()
 
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
         fit = self.fit

@@ -15,7 +15,7 @@ from ..core._lane import Lane
 from ..core._linear_part import linear
 from ..likelihood._given import refits_on_rows
 from ..likelihood._parts import likelihood_of
-from ..likelihood._refits import GaussianRefits
+from ..likelihood._refits import GaussianRefits, Likelihood
 from ._parts import MixedLikelihood, MixedReplicates
 from ._profile import MixedProfiling
 from ._sparse_fit import SparseFit
@@ -38,8 +38,8 @@ class SparseLikelihood(MixedLikelihood):
     def on_host(self, rows: RowSource, options: Options, beside: Fit | None) -> None:
         return None
 
-    def with_missing(self, options: Options) -> tuple[Task, Source] | None:
-        return None if self.fit._space.errors else super().with_missing(options)
+    def on_own_rows(self, options: Options) -> tuple[Task, Source]:
+        return Likelihood.on_own_rows(self, options) if self.fit._space.errors else super().on_own_rows(options)
 
     def lane(self, design: Design, kept: np.ndarray, fixed: np.ndarray, y: np.ndarray, width: int) -> Lane:
         space = self.fit._space

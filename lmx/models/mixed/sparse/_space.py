@@ -18,7 +18,7 @@ from ....kernels.mixed._sparse import (
     SummedDesign,
     SummedRows,
     Sums,
-    incomplete_criterion,
+    own_sums_criterion,
     row_sums,
     structured_criterion,
     summed_criterion,
@@ -135,12 +135,12 @@ def layout_for_fit(design: Design) -> CrossingLayout:
     return CrossingLayout(design.groupings, design.n, is_tight=design.n > _MOST_LOOSE_ROWS)
 
 
-def incomplete_task(design: Design, fixed: np.ndarray, parameters: RandomTerms, reml: bool) -> Task:
-    """The criterion for responses that each lack some of a design's rows. `fixed` is its orthonormal X."""
+def own_sums_task(design: Design, fixed: np.ndarray, parameters: RandomTerms, reml: bool) -> Task:
+    """The criterion for lanes that each have rows of their own. `fixed` is its orthonormal X."""
     layout = CrossingLayout(design.groupings, design.n, is_tight=True)
     uneven = is_uneven(design.groupings, design.weights, parameters)
     space = SparseSpace(MixedSpace(parameters, tuple(layout.order), uneven), layout, None)
     plain = replace(space, errors=Request(None, None, ()).bind(design))
     kernel = plain.kernel_design(space.columns(design.groupings, design.weights), fixed, reml, max(fixed.shape[1], 1))
     work = elimination_work(kernel.crossing) + 4.0 * kernel.crossing.size * (fixed.shape[1] + 1)
-    return Task(incomplete_criterion, kernel, space, design.n, work, work)
+    return Task(own_sums_criterion, kernel, space, design.n, work, work)
