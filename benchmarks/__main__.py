@@ -14,6 +14,7 @@ TOPICS = [
     "walk",
     "bootstrap",
     "generalised",
+    "intervals",
     "functional",
     "structures",
     "crossed",
@@ -26,13 +27,19 @@ TOPICS = [
     "large",
     "device",
 ]
+SIMULATIONS = ["coverage", "derived_coverage"]  # they take long, and so run only by name
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("topics", nargs="*", metavar="TOPIC", help=f"any of {', '.join(TOPICS)} (default: all)")
+    parser.add_argument(
+        "topics",
+        nargs="*",
+        metavar="TOPIC",
+        help=f"any of {', '.join(TOPICS)} (default: all), or {' and '.join(SIMULATIONS)}",
+    )
     topics = parser.parse_args().topics or TOPICS
-    if unknown := set(topics) - set(TOPICS):
+    if unknown := set(topics) - {*TOPICS, *SIMULATIONS}:
         parser.error(f"no such topic: {', '.join(sorted(unknown))}")
     os.environ["LMX_CACHE"] = "off"  # or a first call would not show its compilation
     import jax
@@ -51,4 +58,5 @@ def main() -> int:
     return 1 if DISAGREEMENTS else 0
 
 
-sys.exit(main())
+if __name__ == "__main__":
+    sys.exit(main())

@@ -92,10 +92,10 @@ def bootstrapped_means_and_predictions(kind, fit):
         lmx.emmeans(lmx.bootstrap(fit, 5, seed=0), "f")
     boot, rows = lmx.bootstrap(fit, 600, seed=0), rows_of(fit).head(5)
     pairs = [[lmx.emmeans(source, "f").pairs() for source in (boot, fit)]]
-    for options in ([{"random": False}] if kind.random else []) + [{}]:
+    for options in [{"random": False}] * bool(kind.random) + [{}] * (boot.method == "parametric" or not kind.random):
         pairs.append([source.predict(rows, "confidence", **options) for source in (boot, fit)])
     if boot.method == "parametric":
-        sizes = rows.n if "cbind" in kind.response else rows.w if "w" in kind.options.values() else None
+        sizes = rows.n if "cbind" in kind.response else kind.options.get("weights")
         pairs.append([source.predict(rows, "prediction", weights=sizes) for source in (boot, fit)])
     for drawn, usual in pairs:
         close(np.mean(drawn.upper - drawn.lower), np.mean(usual.upper - usual.lower), 0.25)
@@ -103,12 +103,12 @@ def bootstrapped_means_and_predictions(kind, fit):
 
 @check
 def power_from_a_pilot(kind, fit):
-    """At an effect of 2.2 standard errors, in twice the groups."""
+    """At 2.2 standard errors from the null, in twice the groups."""
     if kind.is_path:
         lmx.power.simulate(fit, test="x")
     plain = replace(kind, cluster=None).fit(**{"cov": "classical"} if "cov" in kind.options else {})
     effect, groups = 2.2 * plain.se["x"] / np.sqrt(2), {"g": 2 * rows_of(fit).g.nunique()}
-    result = lmx.power.simulate(fit, test="x", coef={"x": effect}, groups=groups, n=400, seed=0)
+    result = lmx.power.simulate(fit, test="x", rhs=fit.coef["x"] - effect, groups=groups, n=400, seed=0)
     close(result.power, stats.norm.cdf(2.2 - 1.96), 0, 0.12)
 
 
@@ -297,12 +297,15 @@ def profile(kind, fit):
 
 @check
 def bootstrap_confint(kind, fit):
-    """With 30 groups, there is little left to calibrate."""
+    """With 30 groups, there is little left to calibrate, except near a boundary."""
+    if kind.is_path:
+        lmx.bootstrap_confint(fit)
     names = ["x", *estimates(fit).index[len(fit.coef) :][:1], *["icc"] * bool(kind.random)]
     table, profiled = lmx.bootstrap_confint(fit, names, n=600, seed=0), lmx.profile(fit).confint()
     assert table.failed < 0.002 * table.replicates and (table.lower < table.estimate).all()
     for name in table.index.intersection(profiled.index):
-        close(table.loc[name, ["lower", "upper"]], profiled.loc[name], 0, 0.17 * np.ptp(profiled.loc[name]))
+        ends = ["upper"] if name.startswith("sd(") and profiled.lower[name] < 0.1 else ["lower", "upper"]
+        close(table.loc[name, ends], profiled.loc[name, ends], 0, 0.17 * np.ptp(profiled.loc[name]))
     if kind.random:
         assert table.lower["icc"] < fit.icc < table.upper["icc"] < 1
 

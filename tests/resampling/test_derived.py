@@ -1,6 +1,7 @@
 """Means, contrasts and predictions from a bootstrap, against exact theory and plain loops."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -101,11 +102,10 @@ def test_rows_of_one_new_group_share_its_effect(dyestuff):
     close(pickle.loads(pickle.dumps(boot)).predict(random=False), boot.predict(random=False))
 
 
-@pytest.mark.parametrize("case", ["slopes", pytest.param("crossed", marks=pytest.mark.slow)])
-def test_a_seen_groups_prediction_is_compared_with_the_effect_that_was_drawn(sleep, case):
+def test_a_seen_groups_prediction_is_compared_with_the_effect_that_was_drawn(sleep):
     """`simulate` draws the same effects with the same seed, and its source without errors shows them."""
     sleep = sleep.assign(b=np.arange(180) * 7 % 11)
-    formula = "Reaction ~ Days + " + {"slopes": "(Days | Subject)", "crossed": "(1 | Subject) + (1 | b)"}[case]
+    formula = "Reaction ~ Days + (Days | Subject) + (1 | b)"
     fit, rows = lmx.lmer(formula, sleep), sleep.iloc[[3, 100]]
     part = lmx.bootstrap(fit, 1, seed=0)._rerun.model
     drawn = part.responses(lmx.runtime._seeds.random_key(0))
@@ -117,6 +117,17 @@ def test_a_seen_groups_prediction_is_compared_with_the_effect_that_was_drawn(sle
     with pytest.warns(lmx.LmxWarning, match="too few"):
         table = lmx.bootstrap(fit, 19, seed=0).predict(rows, level=0.8)
     close(table.upper - table.fit, np.sort(np.abs(t), axis=0)[15] * fit.predict(rows, "confidence").se, 1e-3)
+
+
+def test_one_factors_drawn_statistics_give_the_intervals_that_its_rows_would(sleep):
+    """A kind whose elimination is sparse draws rows."""
+    d, formula = sleep.iloc[3:100], "Reaction ~ Days + (Days | Subject)"
+    with mock.patch("lmx.models.mixed._model.is_sparse_crossing", return_value=True):
+        by_rows = lmx.lmer(formula, d)
+    boots = [lmx.bootstrap(fit, 20_000, seed=0) for fit in (lmx.lmer(formula, d), by_rows)]
+    for options in {}, {"simultaneous": True}:
+        tables = [boot.predict(d.iloc[[0, 5, 30]], level=0.8, **options) for boot in boots]
+        close(*(table.upper - table.fit for table in tables), 0.03)
 
 
 def test_what_a_bootstrap_cannot_give_is_refused(boot, dyestuff):

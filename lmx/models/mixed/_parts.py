@@ -170,7 +170,7 @@ class MixedReplicates(LikelihoodReplicates):
 
     def predict_groups(self, rows: EffectRows, key: np.ndarray, options: Options) -> tuple[np.ndarray, Job]:
         noise = self.draw_rows(key, np.zeros(self.fit.nobs), np.sqrt(self.fit._design.weights))
-        return group_predictions(self.fit, noise, rows, options)
+        return group_predictions(self.fit, noise, rows, key, options)
 
     def parametric(self, key: np.ndarray, held: bool, options: Options) -> GaussianRefits:
         """The estimates are equivariant, so replicates are drawn at β = 0 and σ = 1, and moved afterwards."""

@@ -10,7 +10,7 @@ from ....kernels.mixed._sampling import DrawnStatistics, Slots
 from ....kernels.sampling._random import CHI_SQUARE_SLOTS
 from ....runtime._batches import Options
 from ._padding import Padding
-from ._pooling import pooled, unpooled
+from ._pooling import Noise, pooled, unpooled
 from ._reduce import Reduced
 from ._task import lane_work
 
@@ -18,10 +18,19 @@ _NEGLIGIBLE_VARIATION = 1e-13  # an eigenvalue of cross-products whose columns h
 
 
 def drawn_statistics(
-    reduced: Reduced, x: np.ndarray, key: np.ndarray, options: Options, modes: list[np.ndarray] | None = None
+    reduced: Reduced,
+    x: np.ndarray,
+    key: np.ndarray,
+    options: Options,
+    modes: list[np.ndarray] | None = None,
+    noise: Noise | None = None,
 ) -> tuple[MixedDesign, DrawnStatistics]:
-    """Draws at the parameters `x`; or, with the whitened effects `[k, groups]` of each factor, given those."""
-    design, present, normal, chi_df, *_ = (pooled if modes is None else unpooled)(reduced.design, reduced.present)
+    """Draws at the parameters `x`; or, with the whitened effects `[k, groups]` of each factor, given those.
+
+    `noise` is the pooling, if the caller has chosen one.
+    """
+    noise = noise or (pooled if modes is None else unpooled)(reduced.design, reduced.present)
+    design, present, normal, chi_df, *_ = noise
     roots = [root.value[..., 0] * (modes is None) for root in roots_at(x[:, None], design)]
     means = modes or [np.zeros((len(root), count)) for root, count in zip(roots, (0, *design.levels), strict=True)]
     scaled = np.einsum("abg,bc->gac", design.root, roots[0])

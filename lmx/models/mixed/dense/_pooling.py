@@ -5,6 +5,7 @@ X and Z into a few groups; the others then hold only noise, whose scatter is all
 root makes k further groups. In a drawn replicate that scatter is Wishart, and Bartlett's decomposition gives the root.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -58,20 +59,21 @@ def unpooled(design: MixedDesign, present: np.ndarray) -> Noise:
     return Noise(design, present, np.ones(present.shape), np.zeros(present.shape))
 
 
-def pooled(design: MixedDesign, present: np.ndarray) -> Noise:
-    """An equivalent design with fewer groups, where there is one."""
+def pooled(design: MixedDesign, present: np.ndarray, apart: Sequence[int] | np.ndarray = ()) -> Noise:
+    """An equivalent design with fewer groups, where there is one. Those that are to stay `apart` come last."""
     if not isinstance(design.tail, DenseTail):
         return unpooled(design, present)
     root, count, (k, groups) = np.asarray(design.root), np.asarray(design.count), present.shape
     keys = np.vstack([np.round(root.reshape(-1, groups), 12) + 0.0, present, count, *design.parents[:1]])
     _, classes, sizes = np.unique(keys, axis=1, return_inverse=True, return_counts=True)
     columns = np.concatenate([design.ancestors, design.tail.values], axis=1).reshape(-1, groups)
-    single, pieces, pools = np.ones(groups, bool), [], []
+    is_apart = np.isin(np.arange(groups), apart)
+    single, pieces, pools = ~is_apart, [], []
     for label in np.argsort(-sizes, kind="stable")[:_MOST_CLASSES]:
-        members = np.flatnonzero(classes == label)
         # A chi variable costs several normals, so small classes are not worth pooling.
-        if len(members) < 2 * k + 2:
+        if sizes[label] < 2 * k + 2:
             break
+        members = np.flatnonzero((classes == label) & ~is_apart)
         directions, lengths, rotation = np.linalg.svd(columns[:, members], full_matrices=False)
         rank = int(np.sum(lengths > 1e-11 * lengths.max(initial=0)))
         if len(members) - rank < 2 * k + 2:
@@ -87,7 +89,7 @@ def pooled(design: MixedDesign, present: np.ndarray) -> Noise:
                 np.hstack([np.zeros((k, rank)), np.diag(len(members) - rank - np.arange(k))]),
             )
         )
-    rest = np.flatnonzero(single)
+    rest = np.append(np.flatnonzero(single), np.flatnonzero(is_apart))
     pieces.append((rest, count[rest], columns[:, rest], np.ones((k, len(rest))), np.zeros((k, len(rest)))))
     like, count, columns, normal, chi_df = (np.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True))
     ancestors, tail = np.split(columns.reshape(k, -1, len(like)), [design.ancestors.shape[1]], axis=1)
