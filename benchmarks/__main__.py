@@ -21,6 +21,7 @@ TOPICS = [
     "responses",
     "files",
     "lasso",
+    "sweeps",
     "inference",
     "revision",
     "experiments",

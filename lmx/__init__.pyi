@@ -73,8 +73,11 @@ from .models.linear._lm import LinearFit as LinearFit
 from .models.linear._lm import lm as lm
 from .models.mixed._fit import MixedFit as MixedFit
 from .models.mixed._lmer import lmer as lmer
-from .models.paths._lasso import LassoPath as LassoPath
+from .models.paths._group_lasso import GroupLassoPath as GroupLassoPath
+from .models.paths._group_lasso import group_lasso as group_lasso
 from .models.paths._lasso import lasso as lasso
+from .models.paths._lasso_path import LassoGrid as LassoGrid
+from .models.paths._lasso_path import LassoPath as LassoPath
 from .models.paths._path import Path as Path
 from .models.paths._path import PathPoint as PathPoint
 from .models.paths._pca import Components as Components
@@ -83,6 +86,8 @@ from .models.paths._spectral import ComponentsPath as ComponentsPath
 from .models.paths._spectral import RidgePath as RidgePath
 from .models.paths._spectral import pcr as pcr
 from .models.paths._spectral import ridge as ridge
+from .models.paths._targets import RidgeTargets as RidgeTargets
+from .models.paths._targets import TargetsPoint as TargetsPoint
 from .models.revision._reweight import reweight as reweight
 from .models.revision._update import update as update
 from .models.robust._robust import robust as robust
@@ -91,12 +96,12 @@ from .report._results import TestResult as TestResult
 from .resampling._bootstrap import bootstrap as bootstrap
 from .resampling._calibrated import CalibratedIntervals as CalibratedIntervals
 from .resampling._calibrated import bootstrap_confint as bootstrap_confint
-from .resampling._cross_validate import CrossValidation as CrossValidation
 from .resampling._cross_validate import cross_validate as cross_validate
 from .resampling._delta import delta_method as delta_method
 from .resampling._intervals import Bootstrap as Bootstrap
 from .resampling._lrt import ResampledTest as ResampledTest
 from .resampling._lrt import bootstrap_lrt as bootstrap_lrt
+from .resampling._nested import Nested as Nested
 from .resampling._path_bootstrap import PathBootstrap as PathBootstrap
 from .resampling._replicates import Refitted as Refitted
 from .resampling._simulate import refit as refit
@@ -104,6 +109,8 @@ from .resampling._simulate import simulate as simulate
 from .resampling._simulated_checks import dispersion_test as dispersion_test
 from .resampling._simulated_checks import quantile_residuals as quantile_residuals
 from .resampling._simulated_checks import zero_inflation_test as zero_inflation_test
+from .resampling._targets import TargetsValidation as TargetsValidation
+from .resampling._validation import CrossValidation as CrossValidation
 from .resampling._wild_test import wild_cluster_test as wild_cluster_test
 from .runtime._disk_cache import disable_cache as disable_cache
 from .runtime._disk_cache import enable_cache as enable_cache

@@ -50,6 +50,7 @@ NEEDS = {
     "gls": {"options": {"variance": lmx.VarByGroup("f")}},
     "mmrm": {"options": {"subject": "g", "visit": "t", "structure": "ar1h"}},
     "lasso": {"options": {"lambdas": [0.02], "tol": 1e-12}},
+    "group_lasso": {"options": {"lambdas": [0.02], "tol": 1e-12}},
     "ridge": {"options": {"lambdas": [30.0]}},
     "pcr": {"options": {"components": [2]}},
 }
@@ -76,7 +77,7 @@ class Kind:
 
     @property
     def is_path(self):
-        return self.takes("standardize")
+        return self.takes("lambdas") or self.takes("components")
 
     @property
     def is_generalised(self):

@@ -68,5 +68,6 @@ def test_every_class_of_fit_is_among_the_kinds():
         return {kind}.union(*map(descendants, kind.__subclasses__()))
 
     reached = {type(fitted(name)) for name in [*PLAIN, "lmer sparse", "lmer with AR(1)", "lasso gaussian"]}
+    reached.add(type(KINDS["lasso gaussian"].fit(l1_ratio=[0.5, 1])))  # test_sweeps.py takes it further
     made = {kind for kind in descendants(lmx.Fit) | descendants(lmx.Path) if hasattr(kind, "maker")}
     assert made == reached

@@ -54,7 +54,7 @@ def test_a_covariates_unit_changes_nothing(name, unit):
 @kinds(lambda kind: kind.response in ("y", "time"))
 def test_a_responses_unit_changes_nothing(name, unit):
     kind, fit = KINDS[name], fitted(name)
-    options = {"lambdas": unit * fit.lambdas} if kind.maker == "lasso" else {}
+    options = {"lambdas": unit * fit.lambdas} if "lasso" in kind.maker else {}
     other = kind.fit(DATA.assign(**{column: unit * DATA[column] for column in ("y", "time", "o")}), **options)
     close(other.predict() / unit, fit.predict(), 1e-5)
     if not kind.is_path:

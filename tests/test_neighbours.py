@@ -20,7 +20,7 @@ from scipy import sparse
 import lmx
 from lmx.cli import main
 from lmx.runtime import _batches, _disk_cache, _memory, _recent
-from lmx.sklearn import LassoCV, LogisticLassoCV, RidgeCV
+from lmx.sklearn import GroupLassoCV, LassoCV, LogisticLassoCV, RidgeCV
 
 
 def test_a_program_is_stored_under_the_compilers_settings():
@@ -84,7 +84,7 @@ def test_results_print_in_a_code_page():
     )
 
 
-@pytest.mark.parametrize("estimator", [LassoCV, LogisticLassoCV, RidgeCV])
+@pytest.mark.parametrize("estimator", [LassoCV, LogisticLassoCV, GroupLassoCV, RidgeCV])
 def test_estimators_take_a_sparse_x_and_ask_what_a_third_argument_is(estimator):
     x = noise(240).reshape(60, 4) * (noise(243)[3:].reshape(60, 4) > 0)
     y = 1 * (x[:, 0] + noise(61)[1:] > 0)

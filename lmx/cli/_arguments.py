@@ -10,6 +10,7 @@ _EXAMPLES = [
     'fit trial.xlsx "log(`leaf area`) ~ dose" --output results.csv --plot check.png',
     'fit cbpp "cbind(incidence, size - incidence) ~ period + (1 | herd)" --family binomial',
     'cv mtcars "mpg ~ ." --model lasso',
+    'cv mtcars "am ~ wt + hp" --family binomial --l1-ratio 0.5,1 --score auc --stratify --folds 5 --nested',
     "datasets",
 ]
 READING_OPTIONS: dict[str, dict[str, Any]] = {
@@ -39,6 +40,13 @@ READING_OPTIONS: dict[str, dict[str, Any]] = {
 def _path(text: str) -> str:
     """Every path is expanded here, once, so that the guards and the readers mean the same file."""
     return os.path.expanduser(text)
+
+
+def _numbers(text: str) -> float | list[float]:
+    try:
+        return list(map(float, text.split(","))) if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a number, or several with commas between") from None
 
 
 def _examples(command: str) -> str:
@@ -84,12 +92,21 @@ def parser() -> argparse.ArgumentParser:
     )
 
     cv = _model_command(commands, "cv", "cross-validate a shrinkage path or a model")
-    models = ["lasso", "ridge", "pcr", "lm", "lmer", "glm", "glmer"]
+    models = ["lasso", "group_lasso", "ridge", "pcr", "lm", "lmer", "glm", "glmer"]
     cv.add_argument("--model", choices=models, default="lasso", help="what to cross-validate (default: lasso)")
     cv.add_argument("--folds", default="10", metavar="K", help="a count, 'loo', or a column of labels (default: 10)")
     cv.add_argument("--repeats", type=int, default=1, metavar="R", help="how often to draw the folds (default: 1)")
     cv.add_argument("--groups", metavar="COLUMN", help="keep the rows of each group in one fold")
-    cv.add_argument("--l1-ratio", type=float, metavar="A", help="the lasso's share of an elastic net (default: 1)")
+    cv.add_argument("--stratify", action="store_true", help="give each fold its share of the response's classes")
+    forward = "predict each fold from earlier rows: in the file's order, or in that of COLUMN"
+    cv.add_argument("--forward", nargs="?", const=True, default=False, metavar="COLUMN", help=forward)
+    scores = ["mse", "mae", "deviance", "brier", "error", "auc"]
+    cv.add_argument("--score", choices=scores, help="what judges the predictions (default: mse, or the deviance)")
+    cv.add_argument("--nested", action="store_true", help="add the score of choosing the best and then predicting")
+    ratio = "the lasso's share of an elastic net; or several to choose from, as 0.2,0.6,1 (default: 1)"
+    cv.add_argument("--l1-ratio", type=_numbers, metavar="A", help=ratio)
+    cv.add_argument("--lower", type=float, metavar="B", help="the lasso's least coefficient: 0 forbids negative ones")
+    cv.add_argument("--upper", type=float, metavar="B", help="the lasso's greatest coefficient")
 
     commands.add_parser("datasets", help="list the data sets that ship with lmx")
     return top

@@ -22,6 +22,14 @@ from . import _figures, _responses
 from ._arguments import READING_OPTIONS
 from ._output import check_destination, serialise, write_whole
 
+_MODELS_TAKING = {
+    "l1_ratio": ["lasso"],
+    "lower": ["lasso"],
+    "upper": ["lasso"],
+    "family": ["lasso", "group_lasso", "glm", "glmer"],
+    "link": ["glm", "glmer"],
+}
+
 
 class _Results(NamedTuple):
     fit: Any
@@ -155,21 +163,27 @@ def _intervals(options: Namespace, fit: Any) -> pd.DataFrame:
 
 
 def _cross_validate(options: Namespace, data: pd.DataFrame) -> _Results:
-    if options.l1_ratio is not None and options.model != "lasso":
-        raise LmxError("--l1-ratio needs --model lasso.")
+    given = {name: value for name in _MODELS_TAKING if (value := getattr(options, name)) is not None}
+    for name in given:
+        if options.model not in _MODELS_TAKING[name]:
+            *others, last = _MODELS_TAKING[name]
+            models = f"{', '.join(others)} or {last}" if others else last
+            raise LmxError(f"--{name.replace('_', '-')} needs --model {models}.")
     began = time.perf_counter()
-    if options.family is not None and options.model not in ("lasso", "glm", "glmer"):
-        raise LmxError("--family needs --model lasso, glm or glmer.")
-    if options.link is not None and options.model not in ("glm", "glmer"):
-        raise LmxError("--link needs --model glm or glmer.")
-    given = {name: value for name in ("l1_ratio", "family", "link") if (value := getattr(options, name)) is not None}
     fit = getattr(lmx, options.model)(options.formula, data, weights=options.weights, **given)
     folds = int(options.folds) if options.folds.lstrip("-").isdecimal() else options.folds
-    result = lmx.cross_validate(fit, folds, options.groups, options.repeats, options.seed)
+    how = {name: getattr(options, name) for name in ("score", "stratify", "forward", "nested")}
+    result = lmx.cross_validate(fit, folds, options.groups, options.repeats, options.seed, **how)
     print(f"{result}\n\n{result.model}")
-    errors = (
-        result.table.reset_index().rename(index=lambda row: f"row {row + 1}") if options.model != "lm" else result.table
-    )
-    chosen = errors.iloc[[result._best, result._simplest]].set_axis(["best", "best_1se"])
-    tables = {"cross-validation": errors, "choice": chosen, "coefficients": result.model.coef.to_frame()}
+    if isinstance(result, lmx.TargetsValidation):
+        tables = {"cross-validation": result.scores, "choice": result.table, "coefficients": result.model.coef}
+    else:
+        errors = result.table
+        if errors.index.name != "model":
+            errors = errors.reset_index().rename(index=lambda row: f"row {row + 1}")
+        chosen = errors.iloc[[result._best, result._simplest]].set_axis(["best", "best_1se"])
+        tables = {"cross-validation": errors, "choice": chosen, "coefficients": result.model.coef.to_frame()}
+    if nested := result.nested:
+        rows = getattr(nested.estimate, "index", ["nested"])
+        tables["nested"] = pd.DataFrame({"estimate": nested.estimate, "se": nested.se}, rows)
     return _Results(fit, result, tables, f"{time.perf_counter() - began:.2f} s")

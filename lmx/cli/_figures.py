@@ -27,7 +27,8 @@ def render(path: str, fit: Any, resampled: Any) -> bytes:
     from ..models.paths._parts import Tuned
 
     figure, result = Figure(figsize=(10, 4), layout="constrained"), io.BytesIO()
-    if isinstance(resampled, lmx.CrossValidation):
+    if isinstance(resampled, lmx.CrossValidation | lmx.TargetsValidation):
+        fit = fit[resampled.best[0]] if isinstance(fit, lmx.LassoGrid) else fit
         is_path = optional_part(fit, Tuned) is not None
         axes = figure.subplots(1, 1 + is_path, squeeze=False)[0]
         plots.cross_validation(resampled, ax=axes[0])

@@ -83,14 +83,16 @@ class PathBootstrap(Printable):
 
     def _labels(self) -> pd.Index:
         coef = self._path.path.coef
-        return coef.columns if len(coef) == 1 else pd.MultiIndex.from_product([coef.index, coef.columns])
+        return coef.columns if len(coef) == 1 else coef.stack(future_stack=True).index
 
     def _parts(self) -> list[Part]:
         frequency = self.frequency
         shown = frequency.iloc[np.unique(np.linspace(0, len(frequency) - 1, 7).round().astype(int))]
-        table = shown.rename(index="{:.3g}".format).T.iloc[np.argsort(-shown.mean().to_numpy(), kind="stable")]
+        table = shown.set_axis([", ".join(map("{:.3g}".format, np.ravel(value))) for value in shown.index]).T.iloc[
+            np.argsort(-shown.mean().to_numpy(), kind="stable")
+        ]
         counts = f"{status_counts(self.status)} (seed {self.seed})"
-        return [Section(f"Selection frequencies, by {frequency.index.name}", table), counts]
+        return [Section(f"Selection frequencies, by {' and '.join(frequency.index.names)}", table), counts]
 
 
 def bootstrap_path(path: Tuned, numbers: np.ndarray, seed: int, options: Options) -> PathBootstrap:

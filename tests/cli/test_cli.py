@@ -134,3 +134,25 @@ def test_intervals_are_the_librarys(run, tmp_path, dyestuff):
     assert str(lmx.bootstrap_confint(dyestuff, level=0.9, seed=3)) in run(*arguments, "--intervals", "calibrated")[1]
     assert "calibrated intervals" in (tmp_path / "out.json").read_text()
     assert f"{lmx.profile(dyestuff).confint(0.9).upper['sigma']:.2f}" in run(*arguments, "--intervals", "profile")[1]
+
+
+@pytest.mark.parametrize(
+    ("formula", "flags", "make", "how"),
+    [
+        (
+            "vs ~ mpg + wt",
+            "--family binomial --l1-ratio 0.5,1 --lower 0 --score brier --stratify",
+            lambda *both: lmx.lasso(*both, l1_ratio=[0.5, 1], family="binomial", lower=0),
+            {"score": "brier", "stratify": True},
+        ),
+        ("mpg ~ factor(cyl) + wt", "--model group_lasso --forward qsec", lmx.group_lasso, {"forward": "qsec"}),
+        ("cbind(mpg, qsec) ~ wt + hp + disp", "--model ridge", lmx.ridge, {}),
+    ],
+)
+def test_a_sweep_is_written_and_drawn_whole(run, tmp_path, formula, flags, make, how):
+    files = "--output", tmp_path / "a.json", "--plot", tmp_path / "a.png"
+    status, out, _ = run("cv", "mtcars", formula, *flags.split(), "--folds", 3, "--nested", *files)
+    expected = lmx.cross_validate(make(formula, lmx.datasets.load("mtcars")), 3, seed=0, nested=True, **how)
+    assert status == 0 and repr(expected) in out
+    nested = json.loads((tmp_path / "a.json").read_text(encoding="utf-8"))["tables"]["nested"]
+    close([row["estimate"] for row in nested], pd.Series(expected.nested.estimate), 1e-12)

@@ -109,7 +109,7 @@ def test_bad_folds_are_refused(slopes, sleep):
 
 
 @pytest.mark.parametrize("name", ["LassoCV", "RidgeCV"])
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning", "ignore:The best penalty is at the")
 def test_estimators_pass_scikit_learns_checks(name):
     results = check_estimator(getattr(lmx.sklearn, name)(cv=2))
     assert sum(result["status"] == "passed" for result in results) > 40

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..algebra._arrays import namespace
 from ..algebra._types import Array
-from ._penalty import ElasticNet
+from ._penalty import ElasticNet, GroupNorms
 
 GROWTH = 1.5  # of the bound, when a step proves too long
 
@@ -18,7 +18,7 @@ class Quadratic(NamedTuple):
 
     times: Callable[[Array], Array]
     diagonal: Array  # about that of the curvature, and positive
-    penalty: ElasticNet
+    penalty: ElasticNet | GroupNorms
     axis: int
 
     def total(self, values: Array) -> Array:

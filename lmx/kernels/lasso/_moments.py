@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
+from ..algebra._arrays import namespace
 from ..algebra._settings import kernel_settings
 from ..algebra._shapes import require_shape
 from ..algebra._types import Array
@@ -114,7 +115,8 @@ class Rows(NamedTuple):
 
     def images_of(self, columns: Int[Array, "f m"]) -> Float[Array, "f m n"]:
         """The images of some columns in each fold."""
-        return self._project(self.x.T[columns] * jnp.take_along_axis(self.inverse_scale, columns, 1)[..., None])
+        scales = namespace(columns, self.inverse_scale).take_along_axis(self.inverse_scale, columns, 1)
+        return self._project(self.x.T[columns] * scales[..., None])
 
     def combine(self, beta: Float[Array, "f l p"]) -> Float[Array, "f l n"]:
         """The images of Xβ."""

@@ -1,4 +1,4 @@
-"""The elastic net for any family with its canonical link, in b lanes that share one X. It runs on NumPy too.
+"""A penalised fit of any family with its canonical link, in b lanes that share one X. It runs on NumPy too.
 
 Each step solves the penalised quadratic model of the deviance by accelerated proximal gradient. Its curvature
 is each lane's own, applied through X; or one Gram matrix for all lanes, which costs nothing in the rows. The
@@ -15,7 +15,7 @@ from ..algebra._arrays import namespace, repeat_while
 from ..algebra._types import Array
 from ..laplace._density import Density
 from ._accelerated import GROWTH, Iterate, Quadratic, accelerate
-from ._penalty import ElasticNet
+from ._penalty import ElasticNet, GroupNorms
 
 _INNER_GAIN = 1e-3  # the share of its first squared gradient at which a quadratic model counts as solved
 
@@ -35,7 +35,7 @@ class PenalisedLanes(NamedTuple):
     """Minimise Σ weight × deviance / 2 + the penalty."""
 
     weights: Float[Array, "n b"]
-    penalty: ElasticNet  # [m, b]
+    penalty: ElasticNet | GroupNorms
     diagonal: Float[Array, " m #b"]  # about that of the curvature
     gram: Float[Array, "m m"] | None
     tolerance: Float[Array, " b"]  # of what a further step would gain
@@ -87,7 +87,7 @@ def proximal_newton(rows: PenalisedRows, lanes: PenalisedLanes, beta: Array, bou
         end = _solve_model(Quadratic(times, lanes.diagonal, lanes.penalty, axis=0), slope, state, lanes)
         target, slope_there, bound = end.point, end.slope, end.bound[0]
         step = target - state.beta
-        gain, change = (slope * step - lanes.penalty.rise(state.beta, target)).sum(0), rows.x @ step
+        gain, change = (slope * step).sum(0) - lanes.penalty.rise(state.beta, target).sum(0), rows.x @ step
         assumed, actual = (step * (slope - slope_there)).sum(0), (curvature * change * change).sum(0)
         # A step is cut where the curvature is far above the model's, or could change much along the way.
         share = xp.where(actual > GROWTH * assumed + lanes.tolerance, assumed / xp.maximum(actual, 1e-300), 1.0)

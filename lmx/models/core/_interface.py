@@ -311,18 +311,6 @@ class Validation(Part, ABC):
     def held_out(self, folds: Folds, splits: np.ndarray, options: Options) -> list[HeldOut]:
         """The out-of-fold predictions of the splits."""
 
-    @property
-    def loss_name(self) -> str:
-        """Rivals must agree on it."""
-        return f"{self.family.deviance_name} deviance" if self.family else "squared error"
-
-    def loss(self, y: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        """What is averaged, for responses `[n, 1]` and predictions `[n, values]`."""
-        if self.family:
-            return self.family.held_out_deviance(y, predicted)
-        errors = predicted - y
-        return np.square(errors, out=errors)
-
     def whole_groups(self) -> np.ndarray | None:
         """Each row's group, where a fold must not split one."""
         return None
@@ -336,6 +324,10 @@ class Validation(Part, ABC):
         """For each value, a number that is larger where the model is freer."""
         return np.array([self.fit.n_parameters])
 
+    def branches(self) -> np.ndarray:
+        """For each value, the path that it is on. Only those on one path compare in `complexity`."""
+        return np.zeros(len(self.complexity()), int)
+
     def model(self, position: int, is_chosen: bool) -> Any:
         """The model at one of the values, which may have been chosen among rivals."""
         return self.fit
@@ -345,6 +337,27 @@ class Validation(Part, ABC):
         if not (by_row and self.counts_cases):
             return []
         return ["The weights count cases, and each row's are held out together. To hold out cases, repeat the rows."]
+
+
+class ManyTargets(Part, ABC):
+    """One path for each of many responses, which share their predictors. A response may have gaps of its own."""
+
+    values: pd.Index
+    targets: pd.Index
+    data: Any  # the predictors
+    y: np.ndarray  # [n, targets]
+
+    @abstractmethod
+    def by_gaps(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each set of rows that some targets have, as a mask, with those targets."""
+
+    @abstractmethod
+    def smoother(self, train: np.ndarray, test: np.ndarray) -> Any:
+        """The `Smoother` from responses in the training rows to predictions in the test rows, at all values."""
+
+    @abstractmethod
+    def model(self, positions: np.ndarray) -> Any:
+        """Each target's fit at its own value."""
 
 
 class GroupDeletion(Part, ABC):

@@ -161,7 +161,7 @@ class GeneralisedValidation(FitValidation):
                     results.append(self._alone(kept[lane]))
                     continue
                 modes = problem.random_effects(x, u, is_batch=True) if design.groupings else []
-                results.append(self._predicted(design, ~kept[lane], problem.predictor(x), modes, 0, not done))
+                results.append(self._predicted(design, ~kept[lane], problem.predictor(x), modes, None, not done))
             return results
 
         known = {split: self._alone(~folds.held_out(split)) for split in splits} if design.learns else {}
@@ -174,10 +174,16 @@ class GeneralisedValidation(FitValidation):
         unseen = whole.unseen_levels(kept)[~kept] | ~fit._basis.estimable(design.x[~kept])
         modes = fit._modes if design.groupings else []
         is_short = not (fit.converged or fit._separation)
-        return self._predicted(design, ~kept, linear(fit).predictor(), modes, int(unseen.sum()), is_short)
+        return self._predicted(design, ~kept, linear(fit).predictor(), modes, unseen, is_short)
 
     def _predicted(
-        self, design: Design, out: np.ndarray, fixed: np.ndarray, modes: list[np.ndarray], unseen: int, short: bool
+        self,
+        design: Design,
+        out: np.ndarray,
+        fixed: np.ndarray,
+        modes: list[np.ndarray],
+        unseen: np.ndarray | None,
+        short: bool,
     ) -> HeldOut:
         groupings = design.groupings
         eta = fixed[out] + random_part([g.z[out] for g in groupings], [g.codes[out] for g in groupings], modes)

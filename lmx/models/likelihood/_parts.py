@@ -103,7 +103,7 @@ class LikelihoodValidation(FitValidation):
             design, out = variant.design, ~variant.kept
             predicted = design.x[out] @ variant.coef + design.offset[out] + self.beyond_fixed_part(variant)
             unseen = whole.unseen_levels(variant.kept)[out] | ~variant.regression.basis.estimable(design.x[out])
-            return HeldOut(predicted[:, None], int(unseen.sum()), not variant.converged)
+            return HeldOut(predicted[:, None], unseen, not variant.converged)
 
         return refit_variants(likelihood_of(self.fit), len(splits), training, predict, options)
 

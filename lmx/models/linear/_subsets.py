@@ -43,7 +43,7 @@ class LinearValidation(FitValidation):
 
     def _closed_form(self, folds: Folds) -> dict[int, HeldOut]:
         fit, design = self.fit, self.fit._design
-        if folds.count < design.n or design.learns:
+        if not folds.are_single_rows or design.learns:
             return {}
         residual_variance = 1 - fit._leverage
         predicted = design.y - fit._residuals() / np.maximum(residual_variance, _LEAST_RESIDUAL_VARIANCE)
@@ -57,7 +57,7 @@ class _FoldSolver:
         self.fit, self.folds, self.options = fit, folds, options
         design, columns = fit._design, len(fit._coef)
         self.shift = _typical_row(design.x, design.y - design.offset, design.formula.fixed.intercept)
-        has_room = folds.splits * columns**2 < spare_doubles()
+        has_room = len(folds.labels) * folds.count * columns**2 < spare_doubles()
         self.merges = folds.count <= _MOST_MERGED_FOLDS and not design.learns and has_room
         triangles = folds.count - 1 if self.merges else 1
         self.work = triangles * (columns + 1.0) ** 3 / 8
@@ -65,8 +65,7 @@ class _FoldSolver:
         self.width = columns if self.on_host else bucket(columns, 8, steps=4)
         self.height = triangles * (self.width + 1)
         self.doubles = 4.0 * self.height * self.width + design.n
-        merged_splits = range(folds.splits if self.merges else 0)
-        self.parts = np.array([self._triangle(design, folds.held_out(split)) for split in merged_splits])
+        self.parts = np.array([self._triangle(design, rows) for rows in (folds.members if self.merges else ())])
 
     def _triangle(self, design: Design, rows: np.ndarray) -> np.ndarray:
         y = design.y - design.offset
@@ -79,9 +78,8 @@ class _FoldSolver:
             out = folds.held_out(split)
             trained = design.trained_on(~out)
             if self.merges and trained is design:
-                first = split - split % folds.count
-                others = np.delete(self.parts[first : first + folds.count], split - first, axis=0)
-                stacks.append(others.reshape(self.height, -1))
+                others = self.parts[folds.parts_kept(split)].reshape(-1, self.width + 1)
+                stacks.append(padded(others, (self.height, self.width + 1)))
             else:
                 stacks.append(padded(self._triangle(trained, ~out), (self.height, self.width + 1)))
             tests.append((trained.x[out] - self.shift[:-1], trained.offset[out], design.unseen_levels(~out)[out]))
@@ -99,7 +97,7 @@ class _FoldSolver:
             null = np.eye(self.width) - solved.root @ (training @ solved.root).T @ training
             null = null[:columns, :columns][:, ~solved.kept[:columns]]
             unseen = unseen | np.any(np.abs(x @ null) > 1e-7 * (np.abs(x) @ np.abs(null) + 1e-6), axis=1)
-        return HeldOut((x @ solved.coef[:columns] + self.shift[-1] + offset)[:, None], int(unseen.sum()))
+        return HeldOut((x @ solved.coef[:columns] + self.shift[-1] + offset)[:, None], unseen)
 
 
 def _keys(encoder: Encoder) -> list[tuple[str, str]]:

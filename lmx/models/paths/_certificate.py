@@ -41,15 +41,23 @@ class Certificate(NamedTuple):
 
     def gaps(self, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> tuple[np.ndarray, np.ndarray]:
         """Fenchel and Young's, for each lane; and the Gram matrix that it took, under the least of their curvatures."""
-        (residuals, gram), (l1, l2) = self._dual_residuals(beta, eta, penalty), penalty
+        residuals, gram = self._dual_residuals(beta, eta, penalty)
+        return self._gaps_with(residuals, beta, eta, penalty), gram
+
+    def plain_gaps(self, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> np.ndarray:
+        """From the fit's own residuals, which suffice where its last step was an exact one."""
+        return self._gaps_with(self.y - self.family.mean(eta), beta, eta, penalty)
+
+    def _gaps_with(self, residuals: np.ndarray, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> np.ndarray:
         correlation = self.scaled.whole.T @ (self.weights * residuals)
-        limit = np.where(l2 > 0, np.inf, l1 + _ALLOWANCE * np.sqrt(np.sum(self.weights * self.y**2)))
+        allowance = _ALLOWANCE * np.sqrt(np.sum(self.weights * self.y**2))
+        limit = np.where((penalty.l2 > 0) | np.isfinite(penalty.reach(correlation)), np.inf, penalty.l1 + allowance)
         shrink = 1 / np.maximum((np.abs(correlation) / limit).max(0), 1)
         correlation, means = shrink * correlation, self.y - shrink * residuals
         of_penalty = penalty.gap(beta, correlation)
         possible = np.clip(means, *self.family.limits)
         of_loss = self.weights * self.family.unit_deviance(possible, eta) / 2
-        return np.where(np.abs(possible - means).max(0) < 1e-14, of_loss.sum(0) + of_penalty.sum(0), np.inf), gram
+        return np.where(np.abs(possible - means).max(0) < 1e-14, of_loss.sum(0) + of_penalty.sum(0), np.inf)
 
     def _dual_residuals(self, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> tuple[np.ndarray, np.ndarray]:
         residuals = self.y - self.family.mean(eta)
@@ -60,7 +68,7 @@ class Certificate(NamedTuple):
             residuals = residuals - variances * self._by_conjugate_gradients(is_used, misses, variances, penalty)
             _, misses = self._misses(residuals, beta, penalty)
         if self.scaled.is_sparse:  # too many are in use to factorise, so only the free ones are met exactly
-            is_used = self.is_free[:, None]
+            is_used = is_used & self.is_free[:, None]
         chosen = np.flatnonzero(is_used.any(1) | self.is_free)
         if len(chosen) > _NEARLY_ALL * len(beta) and not self.scaled.is_sparse:
             chosen = np.arange(len(beta))
@@ -77,8 +85,10 @@ class Certificate(NamedTuple):
         """Which columns are in use, and by how much their correlations miss those of a solution."""
         correlation = self.scaled.whole.T @ (self.weights * residuals)
         is_used = (beta != 0) | (np.abs(correlation) >= (1 - _NEAR_ITS_LIMIT) * penalty.l1)
-        signs = np.sign(np.where(beta != 0, beta, correlation))
-        return is_used, is_used * (correlation - penalty.l1 * signs - penalty.l2 * beta)
+        misses = correlation - penalty.l1 * np.sign(np.where(beta != 0, beta, correlation)) - penalty.l2 * beta
+        if penalty.low is not None:  # one that a limit holds may pull against it as hard as it likes
+            is_used &= np.abs(beta) < (1 - _ALLOWANCE) * penalty.reach(np.where(beta != 0, beta, correlation))
+        return is_used, is_used * misses
 
     def _by_conjugate_gradients(
         self, is_used: np.ndarray, misses: np.ndarray, variances: np.ndarray, penalty: ElasticNet
@@ -89,7 +99,7 @@ class Certificate(NamedTuple):
         order = self.scaled.by_length
         chosen = order[(is_used[:, 0] | self.is_free)[order]]
         columns, curvature = self.scaled.columns(chosen), self.weights * variances
-        l1, l2 = (each[chosen, 0] for each in penalty)
+        l1, l2 = penalty.l1[chosen, 0], penalty.l2[chosen, 0]
 
         def times(step: np.ndarray) -> np.ndarray:
             return (columns.T @ (curvature * (columns @ step[:, None])))[:, 0] + l2 * step

@@ -21,28 +21,25 @@ class FoldMoments:
         self.data, self.folds, self.y = data, folds, data.y - data.offset
         self.parts: list[Scatter] = []
         capacity = min(_MOST_KEPT_DOUBLES, spare_doubles())
-        if folds.count <= _MOST_MERGED and folds.splits * data.x.shape[1] ** 2 <= capacity:
-            members = [rows for repeat in range(len(folds.labels)) for rows in folds.members(repeat)]
+        if folds.count <= _MOST_MERGED and len(folds.labels) * folds.count * data.x.shape[1] ** 2 <= capacity:
             each = on_all_cores if data.x.size > _THREADED_DOUBLES else map
-            self.parts = list(each(self._of_rows, members))
+            self.parts = list(each(self._of_rows, folds.members))
 
     def _of_rows(self, rows: np.ndarray) -> Scatter:
         return scatter(self.data.x, self.y, self.data.weights, rows)
 
     def training(self, split: int) -> Scatter:
-        """The other folds, merged."""
+        """The parts that it keeps, merged."""
         if not self.parts:
             return self._of_rows(np.flatnonzero(~self.folds.held_out(split)))
-        first = split - split % self.folds.count
-        return merged(self.parts[first:split] + self.parts[split + 1 : first + self.folds.count])
+        return merged([self.parts[part] for part in self.folds.parts_kept(split)])
 
-    def error(self, split: int, coef: np.ndarray) -> np.ndarray | None:
-        """The held-out mean squared error of each row of `coef`; None if the rows would give it more exactly."""
-        if not self.parts:
-            return None
-        part, contrast = self.parts[split], np.column_stack([coef[:, 1:], -np.ones(len(coef))])
-        squares = np.einsum("lj,lj->l", contrast @ part.products, contrast)
-        cancelled = (np.abs(contrast) @ np.sqrt(np.diag(part.products))) ** 2
-        if not np.all(squares > _LEAST_SHARE * cancelled):
-            return None
-        return squares / part.weight + (coef[:, 0] + contrast @ part.mean) ** 2
+
+def mean_squared_errors(parts: list[Scatter], coef: np.ndarray, chosen: np.ndarray) -> np.ndarray | None:
+    """Those of each row of `coef` on the chosen parts; None if the rows would give them more exactly."""
+    part, contrast = merged([parts[each] for each in chosen]), np.column_stack([coef[:, 1:], -np.ones(len(coef))])
+    squares = np.einsum("lj,lj->l", contrast @ part.products, contrast)
+    cancelled = (np.abs(contrast) @ np.sqrt(np.diag(part.products))) ** 2
+    if not np.all(squares > _LEAST_SHARE * cancelled):
+        return None
+    return squares / part.weight + (coef[:, 0] + contrast @ part.mean) ** 2

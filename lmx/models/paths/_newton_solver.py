@@ -1,15 +1,19 @@
-"""Follow a path by proximal Newton steps: for a binomial or Poisson response, or for a sparse X."""
+"""Follow a path by proximal Newton steps: for a binomial or Poisson response, limits, or a sparse or wide X."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from ...kernels.lasso._penalty import ElasticNet
 from ...kernels.lasso._proximal_newton import Descent, PenalisedLanes, PenalisedRows, proximal_newton
 from ...runtime._compile import call, on_device
+from ...runtime._devices import home_device
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..families._family import Family
+from ._active_sets import ActiveSets
 from ._certificate import Certificate
 from ._scaled import Scaled
 from ._working_set import most_urgent, on_working_set
@@ -20,10 +24,12 @@ _ROUGH_STEPS, _EXACT_STEPS = 8, 200
 _ROUGH_TRIES = 3
 _STALE = 3  # steps, beyond which the next penalties get a new Gram matrix
 _MOST_GRAM_COLUMNS = 1500
-_LEAST_GRAM_CELLS = 2**14  # of X; below, a product with it costs next to nothing
+_LEAST_GRAM_WORK = 2e6  # rows × columns²; below, each lane's own curvature costs next to nothing
 _LEAST_SCREENED = 256
 _LEAST_CURVATURE = 1e-12
 _MOST_TIGHTENINGS = 8
+_ROUGH_ITERATIONS = 100  # within a step
+_MOST_ACTIVE = 800  # columns in use, beyond which factorising them costs more than proximal steps do
 _ROUNDING = 1e-28  # a gain, as a share of the objective
 
 
@@ -38,6 +44,7 @@ class NewtonSolver:
     intercept: bool
     tolerance: float
     iterations: int
+    limits: np.ndarray | None = None  # `[2, p]`: the least and greatest coefficients, in the data's units
 
 
 class NewtonPath:
@@ -63,12 +70,18 @@ class NewtonPath:
         self.l1, self.l2 = (np.pad(solver.factors[:, None] * own**power, ((1, 0), (0, 0))) for power in (1, 2))
         self.barred = _NEVER * np.vstack([np.full(len(weights), not solver.intercept), scaled.sds == 0])
         self.is_free = np.append(True, solver.factors == 0)
+        self.limits: tuple[np.ndarray, ...] = ()
+        if solver.limits is not None:
+            slopes = solver.limits / np.where(scaled.unit > 0, scaled.unit, 1)
+            self.limits = tuple(np.column_stack([[-np.inf, np.inf], slopes])[..., None])
         relative = (scaled.sds * scaled.unit[:, None])[scaled.unit > 0]
         self.is_even = bool(np.all((relative > 0.5) & (relative < 2)))
         self.is_screened = scaled.is_sparse or x.shape[1] > max(_LEAST_SCREENED, len(y) / 4)
-        self._in_hand: tuple[np.ndarray, Any, PenalisedRows] | None = None
+        self._in_hand: _InHand | None = None
+        self._factorises = not scaled.is_sparse and home_device().platform == "cpu"
         self._gram: np.ndarray | None = None
-        self.bound, self._least_gain = 1.0, solver.tolerance
+        self._is_exact = False  # whether the last descent factorised
+        self.bound, self._least_gain, self._is_stalled = 1.0, solver.tolerance, False
         certificate = Certificate(solver.family, scaled, self.y, self.weights, self.is_free, solver.tolerance)
         self.certificate = certificate if is_certified else None
         self._iterations = max(solver.iterations, _EXACT_STEPS)  # the null fit is the gaps' unit
@@ -86,7 +99,7 @@ class NewtonPath:
         self._beta, self._eta = beta, self.offset + beta[0]
         if self.is_free[1:].any() or self.offset.any():
             l1 = self.barred + _NEVER * ~self.is_free[:, None]
-            self._descend(ElasticNet(l1, 0 * l1), 1e-18 * self._objective(self._eta), self.is_free)
+            self._descend(ElasticNet(l1, 0 * l1, *self.limits), 1e-18 * self._objective(self._eta), self.is_free)
         return self._beta, self._eta, self._objective(self._eta)
 
     def _objective(self, eta: np.ndarray) -> np.ndarray:
@@ -96,9 +109,10 @@ class NewtonPath:
         return np.maximum(np.sum(self.weights * family.unit_deviance(self.y, eta), 0) / 2, least)
 
     def _slopes(self, eta: np.ndarray) -> np.ndarray:
-        """The size of the likelihood's gradient along every column."""
+        """The size of the likelihood's gradient along every column, where a limit does not bar its way."""
         weights = np.tile(self.weights, eta.shape[1] // self.weights.shape[1])
-        return np.abs(self.scaled.whole.T @ (weights * (self.y - self.solver.family.mean(eta))))
+        slopes = self.scaled.whole.T @ (weights * (self.y - self.solver.family.mean(eta)))
+        return np.abs(slopes) * (ElasticNet(0, 0, *self.limits).reach(slopes) > 0)
 
     def largest_penalty(self) -> float:
         """The smallest that zeroes everything. Pure ridge has none, and borrows 0.001's."""
@@ -122,11 +136,14 @@ class NewtonPath:
             l2 = np.hstack([lambdas[at] * (1 - solver.ratio) * self.l2 for at in block])
             if slopes is not None and done:  # the strong rule: a gradient seldom grows faster than the penalty falls
                 slopes = slopes + (lambdas[done[-1]] - lambdas[block[0]]) * solver.ratio * self.l1
-            gap, slopes = self._certified(ElasticNet(l1, l2), slopes)
+            gap, slopes = self._certified(ElasticNet(l1, l2, *self.limits), slopes)
             paths[:, block] = self._beta.reshape(-1, width, folds).T
             gaps[:, block] = gap.reshape(width, folds).T
             done += list(dict.fromkeys(block))
-        return self.scaled.coefficients(paths), np.maximum(gaps, 0)
+        coef = self.scaled.coefficients(paths)
+        if solver.limits is not None:  # a change of units rounds
+            coef[..., 1:] = np.clip(coef[..., 1:], *solver.limits)
+        return coef, np.maximum(gaps, 0)
 
     def _certified(self, penalty: ElasticNet, slopes: Any) -> tuple[np.ndarray, Any]:
         """Descend until a step gains next to nothing; and if the duality gap is still open, until it gains less.
@@ -135,7 +152,8 @@ class NewtonPath:
         """
         scale, tolerance = np.resize(self.scale, self._beta.shape[1]), self.solver.tolerance
         least_gain = self._least_gain
-        for _ in range(_MOST_TIGHTENINGS):
+        for tightening in range(_MOST_TIGHTENINGS):
+            self._is_stalled = tightening > 1
             if slopes is None:
                 self._descend(penalty, least_gain * scale, np.ones(len(self.l1), bool))
             else:
@@ -152,10 +170,15 @@ class NewtonPath:
         """Without a certificate, what the last step promised stands for the gap."""
         if self.certificate is None:
             return self._gain
+        plain: Any = np.inf
+        if self._is_exact:
+            plain = self.certificate.plain_gaps(self._beta, self._eta, penalty)
+            if np.all(plain <= self.solver.tolerance * self.scale):
+                return plain
         gaps, gram = self.certificate.gaps(self._beta, self._eta, penalty)
         if len(gram) == len(self._beta) and not self.scaled.is_sparse:  # it suits the next penalties too
             self._gram = gram
-        return gaps
+        return np.fmin(gaps, plain)
 
     def _guess(
         self, paths: np.ndarray, guides: np.ndarray, lambdas: np.ndarray, done: list[int], at: int
@@ -168,7 +191,8 @@ class NewtonPath:
         if len(done) > 1 and (spacing := lambdas[done[-2]] - lambdas[done[-1]]) > 0:
             drift = last - paths[:, done[-2]] - guides[done[-1]] + guides[done[-2]]
             beta = beta + drift * min((lambdas[done[-1]] - lambdas[at]) / spacing, _LANES)
-        return np.where((beta * last > 0) | self.is_free, beta, 0).T * (self.barred == 0)
+        beta = np.where((beta * last > 0) | self.is_free, beta, 0).T * (self.barred == 0)
+        return np.clip(beta, *self.limits) if self.limits else beta
 
     def _screened(self, penalty: ElasticNet, tolerance: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Descend on a working set, from the slopes that are expected to those that are found."""
@@ -184,23 +208,18 @@ class NewtonPath:
         on_working_set(solve, (urge > 1) | self._beta.any(1) | self.is_free, urge)
         return slopes
 
-    def _rows_for(self, working: np.ndarray, urge: Any) -> tuple[np.ndarray, Any, PenalisedRows]:
-        """The columns in hand, which are kept while they hold the working ones; and the kernel's form of them."""
-        total, family = len(self.l1), self.solver.family
-        working = working if self.is_screened else np.ones(total, bool)
-        if self._in_hand is not None and working[self._in_hand[0]].sum() == working.sum():
+    def _hand_for(self, working: np.ndarray, urge: Any) -> "_InHand":
+        """The columns in hand are kept while they hold the working ones."""
+        working = working if self.is_screened else np.ones(len(self.l1), bool)
+        if self._in_hand is not None and working[self._in_hand.chosen].sum() == working.sum():
             return self._in_hand
         if self.scaled.is_sparse:
-            chosen = self.scaled.by_length[working[self.scaled.by_length]]
-            columns = self.scaled.columns(chosen)
-            rows = PenalisedRows(columns, self.y, self.offset, family)
+            chosen, width = self.scaled.by_length[working[self.scaled.by_length]], 0
         else:
             width = bucket(int(working.sum()), 64 if self.is_screened else 16, steps=1 if self.is_screened else 8)
             chosen = most_urgent(working, urge, width)
-            columns, height = self.scaled.columns(chosen), padded_rows(len(self.y))
-            arrays = padded(columns, (height, width)), padded(self.y, (height, 1)), padded(self.offset, (height, 1))
-            rows = on_device(PenalisedRows(*arrays, family))
-        self._in_hand, self._gram = (chosen, columns, rows), None
+        rows = PenalisedRows(self.scaled.columns(chosen), self.y, self.offset, self.solver.family)
+        self._in_hand, self._gram = _InHand(chosen, rows, width), None
         return self._in_hand
 
     def _descend(self, penalty: ElasticNet, tolerance: np.ndarray, working: np.ndarray, urge: Any = 0) -> np.ndarray:
@@ -208,44 +227,80 @@ class NewtonPath:
 
         It moves β and η, and gives the columns that it had in hand.
         """
-        chosen, columns, rows = self._rows_for(working, urge)
-        weights = np.tile(self.weights, self._beta.shape[1] // self.weights.shape[1])
-        own = ElasticNet(penalty.l1[chosen], penalty.l2[chosen])
-        for is_rough in [True] * (_ROUGH_TRIES * self._suits_gram(len(chosen))) + [False]:
-            if not is_rough or self._gram is None:
-                curvature = weights * self.solver.family.working_weights(self._eta, 1.0)
-            if is_rough and self._gram is None:
-                rooted = columns * np.sqrt(curvature.mean(1, keepdims=True))
-                self._gram = rooted.T @ rooted
-            gram = self._gram if is_rough else None
-            diagonal = self.scaled.squares(columns, curvature) if gram is None else np.diag(gram)[:, None]
-            steps = np.int64(min(_ROUGH_STEPS if is_rough else _EXACT_STEPS, self._iterations))
-            lanes = PenalisedLanes(weights, own, diagonal, gram, tolerance, steps, np.int64(self._iterations))
-            end = self._run(rows, lanes, self._beta[chosen])
-            self._beta, self._eta, self._gain = np.zeros_like(self._beta), end.eta[: len(self.y)], end.gain
-            self._beta[chosen], self.bound = end.beta[: len(chosen)], max(0.9 * end.bound.max(), 1.0)
-            if end.count > _STALE:
-                self._gram = None
-            if np.all(end.gain <= tolerance):
+        hand = self._hand_for(working, urge)
+        own, beta = jax.tree.map(lambda each: each[hand.chosen], (penalty, self._beta))
+        steps = min(_EXACT_STEPS, self._iterations)
+        for is_rough in [True] * (_ROUGH_TRIES * self._suits_gram(len(beta))) + [False]:
+            self._is_exact = not is_rough and self._factorises and np.count_nonzero(beta, axis=0).max() <= _MOST_ACTIVE
+            if self._is_exact:
+                lanes, weights = beta.T.copy(), np.tile(self.weights.T, (beta.shape[1] // self.weights.shape[1], 1))
+                turned = jax.tree.map(lambda each, shape=lanes.shape: np.broadcast_to(each.T, shape), own)
+                eta, self._gain = hand.active_sets.descend(lanes, weights, turned, tolerance, steps)
+                beta, self._eta = lanes.T, eta.T
+            else:
+                beta = self._by_proximal_steps(hand, beta, own, tolerance, is_rough)
+            if np.all(self._gain <= tolerance):
                 break
-        return chosen
+        self._beta = np.zeros_like(self._beta)
+        self._beta[hand.chosen] = beta
+        return hand.chosen
+
+    def _by_proximal_steps(
+        self, hand: "_InHand", beta: np.ndarray, penalty: ElasticNet, tolerance: np.ndarray, is_rough: bool
+    ) -> np.ndarray:
+        columns, weights = hand.rows.x, np.tile(self.weights, beta.shape[1] // self.weights.shape[1])
+        if not is_rough or self._gram is None:
+            curvature = weights * self.solver.family.working_weights(self._eta, 1.0)
+        if is_rough and self._gram is None:
+            rooted = columns * np.sqrt(curvature.mean(1, keepdims=True))
+            self._gram = rooted.T @ rooted
+        gram = self._gram if is_rough else None
+        diagonal = self.scaled.squares(columns, curvature) if gram is None else np.diag(gram)[:, None]
+        limits = (_ROUGH_STEPS, _ROUGH_ITERATIONS) if is_rough else (_EXACT_STEPS, self._iterations)
+        steps, iterations = (np.int64(min(limit, self._iterations)) for limit in limits)
+        end = self._run(hand, PenalisedLanes(weights, penalty, diagonal, gram, tolerance, steps, iterations), beta)
+        self._eta, self._gain, self.bound = end.eta[: len(self.y)], end.gain, max(0.9 * end.bound.max(), 1.0)
+        if end.count > _STALE:
+            self._gram = None
+        return end.beta[: len(beta)]
 
     def _suits_gram(self, columns: int) -> bool:
         """Whether the rows are many, and the folds' columns so alike that one curvature serves them all."""
-        is_tall = columns <= min(_MOST_GRAM_COLUMNS, len(self.y) / 4) and columns * len(self.y) > _LEAST_GRAM_CELLS
-        return is_tall and self.is_even and not self.scaled.is_sparse
+        is_tall = columns <= min(_MOST_GRAM_COLUMNS, len(self.y) / 4) and columns**2 * len(self.y) > _LEAST_GRAM_WORK
+        return is_tall and self.is_even and not self.scaled.is_sparse and not self._is_stalled
 
-    def _run(self, rows: PenalisedRows, lanes: PenalisedLanes, beta: np.ndarray) -> Descent:
+    def _run(self, hand: "_InHand", lanes: PenalisedLanes, beta: np.ndarray) -> Descent:
         bound = np.full(beta.shape[1], self.bound)
         lanes = lanes._replace(diagonal=np.maximum(lanes.diagonal, _LEAST_CURVATURE * lanes.diagonal.max()))
         if self.scaled.is_sparse:
             with np.errstate(all="ignore"):
-                return proximal_newton(rows, lanes, beta, bound)
+                return proximal_newton(hand.rows, lanes, beta, bound)
+        rows = hand.on_device
         (height, width), count = rows.x.shape, beta.shape[1]
         lanes = lanes._replace(
             weights=padded(lanes.weights, (height, count)),
-            penalty=ElasticNet(*(padded(each, (width, count)) for each in lanes.penalty)),
+            penalty=jax.tree.map(lambda each: padded(each, (width, each.shape[1])), lanes.penalty),
             diagonal=np.pad(lanes.diagonal, ((0, width - len(beta)), (0, 0)), constant_values=1),
             gram=None if lanes.gram is None else padded(lanes.gram, (width, width)),
         )
         return call(proximal_newton, rows, lanes, padded(beta, (width, count)), bound)
+
+
+@dataclass(frozen=True, eq=False)
+class _InHand:
+    """Some of the columns, in the form that each method takes."""
+
+    chosen: np.ndarray
+    rows: PenalisedRows
+    width: int  # to which a compiled program pads them
+
+    @cached_property
+    def on_device(self) -> PenalisedRows:
+        rows, height = self.rows, padded_rows(len(self.rows.y))
+        arrays = padded(rows.x, (height, self.width)), padded(rows.y, (height, 1)), padded(rows.offset, (height, 1))
+        return on_device(PenalisedRows(*arrays, rows.family))
+
+    @cached_property
+    def active_sets(self) -> ActiveSets:
+        rows: Any = self.rows
+        return ActiveSets(rows.family, rows.x, rows.y[:, 0], rows.offset[:, 0])

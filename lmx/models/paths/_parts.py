@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...runtime._batches import Options
 from ...runtime._jobs import in_batches
 from ..core._folds import Folds, HeldOut, complete, leave_one_out
 from ..core._interface import Part, Validation
 from ..families._response import case_counts
-from ._fold_moments import FoldMoments
+from ._fold_moments import FoldMoments, mean_squared_errors
 from ._lost_levels import lost_coefficients
 from ._path import Path, PathPoint, predictions
 from ._predictors import Predictors
@@ -78,6 +79,9 @@ class PathValidation(Validation):
     def complexity(self) -> np.ndarray:
         return self.path._complexity()
 
+    def branches(self) -> np.ndarray:
+        return pd.factorize(self.path._values.get_level_values(0))[0] * (self.path._values.nlevels > 1)
+
     def model(self, position: int, is_chosen: bool) -> PathPoint:
         return replace(self.path.at(self.path._values[position]), _chosen=is_chosen)
 
@@ -116,8 +120,9 @@ def _held_out(path: Path, folds: Folds, splits: np.ndarray, options: Options) ->
 
     def judged(split: int, x: Any, offset: np.ndarray, coef: np.ndarray, short: np.ndarray) -> HeldOut:
         out = folds.held_out(split)
-        counts = int(data.design.unseen_levels(~out).sum()) if data.design else 0, int(short.sum())
-        if moments and x is None and len(offset) > coef.shape[1] and (mse := moments.error(split, coef)) is not None:
+        counts = data.design.unseen_levels(~out)[out] if data.design else None, int(short.sum())
+        if moments and moments.parts and x is None and len(offset) > coef.shape[1]:
+            mse = functools.partial(mean_squared_errors, moments.parts, coef)
             return HeldOut(functools.partial(_predicted, data, np.flatnonzero(out), coef), *counts, mse)
         return HeldOut(path._mean(predictions(data.x[out] if x is None else x, offset, coef)), *counts)
 
@@ -134,7 +139,7 @@ def _closed_form(path: Path, folds: Folds) -> dict[int, HeldOut]:
     if (
         not isinstance(path, RidgePath)
         or path.standardize
-        or folds.count < data.n
+        or not folds.are_single_rows
         or (data.design and data.design.learns)
     ):
         return {}

@@ -15,6 +15,7 @@ from ._predictors import Predictors, numeric_matrix
 from ._standardise import inverse_scales
 
 _NEGLIGIBLE_VARIATION = 1e-10  # of the largest singular value
+_NO_VARIANCE, _SAFE_SHARE = 1e-12, 1e-6  # of the largest eigenvalue
 _UNLIKE_SCALES = 1e4
 
 
@@ -146,8 +147,13 @@ def _column_errors(rows: np.ndarray, vt: np.ndarray) -> np.ndarray:
     return np.array(errors)
 
 
-def decompose(predictors: Predictors, standardize: bool, weights: np.ndarray | None = None) -> Components:
-    """The components of the predictors, under their own weights or others."""
+def decompose(
+    predictors: Predictors, standardize: bool, weights: np.ndarray | None = None, least_ridge: float | None = None
+) -> Components:
+    """The components of the predictors, under their own weights or others.
+
+    If they serve only ridges on the eigenvalues, the least of those says whether cross-products keep enough digits.
+    """
     standardize = check_flag("standardize", standardize)
     weights = predictors.weights if weights is None else weights
     shares = weights / weights.sum()
@@ -155,11 +161,25 @@ def decompose(predictors: Predictors, standardize: bool, weights: np.ndarray | N
     centred = (predictors.x - mean) * np.sqrt(shares)[:, None]
     inverse_scale = inverse_scales(np.einsum("ij,ij->j", centred, centred), mean**2, standardize)
     centred *= inverse_scale
-    u, d, vt, rank = _singular_values(centred)
+    u, d, vt, rank = (least_ridge is not None and _by_squares(centred, least_ridge)) or _singular_values(centred)
     if not rank:
         raise LmxError("Every predictor is constant, so there are no components.")
     rank = min(rank, int(np.count_nonzero(weights)) - 1)
     return Components(standardize, predictors, mean, inverse_scale, u[:, :rank], d[:rank], vt[:rank])
+
+
+def _by_squares(x: np.ndarray, least_ridge: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, int] | None:
+    """The same from the smaller cross-product, in a third of the time; None if that would cost too many digits."""
+    tall = x if len(x) >= x.shape[1] else x.T
+    values, axes = np.linalg.eigh(tall.T @ tall)
+    is_kept = values > _NO_VARIANCE * values[-1]
+    # Centring and rows of no weight take dimensions from a wide X, and nothing is lost with those.
+    expected = min(np.count_nonzero(x.any(0)), np.count_nonzero(x.any(1)) - 1)
+    if not values[-1] > 0 or is_kept.sum() != expected or values[is_kept][0] + least_ridge < _SAFE_SHARE * values[-1]:
+        return None
+    d, axes = np.sqrt(values[is_kept][::-1]), axes[:, is_kept][:, ::-1]
+    others = tall @ (axes / d)
+    return (others, d, axes.T, len(d)) if tall is x else (axes, d, others.T, len(d))
 
 
 def _singular_values(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:

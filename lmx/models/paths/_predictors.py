@@ -1,13 +1,13 @@
 """The predictors of a path, from a formula or from arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._errors import LmxError
+from ..._errors import LmxError, suggestion
 from ...formula._binomial import two_outcomes
 from ...formula._build import build_design, checked_weights
 from ...formula._design import Design, NewRows
@@ -49,6 +49,21 @@ class Predictors:
         """The formula, or a stand-in."""
         return self.design.text if self.design else "y ~ X"
 
+    @property
+    def terms(self) -> dict[str, np.ndarray]:
+        """The columns of each of a formula's terms."""
+        slices = self.design.fixed.slices if self.design else {}
+        return {name: np.arange(own.start - 1, own.stop - 1) for name, own in slices.items()}
+
+    def columns_named(self, key: Any, argument: str) -> np.ndarray:
+        """Those of a term, or a single one."""
+        if (key := str(key)) in (terms := self.terms):
+            return terms[key]
+        if key not in self.names:
+            known = suggestion(key, [*self.names, *terms])
+            raise LmxError(f"{argument} names '{key}', which is no column or term. {known}")
+        return np.array([self.names.index(key)])
+
     def size_text(self) -> str:
         """The count of rows used, and of those dropped."""
         dropped = len(self.table) - self.n
@@ -66,6 +81,15 @@ class Predictors:
         """`x` and the offset, encoded with only what the `train` rows teach. `x` itself, where that changes nothing."""
         design = self.design and self.design.trained_on(train)
         return (self.x, self.offset) if design is None or design is self.design else (design.x[:, 1:], design.offset)
+
+    def of_response(self, y: np.ndarray) -> "Predictors":
+        """For another response, on the rows where that is not missing."""
+        kept = ~np.isnan(y)
+        design = self.design and replace(
+            self.design.resampled(np.flatnonzero(kept), np.zeros(kept.sum(), int)), y=y[kept]
+        )
+        rows = {name: getattr(self, name)[kept] for name in ("x", "offset", "weights", "rows")}
+        return replace(self, y=y[kept], design=design, **rows)
 
     def encode(self, data: Any) -> NewRows:
         """New rows; by default the fitted ones."""
@@ -128,7 +152,7 @@ def predictors_of(
         design = build_design(first, second, weights, contrasts, functions, has_trials=has_trials, subset=subset)
         refuse_random_terms(design, function)
         if not design.formula.fixed.intercept:
-            mend = ", and pass intercept=False" if family else ""
+            mend = ", and pass intercept=False" if function == "lasso" else ""
             raise LmxError(
                 f"{function} always fits a free intercept by formula. Remove the 0 or -1 from '{first}'{mend}."
             )

@@ -1,18 +1,20 @@
 """Drive the lasso kernels: choose by shape, warm-start along the path, and certify by the duality gap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...kernels.lasso._folds import exact_lasso, lasso_folds, slots_for
 from ...kernels.lasso._moments import Gram, Moments, Rows
-from ...kernels.lasso._penalty import Penalty
+from ...kernels.lasso._penalty import ElasticNet, Penalty
 from ...kernels.lasso._screened_path import SparsePath
 from ...kernels.lasso._solvers import gap_and_correlation, lasso_coordinate, lasso_proximal
 from ...runtime._batches import Batched, Options
 from ...runtime._devices import resolve_devices
+from ...runtime._jobs import select
 from ...runtime._sizes import bucket, padded
+from ._faces import Faces, face_of, factorised, step_within
 from ._working_set import most_urgent, on_working_set
 
 # The homotopy keeps a tableau of about this many columns squared; beyond, matrix products win.
@@ -25,6 +27,8 @@ _FEW_COLUMNS = 32
 _PADDED_FOLDS = 5
 _MOST_COORDINATES = 16  # beyond, a sweep of single columns is slower than products with all
 _NO_PENALTY = 1e-100
+_PATIENCE = 500  # iterations, after which an active-set method is the quicker way to close a gap
+_MOST_FACES = 200
 
 
 def fold_work(moments: Moments, values: int) -> float:
@@ -42,6 +46,13 @@ def _widened(moments: Gram, columns: int) -> Gram:
     folds = len(moments.total)
     cross, diagonal = (padded(values, (folds, columns)) for values in (moments.cross, moments.diagonal))
     return Gram(padded(moments.gram, (folds, columns, columns)), cross, moments.total, diagonal)
+
+
+def _products(fold: Moments, columns: np.ndarray) -> np.ndarray:
+    if isinstance(fold, Gram):
+        return fold.gram[0][np.ix_(columns, columns)]
+    (images,) = fold.images_of(columns[None])
+    return images @ images.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,25 +88,29 @@ class LassoSolver:
         batched = Batched((lasso_folds, kernel), shared, work, options, _PASSES.get(kernel, 1), lanes)
         return batched((moments._replace(x=None), lambdas, arrays))
 
-    def solve(self, moments: Moments, lambdas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """β `[f, l, p]` and its gaps, for penalties `[f, l]` in any order."""
+    def solve(
+        self, moments: Moments, lambdas: np.ndarray, near: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """β `[f, l, p]` and its gaps, for penalties `[f, l]` in any order. It may be known to lie `near` some other."""
         order = np.argsort(-lambdas, axis=1, kind="stable")
         falling, (folds, count) = np.take_along_axis(lambdas, order, axis=1), lambdas.shape
         exact = self.name == "auto" and self.ratio == 1 and slots_for(moments) <= _MOST_SLOTS
+        each = np.arange(folds)[:, None]
         if exact:
             beta, gap = self._exact(moments, falling)
         else:
-            beta, gap = np.zeros((folds, count, len(self.factors))), np.full((folds, count), np.inf)
+            beta = np.zeros((folds, count, len(self.factors))) if near is None else near[each, order]
+            gap = np.full((folds, count), np.inf)
         width = min(count, _PENALTIES_AT_ONCE)
         for first in range(0, count, width):
             block = slice(min(first, count - width), first + width)
             if not np.all(gap[:, block] <= self.tolerance):
-                if first and not exact:
+                if first and not exact and near is None:
                     beta[:, first : first + width] = beta[:, first - 1, None]
-                beta[:, block], gap[:, block] = self._iterate(moments, falling[:, block], beta[:, block])
+                beta[:, block], gap[:, block] = self._closed(moments, falling[:, block], beta[:, block])
         if np.array_equal(falling, lambdas):
             return beta, gap
-        each, back = np.arange(folds)[:, None], np.argsort(order, axis=1)
+        back = np.argsort(order, axis=1)
         return beta[each, back], gap[each, back]
 
     def _exact(self, moments: Moments, lambdas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,6 +121,32 @@ class LassoSolver:
         beta = np.zeros((*lambdas.shape, columns + 1))
         np.put_along_axis(beta, path.columns, path.beta, -1)
         return beta[..., :columns], path.gap
+
+    def _closed(self, moments: Moments, lambdas: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Nearly duplicate columns leave a valley along which first-order steps creep."""
+        if self.name != "auto" or self.iterations <= _PATIENCE:
+            return self._iterate(moments, lambdas, beta)
+        beta, gap = map(np.array, replace(self, iterations=_PATIENCE)._iterate(moments, lambdas, beta))
+        for fold, at in np.argwhere(~(gap <= self.tolerance)):
+            own = select(moments._replace(x=None), slice(fold, fold + 1))._replace(x=moments.x)
+            beta[fold, at], gap[fold, at] = self._on_faces(own, lambdas[fold, at], beta[fold, at])
+        return (beta, gap) if np.all(gap <= self.tolerance) else self._iterate(moments, lambdas, beta)
+
+    @np.errstate(all="ignore")
+    def _on_faces(self, fold: Moments, level: float, beta: np.ndarray) -> tuple[np.ndarray, float]:
+        """One problem of one fold."""
+        penalty = Penalty(np.full((1, 1), level), self.factors, np.float64(self.ratio))
+        net = ElasticNet(penalty.l1[0, 0], penalty.l2[0, 0])
+        for _ in range(_MOST_FACES):
+            gap, correlation = gap_and_correlation(fold, penalty, beta[None, None])
+            faces = Faces.at(beta, correlation[0, 0], net)
+            face = np.flatnonzero(face_of(faces.is_used, faces.urge))
+            if gap <= self.tolerance or not 0 < len(face) <= _MOST_SLOTS:
+                break
+            factor = factorised(_products(fold, face), net.l2[face])
+            beta = beta.copy()
+            beta[face] += step_within(factor, faces.pull[face], faces.least[face], faces.most[face])
+        return beta, gap_and_correlation(fold, penalty, beta[None, None])[0].item()
 
     def _iterate(self, moments: Moments, lambdas: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         kernel = _SOLVERS.get(self.name, lasso_coordinate if beta.shape[-1] <= _MOST_COORDINATES else lasso_proximal)

@@ -18,6 +18,8 @@ from ._pca import Components, decompose
 from ._predictors import predictors_of
 from ._solvers import fold_work, folds_per_device
 from ._standardise import Standardised
+from ._target_table import has_several_targets, split_off_targets, targets_of
+from ._targets import RidgeTargets
 
 _SAFE_TO_SQUARE = 1e4  # a condition number of X, whose square still leaves eight digits
 
@@ -176,7 +178,7 @@ def ridge(
     contrasts: Any = None,
     functions: Functions | None = None,
     subset: Any = None,
-) -> RidgePath:
+) -> Any:
     """Minimise RSS + λ ‖β‖² for each penalty, from one decomposition.
 
     Parameters
@@ -184,7 +186,8 @@ def ridge(
     formula : str or matrix
         As for `lm`; or the predictors X, as in `ridge(X, y)`.
     data : table or array
-        The table; or, after a matrix, the response.
+        The table; or, after a matrix, the response. Several columns, or `cbind(a, b)` in a formula, are targets that
+        each get a penalty of their own from `cross_validate`.
     lambdas : float or array, optional
         The penalties. By default 100 that span the spectrum of the predictors.
     weights : str or array, optional
@@ -201,7 +204,7 @@ def ridge(
 
     Returns
     -------
-    RidgePath
+    RidgePath or RidgeTargets
         With coefficients in the data's units.
 
     Raises
@@ -214,11 +217,17 @@ def ridge(
     >>> round(float(lmx.ridge("mpg ~ .", lmx.datasets.load("mtcars"), [10]).edf.iloc[0]), 1)
     4.5
     """
+    targets: list[Any] = []
+    if has_several_targets(formula, data):
+        formula, data, *targets = split_off_targets(formula, data)
     predictors = predictors_of(formula, data, weights, contrasts, functions, subset, "ridge")
-    pca = decompose(predictors, standardize)
+    pca = decompose(predictors, standardize, least_ridge=0.0 if targets else None)
     if lambdas is None:
         lambdas = predictors.weights.sum() * np.geomspace(1e3 * pca._d[0] ** 2, 1e-3 * pca._d[-1] ** 2, 100)
-    return RidgePath._fit(pca, pd.Index(tuning_values("lambdas (the penalties)", lambdas), name="lambda"))
+    values = pd.Index(tuning_values("lambdas (the penalties)", lambdas), name="lambda")
+    if targets:
+        return RidgeTargets(pca.standardize, predictors, targets_of(predictors, *targets), values, pca)
+    return RidgePath._fit(pca, values)
 
 
 def pcr(
