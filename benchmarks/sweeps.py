@@ -135,7 +135,7 @@ def adelie(job: Job, x: np.ndarray, y: np.ndarray, grid: np.ndarray) -> Peer:
 
 def row(name: str, work: Callable[[], Any], code: str) -> tuple[float, list[str], Any]:
     """lmx's time once compiled, and in a new process with an empty cache."""
-    seconds, result = best(work, 4)
+    seconds, result = best(work, 6)
     whole, _ = process(["-W", "ignore", "-c", f"from benchmarks.sweeps import *; {code}"])
     return seconds, [name, duration(seconds), duration(whole)], result
 
@@ -179,7 +179,7 @@ def measure_targets() -> list[str]:
     peers = {}
     if himalaya := peer("himalaya.ridge"):
         folds = peer("sklearn.model_selection").PredefinedSplit(np.arange(len(y)) % 5)
-        peers["himalaya"], theirs = best(lambda: himalaya.RidgeCV(RIDGES, fit_intercept=True, cv=folds).fit(x, y), 2)
+        peers["himalaya"], theirs = best(lambda: himalaya.RidgeCV(RIDGES, fit_intercept=True, cv=folds).fit(x, y), 1)
         is_same = np.isclose(theirs.best_alphas_, model.value)
         agree("ridge, share of the same penalties", is_same.mean(), 1, 0.02)
         agree("ridge, coefficients", model.coef.to_numpy()[1:, is_same], theirs.coef_[:, is_same], 0, 1e-8)
@@ -188,7 +188,7 @@ def measure_targets() -> list[str]:
 
 def scaling() -> None:
     x, y = many_targets(50_000)
-    few, many = (best(lambda own=own: ridges(x, own), 2)[0] for own in (np.ascontiguousarray(y[:, :5000]), y))
+    few, many = (best(lambda own=own: ridges(x, own), 1)[0] for own in (np.ascontiguousarray(y[:, :5000]), y))
     held = (y.size + 50_000 * (501 + 2 * len(RIDGES))) * 8 / 1e9
     del y
     peak = peak_gigabytes("from benchmarks.sweeps import *; ridges(*many_targets(50_000))")

@@ -102,6 +102,8 @@ def cross_validate(
     if (targets := optional_part(fit, ManyTargets)) is not None:
         return validate_targets(targets, request, score_for(score, maximize, [None], targets.y), nested, seed, options)
     given = list(fit.values()) if isinstance(fit, Mapping) else list(fit) if isinstance(fit, Sequence) else [fit]
+    if any(optional_part(item, ManyTargets) for item in given):
+        raise LmxError("A fit of several targets cannot be a rival. Validate it alone, or take one: fit[target].")
     candidates = [part_of(item, Validation, "cross_validate") for item in given]
     if not candidates:
         raise LmxError("cross_validate needs at least one fit.")

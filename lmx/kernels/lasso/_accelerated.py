@@ -6,7 +6,7 @@ It learns its step size, and carries the loss's slope along, so that a step cost
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..algebra._arrays import namespace
+from ..algebra._arrays import namespace, repeat_while
 from ..algebra._types import Array
 from ._penalty import ElasticNet, GroupNorms
 
@@ -64,3 +64,15 @@ def accelerate(problem: Quadratic, now: Iterate, is_open: Array | bool = True) -
         bound=xp.where(is_too_long & is_open, GROWTH * now.bound, now.bound),
         size=xp.where(moves, length * now.bound, now.size),
     )
+
+
+def minimise_on_gram(
+    gram: Array, cross: Array, penalty: GroupNorms, beta: Array, bound: Array, goal: Array, iterations: Array
+) -> Iterate:
+    """β'Gβ / 2 − cross'β + the penalty, in lanes along the last axis, until each `size` is below `goal`."""
+    problem = Quadratic(lambda step: gram @ step, namespace(beta).ones((1, 1)), penalty, axis=0)
+    return repeat_while(
+        lambda loop: (loop[0] < iterations) & (loop[1].size > goal).any(),
+        lambda loop: (loop[0] + 1, accelerate(problem, loop[1])),
+        (0 * iterations, Iterate.at_rest(beta, cross - gram @ beta, bound)),
+    )[1]

@@ -4,10 +4,12 @@ The penalty on a group's fit, ‖Xβ‖, is then the length of its coefficients.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ...kernels.lasso._accelerated import minimise_on_gram
 from ...kernels.lasso._penalty import GroupNorms
 from ...kernels.lasso._proximal_newton import PenalisedLanes, PenalisedRows, proximal_newton
 from ...runtime._compile import call, on_device
@@ -23,6 +25,7 @@ _MOST_GRAM_COLUMNS = 1500
 _LEAST_SCREENED = 256  # columns
 _STEPS, _ROUGH_STEPS, _ROUGH_TRIES = 200, 6, 3
 _MOST_TIGHTENINGS = 8
+_MOST_CONDITION = 1e3  # that is assumed, where the slopes alone say that a lane is done
 _ROUNDING = 1e-26  # a gain, as a share of the objective
 
 
@@ -64,6 +67,12 @@ class OrthonormalGroups:
         return np.vstack([beta[-1] - self.mean @ slopes, slopes]).T
 
 
+def _padded_norms(penalty: GroupNorms, columns: int, least_groups: int) -> GroupNorms:
+    """A last group takes the columns that only pad."""
+    group = np.append(penalty.group, np.full(columns - len(penalty.group), len(penalty.l1))).astype(np.int32)
+    return GroupNorms(padded(penalty.l1, (bucket(len(penalty.l1) + 1, least_groups), _LANES)), group)
+
+
 class GroupPath:
     """The problem of the rows that have weight. Its solutions are certified, or else end when a step gains nothing."""
 
@@ -72,10 +81,13 @@ class GroupPath:
     ) -> None:
         kept, self.solver, family = weights > 0, solver, solver.family
         self.shares, self.y, self.offset = (each[kept, None] for each in (weights / weights.sum(), y, offset))
+        self.centre = weights @ y / weights.sum() * family.is_least_squares  # a large mean would cost the gaps digits
+        self.y = self.y - self.centre
         self.basis = OrthonormalGroups(x[kept], self.shares[:, 0], solver.groups)
         self.sizes = np.append(solver.factors * np.sqrt(self.basis.ranks), 0)[:, None]
         self.is_free, self.height = self.sizes[:, 0] == 0, padded_rows(len(y))
         self.is_screened = x.shape[1] > max(_LEAST_SCREENED, kept.sum() / 2)
+        self.has_moments = family.is_least_squares and not self.is_screened and x.shape[1] <= _MOST_GRAM_COLUMNS
         self._hand: tuple[np.ndarray, PenalisedRows] | None = None
         self._gram: np.ndarray | None = None
         self.bound, self.scale, margin = 1.0, 1.0, 0.0 if family.is_least_squares else 1e-10
@@ -116,13 +128,18 @@ class GroupPath:
             penalty = GroupNorms(self.sizes * lambdas[block], self.basis.groups)
             least_gain, urge = tolerance ** (1 + is_certified), slopes / max(lambdas[block[-1]], 1 / _NEVER)
             for _ in range(_MOST_TIGHTENINGS if is_certified else 1):
-                beta, eta, gain = self._screened(beta, penalty, lambdas[block], urge, max(least_gain, _ROUNDING))
+                if self.has_moments:
+                    beta, gain = self._on_moments(beta, penalty, max(least_gain, _ROUNDING))
+                    eta = self.offset + self.basis.columns.T @ beta if is_certified else self.null_eta
+                else:
+                    beta, eta, gain = self._screened(beta, penalty, lambdas[block], urge, max(least_gain, _ROUNDING))
                 gap = self._gaps(beta, eta, penalty) / self.scale if is_certified else gain
                 if gap.max() <= tolerance or least_gain <= _ROUNDING or gain.max() > least_gain:
                     break
                 least_gain /= 100
             path[:, block], gaps[block] = beta, gap
             slopes = self._slopes(eta[:, -1:])[:, 0] if self.is_screened else slopes
+        path[-1] += self.centre
         return self.basis.coefficients(path), np.maximum(gaps, 0)
 
     def _guess(self, path: np.ndarray, lambdas: np.ndarray, done: np.ndarray, block: np.ndarray) -> np.ndarray:
@@ -131,6 +148,22 @@ class GroupPath:
             return np.tile(path[:, done[-1:]] if len(done) else self.null, _LANES)
         last, reach = path[:, done[-1:]], np.minimum((lambdas[done[-1]] - lambdas[block]) / spacing, _LANES)
         return last + (last - path[:, done[-2:-1]]) * reach * (last != 0)
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        roots, width = np.sqrt(self.shares), bucket(len(self.basis.groups), 16, steps=8)
+        rooted = self.basis.columns * roots.T
+        cross = rooted @ (roots * (self.y - self.offset))
+        return on_device((padded(rooted @ rooted.T, (width, width)), padded(cross, (width, 1))))
+
+    def _on_moments(self, beta: np.ndarray, penalty: GroupNorms, least_gain: float) -> tuple[np.ndarray, np.ndarray]:
+        """Least squares needs the rows once. On 2,000 × 500 this halves the time of Newton's steps."""
+        (gram, cross), unit = self._moments, self.scale / _MOST_CONDITION
+        norms, start = _padded_norms(penalty, len(gram), 16), padded(beta, (len(gram), _LANES))
+        limits = np.float64(least_gain * unit), np.int64(self.solver.iterations)
+        end = call(minimise_on_gram, gram, cross, norms, start, np.full((1, _LANES), self.bound), *limits)
+        self.bound = max(0.9 * end.bound.max(), 1.0)
+        return end.point[: len(beta)], end.size[0] / unit
 
     def _screened(
         self, beta: np.ndarray, penalty: GroupNorms, lambdas: np.ndarray, urge: np.ndarray, least_gain: float
@@ -161,10 +194,7 @@ class GroupPath:
         family, chosen = self.solver.family, np.flatnonzero(working[penalty.group])
         rows, (groups, numbers) = self._rows_for(chosen), np.unique(penalty.group[chosen], return_inverse=True)
         width, own = rows.x.shape[1], padded(beta[chosen], (rows.x.shape[1], _LANES))
-        # A last group takes the columns that only pad.
-        group = np.append(numbers, np.full(width - len(chosen), len(groups))).astype(np.int32)
-        most_groups = width + 1 if self.is_screened else bucket(len(groups) + 1, 16)
-        norms = GroupNorms(padded(penalty.l1[groups], (most_groups, _LANES)), group)
+        norms = _padded_norms(GroupNorms(penalty.l1[groups], numbers), width, width + 1 if self.is_screened else 16)
         weights = padded(np.tile(self.shares, _LANES), (self.height, _LANES))
         tolerance = np.full(_LANES, least_gain * self.scale)
         suits_gram = len(chosen) <= min(_MOST_GRAM_COLUMNS, len(self.y) / (1 if family.is_least_squares else 4))

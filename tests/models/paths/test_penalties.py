@@ -41,6 +41,8 @@ def test_a_groups_coding_does_not_matter_and_its_rank_is_its_size():
     plain = lmx.group_lasso(formula, cars, lambdas=[1, 0.2], tol=1e-13)
     recoded = lmx.group_lasso(formula, cars, lambdas=[1, 0.2], contrasts="helmert", tol=1e-13)
     doubled = lmx.group_lasso(f"{formula} + I(1000 * wt)", cars, {"mass": ["wt", "I(1000 * wt)"]}, [1, 0.2], tol=1e-13)
+    shifted = lmx.group_lasso(formula, cars.assign(mpg=cars.mpg + 1e8), lambdas=[1, 0.2], tol=1e-13)
+    np.testing.assert_allclose(shifted.predict() - 1e8, plain.predict(), atol=1e-5)
     for other in (recoded, doubled):
         np.testing.assert_allclose(other.predict(), plain.predict(), atol=1e-5)
 
