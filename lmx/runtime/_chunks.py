@@ -103,10 +103,12 @@ def workers_for(devices: Sequence[Any]) -> int:
     return max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 2
 
 
-def plan_large_items(total: int, doubles_per_item: float, devices: Sequence[Any]) -> tuple[int, int]:
+def plan_large_items(
+    total: int, doubles_per_item: float, devices: Sequence[Any], threaded: bool = True
+) -> tuple[int, int]:
     """For items that the host prepares, such as folds: the size of a batch, and the threads that run batches."""
     capacity = agreed(spare_doubles(), devices)
-    workers = int(np.clip(capacity / (doubles_per_item * len(devices)), 1, workers_for(devices)))
+    workers = int(np.clip(capacity / (doubles_per_item * len(devices)), 1, workers_for(devices) if threaded else 1))
     doubles_per_device = min(_BATCH_DOUBLES, capacity / (workers * len(devices)))
     most = int(np.clip(doubles_per_device / doubles_per_item, 1, _MOST_LARGE_ITEMS)) * len(devices)
     batches = workers * -(-total // (most * workers))

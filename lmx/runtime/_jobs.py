@@ -75,6 +75,7 @@ def in_batches(
     options: Options,
     unit: str = "folds",
     results: list[T] | None = None,
+    threaded: bool = True,
 ) -> list[T]:
     """`solve` for items that the host prepares, in batches that fit in memory; `doubles` is the need of one.
 
@@ -84,7 +85,7 @@ def in_batches(
     if not len(numbers):
         return results
     require_memory(doubles, f"One of the {unit}", "Use fewer columns or values.")
-    size, workers = plan_large_items(len(numbers), doubles, resolve_devices(options.devices))
+    size, workers = plan_large_items(len(numbers), doubles, resolve_devices(options.devices), threaded)
 
     def work(first: int, stop: int) -> Sequence[T]:
         # Batches of one size share a program.

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._errors import LmxError, listing
 from ...runtime._batches import Options
@@ -17,6 +18,8 @@ from ._path import PathPoint, tuning_values
 from ._predictors import Predictors
 from ._solvers import LassoSolver
 from ._standardise import Scaling, Standardised
+
+_FEW_ROWS = 512  # active sets then make such small calls that a second thread costs up to 1.8 times the time
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,6 +63,10 @@ class _NewtonLassoPath(LassoPath):
     @property
     def _needs_rows(self) -> bool:
         return True
+
+    @property
+    def _suits_threads(self) -> bool:
+        return self.nobs > _FEW_ROWS or sparse.issparse(self._predictors.x)
 
     @property
     def _fold_doubles(self) -> float:
@@ -131,6 +138,10 @@ class LassoGrid(CertifiedPath):
     @property
     def _needs_rows(self) -> bool:
         return any(path._needs_rows for path in self._paths)
+
+    @property
+    def _suits_threads(self) -> bool:
+        return all(path._suits_threads for path in self._paths)
 
     @property
     def _fold_doubles(self) -> float:

@@ -126,7 +126,8 @@ def _held_out(path: Path, folds: Folds, splits: np.ndarray, options: Options) ->
             return HeldOut(functools.partial(_predicted, data, np.flatnonzero(out), coef), *counts, mse)
         return HeldOut(path._mean(predictions(data.x[out] if x is None else x, offset, coef)), *counts)
 
-    return complete(known, splits, lambda rest: in_batches(solve, rest, Tuned(path).doubles, options))
+    doubles, threaded = Tuned(path).doubles, path._suits_threads
+    return complete(known, splits, lambda rest: in_batches(solve, rest, doubles, options, threaded=threaded))
 
 
 def _predicted(data: Predictors, rows: np.ndarray, coef: np.ndarray) -> np.ndarray:

@@ -129,6 +129,11 @@ class Path(Printable):
         """Whether cross-products would lose digits that matter, so that each fold must be solved from its rows."""
         return False
 
+    @property
+    def _suits_threads(self) -> bool:
+        """Whether its solver spends its time outside Python."""
+        return True
+
     def _complexity(self) -> np.ndarray:
         """Larger where the model is freer."""
         return -self._values.to_numpy() if self._values.name == "lambda" else self._values.to_numpy()
