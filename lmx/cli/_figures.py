@@ -28,7 +28,7 @@ def render(path: str, fit: Any, resampled: Any) -> bytes:
 
     figure, result = Figure(figsize=(10, 4), layout="constrained"), io.BytesIO()
     if isinstance(resampled, lmx.CrossValidation | lmx.TargetsValidation):
-        fit = fit[resampled.best[0]] if isinstance(fit, lmx.LassoGrid) else fit
+        fit = fit[resampled.best[0]] if isinstance(resampled.best, tuple) else fit  # a grid's best ratio
         is_path = optional_part(fit, Tuned) is not None
         axes = figure.subplots(1, 1 + is_path, squeeze=False)[0]
         plots.cross_validation(resampled, ax=axes[0])

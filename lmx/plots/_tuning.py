@@ -9,13 +9,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import LmxError, check_choice
-from ..models.core._interface import part_of
-from ..models.paths._lasso_path import LassoGrid
+from ..models.core._interface import ManyTargets, optional_part, part_of
 from ..models.paths._parts import Tuned
 from ..models.paths._path import Path
 from ..models.paths._pca import Components
 from ..models.paths._spectral import ComponentsPath
-from ..models.paths._targets import RidgeTargets
 from ..resampling._targets import TargetsValidation
 from ..resampling._validation import CrossValidation
 from ._canvas import GUIDE, height_for, intervals, legend, require, single, titled
@@ -55,10 +53,11 @@ def path(result: Path, named: int = 8, ax: Axes | None = None) -> Axes:
     Axes
         Those that it drew on.
     """
-    if isinstance(result, LassoGrid | RidgeTargets):
-        which = "ratio" if isinstance(result, LassoGrid) else "target"
-        raise LmxError(f"plots.path draws one path, and this has one for each {which}. Take one: result[{which}].")
+    if optional_part(result, ManyTargets):
+        raise LmxError("plots.path draws one path, and this has one for each target. Take one: result[target].")
     tuned = part_of(result, Tuned, "plots.path")
+    if tuned.path.coef.index.nlevels > 1:
+        raise LmxError("plots.path draws one path, and this has one for each ratio. Take one: result[ratio].")
     ax, coef = single(ax), tuned.path.coef.iloc[:, 1:].sort_index() * tuned.data.column_sds()
     coef = coef.loc[:, coef.any()]
     order = np.argsort(-coef.abs().sum().to_numpy(), kind="stable")
