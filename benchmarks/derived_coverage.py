@@ -25,7 +25,7 @@ Study = tuple[Any, dict[str, Question]]
 def three_arms(rng: Generator) -> Study:
     d = groups([3, 5, 8, 11, 15, 20, 4, 6, 9])
     d = d.assign(arm=np.array(list("abc"))[d.g % 3], y=effects(rng, d.g, 0.7) + rng.normal(size=len(d)))
-    pairs = Question(lambda source: lmx.emmeans(source, "arm").pairs("max-t"), 0)
+    pairs = Question(lambda source: lmx.emmeans(source, "arm").pairs("tukey"), 0)
     return lmx.lmer("y ~ arm + (1 | g)", d), {"all three pairs": pairs}
 
 
