@@ -88,9 +88,8 @@ class PathBootstrap(Printable):
     def _parts(self) -> list[Part]:
         frequency = self.frequency
         shown = frequency.iloc[np.unique(np.linspace(0, len(frequency) - 1, 7).round().astype(int))]
-        table = shown.set_axis([", ".join(map("{:.3g}".format, np.ravel(value))) for value in shown.index]).T.iloc[
-            np.argsort(-shown.mean().to_numpy(), kind="stable")
-        ]
+        labels = [", ".join(map("{:.3g}".format, np.ravel(value))) for value in shown.index]
+        table = shown.set_axis(labels).T.iloc[np.argsort(-shown.mean().to_numpy(), kind="stable")]
         counts = f"{status_counts(self.status)} (seed {self.seed})"
         return [Section(f"Selection frequencies, by {' and '.join(frequency.index.names)}", table), counts]
 

@@ -167,7 +167,13 @@ import jax, lmx, numpy as np
 herds = lmx.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", lmx.datasets.load("cbpp"), "binomial")
 wide = np.random.default_rng(0).normal(size=(30, 300))
 path = lmx.lasso(wide[:, 1:], wide[:, 0])
+grid = lmx.lasso(wide[:, 1:9], wide[:, 0], [0.3, 0.1], [0.5, 1])
+grouped = lmx.group_lasso(wide[:, 1:9], wide[:, 0], np.arange(8) // 2, [0.3, 0.1])
+targets = lmx.ridge(wide[:, :40], wide[:, 40:], [1, 100])
 jobs = [
+    lambda devices: lmx.cross_validate(grid, 4, seed=2, nested=True, devices=devices).nested.estimate,
+    lambda devices: lmx.cross_validate(grouped, 3, seed=2, devices=devices).table,
+    lambda devices: lmx.cross_validate(targets, 3, seed=2, score="mae", devices=devices).scores,
     lambda devices: lmx.bootstrap(herds, 50, seed=1, devices=devices).draws,
     lambda devices: lmx.cross_validate(path, 5, seed=2, devices=devices).table,
 ]
