@@ -108,7 +108,9 @@ def test_a_failed_write_leaves_what_was_there(run, tmp_path, monkeypatch):
     assert earlier.read_text() == "earlier" and sorted(tmp_path.iterdir()) == [source, earlier]
 
 
-@pytest.mark.parametrize("arguments", [("fit", "--bootstrap", 50), ("cv",), ("cv", "--model", "lm")])
+@pytest.mark.parametrize(
+    "arguments", [("fit", "--bootstrap", 50), ("cv",), ("cv", "--model", "lm"), ("cv", "--model", "glm")]
+)
 def test_plot_and_output_for_each_command(run, tmp_path, arguments):
     command, *flags = arguments
     assert (
