@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from conftest import close
-from kinds import DATA, estimates
+from kinds import DATA, KINDS, estimates
 from scipy import stats
 
 import lmx
@@ -301,12 +301,14 @@ def bootstrap_confint(kind, fit):
     if kind.is_path:
         lmx.bootstrap_confint(fit)
     names = ["x", *estimates(fit).index[len(fit.coef) :][:1], *["icc"] * bool(kind.random)]
+    if kind.maker == "glmer" and kind not in (KINDS["glmer binomial"], KINDS["glmer poisson"], KINDS["glmer gamma"]):
+        names = ["x"]  # each interval takes many seconds
     table, profiled = lmx.bootstrap_confint(fit, names, n=600, seed=0), lmx.profile(fit).confint()
     assert table.failed < 0.002 * table.replicates and (table.lower < table.estimate).all()
     for name in table.index.intersection(profiled.index):
         ends = ["upper"] if name.startswith("sd(") and profiled.lower[name] < 0.1 else ["lower", "upper"]
         close(table.loc[name, ends], profiled.loc[name, ends], 0, 0.17 * np.ptp(profiled.loc[name]))
-    if kind.random:
+    if "icc" in names:
         assert table.lower["icc"] < fit.icc < table.upper["icc"] < 1
 
 

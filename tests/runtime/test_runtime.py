@@ -100,7 +100,7 @@ def assert_stays_on_the_card(exported):
 
 
 @pytest.mark.slow
-def test_generalised_structured_and_screened_kernels_lower_for_cuda(exported):
+def test_generalised_structured_and_screened_kernels_lower_for_cuda(exported, monkeypatch):
     data = structured_data(0).assign(hit=lambda data: 1 * (data.y > data.y.median()))
     fits = [
         lmx.glm("hit ~ x", data, family="binomial"),
@@ -112,8 +112,10 @@ def test_generalised_structured_and_screened_kernels_lower_for_cuda(exported):
         lmx.bootstrap(fit, 3, seed=0)
     wide = np.random.default_rng(0).normal(size=(20, 300))
     lmx.lasso(wide[:, 1:], wide[:, 0], [0.3])
-    lmx.lasso("hit ~ x + z", data, [0.01], family="binomial")
-    assert {"minimise_items", "lasso_folds", "proximal_newton"} <= {key[1] for key in exported}
+    monkeypatch.setattr("lmx.models.paths._newton_solver._MOST_ACTIVE", -1)  # active sets are for a CPU alone
+    lmx.lasso("hit ~ x + z", data, [0.01], family="binomial", lower=0)
+    lmx.group_lasso("y ~ x + z", data, lambdas=[0.01])
+    assert {"minimise_items", "lasso_folds", "proximal_newton", "minimise_on_gram"} <= {key[1] for key in exported}
     assert_stays_on_the_card(exported)
 
 

@@ -94,3 +94,11 @@ def test_nearly_duplicate_columns_converge(family, noise):
     x, y = problem(family, 100, 10)
     x = np.hstack([x, x + noise * np.random.default_rng(0).normal(size=x.shape)])
     assert np.all(lmx.lasso(x, y, family=family).converged)
+
+
+def test_an_accelerators_proximal_steps_agree_with_active_sets(monkeypatch):
+    x, y = problem("binomial", 100, 10)
+    options = {"lambdas": [0.05, 0.01], "family": "binomial", "lower": -0.1, "upper": 0.4, "tol": 1e-12}
+    expected = lmx.lasso(x, y, **options).coef
+    monkeypatch.setattr("lmx.models.paths._newton_solver._MOST_ACTIVE", -1)
+    np.testing.assert_allclose(lmx.lasso(x, y, **options).coef, expected, atol=1e-5)
