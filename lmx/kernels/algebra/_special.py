@@ -3,11 +3,18 @@
 They run on NumPy arrays too.
 """
 
+import functools
+import math
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from ._arrays import namespace, on_host
+from ._settings import kernel_settings
 from ._types import Array
 
 _SHIFT = 8  # from here on, Stirling's series is good to 1e-14
@@ -15,6 +22,9 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _HALF_LOG_TWO_PI = 0.9189385332046727
 _SMALL = 1e-3
 _IMAGINARY_STEP = 1e-30
+_ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
+_MANTISSA_BITS = 52
+_ATANH_TERMS = 10  # of its series, at arguments below 0.172
 
 
 def slope(function: Callable[[Array], Array], x: Array) -> Array:
@@ -22,6 +32,47 @@ def slope(function: Callable[[Array], Array], x: Array) -> Array:
     if on_host(x):
         return function(x + _IMAGINARY_STEP * 1j).imag / _IMAGINARY_STEP
     return jax.jvp(function, (x,), (jax.numpy.ones_like(x),))[1]
+
+
+def with_slopes(*slopes: Callable[..., Array] | None) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
+    """Give an elementwise function its partial derivatives; None leaves one to autodiff, taken forwards.
+
+    Reverse mode then keeps one array for each argument, and not one for each operation.
+    """
+
+    def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
+        traced = jax.custom_jvp(jax.jit(function))
+
+        def partial(position: int, arguments: tuple[Array, ...]) -> Array:
+            if (stated := slopes[position]) is not None:
+                return stated(*arguments)
+            before, after = arguments[:position], arguments[position + 1 :]
+            return slope(lambda x: function(*before, x, *after), arguments[position])
+
+        def rule(arguments: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+            moving = [position for position, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+            return traced(*arguments), sum(partial(position, arguments) * changes[position] for position in moving)
+
+        traced.defjvp(kernel_settings()(rule), symbolic_zeros=True)
+        return functools.wraps(function)(lambda *arguments: (function if on_host(*arguments) else traced)(*arguments))
+
+    return decorate
+
+
+@with_slopes(lambda x: 1 / x)
+def vectorised_log(x: Array) -> Array:
+    """log x, for finite x of at least one. A CPU's own takes doubles one at a time, as does any loop that has it."""
+    if on_host(x) or x.dtype != np.float64:
+        return namespace(x).log(x)
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), np.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series, square = 0.0, ratio * ratio
+    for term in reversed(range(_ATANH_TERMS)):
+        series = series * square + 2 / (2 * term + 1)
+    # The last term passes on a NaN, which the bits alone would lose.
+    return exponent.astype(np.int32) * math.log(2) + ratio * series + 0 * x
 
 
 def _stirling_remainder(reciprocal: Array) -> Array:
@@ -40,14 +91,30 @@ def log_gamma(x: Array) -> Array:
     return stirling - xp.log(product)
 
 
+def _log1p_over_slope(t: Array) -> Array:
+    is_small = t < _SMALL
+    series = -1 / 2 + t * (2 / 3 - t * (3 / 4 - t * (4 / 5 - t * 5 / 6)))
+    return jnp.where(is_small, series, (1 / (1 + t) - log1p_over(t)) / jnp.where(is_small, 1.0, t))
+
+
+@with_slopes(_log1p_over_slope)
 def log1p_over(t: Array) -> Array:
-    """log(1 + t) / t, which is 1 at zero."""
-    xp, is_small = namespace(t), t < _SMALL
-    series = 1 - t * (1 / 2 - t * (1 / 3 - t * (1 / 4 - t * (1 / 5 - t / 6))))
-    large = xp.where(is_small, 1.0, t)
-    return xp.where(is_small, series, xp.log1p(large) / large)
+    """log(1 + t) / t, for t that is not negative. It is 1 at zero."""
+    xp, rounded = namespace(t), 1 + t
+    if on_host(t):
+        return np.where(t == 0, 1, np.log1p(t) / np.where(t == 0, 1, t))
+    # The rounding of 1 + t cancels, so long as XLA does not simplify the denominator to t.
+    step = lax.max(rounded, xp.ones_like(rounded)) - 1
+    return xp.where(step == 0, 1, vectorised_log(rounded) / step)
 
 
+@with_slopes(lambda x, rate: 1 / (1 + rate * x), lambda x, rate: x * x * _log1p_over_slope(rate * x))
+def damped(x: Array, rate: Array) -> Array:
+    """log(1 + rate x) / rate, which is x itself at a rate of zero."""
+    return x * log1p_over(rate * x)
+
+
+@with_slopes(None, None)
 def log_rising(y: Array, step: Array) -> Array:
     """Σ log(1 + j step) over j below y. Unlike a difference of log Γ, it keeps its digits as the step vanishes."""
     xp, reciprocal = namespace(y, step), step / (1 + _SHIFT * step)
@@ -55,7 +122,12 @@ def log_rising(y: Array, step: Array) -> Array:
     for j in range(_SHIFT):
         product = product * (1 + y * (step / (1 + j * step)))
     leading = ((y - 0.5) * grown + y) * log1p_over(grown) + y * (xp.log1p(_SHIFT * step) - 1)
-    return leading + _stirling_remainder(reciprocal / (1 + grown)) - _stirling_remainder(reciprocal) - xp.log(product)
+    return (
+        leading
+        + _stirling_remainder(reciprocal / (1 + grown))
+        - _stirling_remainder(reciprocal)
+        - vectorised_log(product)
+    )
 
 
 def x_log_x(x: Array) -> Array:

@@ -129,7 +129,7 @@ def _rows_at(x: Array, design: LaplaceDesign, response: LaplaceResponse) -> _Row
         y=response.y,
         weights=design.weights if response.weights is None else response.weights,
         fixed_part=design.base + change.reshape(*design.base.shape[:2], -1),
-        phi=jnp.ones(()) if design.phi is None else design.phi.at(x[first]),
+        phi=jnp.ones((), x.dtype) if design.phi is None else design.phi.at(x[first]),
         roots=[] if crossing is None else crossing.roots(x[:first]),
         crossing=crossing,
         family=design.family,
@@ -156,7 +156,7 @@ def _find_modes(rows: _Rows, u: Array, tolerance: Array) -> tuple[Array, list]:
         # A finished lane is frozen, so that its result does not depend on its neighbours.
         return count + 1, jax.tree.map(lambda new, old: jnp.where(state[1] > tolerance, new, old), fresh, state)
 
-    never = jnp.full(u.shape[1], jnp.inf)
+    never = jnp.full(u.shape[1], jnp.inf, u.dtype)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(improve, u, never)[2])
     start = varying_together((0, (u, never, blank)), rows)
     _, (u, decrement, parts) = lax.while_loop(

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..algebra._arrays import namespace, on_host
+from ..algebra._special import vectorised_log, with_slopes
 from ..algebra._types import Array
 
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
@@ -59,13 +60,12 @@ class Link:
         return y * self.log_mean(eta) + (1 - y) * namespace(eta).log1p(-self.mean(eta))
 
 
-@jax.custom_jvp
-def _softplus(eta: Array) -> Array:
-    # Unlike log1p, log vectorises, and its error of 1e-16 is that of the sum which this joins.
-    return jax.numpy.maximum(eta, 0) + jax.numpy.log(1 + jax.numpy.exp(-jax.numpy.abs(eta)))
-
-
-_softplus.defjvps(lambda change, _, eta: change * jax.lax.logistic(eta))
+@with_slopes(jax.lax.logistic)
+def softplus(eta: Array) -> Array:
+    """log(1 + exp η). Under JAX its error is 1e-16, which is that of any sum that it joins."""
+    if on_host(eta):
+        return np.logaddexp(eta, 0)
+    return jax.numpy.maximum(eta, 0) + vectorised_log(1 + jax.numpy.exp(-jax.numpy.abs(eta)))
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Logit(Link):
         return namespace(eta).ones_like(eta)
 
     def bernoulli(self, y: Array, eta: Array) -> Array:
-        return y * eta - (np.logaddexp(eta, 0) if on_host(eta) else _softplus(eta))
+        return y * eta - softplus(eta)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ...kernels.algebra._special import log1p_over, log_rising, x_log_x
+from ...kernels.algebra._special import damped, log_rising, x_log_x
 from ...kernels.algebra._types import Array
 from ...kernels.sampling._counts import poisson_counts
 from ...kernels.sampling._row_numbers import RowNumbers
@@ -26,11 +26,10 @@ class NegativeBinomial(Poisson):
         return self.link.log_mean_slope(eta) / (1 + phi * self.link.mean(eta))
 
     def kernel(self, y: Array, eta: Array, phi: Array) -> Array:
-        mean = self.link.mean(eta)
-        return y * self.link.log_mean(eta) - (1 + phi * y) * mean * log1p_over(phi * mean)
+        return y * self.link.log_mean(eta) - (1 + phi * y) * damped(self.link.mean(eta), phi)
 
     def saturated(self, y: Array, phi: Array) -> Array:
-        return x_log_x(y) - (1 + phi * y) * y * log1p_over(phi * y)
+        return x_log_x(y) - (1 + phi * y) * damped(y, phi)
 
     def normaliser(self, y: Array, phi: Array) -> Array:
         return log_rising(y, phi)

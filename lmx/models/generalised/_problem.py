@@ -27,6 +27,7 @@ from ._separation import Separation
 ORIGIN = 5.0
 _EXACT_MODES, _CLOSE_MODES = 1e-15, 1e-7  # Newton's decrement before the last step
 _DOUBLES_A_ROW = 8
+_HARMLESS_AMPLIFICATION = 50  # the driver allows for so much in any criterion
 _FEW_ROWS = 10_000  # so few pay less for idle columns than for a program of their own
 
 
@@ -134,13 +135,18 @@ class LaplaceProblem(CovariancesFirst):
         )
 
     @cached_property
-    def _size(self) -> float:
-        """About the sum of the sizes of the criterion's terms, in which a row counts for one."""
+    def amplification(self) -> float:
+        """About how large the terms are whose difference is a row's log density."""
         design = self.design
         if not self.family.is_discrete:
-            return design.n * (1 if self.phi is None else 1 + 0.01 / float(self.phi.unit))
+            return 1.0 if self.phi is None else 0.5 / float(self.phi.unit)
         counts = np.maximum(design.y, 1)
-        return design.n + float(design.weights @ (counts * (1 + np.log(counts)))) / 50
+        return float(design.weights @ (counts * (1 + np.log(counts)))) / design.n
+
+    @property
+    def _size(self) -> float:
+        """The rows of a plain criterion that would have as much rounding."""
+        return self.design.n * (1 + self.amplification / _HARMLESS_AMPLIFICATION)
 
     def task(self, design: LaplaceDesign) -> Task:
         """The criterion on a design."""

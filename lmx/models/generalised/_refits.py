@@ -59,8 +59,6 @@ class LaplaceRefits:
     def __init__(
         self, problem: LaplaceProblem, start: tuple[np.ndarray, np.ndarray], rows: RowSource | None, options: Options
     ) -> None:
-        if options.dtype != "float64":
-            raise LmxError("A generalised model is refitted in float64 only. Leave dtype out.")
         if not len(start[0]):
             raise LmxError(f"'{problem.design.text}' has no parameter to estimate again.")
         self.problem, self.start, self.options, self.source = problem, start, options, problem.source(rows)
@@ -87,7 +85,8 @@ class LaplaceRefits:
         """Where the searches end."""
         with np.errstate(all="ignore"):
             starts = self._own_starts(items) if isinstance(items, Counted) else None
-            return self.lanes(items, starts, is_hopeless=lambda optima: ~np.isfinite(optima.value))
+            # In single precision an unfinished lane fails here, and is made again in doubles.
+            return self.lanes(items, starts, lambda ends: ~np.isfinite(ends.value) | (self.options.dtype != "float64"))
 
     def _own_starts(self, items: Counted) -> Start:
         """A given response may be on quite another level than the fit's, and hold more information or less."""
@@ -230,4 +229,7 @@ class LaplaceRefits:
             covariance = covariances_of(functions, self.covariances(items, optima, dispersion))
         for field in (values, loglik):
             field[status == FAILED] = np.nan
-        return Outcome(values, se, loglik, status, np.ones(len(status)), heading, covariance)
+        # A search that has no end stops where rounding says, so it needs doubles too.
+        amplification = np.maximum(problem.amplification, np.abs(optima.notes) / problem.design.n)
+        amplification[status == SEPARATED] = np.inf
+        return Outcome(values, se, loglik, status, amplification, heading, covariance)
