@@ -1,87 +1,76 @@
-"""The bootstrap on JAX's default devices, in double and single precision. It needs no peers."""
+"""The batches on JAX's default devices, each checked against the CPU's answer. It needs no peers."""
 
 import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import lmx
-from lmx.driver._batch import Lanes
-from lmx.kernels.optimise._bfgs import with_gradient
-from lmx.models.mixed._parts import MixedLikelihood
-from lmx.models.mixed.dense._drawn import drawn_statistics
-from lmx.runtime._batches import Options
-from lmx.runtime._compile import precision
 
 from .bootstrap import MODELS, REPLICATES
-from .harness import compiled, duration, table
+from .generalised import MODELS as GENERALISED
+from .generalised import load
+from .harness import agree, compiled, duration, ratio, table
+from .lasso import simulated
+
+Job = Callable[[Any], np.ndarray]  # from devices to answers
+_SAME_ANSWER = 0.01
 
 
-def peak_rate() -> float:
-    """Double-precision operations a second, in a large matrix product."""
-    with precision():
-        square, a = jax.jit(lambda a: a @ a), jnp.ones((3000, 3000))
-        return 2 * 3000**3 / compiled(lambda: square(a).block_until_ready())[0]
+def _replicates(fit: Any, count: int, dtype: str = "float64") -> Job:
+    def work(devices: Any) -> np.ndarray:
+        draws = lmx.bootstrap(fit, count, 1, progress=False, devices=devices, dtype=dtype).draws
+        return np.append(draws.mean(), draws.std()) / np.tile(np.append(fit.se, fit.varcomp.se), 2)
+
+    return work
 
 
-def operations(fit: lmx.MixedFit) -> float:
-    """XLA's count for one value and gradient, times the iterations that an average replicate takes."""
-    model, options, items = MixedLikelihood(fit), Options(count=REPLICATES), np.arange(256, dtype=np.uint32)
-    design, source = drawn_statistics(fit._reduced(), fit._optimum.x, np.zeros(2, np.uint32), options)
-    task, (x, inverse_hessian) = model.task(design), model.start()
-    with precision():
-        response, _ = jax.eval_shape(source.data, design, items)
-        evaluation = jax.jit(functools.partial(with_gradient, task.criterion))
-        each = evaluation.lower(np.ones((len(x), 256)), design, response).compile().cost_analysis()["flops"] / 256
-    # XLA counts a loop's body once, and the sweep that inverts the shared columns runs once for each of them.
-    each += 2.0 * len(design.within) ** 3
-    pace = Lanes(task, source, x, inverse_hessian, options).pace
-    *shared, limits = pace.shared
-    capped = (pace.sharing((*shared, limits._replace(iterations=np.int32(cap)))) for cap in range(40))
-    return each * sum(np.mean(~search((items, None)).done) for search in capped)
+def _sweep(path: Any, **options: Any) -> Job:
+    def work(devices: Any) -> np.ndarray:
+        result = lmx.cross_validate(path, seed=0, progress=False, devices=devices, **options)
+        scores = np.ravel(result.scores) if hasattr(result, "scores") else result.table.iloc[:, 0].to_numpy()
+        return np.log(scores)
+
+    return work
 
 
-def measure(name: str, formula: str, rate: float) -> list[str]:
-    fit, count = lmx.lmer(formula, lmx.datasets.load(name)), REPLICATES * (1 if jax.default_backend() == "cpu" else 10)
-    (slow, _, double), (fast, _, single) = (
-        compiled(functools.partial(lmx.bootstrap, fit, count, 1, progress=False, dtype=dtype), 2)
-        for dtype in ("float64", "float32")
-    )
-    spread, work = double.draws.std(), operations(fit)
-    draws, limits = (
-        (a - b).abs().div(spread, axis=axis)
-        for a, b, axis in [(single.draws, double.draws, 1), (single.confint(), double.confint(), 0)]
-    )
-    errors = np.nanmedian(draws.max(axis=1)), np.nanquantile(draws.max(axis=1), 0.999), limits.max(axis=None)
-    share = f"{100 * work / rate / (slow / count):.1f}%"
-    return [
-        name,
-        duration(slow / count),
-        f"{work:,.0f}",
-        share,
-        duration(fast / count),
-        *(f"{error:.1g}" for error in errors),
-        str((single.status == "failed").sum()),
-    ]
+def jobs() -> Iterator[tuple[str, Job]]:
+    """Each gives numbers in which a hundredth matters: standard errors, or logarithms of scores."""
+    sleep = lmx.lmer(MODELS[0][1], lmx.datasets.load("sleepstudy"))
+    herds, use = (lmx.glmer(formula, load(name), "binomial") for name, formula, _ in GENERALISED[:2])
+    replicates = [("sleepstudy", sleep, REPLICATES), ("cbpp", herds, 20_000), ("Contraception", use, 2000)]
+    for (name, fit, count), dtype in itertools.product(replicates, ("float64", "float32")):
+        yield f"{count:,} replicates of {name}, {dtype}", _replicates(fit, count, dtype)
+    for name, fit, _ in replicates[:2]:
+        yield f"calibrated intervals of {name}", functools.partial(_intervals, fit)
+    x, y = simulated(2000, 100)
+    targets = y[:, None] + np.random.default_rng(0).normal(size=(2000, 1000))
+    yield "lasso, 2,000 × 100", _sweep(lmx.lasso(x, y))
+    yield "three ratios, nested", _sweep(lmx.lasso(x, y, l1_ratio=[0.2, 0.6, 1]), nested=True, folds=5)
+    yield "logistic lasso", _sweep(lmx.lasso(x, 1.0 * (y > 0), np.geomspace(0.2, 0.002, 30), family="binomial"))
+    yield "group lasso", _sweep(lmx.group_lasso(x, y, np.arange(100) // 5))
+    yield "ridge, 1,000 targets", _sweep(lmx.ridge(x, targets, np.geomspace(1, 1e4, 20)), folds=5)
+
+
+def _intervals(fit: Any, devices: Any) -> np.ndarray:
+    table = lmx.bootstrap_confint(fit, seed=0, progress=False, devices=devices)
+    return np.ravel(table[["lower", "upper"]].to_numpy() / np.append(fit.se, fit.varcomp.se)[:, None])
+
+
+def beside_the_cpu(name: str, job: Job) -> list[str]:
+    """Without an accelerator, both runs are the CPU's."""
+    seconds, compiling, found = compiled(lambda: job(None), 1)
+    on_cpu, _, expected = compiled(lambda: job(jax.devices("cpu")), 1)
+    agree(f"{name}, against the CPU", found, expected, 0, _SAME_ANSWER)
+    times = map(duration, (seconds, compiling, on_cpu))
+    return [name, *times, ratio(seconds, on_cpu), f"{np.abs(found - expected).max():.0e}"]
 
 
 def run() -> None:
-    rate = peak_rate()
-    header = [
-        "model",
-        "float64",
-        "operations",
-        "share of the peak",
-        "float32",
-        "median error",
-        "99.9% error",
-        "interval error",
-        "failed",
-    ]
-    rows = [measure(name, formula, rate) for name, formula, _ in MODELS]
-    table(
-        f"A replicate on {jax.device_count()} × {jax.devices()[0].device_kind}, whose peak is {rate / 1e9:.0f} GFLOP/s",
-        header,
-        rows,
-    )
+    hardware = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+    header = ["job", "default devices", "compile", "CPU", "speed", "difference"]
+    title = f"lmx {lmx.__version__} on {hardware}, with JAX {jax.__version__}"
+    table(title, header, [beside_the_cpu(*job) for job in jobs()])

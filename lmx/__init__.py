@@ -4,6 +4,7 @@ import importlib
 
 import lazy_loader
 
+from ._collector import collector_paused
 from ._version import VERSION
 
 __version__ = VERSION
@@ -14,4 +15,5 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 def __getattr__(name: str) -> object:
     # Kept out of __all__, so that `from lmx import *` needs no optional library.
-    return importlib.import_module(f".{name}", __name__) if name in ("plots", "sklearn") else _load(name)
+    with collector_paused():
+        return importlib.import_module(f".{name}", __name__) if name in ("plots", "sklearn") else _load(name)

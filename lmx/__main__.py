@@ -2,6 +2,6 @@
 
 import sys
 
-from .cli import main
+from .cli import as_process
 
-sys.exit(main())
+sys.exit(as_process())

@@ -1,11 +1,13 @@
 """The `lmx` command."""
 
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from .._collector import collector_paused
 from .._errors import LmxError
 from ._arguments import parser
 
@@ -18,7 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            from ._commands import run  # JAX loads only now, so that --help is instant
+            with collector_paused():
+                from ._commands import run  # JAX loads only now, so that --help is instant
 
             run(options)
     except LmxError as error:
@@ -31,6 +34,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
+
+
+def as_process() -> int:
+    """`main`, in a process that ends with it. Python then need not search all of JAX for cycles as it exits."""
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

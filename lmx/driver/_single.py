@@ -22,6 +22,7 @@ LIGHT_WORK = 1e5
 # Beyond this, the Hessian would take as long as the search, and waits until something needs it.
 _HUGE_WORK = 3e7
 _LIGHT_TOLERANCE, _TOLERANCE, _HUGE_TOLERANCE = 1e-15, 1e-9, 1e-7
+_FIRST_TOLERANCE = 1e-14
 DISTINCT_OPTIMA = 1e-6  # criteria closer than this are one optimum
 _SMALLEST_STEP = 1e-13
 _NEAR_ENOUGH_FOR_NEWTON = 1e-9
@@ -70,7 +71,8 @@ class _Descent(NamedTuple):
 
 def _lowest_descent(problem: "_Problem", start: np.ndarray) -> _Descent:
     space = problem.task.space
-    ends = [problem.descend(start, space.rough_inverse_hessian(start), _TOLERANCE)]
+    # The first end is usually the one that counts. A few more steps there save a second Hessian.
+    ends = [problem.descend(start, space.rough_inverse_hessian(start), _FIRST_TOLERANCE)]
     if space.has_many_optima or (problem.is_light and space.is_on_boundary(ends[0].point.x)):
         ends += [problem.descend(x, space.rough_inverse_hessian(x), _TOLERANCE) for x in space.further_starts(start)]
     lowest = min(end.point.value for end in ends)

@@ -7,7 +7,6 @@ and runs up to eight times slower. The size of the job alone chooses, so a call 
 import contextlib
 import dataclasses
 import functools
-import gc
 import re
 import secrets
 import threading
@@ -18,6 +17,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._collector import collector_paused
 from ..kernels.algebra._settings import kernel_settings
 from . import _disk_cache
 from ._devices import home_device
@@ -34,6 +34,8 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # This pass would drop `read_part`'s barrier before fusing, which then costs a copy of the whole array.
     "xla_disable_hlo_passes": "cse_barrier_expander",
+    # This level vectorises already. The higher ones take up to half as long again, and run no faster.
+    "xla_backend_optimization_level": 1,
 }
 # Without optimisation, splitting the code among threads costs more than it saves.
 _QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
@@ -63,18 +65,6 @@ def calling_settings() -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing makes so many objects that Python would spend a sixth of its time searching them for cycles."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def is_compiling() -> bool:
@@ -151,7 +141,7 @@ class Program:
         kernel = functools.partial(self._functions[0], *self._functions[1:])
         whole: Any = _sharded(kernel, self._devices) if len(self._devices) > 1 else kernel
         whole.__name__ = getattr(self._functions[0], "__name__", "kernel") + suffix
-        with _collector_paused():
+        with collector_paused():
             module = jax.jit(whole).lower(*arguments)
         return _Lowered(module, module.as_text())
 

@@ -42,6 +42,11 @@ class LaplaceDesign:
     by_deviance: bool = field(metadata={"static": True})  # whether the dispersion is left to Pearson's statistic
     order: int = field(metadata={"static": True})  # of the derivatives that must be exact
 
+    @property
+    def effects(self) -> int:
+        """q."""
+        return 0 if self.crossing is None else self.crossing.size
+
 
 class Modes(NamedTuple):
     """The criterion's by-products."""
@@ -166,6 +171,15 @@ def _find_modes(rows: _Rows, u: Array, tolerance: Array) -> tuple[Array, list]:
     return jnp.where(decrement <= tolerance, u, jnp.nan), steps
 
 
+@jax.custom_jvp
+def _stepped(u: Array, step: Array) -> Array:
+    """u + step, at exact modes. Only the step's derivatives count there, so it is never computed itself."""
+    return u
+
+
+_stepped.defjvp(lambda primals, changes: (_stepped(*primals), changes[0] + changes[1]))
+
+
 def _by_quadrature(rows: _Rows, u: Array, variance: Array, nodes: Array) -> Array:
     """The log of each group's integral, for one scalar term. The normal's own width is left out."""
     (factor,) = rows.crossing.factors
@@ -185,7 +199,8 @@ def _integrated(rows: _Rows, design: LaplaceDesign, start: Array, copies: Array 
 
     @jax.jit
     def chord_step(u: Array) -> Array:
-        return u + rows.newton_step(u, rows.score(rows.predictor(u)), steps)[0]
+        step, _ = rows.newton_step(u, rows.score(rows.predictor(u)), steps)
+        return u + step if design.order < 2 else _stepped(u, step)
 
     for _ in range(design.order):
         u = chord_step(u)

@@ -28,7 +28,7 @@ def laid_out(
     constants = (own * family.constant(y, trials)).sum((0, 1))
     completion = 2 * (own * family.saturated(y, 1.0)).sum((0, 1)) if design.by_deviance else -2 * constants
     dtype = design.base.dtype  # responses are drawn in doubles, so that both precisions have the same
-    modes = namespace(y).zeros((design.crossing.size if design.crossing else 0, y.shape[-1]), dtype)
+    modes = namespace(y).zeros((design.effects, y.shape[-1]), dtype)
     return LaplaceResponse(y.astype(dtype), weights, completion.astype(dtype), modes), constants
 
 

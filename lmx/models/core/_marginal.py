@@ -30,6 +30,10 @@ class Marginal(Part, ABC):
     def covariance_times(self, columns: np.ndarray) -> np.ndarray:
         """V times `[n, c]`."""
 
+    def variances(self) -> np.ndarray | None:
+        """V, if it is diagonal and its inverse gave the fit its weights."""
+        return None
+
     def dependent_groups(self) -> dict[str, np.ndarray]:
         """By name, each row's group in whatever makes V more than diagonal."""
         return {}

@@ -162,7 +162,10 @@ class WorkingModel(Marginal):
         return super().columns() * self._gains
 
     def covariance_times(self, columns: np.ndarray) -> np.ndarray:
-        return columns * self._slopes / self._gains
+        return columns * self.variances()[:, None]
+
+    def variances(self) -> np.ndarray:
+        return (self._slopes / self._gains)[:, 0]
 
 
 PARTS = [

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._errors import LmxError
 from ...kernels.linear._refits import Cases, LinearRefits, NormalNoise, draw_linear, refit_cases, refit_linear
+from ...kernels.sampling._random import random_rows
 from ...kernels.sampling._rows import GivenRows, ResampledResiduals, RowSource, WildResiduals, runs_on_host
 from ...runtime._batches import Batched, Options
 from ...runtime._host import HostBatched, on_host_or_device
@@ -20,6 +21,7 @@ from ._cases import WeightedCases, case_outcome
 from ._lm import FULL_LEVERAGE, LinearFit, linear_loglik
 
 _FEW_COLUMNS = 16  # so few are padded in coarse steps, and share more programs
+_ROWS_OF_A_SOLVE = 50  # whose reading takes as long
 _EXACT = 1e-28  # the residuals' share of the squares
 
 
@@ -128,7 +130,21 @@ class LinearReplicates(NormalReplicates):
             covariance=None if functions is None else functions @ functions.T * sigma[:, None, None] ** 2,
         )
 
+    def _by_case_on_host(self, key: np.ndarray) -> Job:
+        rows = self.fit.nobs
+        cases = WeightedCases(self.fit, np.arange(rows))
+
+        def run(numbers: np.ndarray) -> Outcome:
+            cells = random_rows(key, numbers, rows, rows) + rows * np.arange(len(numbers))
+            counts = np.bincount(cells.ravel(), minlength=cells.size).reshape(-1, rows)
+            return cases.outcome(1.0 * counts, self.functions)
+
+        return Job(run, None)
+
     def _by_case(self, key: np.ndarray, options: Options) -> Job:
+        # The host takes 20 ms for 1,000 resamples of 47 rows, where compiling takes 330.
+        if options.draws_on_host((self.fit.nobs + _ROWS_OF_A_SOLVE) * self.fit.rank):
+            return self._by_case_on_host(key)
         fit, q = self.fit, self._padded_basis()
         log_weights, columns = np.log(fit._design.weights), len(fit._coef)
         residuals, weights = (padded(values, [len(q)]) for values in (fit._weighted_residuals(), log_weights))

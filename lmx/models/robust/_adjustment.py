@@ -11,27 +11,41 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core._clusters import like_sized, taken
+from ..core._marginal import Marginal
+from ._independent import inverse_root_times
 
 _NEW_DIRECTION = 1e-9  # the length that is left of a unit vector
 _FITTED_EXACTLY = 1e-10  # the share of a direction's variance that its residuals keep
 _SETTLED = 1e-10
+_FEW_ROWS = 2  # for each column: the span then holds a whole cluster at once
 
 
-def adjusted_columns(
-    codes: np.ndarray, x: np.ndarray, u: np.ndarray, times_v: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
+def adjusted_columns(codes: np.ndarray, x: np.ndarray, u: np.ndarray, marginal: Marginal) -> np.ndarray:
     """A U, `[n, p]`, where U'X = I."""
-    variance, result = u.T @ times_v(u), np.empty_like(u)
+    variance, result, diagonal = u.T @ marginal.covariance_times(u), np.empty_like(u), marginal.variances()
     for _, rows in like_sized(codes):
-        is_real = rows >= 0
+        is_real, adjusted = rows >= 0, None
 
         def times_block(block: np.ndarray, rows: np.ndarray = rows, is_real: np.ndarray = is_real) -> np.ndarray:
+            if diagonal is not None:
+                return diagonal[rows, None] * block
             whole = np.zeros((len(x), block.shape[2]))
             whole[rows[is_real]] = block[is_real]
-            return taken(times_v(whole), rows)
+            return taken(marginal.covariance_times(whole), rows)
 
-        result[rows[is_real]] = _adjusted(taken(x, rows), taken(u, rows), variance, times_block)[is_real]
+        # On 73,000 rows in 200 unequal clusters this takes a twentieth of the time that the span takes to settle.
+        if diagonal is not None and rows.shape[1] > _FEW_ROWS * x.shape[1]:
+            adjusted = _of_independent_rows(diagonal[rows] * is_real, taken(u, rows), variance)
+        if adjusted is None:
+            adjusted = _adjusted(taken(x, rows), taken(u, rows), variance, times_block)
+        result[rows[is_real]] = adjusted[is_real]
     return result
+
+
+def _of_independent_rows(variances: np.ndarray, u: np.ndarray, variance: np.ndarray) -> np.ndarray | None:
+    root, sd = np.linalg.cholesky(variance), np.sqrt(variances)[..., None]
+    found = inverse_root_times(variances, sd * u @ np.linalg.inv(root).T)
+    return None if found is None else sd * found @ root.T
 
 
 def _new_directions(candidates: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -72,7 +72,7 @@ def _sandwich(marginal: Marginal, codes: np.ndarray, kind: str, cluster: Any) ->
     x, u = estimating_columns(marginal)
     if kind == "CR2":
         require_memory(4.0 * count * fit.rank**2, f"CR2 for {count:,} clusters and {fit.rank:,} columns", "Use CR1.")
-        covariance_u, adjusted = marginal.covariance_times(u), adjusted_columns(codes, x, u, marginal.covariance_times)
+        covariance_u, adjusted = marginal.covariance_times(u), adjusted_columns(codes, x, u, marginal)
         sides = marginal.covariance_times(adjusted), x, covariance_u
         own, on_x, on_u = (cluster_products(codes, side, adjusted) for side in sides)
         moments, u = Moments(own, on_x, on_u, u.T @ covariance_u), adjusted
