@@ -26,6 +26,7 @@ TOPICS = [
     "revision",
     "experiments",
     "large",
+    "precision",
     "device",
 ]
 SIMULATIONS = ["coverage", "derived_coverage"]  # they take long, and so run only by name

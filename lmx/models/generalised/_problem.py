@@ -155,8 +155,7 @@ class LaplaceProblem(CovariancesFirst):
             effects = sum(len(factor.z) for factor in crossing.factors)
             work = design.base.size * (_DOUBLES_A_ROW + effects**2 + self.nodes) + elimination_work(crossing)
         slots = self.first_effect + design.fixed.shape[1]
-        # Each stage of an elimination adds as much code as the rest has.
-        is_slow_to_compile = work < WORTH_TWO_PROGRAMS * (len(crossing.stages) if crossing else 1)
+        is_slow_to_compile = work < WORTH_TWO_PROGRAMS
         return Task(laplace_criterion, design, self, self._size, work + 6.0 * slots**2, work, slots, is_slow_to_compile)
 
     def source(self, rows: RowSource | None, is_batch: bool = True) -> LaidOut:

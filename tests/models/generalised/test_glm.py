@@ -80,7 +80,6 @@ def test_what_makes_no_sense_is_refused_by_name():
         "no AIC": lambda: lmx.step(quasi),
         "gaussian, poisson": lambda: lmx.compare(fit, lmx.lm("Days ~ Age", quine)),
         "different measures": lambda: lmx.cross_validate([fit, lmx.lm("Days ~ Age", quine)]),
-        "float64 only": lambda: lmx.bootstrap(fit, dtype="float32"),
         "no sums of squares": lambda: lmx.emmeans(fit, "Age").sums_of_squares("poly"),
         "no ratios": lambda: (
             lmx.emmeans(lmx.glm("Days ~ Age", quine, "poisson", "sqrt"), "Age").back_transform().pairs()
