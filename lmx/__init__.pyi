@@ -61,6 +61,7 @@ from .models.correlations._unstructured import Unstructured as Unstructured
 from .models.correlations._variances import VarByGroup as VarByGroup
 from .models.correlations._variances import VarExp as VarExp
 from .models.correlations._variances import VarPower as VarPower
+from .models.families._family import Family as Family
 from .models.generalised._fit import GeneralisedFit as GeneralisedFit
 from .models.generalised._glm import glm as glm
 from .models.generalised._glmer import glmer as glmer

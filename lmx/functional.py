@@ -17,7 +17,7 @@ from .kernels.algebra._settings import kernel_settings
 from .kernels.algebra._types import Array
 from .kernels.lasso._implicit import Coefficients, implicit_lasso, implicit_ridge
 from .models.correlations._errors import Request
-from .models.families._named import family_named
+from .models.families._named import family_named, given_sides
 from .models.families._normal import LEAST_SQUARES
 from .models.functional._form import Fitted, Form
 from .models.functional._model import FunctionalModel, model_for, of_fit, of_model
@@ -40,7 +40,7 @@ __all__ = [
 def model(
     formula: Any,
     data: Any = None,
-    family: str | None = None,
+    family: Any = None,
     link: str | None = None,
     reml: bool = True,
     weights: Any = None,
@@ -48,6 +48,9 @@ def model(
     variance: Any = None,
     *,
     nodes: int = 1,
+    zero: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     contrasts: Any = None,
     offset: Any = None,
     functions: Any = None,
@@ -69,7 +72,7 @@ def model(
         Precisions, or a binomial row's trials.
     correlation, variance : optional
         An error structure, as for `gls` and `lmer`.
-    nodes : int
+    nodes, zero, hurdle, dispersion : optional
         As for `glmer`.
     contrasts, offset, functions, subset : optional
         As for `lm`.
@@ -91,11 +94,14 @@ def model(
     """
     options = {"weights": weights, "contrasts": contrasts, "offset": offset, "functions": functions, "subset": subset}
     reml, nodes = check_flag("reml", reml), check_count("nodes", nodes)
+    sides = given_sides(zero, hurdle, dispersion)
     with jax.core.eval_context():  # so that it may be called under a trace
         if isinstance(formula, str):
             chosen = family_named(LEAST_SQUARES.name if family is None else family, link)
-            return of_model(model_for(formula, data, chosen, reml, Request.of(correlation, variance), nodes, **options))
-        others = data, family, link, correlation, variance, *options.values()
+            return of_model(
+                model_for(formula, data, chosen, sides, reml, Request.of(correlation, variance), nodes, **options)
+            )
+        others = data, family, link, correlation, variance, *options.values(), *sides.values()
         if any(other is not None for other in others) or not reml or nodes > 1:
             raise LmxError("A fit brings its own data and options. Change them with lmx.update, or give a formula.")
         return of_fit(formula)

@@ -13,6 +13,7 @@ _EXAMPLES = [
     'cv mtcars "am ~ wt + hp" --family binomial --l1-ratio 0.5,1 --score auc --stratify --folds 5 --nested',
     "datasets",
 ]
+_SIDES = {"zero": "extra zeros", "hurdle": "all zeros", "dispersion": "the family's own parameter"}
 READING_OPTIONS: dict[str, dict[str, Any]] = {
     "sep": {"metavar": "CHAR", "help": "what separates the cells: a character, 'tab' or 'space'"},
     "decimal": {"metavar": "MARK", "choices": [".", ","], "help": "the decimal mark, '.' or ','"},
@@ -130,6 +131,8 @@ def _model_command(commands: argparse._SubParsersAction, name: str, summary: str
     command.add_argument("--weights", metavar="COLUMN", help="the column of precision weights, or of trials")
     command.add_argument("--family", metavar="NAME", help="a generalised model's, as for lmx.glm: binomial, poisson…")
     command.add_argument("--link", metavar="NAME", help="the family's link, such as probit or log")
+    for side, what in _SIDES.items():
+        command.add_argument(f"--{side}", metavar="FORMULA", help=f"a formula such as '~ x' for {what}")
     command.add_argument("--seed", type=int, default=0, help="the seed of anything random (default: 0)")
     command.add_argument("--output", metavar="FILE", type=_path, help="also write the results to a .csv or .json file")
     command.add_argument("--plot", metavar="FILE", type=_path, help="also draw them, to a .png, .pdf or .svg file")

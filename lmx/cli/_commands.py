@@ -11,9 +11,11 @@ import pandas as pd
 import lmx
 
 from .._errors import LmxError, check_count, check_probability, listing, suggestion, warn
-from ..formula._build import build_design
-from ..models.families._named import family_named
+from ..models.core._interface import optional_part
+from ..models.families._named import family_named, given_sides
 from ..models.families._normal import LEAST_SQUARES
+from ..models.families._part import Generalised
+from ..models.families._response import family_design
 from ..models.linear._lm import LinearModel
 from ..models.mixed._model import MixedModel
 from ..report._results import noted
@@ -27,7 +29,7 @@ _MODELS_TAKING = {
     "lower": ["lasso"],
     "upper": ["lasso"],
     "family": ["lasso", "group_lasso", "glm", "glmer"],
-    "link": ["glm", "glmer"],
+    **dict.fromkeys(["link", "zero", "hurdle", "dispersion"], ["glm", "glmer"]),
 }
 
 
@@ -77,21 +79,18 @@ def _load(options: Namespace) -> pd.DataFrame:
 
 def _fitted(options: Namespace, data: pd.DataFrame) -> Any:
     """The kind of model that the formula and the family call for."""
-    if options.link is not None and options.family is None:
-        raise LmxError("--link needs --family.")
+    sides = given_sides(options.zero, options.hurdle, options.dispersion)
+    if options.family is None and (needing := ["link"] * (options.link is not None) + list(sides)):
+        raise LmxError(f"--{needing[0]} needs --family.")
     family = LEAST_SQUARES if options.family is None else family_named(options.family, options.link)
-    is_generalised = not family.is_least_squares
-    design = build_design(options.formula, data, options.weights, has_trials=family.has_trials)
-    if options.nodes is not None and not (is_generalised and design.groupings):
+    design, family = family_design(family, options.formula, data, sides, weights=options.weights)
+    if options.nodes is not None and (family.is_least_squares or not design.groupings):
         raise LmxError("--nodes needs --family, and a random term in the formula.")
-    if not is_generalised:
+    if family.is_least_squares:
         return (MixedModel(design, not options.ml) if design.groupings else LinearModel(design)).fit()
-    arguments = options.formula, data, options.family, options.link, options.weights
-    return (
-        lmx.glmer(*arguments, 1 if options.nodes is None else options.nodes)
-        if design.groupings
-        else lmx.glm(*arguments)
-    )
+    from ..models.generalised._glmer import family_model  # the linear models need none of that
+
+    return family_model(design, family, 1 if options.nodes is None else options.nodes).fit()
 
 
 def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
@@ -114,8 +113,8 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
         further["anova"] = lmx.anova(fit, options.anova or None, options.ddf)
     for factor in options.means:
         means = lmx.emmeans(fit, factor, ddf=options.ddf, level=options.level)
-        link = getattr(fit, "link", "identity")
-        shown = means if link == "identity" else means.back_transform()
+        part = optional_part(fit, Generalised)
+        shown = means.back_transform() if part and fit.link != "identity" and not part.family.is_ordinal else means
         try:
             pairs = shown.pairs()
         except LmxError:  # its differences are no ratios

@@ -96,7 +96,7 @@ class Lanes:
             other = self._in_two_passes(start, (inputs, None))
             is_lower = other.value < best.value - DISTINCT_OPTIMA / 10 - self._limits.tolerance
             overwrite(best, is_lower, select(other, is_lower))
-        best = best._replace(x=best.x[:, : len(self._x)])
+        best = best._replace(x=best.x[:, : len(self._x)], step=best.step[:, : len(self._x)])
         best = jax.tree.map(_in_doubles, best if notes is None else best._replace(notes=notes))
         if best.done.all():
             return best
@@ -133,6 +133,7 @@ class Lanes:
         is_taken = found.done & (found.value <= optima.value[positions] + self._limits.noise)
         taken = select((found.x[:, : len(self._x)], found.value, found.done, found.estimates), is_taken)
         overwrite((optima.x, optima.value, optima.done, optima.estimates), positions[is_taken], taken)
+        optima.step[positions[is_taken]] = found.step[is_taken, : len(self._x)]
 
     def _retry(self, optima: Optima, positions: np.ndarray, items: Any, starts: np.ndarray | None) -> None:
         if not len(positions):
@@ -144,6 +145,7 @@ class Lanes:
             if np.isfinite(optimum.value):
                 found = task.space.expressed(space, optimum.x), optimum.value, optimum.converged, optimum.estimates
                 overwrite((optima.x, optima.value, optima.done, optima.estimates), position, found)
+                optima.step[position] = 0 if optimum.deferred else optimum.open_directions.sum(1)
 
     def _alone(self, data: Any) -> tuple[Task, Any]:
         """The task and the data of a batch of one."""

@@ -72,6 +72,12 @@ class Optimum:
         return directions[:, np.abs(values) < FLAT]
 
     @property
+    def open_directions(self) -> np.ndarray:
+        """Those too along which it bends so little that it may be falling for ever."""
+        values, directions = self._spectrum
+        return directions[:, np.abs(values) < _LEAST_CURVATURE]
+
+    @property
     def inverse_hessian(self) -> np.ndarray:
         """The inverse Hessian, made positive definite."""
         values, directions = self._spectrum

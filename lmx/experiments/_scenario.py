@@ -16,7 +16,7 @@ from ..inference._hypothesis import independent_hypothesis
 from ..inference._linear_text import as_rows
 from ..models.core._basis import Basis
 from ..models.core._linear_part import linear
-from ..models.families._family import Family
+from ..models.families._exponential import ExponentialFamily
 from ..models.linear._lm import LinearModel
 
 
@@ -38,7 +38,7 @@ def scenario(
     rhs: Any,
     contrasts: Any,
     weights: Any = None,
-    family: Family | None = None,
+    family: ExponentialFamily | None = None,
 ) -> Scenario:
     """Of the formula's response, only a cbind's trials count. Under a link, the design's y is the linear predictor."""
     if (coef is None) == (mean is None):
@@ -84,7 +84,7 @@ def tested(design: Design, test: Any, rhs: Any) -> Scenario:
     return Scenario(design, linear(fit).basis, q.T, np.linalg.solve(r.T, departures))
 
 
-def _with_trials(formula: str, table: Table, weights: Any, family: Family | None) -> Any:
+def _with_trials(formula: str, table: Table, weights: Any, family: ExponentialFamily | None) -> Any:
     """The weights, which are the trials where the response is a cbind."""
     try:
         trials = trials_of(formula, table)

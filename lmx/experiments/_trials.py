@@ -11,7 +11,8 @@ from ..kernels.linear._satterthwaite import Hypothesis
 from ..models.core._distributions import f_p_value
 from ..models.core._interface import optional_part
 from ..models.core._linear_part import linear
-from ..models.families._family import Family
+from ..models.families._distribution import Distribution
+from ..models.families._exponential import ExponentialFamily
 from ..models.families._normal import LEAST_SQUARES
 from ..models.families._part import Generalised
 from ..models.generalised._trials import assumed_phi, generalised_trials
@@ -26,7 +27,7 @@ from ._scenario import Scenario, tested
 
 def trials(
     truth: Scenario,
-    family: Family,
+    family: Distribution,
     assumed: dict[str, float],
     sigma: float | None,
     key: np.ndarray,
@@ -34,6 +35,11 @@ def trials(
     nodes: int = 1,
 ) -> Job:
     """For errors that are independent, given any random effects."""
+    if not isinstance(family, ExponentialFamily):
+        raise LmxError(
+            f"power.simulate takes neither further formulas nor the {family.name} family. "
+            "Draw and refit with lmx.functional."
+        )
     phi, hypothesis = _phi(family, assumed, sigma), _hypothesis(truth)
     if not family.is_least_squares:
         return generalised_trials(truth.design, family, truth.basis, hypothesis, assumed, phi, key, options, nodes)
@@ -70,7 +76,7 @@ def pilot_trials(
     return trials(truth, family, assumed, sigma, key, options, getattr(fit, "nodes", 1))
 
 
-def _phi(family: Family, assumed: dict[str, float], sigma: float | None) -> float:
+def _phi(family: ExponentialFamily, assumed: dict[str, float], sigma: float | None) -> float:
     """The family's own parameter, which is taken out of `assumed`."""
     listed = assumed.pop("sigma", None)
     if sigma is not None and listed is not None and sigma != listed:

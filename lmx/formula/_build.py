@@ -15,7 +15,7 @@ from ._evaluate import Evaluator, Functions, callable_names, columns_of
 from ._subset import chosen_rows
 from ._syntax import Call, Name, label
 from ._table import Table, as_numbers, as_table
-from ._terms import expand
+from ._terms import expand, with_sides
 
 
 def build_design(
@@ -28,11 +28,14 @@ def build_design(
     also: Sequence[str] = (),
     has_trials: bool = False,
     subset: Any = None,
+    sides: Mapping[str, Any] | None = None,
+    is_ordinal: bool = False,
 ) -> Design:
     """Apply a formula to data. Missing values in the `also` columns drop rows too."""
     table, functions = as_table(data), functions or {}
     formula, mentioned = expand(text, table.names, callable_names(functions))
-    for node in mentioned:
+    formula, in_sides = with_sides(formula, sides or {}, table.names, callable_names(functions))
+    for node in mentioned + in_sides:
         columns_of(node, table)  # a misspelt name is refused even where '-' removes it
     added = None
     if offset is not None:
@@ -76,6 +79,7 @@ def build_design(
             weights=all_weights[rows],
             weighted=weights is not None,
             has_trials=has_trials,
+            is_ordinal=is_ordinal,
             unchosen=int(np.sum(~chosen)),
             by_row=ByRow(
                 weights if isinstance(weights, str | None) else all_weights,

@@ -1,7 +1,7 @@
 """A design: the arrays that a model needs, and the means to make them again for other rows or terms."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from ._binomial import shares_of_trials, two_outcomes
 from ._encoder import Encoder, Values, learn_factor, require_finite
 from ._evaluate import Evaluator, callable_names, columns_of
 from ._groups import Grouping, cell_codes, learn_groupings, nested_in
+from ._ordinal import ordered_levels
 from ._syntax import Call, Node, deparse, label, split_sides
 from ._table import Column, Table, as_numbers, as_table, level_codes, refuse_strays
 from ._terms import Formula, Terms, expand
@@ -32,6 +33,13 @@ class NewRows(NamedTuple):
         result = np.full((len(self.index), *array.shape[1:]), np.nan)
         result[self.complete] = array
         return result
+
+
+class Side(NamedTuple):
+    """A further formula, such as that of `zero=`, on the fitted rows."""
+
+    encoder: Encoder
+    x: np.ndarray
 
 
 class ByRow(NamedTuple):
@@ -67,10 +75,12 @@ class Design:
     weights_of: Callable[[Any], np.ndarray] | None = None
     has_trials: bool = False  # whether the response may be a factor or cbind(successes, failures); y is a share
     trials: np.ndarray | None = None  # the sums of such a cbind
-    outcomes: pd.Index | None = None  # the failure and the success of such a factor
+    outcomes: pd.Index | None = None  # the failure and the success of such a factor; or an ordinal one's levels
     copies: np.ndarray | None = None  # in a resample of clusters, which draw each row is of
     unchosen: int = 0  # rows outside the subset
     by_row: ByRow = ByRow()
+    is_ordinal: bool = False  # whether the response may be an ordered factor; y then counts its levels from 1
+    sides: Mapping[str, Side] = field(default_factory=dict)
 
     @property
     def n(self) -> int:
@@ -109,6 +119,12 @@ class Design:
         values = _evaluate(self.evaluator, nodes, table, names, rows)
         offset = _offset(self.formula, values, len(rows))
         return NewRows(table.index, complete, values, self.fixed.matrix(values, len(rows)), offset)
+
+    def side_columns(self, new: NewRows) -> dict[str, np.ndarray]:
+        """Those of each further formula, for new rows."""
+        if not len(new.x):
+            return {name: side.x[:0] for name, side in self.sides.items()}
+        return {name: side.encoder.matrix(new.values, len(new.x)) for name, side in self.sides.items()}
 
     def _columns_of(self, nodes: Iterable[Node]) -> list[str]:
         return list(dict.fromkeys(name for node in nodes for name in self.reads[node]))
@@ -162,6 +178,7 @@ class Design:
         values = {node: column[positions] for node, column in self.values.items()}
         trials = None if self.trials is None else self.trials[positions]
         copies = copies if self.copies is None else cell_codes([self.copies[positions], copies])
+        arrays["sides"] = {name: side._replace(x=side.x[positions]) for name, side in self.sides.items()}
         return replace(self, groupings=tuple(groupings), values=values, trials=trials, copies=copies, **arrays)
 
     @cached_property
@@ -184,11 +201,13 @@ class Design:
             x=self.fixed.matrix(values, self.n, train),
             offset=_offset(self.formula, values, self.n),
             groupings=tuple(replace(g, z=g.effects(values, self.n, train)) for g in self.groupings),
+            sides={name: Side(own, own.matrix(values, self.n, train)) for name, (own, _) in self.sides.items()},
         )
 
     @cached_property
     def _factor_codes(self) -> list[np.ndarray]:
         encoders = [self.fixed, *(encoder for grouping in self.groupings for encoder in grouping.encoders)]
+        encoders += [side.encoder for side in self.sides.values()]
         return [factor.codes(self.values[node]) for encoder in encoders for node, factor in encoder.factors.items()]
 
     def unseen_levels(self, train: np.ndarray) -> np.ndarray:
@@ -255,6 +274,8 @@ def _offset(formula: Formula, values: Values, rows: int) -> np.ndarray:
 def assemble(design: Design) -> Design:
     """Fill in the arrays and encoders for the design's formula and rows."""
     formula, n = design.formula, design.n
+    if design.is_ordinal:
+        formula = replace(formula, fixed=Terms(formula.fixed.terms, intercept=False, has_thresholds=True))
     values = _evaluate(
         design.evaluator, list(design.reads), design.table, design._columns_of(design.reads), design.rows
     )
@@ -269,10 +290,12 @@ def assemble(design: Design) -> Design:
                 widths[node] = values[node].size // n
         return Encoder(terms, factors, widths)
 
-    fixed = encoder(formula.fixed)
+    fixed, sides = encoder(formula.fixed), {name: encoder(terms) for name, terms in formula.sides}
     return replace(
         _with_response(design, values),
+        formula=formula,
         fixed=fixed,
+        sides={name: Side(own, own.matrix(values, n)) for name, own in sides.items()},
         groupings=learn_groupings(formula.random, encoder, values, n),
         values=values,
         x=fixed.matrix(values, n),
@@ -290,6 +313,9 @@ def _with_response(design: Design, values: Values) -> Design:
     if design.has_trials and isinstance(response, pd.Categorical):
         outcomes = two_outcomes(response, label(node)) if design.outcomes is None else design.outcomes
         return replace(design, y=1.0 * level_codes(response, outcomes), outcomes=outcomes)
+    if design.is_ordinal and isinstance(response, pd.Categorical):
+        levels = ordered_levels(response, label(node)) if design.outcomes is None else design.outcomes
+        return replace(design, y=1.0 + level_codes(response, levels), outcomes=levels)
     if np.ndim(response) == 2 and np.shape(response)[1] == 2:
         raise LmxError(
             f"The response '{label(node)}' must be a single column. For successes and failures, use family='binomial'."

@@ -81,7 +81,7 @@ class Encoder:
     def _reduced(self) -> list[list[bool]]:
         """R's rule: a factor gets contrasts where the term without it lies within an earlier term."""
         earlier: set[frozenset[Node]] = {frozenset()}
-        flags, needs_constant = [], not self.terms.intercept
+        flags, needs_constant = [], not self.terms.spans_constant
         for term in self.terms.terms:
             row = []
             for node in term:

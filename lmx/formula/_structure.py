@@ -13,7 +13,7 @@ from ._design import Design
 from ._encoder import Factor
 from ._groups import cell_codes, nested_in
 from ._syntax import Call, Chain, Literal, Node, label
-from ._terms import Formula, Term, Terms
+from ._terms import Formula, Term
 
 
 def is_margin(term: Term, other: Term) -> bool:
@@ -49,7 +49,7 @@ def outermost(terms: Sequence[Term]) -> list[Term]:
 
 def with_terms(formula: Formula, terms: Sequence[Term]) -> Formula:
     """The formula with other fixed terms, in R's order."""
-    return replace(formula, fixed=Terms(tuple(sorted(terms, key=len)), formula.fixed.intercept))
+    return replace(formula, fixed=replace(formula.fixed, terms=tuple(sorted(terms, key=len))))
 
 
 def factor_codes(design: Design) -> dict[Node, np.ndarray]:
@@ -92,7 +92,8 @@ def centred_columns(design: Design) -> tuple[np.ndarray, dict[str, slice]]:
             matrix = factor.coding(reduced=True).matrix
             factors[node] = replace(factor, contrast=matrix - matrix.mean(0))
     encoder = replace(design.fixed, factors=factors)
-    return encoder.matrix(values, design.n), encoder.slices
+    x = encoder.matrix(values, design.n)
+    return x - np.average(x, 0, design.weights) if encoder.terms.has_thresholds else x, encoder.slices
 
 
 def empty_cells(design: Design) -> str:

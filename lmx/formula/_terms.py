@@ -1,10 +1,11 @@
 """Expand a formula into terms by R's rules, in R's order."""
 
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from .._errors import LmxError, warn
-from ._syntax import Call, Chain, Literal, Name, Node, Unary, deparse, label, parse, walk
+from ._syntax import Call, Chain, Literal, Name, Node, Unary, deparse, label, parse, split_sides, walk
 
 MAX_TERMS = 100_000
 Term = tuple[Node, ...]
@@ -26,10 +27,16 @@ class Terms:
 
     terms: tuple[Term, ...]
     intercept: bool
+    has_thresholds: bool = False  # they stand for the intercept, so factors are coded as if it were there
 
     def text(self) -> str:
         """The terms as a formula's text."""
-        return " + ".join(["0"] * (not self.intercept) + [term_text(term) for term in self.terms]) or "1"
+        return " + ".join(["0"] * (not self.spans_constant) + [term_text(term) for term in self.terms]) or "1"
+
+    @property
+    def spans_constant(self) -> bool:
+        """Whether the model has an intercept, or something in its place."""
+        return self.intercept or self.has_thresholds
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,7 @@ class Formula:
     fixed: Terms
     random: tuple[RandomTerm, ...]
     offsets: tuple[Node, ...]
+    sides: tuple[tuple[str, Terms], ...] = ()  # the further formulas, such as zero=, by their arguments' names
 
     def text(self) -> str:
         """Text that expands to this formula."""
@@ -61,7 +69,7 @@ class Formula:
 
     def predictors(self, random: bool = True) -> list[Node]:
         """The variables of the right-hand side."""
-        terms = [*self.fixed.terms, self.offsets]
+        terms = [*self.fixed.terms, self.offsets, *(term for _, side in self.sides for term in side.terms)]
         for term in self.random if random else ():
             terms += [*term.effects.terms, term.group]
         return list(dict.fromkeys(node for term in terms for node in term))
@@ -205,3 +213,22 @@ def expand(source: str, columns: Sequence[str], callable_names: Collection[str])
         fixed = Terms(tuple(term for term in fixed.terms if term != (response,)), fixed.intercept)
     formula = Formula(response, fixed, tuple(expansion.random), tuple(expansion.offsets))
     return formula, [response, *expansion.numbers]
+
+
+def with_sides(
+    formula: Formula, sides: Mapping[str, Any], columns: Sequence[str], callable_names: Collection[str]
+) -> tuple[Formula, list[Node]]:
+    """The formula with some one-sided ones, such as `zero="~ x"`; and the variables that those mention."""
+    found, mentioned = [], []
+    for name, text in sides.items():
+        left, right = split_sides(text) if isinstance(text, str) else (text, "")
+        if not isinstance(text, str) or left:
+            raise LmxError(f"{name} must be a formula with no response, such as '~ 1' or '~ x', not {text!r}.")
+        side, own = expand(f"{deparse(formula.response)} ~ {right}", columns, callable_names)
+        if others := [*(term.text() for term in side.random), *map(deparse, side.offsets)]:
+            raise LmxError(f"{name} takes fixed terms only, not {others[0]}.")
+        if not (side.fixed.terms or side.fixed.intercept):
+            raise LmxError(f"{name}='{text}' has no term. Leave it out, or use '~ 1'.")
+        found.append((name, side.fixed))
+        mentioned += own
+    return replace(formula, sides=tuple(found)), mentioned

@@ -49,7 +49,7 @@ def vif(fit: Fit) -> pd.DataFrame:
     """
     _refuse_aliased(fit, "vif")
     first = int(linear(fit).design.formula.fixed.intercept)
-    if not first:
+    if not linear(fit).design.formula.fixed.spans_constant:
         warn("The model has no intercept, so these inflation factors are about zero and not about the means.")
     root = linear(fit).basis.to_coef[first:]
     if not optional_part(fit, SumsOfSquares):

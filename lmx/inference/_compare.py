@@ -25,9 +25,10 @@ _BOUNDARY = (
 
 
 def _variances(fit: Fit) -> int:
-    """Those that are zero in a smaller model. The φ of a family with a shape is one."""
-    has_shape = (part := optional_part(fit, Generalised)) is not None and part.family.has_shape
-    return has_shape + sum(grouping.z.shape[1] for grouping in linear(fit).design.groupings)
+    """Those that are zero in a smaller model. So is a family's parameter that has a limit, or an extra zero's chance."""
+    own = part.family.parameters if (part := optional_part(fit, Generalised)) else ()
+    with_limits = sum(parameter.scale == "square" or parameter.side == "zero" for parameter in own)
+    return with_limits + sum(grouping.z.shape[1] for grouping in linear(fit).design.groupings)
 
 
 def _by_deviance(fits: Sequence[Fit]) -> bool:

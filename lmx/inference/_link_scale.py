@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import LmxError, quietly
 from ..formula._design import Design
 from ..formula._syntax import label
-from ..models.families._family import Family
+from ..models.families._distribution import Distribution
 from ._log_scale import LogScale
 from ._response_scale import ResponseScale, response_scale, transformation_note
 
@@ -16,12 +16,12 @@ from ._response_scale import ResponseScale, response_scale, transformation_note
 class LinkScale(NamedTuple):
     """Differences become ratios under the log link, and odds ratios under the logit."""
 
-    family: Family
+    family: Distribution
     inner: LogScale | ResponseScale | None = None  # the way back from the response, if that is transformed too
     response: str | None = None  # a transformed one that has no way back
 
     @classmethod
-    def of(cls, family: Family, design: Design) -> "LinkScale":
+    def of(cls, family: Distribution, design: Design) -> "LinkScale":
         """Through the link, and then through any transformation of the response."""
         if not transformation_note(design):
             return cls(family)
@@ -64,7 +64,7 @@ class LinkScale(NamedTuple):
 
     def means(self, table: pd.DataFrame) -> pd.DataFrame:
         """Linear predictors as means."""
-        from ..models.generalised._fit import through_link  # the means of other models need none of that
+        from ..models.generalised._through_link import through_link  # the means of other models need none of that
 
         means = through_link(self.family, table)
         return self.inner.means(means) if self.inner else means

@@ -305,6 +305,8 @@ class Means(Printable):
             If there is nothing to undo, or these are slopes.
         """
         part = optional_part(self._fit, Generalised)
+        if part is not None and part.family.is_ordinal:
+            raise LmxError("An ordinal response has no mean to go back to. predict gives the chance of each level.")
         is_linked = part is not None and part.family.link.name != "identity"
         design = linear(self._fit).design
         scale = LinkScale.of(part.family, design) if part and is_linked else response_scale(design)
@@ -383,6 +385,8 @@ class Means(Printable):
             ]
         else:
             notes += transformation_note(linear(self._fit).design)
+        if (part := optional_part(self._fit, Generalised)) and part.family.scale_note:
+            notes.append(part.family.scale_note)
         if is_inestimable:
             empty = empty_cells(linear(self._fit).design)
             notes.append(

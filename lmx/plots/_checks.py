@@ -71,6 +71,8 @@ def residuals(fit: Fit, ax: Any = None) -> np.ndarray:
 
 def _generalised_residuals(part: Generalised, axes: np.ndarray) -> np.ndarray:
     fit = part.fit
+    if not part.family.is_exponential:
+        return _quantile_panels(fit, axes)
     rows, eta = _influence.influence(fit), fit.predict(scale="link")
     is_simulated = part.is_drawable()
     scores = quantile_residuals(fit, seed=0) if is_simulated else rows["standardized"]
@@ -91,6 +93,23 @@ def _generalised_residuals(part: Generalised, axes: np.ndarray) -> np.ndarray:
         quartile_line(panel, y) if position == 1 else panel.axhline(0, **GUIDE)
     if not optional_part(fit, RandomEffects):
         cook_contours(axes[3], fit.rank)
+    return axes
+
+
+def _quantile_panels(fit: Any, axes: np.ndarray) -> np.ndarray:
+    """For a family that has no deviance residuals, and no leverages."""
+    scores, eta = quantile_residuals(fit, seed=0), fit.predict(scale="link")
+    quantiles = special.ndtri((scores.rank(method="first") - 0.5) / len(scores))
+    views = [
+        (fit.fitted, fit.residuals, "Fitted mean", "Residual", "Residuals against fitted means"),
+        (quantiles, scores, "Normal quantile", "Quantile residual", "Normal plot"),
+        (eta, scores, "Linear predictor", "Quantile residual", "Residuals against the predictor"),
+        (eta, np.sqrt(scores.abs()), "Linear predictor", "√|quantile residual|", "Spread against the predictor"),
+    ]
+    for position, (panel, (x, y, *names)) in enumerate(zip(axes, views, strict=True)):
+        points(titled(panel, *names), x, y)
+        name_extremes(panel, x, y, scores.abs())
+        quartile_line(panel, y) if position == 1 else trend(panel, x.to_numpy(), y.to_numpy())
     return axes
 
 

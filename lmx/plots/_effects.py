@@ -26,7 +26,8 @@ from ._canvas import GUIDE, OUTLINED, height_for, intervals, legend, panels, poi
 
 def _on_response_scale(result: Means, fit: Fit, adjust: str = "none") -> pd.DataFrame:
     part = optional_part(fit, Generalised)
-    return (result._through_link() if part and part.family.link.name != "identity" else result).intervals(adjust)
+    is_linked = part and part.family.link.name != "identity" and not part.family.is_ordinal
+    return (result._through_link() if is_linked else result).intervals(adjust)
 
 
 def _prediction_band(source: Any, result: Means, curve: pd.DataFrame) -> Any:

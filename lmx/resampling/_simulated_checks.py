@@ -140,7 +140,7 @@ def _discrepancies(
     part, numbers, seed = part_of(fit, Generalised, function), replicate_numbers(n), resolve_seed(seed)
     check_choice("alternative", alternative, ("greater", "less", "two-sided"))
     family = part.family
-    if family.has_dispersion:
+    if not family.is_discrete or not family.has_likelihood or family.is_ordinal:
         raise LmxError(f"{function} needs counts with a distribution, not the {family.name} family.")
     _refuse_counted_cases(fit, function)
     if family.has_trials and np.all(linear(fit).design.weights == 1):

@@ -29,7 +29,7 @@ class _Estimates:
     def sigma(self) -> jax.Array:
         if "sigma" not in self.names[len(self.coef) :]:
             raise LmxError("statistic asks for sigma, but this family has none.")
-        return self.values[-1]
+        return self.varcomp[self.names[len(self.coef) :].index("sigma")]
 
     def __getitem__(self, key: Any) -> jax.Array:
         if not isinstance(key, str):

@@ -165,11 +165,11 @@ def _name(function: Any) -> str | None:
         return None
     if dataclasses.is_dataclass(function):
         return f"{type(function).__qualname__}{[_name(value) for value in _fields(function)]}"
-    return f"{function.__module__}.{function.__qualname__}"
+    return f"{function.__module__}.{function.__qualname__}" if callable(function) else repr(function)
 
 
 def _fields(value: Any) -> list[Any]:
-    return [getattr(value, each.name) for each in dataclasses.fields(value)]
+    return [getattr(value, each.name) for each in dataclasses.fields(value) if each.compare]
 
 
 def _is_foreign(value: Any) -> bool:
@@ -180,7 +180,7 @@ def _is_foreign(value: Any) -> bool:
         return _is_foreign([*(value.node_data() or ())[1:], *value.children()])
     if not callable(value) and not dataclasses.is_dataclass(value):
         return False
-    if not getattr(value, "__module__", "").startswith(_disk_cache.TRACED_PACKAGES):
+    if not (getattr(value, "__module__", None) or "").startswith(_disk_cache.TRACED_PACKAGES):
         return True
     if dataclasses.is_dataclass(value):
         return _is_foreign(_fields(value))

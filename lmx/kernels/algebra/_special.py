@@ -82,6 +82,27 @@ def _stirling_remainder(reciprocal: Array) -> Array:
     return total * reciprocal
 
 
+@functools.cache
+def _polygamma(order: int) -> Callable[[Array], Array]:
+    """That derivative of log Γ, from the first on. Each is the slope of the last, so none is ever differentiated."""
+
+    def leading(power: int, k: int) -> float:
+        """The factor that k derivatives bring to x^−power."""
+        return math.prod(range(-power, -power - k, -1))
+
+    @with_slopes(lambda x: _polygamma(order + 1)(x))
+    def derivative(x: Array) -> Array:
+        inverse, series = 1 / (x + _SHIFT), 0.0
+        for term in reversed(range(len(_STIRLING))):
+            series = series * inverse**2 + _STIRLING[term] * leading(2 * term + 1, order)
+        first = vectorised_log(x + _SHIFT) if order == 1 else leading(1, order - 2) * inverse ** (order - 1)
+        steps = sum((1 / (x + step)) ** order for step in range(_SHIFT)) + inverse**order / 2
+        return first - leading(1, order - 1) * steps + series * inverse ** (order + 1)
+
+    return derivative
+
+
+@with_slopes(lambda x: _polygamma(1)(x))
 def log_gamma(x: Array) -> Array:
     """log Γ(x), for positive x."""
     xp, shifted, product = namespace(x), x + _SHIFT, x
@@ -89,6 +110,20 @@ def log_gamma(x: Array) -> Array:
         product = product * (x + step)
     stirling = (shifted - 0.5) * xp.log(shifted) - shifted + _HALF_LOG_TWO_PI + _stirling_remainder(1 / shifted)
     return stirling - xp.log(product)
+
+
+def _less_one(x: Array) -> Array:
+    """x − 1, for x of at least one, in a form that XLA does not simplify when x is 1 + t."""
+    return jnp.maximum(x, 1) - 1
+
+
+@with_slopes(lax.logistic)
+def softplus(x: Array) -> Array:
+    """log(1 + exp x)."""
+    if on_host(x):
+        return np.logaddexp(x, 0)
+    tail = jnp.exp(-jnp.abs(x))
+    return jnp.maximum(x, 0) + vectorised_log(1 + tail) + (tail - _less_one(1 + tail))
 
 
 def _log1p_over_slope(t: Array) -> Array:
@@ -103,8 +138,7 @@ def log1p_over(t: Array) -> Array:
     xp, rounded = namespace(t), 1 + t
     if on_host(t):
         return np.where(t == 0, 1, np.log1p(t) / np.where(t == 0, 1, t))
-    # The rounding of 1 + t cancels, so long as XLA does not simplify the denominator to t.
-    step = lax.max(rounded, xp.ones_like(rounded)) - 1
+    step = _less_one(rounded)  # its rounding cancels that of the logarithm's argument
     return xp.where(step == 0, 1, vectorised_log(rounded) / step)
 
 

@@ -1,6 +1,7 @@
 """What the kernels need of a family. The families themselves are values in `models/families`."""
 
-from typing import ClassVar, Protocol
+from collections.abc import Sequence
+from typing import Any, ClassVar, Protocol
 
 from ..algebra._types import Array
 from ..sampling._row_numbers import RowNumbers
@@ -11,6 +12,7 @@ class Density(Protocol):
     """A row's log density is `kernel` + `normaliser` + `constant`, for each unit of its weight."""
 
     limits: ClassVar[tuple[float, float]]
+    is_exponential: ClassVar[bool]
 
     @property
     def link(self) -> Link: ...
@@ -38,10 +40,11 @@ class Density(Protocol):
 
     def link_variance(self, eta: Array, groups: Array, phi: Array) -> Array: ...
 
-    def draw(self, numbers: RowNumbers, mean: Array, weights: Array | None, phi: Array) -> Array: ...
+    def draw_at(self, numbers: RowNumbers, eta: Array, weights: Array | None, phi: Any) -> Array: ...
 
+    def phi_of(self, parameters: Sequence[Array], trials: Array | None) -> Any: ...
 
-class Coordinate(Protocol):
-    """How one of a search's parameters gives the family's own, φ."""
+    def expected(self, eta: Array, phi: Any) -> Array: ...
 
-    def at(self, x: Array) -> Array: ...
+    @property
+    def is_log_concave(self) -> bool: ...

@@ -1,7 +1,7 @@
 """Responses of any family, drawn at one fit's parameters or at parameters that differ by lane."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,7 @@ from ..sampling._random import to_normal
 from ..sampling._row_numbers import RowNumbers
 from ..sampling._rows import SparseMatrix
 from ._density import Density
-
-
-def draw_about(family: Density, numbers: RowNumbers, eta: Array, weights: Array | None, phi: Array) -> Array:
-    """Responses `[n, b]`; NaN where η gives no mean that the family can have."""
-    mean, (low, high) = family.link.mean(eta), family.limits
-    is_possible = (family.edge * eta >= 0) & (low <= mean) & (mean <= high) & jnp.isfinite(mean)
-    return jnp.where(is_possible, family.draw(numbers, jnp.where(is_possible, mean, 0.5), weights, phi), jnp.nan)
+from ._own_parameters import OwnRows
 
 
 @jax.tree_util.register_dataclass
@@ -33,13 +27,13 @@ class FamilyRows:
     eta: Float[Array, " n"]
     effects: SparseMatrix
     weights: Float[Array, "n 1"] | None  # each row's trials or precision, if it has either
-    phi: Float[Array, ""]
+    phi: Any  # whatever differs by row is `[n, 1]`
     rows: Array  # the count of real rows
     family: Density = field(metadata={"static": True})
 
     def responses(self, items: Array) -> Float[Array, "n b"]:
         eta = self.eta[:, None] + self.effects @ self.standard_effects(items)
-        return draw_about(self.family, self._numbers(items), eta, self.weights, self.phi)
+        return self.family.draw_at(self._numbers(items), eta, self.weights, self.phi)
 
     def standard_effects(self, items: Array) -> Float[Array, "q b"]:
         """u."""
@@ -55,7 +49,7 @@ class LaneParameters(NamedTuple):
     replicate: Int[Array, " b"]
     coef: Float[Array, "b p"]
     roots: tuple[Float[Array, "b k k"], ...]  # of the covariance of each factor's effects
-    phi: Float[Array, " b"]
+    own: Float[Array, "b m"]  # the values of the family's own parameters
     errors: Float[Array, "b d"]  # the parameters of an error structure
 
 
@@ -70,6 +64,7 @@ class ParametricRows:
     z: tuple[Float[Array, "n k"], ...]
     slots: tuple[Int[Array, "n k"], ...]  # where each row's effects are among all
     weights: Float[Array, "n 1"] | None
+    own: OwnRows
     errors: GlsDesign | None  # if so, the family is the normal one
     rows: Array  # the count of real rows
     effects: int = field(metadata={"static": True})
@@ -83,12 +78,13 @@ class ParametricRows:
         eta, u = self.offset + self.x @ items.coef.T, numbers.effects(self.effects)
         for z, slots, root in zip(self.z, self.slots, items.roots, strict=True):
             eta = eta + sum(z[:, i, None] * root[:, i, j] * take(u, slots[:, j]) for i, j in np.ndindex(root.shape[1:]))
+        phi = self.own.phi(self.family.phi_of, items.own.T)
         if (errors := self.errors) is None:
-            return draw_about(self.family, numbers, eta, self.weights, items.phi)
+            return self.family.draw_at(numbers, eta, self.weights, phi)
 
         def coloured(lane: tuple[Array, Array]) -> Array:
             x, noise = lane
             return root_of_v(x, errors)(noise[:, None])[:, 0]
 
         noise = jax.lax.map(coloured, (items.errors, to_normal(numbers.uniform()).T)).T
-        return eta + jnp.sqrt(items.phi / self.weights) * noise
+        return eta + jnp.sqrt(phi / self.weights) * noise

@@ -61,10 +61,10 @@ class LaidOut(NamedTuple):
 
 
 def information_at(shared: tuple[LaidOut, LaplaceDesign], items: tuple[Any, Array, Array]) -> Float[Array, "b d d"]:
-    """At each item's optimum and modes: half the Hessian; or without random effects, the expected information."""
+    """At each item's optimum and modes: half the Hessian; or where `glm` uses scoring, the expected information."""
     (source, design), (inputs, x, u) = shared, items
     response, _ = source.data(design, inputs)
-    if design.crossing is None:
+    if design.crossing is None and design.family.is_exponential:
         return items_first(expected_information(x.T, design, response))
     _, hessian, _ = second_derivatives(laplace_criterion, x.T, design, response._replace(u=u.T))
     return items_first(hessian / 2)

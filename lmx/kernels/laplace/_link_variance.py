@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Float
 
 from ..algebra._types import Array
-from ._density import Coordinate, Density
+from ._density import Density
+from ._own_parameters import Coordinates
 
 _NEWTON_STEPS = 12
 
@@ -16,17 +17,18 @@ _NEWTON_STEPS = 12
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LinkVariance:
-    """A `ResidualVariance`, at the rows' mean fixed part. The fixed effects' parameters are the last, after φ's."""
+    """A `ResidualVariance`, at the rows' mean fixed part. The effects' parameters come after the family's."""
 
     base: Float[Array, ""]
     slopes: Float[Array, " p"]
-    phi: Coordinate | None
+    coordinates: Coordinates | None
     family: Density = field(metadata={"static": True})
 
     def at(self, x: Float[Array, "d b"], odds: Float[Array, " b"]) -> Float[Array, " b"]:
         """Under the log link it falls as the groups' variance rises, so Newton's method finds that."""
         first = len(x) - len(self.slopes)
-        eta, phi = self.base + self.slopes @ x[first:], 1.0 if self.phi is None else self.phi.at(x[first - 1])
+        own = [] if self.coordinates is None else list(self.coordinates.at(x[first - len(self.coordinates.centre) :]))
+        eta, phi = self.base + self.slopes @ x[first:], self.family.phi_of(own, None)
 
         def variance(groups: Array) -> Array:
             return self.family.link_variance(eta, groups, phi)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..algebra._arrays import namespace, on_host
-from ..algebra._special import vectorised_log, with_slopes
+from ..algebra._special import softplus
 from ..algebra._types import Array
 
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
@@ -58,14 +58,6 @@ class Link:
     def bernoulli(self, y: Array, eta: Array) -> Array:
         """y log μ + (1 − y) log(1 − μ)."""
         return y * self.log_mean(eta) + (1 - y) * namespace(eta).log1p(-self.mean(eta))
-
-
-@with_slopes(jax.lax.logistic)
-def softplus(eta: Array) -> Array:
-    """log(1 + exp η). Under JAX its error is 1e-16, which is that of any sum that it joins."""
-    if on_host(eta):
-        return np.logaddexp(eta, 0)
-    return jax.numpy.maximum(eta, 0) + vectorised_log(1 + jax.numpy.exp(-jax.numpy.abs(eta)))
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,7 @@ class Optima(NamedTuple):
     done: Bool[Array, " b"]
     estimates: Any  # the criterion's by-products
     notes: Any  # the source's
+    step: Float[Array, "b d"]  # the next, which stays long where the criterion falls for ever
 
 
 def lane_data(shared: tuple[Source, Any], items: Any) -> tuple[Any, Any]:
@@ -82,7 +83,7 @@ def minimise_items(
         iterations=limits.iterations,
         stragglers=limits.straggler_share * lanes,
     )
-    return items_first(Optima(search.x, search.value, search.done, estimates, notes))
+    return items_first(Optima(search.x, search.value, search.done, estimates, notes, search.step))
 
 
 def second_derivatives(criterion: Criterion, x: Float[Array, "d b"], *data: Any) -> tuple[Any, Array, Any]:

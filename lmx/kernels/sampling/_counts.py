@@ -16,6 +16,7 @@ from ._random import to_normal
 
 _LARGEST_SEARCHED = 1e4
 _NO_MASS = 1e-18
+_ROUNDED_MASS, _MOST_COUNTED = 1e-10, 1e7
 
 
 class _Walk(NamedTuple):
@@ -75,3 +76,15 @@ def binomial_counts(u: Array, trials: Array, chance: Array) -> Array:
     searched = _from_the_mode(u, mode, log_mass, lambda j: ((trials - j + 1) * rarer, j * (1 - rarer)))
     exact = jnp.where(chance > 0.5, trials - searched, searched)
     return jnp.where(is_large, _nearly_normal(u, trials * chance, variance, 1 - 2 * chance), exact)
+
+
+def positive_counts(mass: Array, probability: Callable[[Array], Array], most: Array | float) -> Array:
+    """The first count at which the probabilities, from that of one up, reach this `mass`. Zero where there is none."""
+
+    def add_next(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, left, found = search
+        is_open = (left > 0) & (count < most)
+        return count + 1, jnp.where(is_open, left - probability(count + 1 + 0 * left), 0), found + is_open
+
+    start = jnp.zeros((), mass.dtype), mass * (1 - _ROUNDED_MASS), jnp.zeros_like(mass)
+    return repeat_while(lambda search: (search[1] > 0).any() & (search[0] < _MOST_COUNTED), add_next, start)[2]

@@ -31,6 +31,11 @@ class Part:
     def __init__(self, fit: Any) -> None:
         self.fit = fit
 
+    @classmethod
+    def suits(cls, fit: Any) -> bool:
+        """Whether this fit has it, where only some of its class do."""
+        return True
+
 
 class Score(NamedTuple):
     """A candidate's maximised log-likelihood and rank."""
@@ -394,7 +399,7 @@ def _part_class(kind: type, wanted: type[P]) -> type[P] | None:
 def optional_part(fit: object, wanted: type[P]) -> P | None:
     """That part of the fit, or None if its kind of model has none."""
     part = _part_class(type(fit), wanted)
-    return None if part is None else part(fit)
+    return None if part is None or not part.suits(fit) else part(fit)
 
 
 def part_of(fit: object, wanted: type[P], function: str) -> P:

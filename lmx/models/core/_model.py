@@ -60,7 +60,7 @@ class Model(ABC):
         """As arrays with the same lanes. An aliased coefficient, which a fit reports as NaN, counts as zero."""
         coef = _in_order(parameters.coef, self.design.fixed.names, "coef")
         varcomp = _in_order(parameters.varcomp, self.varcomp_names, "varcomp")
-        if np.isinf(coef).any() or ("sigma" in self.varcomp_names and not np.all(varcomp[..., -1] > 0)):
+        if np.isinf(coef).any() or (self.varcomp_names[-1:] == ["sigma"] and not np.all(varcomp[..., -1] > 0)):
             raise LmxError("coef must be finite, and sigma positive.")
         lanes = np.broadcast_shapes(coef.shape[:-1], varcomp.shape[:-1])
         return Parameters(*(np.broadcast_to(each, (*lanes, each.shape[-1])) for each in (np.nan_to_num(coef), varcomp)))

@@ -8,17 +8,16 @@ from ...kernels.algebra._special import log_gamma, x_log_x
 from ...kernels.algebra._types import Array
 from ...kernels.sampling._counts import binomial_counts
 from ...kernels.sampling._row_numbers import RowNumbers
-from ._family import Family, Fault, is_whole
+from ._distribution import Fault, is_whole
+from ._exponential import TINY, ExponentialFamily
 from ._own_parameter import DISPERSION
 
 _NEAREST_PROBABILITY = 1e-5  # to 0 or 1, in a held-out deviance, as in glmnet
-_TINY = 1e-300  # a variance that has underflowed
 _FORMS = "Give counts as cbind(successes, failures), or a proportion with its trials as weights="
 
 
-class Binomial(Family):
+class Binomial(ExponentialFamily):
     name = "binomial"
-    deviance_name = "binomial"
     links = ("logit", "probit", "cloglog", "log", "identity")
     limits = (0.0, 1.0)
     is_discrete = True
@@ -29,7 +28,7 @@ class Binomial(Family):
         return mean * (1 - mean)
 
     def variance_at(self, eta: Array, phi: Array) -> Array:
-        return namespace(eta).maximum(self.link.mean(eta) * self.link.complement(eta), _TINY)
+        return namespace(eta).maximum(self.link.mean(eta) * self.link.complement(eta), TINY)
 
     def canonical_slope(self, eta: Array, phi: Array) -> Array:
         return self.link.log_odds_slope(eta)
@@ -71,7 +70,7 @@ class QuasiBinomial(Binomial):
     """The binomial's variance, times a dispersion."""
 
     name = "quasibinomial"
-    parameter = DISPERSION
+    parameters = (DISPERSION,)
     has_likelihood = False
     takes_penalty = False
 
@@ -79,5 +78,5 @@ class QuasiBinomial(Binomial):
         return super().faults(y, trials)[:1]
 
     @classmethod
-    def instead_of_glmer(cls, link: str | None) -> str:
+    def instead_of_glmer(cls) -> str:
         return "For overdispersion, use 'binomial' with a random intercept for each row."

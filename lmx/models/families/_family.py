@@ -1,220 +1,178 @@
-"""What a family states, and what follows from that.
-
-A row's log density is `kernel` + `normaliser` + `constant`, for each unit of its weight. y is on the scale of
-the mean, so a binomial one is a proportion. φ is the family's own parameter, if it has one. The density's methods
-run on NumPy arrays and under JAX alike.
-"""
+"""A family of the user's own, from a log density and a sampler in JAX."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..._errors import LmxError
+from ..._errors import LmxError, check_choice, check_positive, listing
 from ...formula._design import Design
-from ...kernels.algebra._arrays import namespace
+from ...kernels.algebra._arrays import on_host
 from ...kernels.algebra._types import Array
-from ...kernels.laplace._links import LINKS, Link
+from ...kernels.laplace._links import LINKS
 from ...kernels.sampling._row_numbers import RowNumbers
-from ._mixture import Mixture
-from ._own_parameter import OwnParameter
+from ...runtime._compile import precision
+from ._binomial import Binomial
+from ._distribution import Distribution, Fault, RoughFit, StandIn, is_whole
+from ._normal import LEAST_SQUARES
+from ._own_parameter import Guess, OwnParameter
+from ._poisson import Poisson
 
-_TINY = 1e-300  # a variance or an information that has underflowed
-
-_WHOLE = 1e-6  # a count may be this far from a whole number, as a share times its trials is
-
-
-def is_whole(values: np.ndarray) -> np.ndarray:
-    """Which are whole numbers, but for rounding."""
-    return np.abs(values - np.round(values)) <= _WHOLE * np.maximum(1, np.abs(values) * 1e-6)
+_PROBED_MEAN, _PROBED_COUNTS = 0.7, 2000  # at this mean, the probabilities of so many counts add up to one
 
 
-Fault = tuple[np.ndarray, str]  # the rows whose values are impossible, and the rule that they break
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A distribution of your own, for the `family` of `glm` and `glmer`.
+
+    Parameters
+    ----------
+    name : str
+        What summaries call it.
+    logpdf : function
+        `logpdf(y, mean, **parameters)` in JAX: each row's log density or log probability, with every constant.
+    sample : function, optional
+        `sample(key, mean, **parameters)` in JAX: one response for each row. Simulation and the parametric
+        bootstrap need it.
+    link : str
+        From the mean to the linear predictor: "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt".
+    parameters : dict, optional
+        The names of any further parameters, with their first values. They are positive, and become rows of
+        `varcomp`. `dispersion=` predicts the first.
+
+    Examples
+    --------
+    >>> from jax.scipy.stats import logistic
+    >>> family = lmx.Family("logistic", lambda y, mean, s: logistic.logpdf(y, mean, s), parameters={"s": 5})
+    >>> lmx.glm("dist ~ speed", lmx.datasets.load("cars"), family).coef.round(1).tolist()
+    [-16.3, 3.8]
+    """
+
+    name: str
+    logpdf: Callable[..., Any]
+    sample: Callable[..., Any] | None = None
+    link: str = "identity"
+    parameters: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise LmxError(f"A Family's name must be text, not {self.name!r}.")
+        if not callable(self.logpdf) or not (self.sample is None or callable(self.sample)):
+            raise LmxError(f"The logpdf and any sample of the family '{self.name}' must be functions.")
+        check_choice("link", self.link, LINKS)
+        given = {} if self.parameters is None else self.parameters
+        if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+            raise LmxError("parameters must be a dict from names to first values, such as {'scale': 1.0}.")
+        starts = {name: check_positive(f"The parameter '{name}'", value) for name, value in given.items()}
+        object.__setattr__(self, "parameters", MappingProxyType(starts))
+
+    def __reduce__(self) -> Any:
+        return Family, (self.name, self.logpdf, self.sample, self.link, dict(self.parameters))
 
 
 @dataclass(frozen=True)
-class Family(ABC):
-    """A distribution and a link. For any one φ, it is an exponential family with mean y."""
+class UsersDistribution(Distribution):
+    """A `Family`, as the models take it. Two never share a program, whatever their names."""
 
-    name: ClassVar[str]
-    links: ClassVar[tuple[str, ...]]  # the default first
-    limits: ClassVar[tuple[float, float]] = (0.0, math.inf)  # of the mean
-    parameter: ClassVar[OwnParameter | None] = None
-    is_discrete: ClassVar[bool] = False
-    has_trials: ClassVar[bool] = False  # whether y is a share of trials, which a factor or cbind may give
-    has_likelihood: ClassVar[bool] = True  # or else only a mean and a variance
-    takes_penalty: ClassVar[bool] = False  # whether `lasso` fits it: its first link must be the canonical one
-    link: Link
+    limits = (-math.inf, math.inf)
 
-    @abstractmethod
-    def variance(self, mean: Array, phi: Array) -> Array:
-        """That of a row of weight one, at a dispersion of one."""
+    stated: Family
+    is_count: bool = False
 
-    @abstractmethod
-    def kernel(self, y: Array, eta: Array, phi: Array) -> Array:
-        """The terms that hold η."""
+    def __post_init__(self) -> None:
+        parameters = tuple(OwnParameter(name, "log") for name in self.stated.parameters)
+        vars(self).update(name=self.stated.name, parameters=parameters, is_discrete=self.is_count)
 
-    def normaliser(self, y: Array, phi: Array) -> Array:
-        """The other terms that hold φ."""
-        return 0 * y
+    def phi_of(self, parameters: Any, trials: Array | None) -> Any:
+        return dict(zip(self.stated.parameters, parameters, strict=True))
 
-    def constant(self, y: Array, trials: Array | None) -> Array:
-        """The terms that hold no parameter."""
-        return 0 * y
+    def _in_each_lane(self, function: Callable[..., Array], first: Array, mean: Array, phi: dict[str, Array]) -> Array:
+        """The user's function sees plain rows, and a number for each parameter that they share."""
+        rows, lanes = math.prod(mean.shape[:-1]), mean.shape[-1]
 
-    @abstractmethod
-    def saturated(self, y: Array, phi: Array) -> Array:
-        """`kernel`, where the mean is y itself."""
+        def by_lane(value: Array) -> Array:
+            if jnp.ndim(value) < 2:
+                return jnp.broadcast_to(value, (lanes,))
+            return jnp.broadcast_to(value, mean.shape).reshape(rows, lanes)
 
-    @abstractmethod
-    def draw(self, numbers: RowNumbers, mean: Array, weights: Array | None, phi: Array) -> Array:
-        """Responses `[n, b]`, under JAX. `weights` are trials, or precisions beside a dispersion; or else None."""
+        mapped = jax.vmap(lambda first, mean, phi: function(first, mean, **phi), in_axes=-1, out_axes=-1)
+        return mapped(by_lane(first), by_lane(mean), jax.tree.map(by_lane, phi)).reshape(mean.shape).astype(mean.dtype)
 
-    @abstractmethod
+    def kernel(self, y: Array, eta: Array, phi: Any) -> Array:
+        if on_host(y, eta, *phi.values()):
+            with precision():
+                columns = jax.tree.map(lambda each: jnp.asarray(each)[..., None] if np.ndim(each) else each, phi)
+                return np.asarray(self.kernel(jnp.asarray(y + 0 * eta)[..., None], eta[..., None], columns))[..., 0]
+        y, mean = jnp.broadcast_arrays(y, self.link.mean(eta))
+        return self._in_each_lane(self.stated.logpdf, y, mean, phi)
+
+    def draw(self, numbers: RowNumbers, mean: Array, weights: Array | None, phi: Any) -> Array:
+        assert self.stated.sample is not None
+        return self._in_each_lane(self.stated.sample, numbers.keys(), mean, phi)
+
+    def _check_shape(self, role: str, first: Any, rows: int) -> None:
+        function, starts = getattr(self.stated, role), jax.tree.map(np.float64, dict(self.stated.parameters))
+        try:
+            found = jax.eval_shape(lambda first, mean, phi: function(first, mean, **phi), first, np.ones(rows), starts)
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            arguments = listing(["key" if role == "sample" else "y", "mean", *starts])
+            raise LmxError(
+                f"The {role} of the family '{self.name}' must be a JAX function of {arguments}. "
+                f"It failed with: {str(error).splitlines()[0]}"
+            ) from error
+        if getattr(found, "shape", None) != (rows,):
+            raise LmxError(
+                f"The {role} of the family '{self.name}' must give one number for each row, but for {rows} rows it "
+                f"gave the shape {getattr(found, 'shape', type(found).__name__)}."
+            )
+
+    def on(self, design: Design) -> Distribution:
+        """It is a count if the data are whole numbers, and its probabilities add up to one."""
+        with precision():
+            self._check_shape("logpdf", design.y, design.n)
+        if not (is_whole(design.y).all() and design.y.min() >= 0):
+            return replace(self, is_count=False)
+        eta = self.link.predictor(np.full(_PROBED_COUNTS, _PROBED_MEAN))
+        total = np.nansum(np.exp(self.kernel(1.0 * np.arange(_PROBED_COUNTS), eta, dict(self.stated.parameters))))
+        return replace(self, is_count=bool(abs(total - 1) < 1e-4))
+
+    def require_sampler(self) -> None:
+        if self.stated.sample is None:
+            raise LmxError(f"The family '{self.name}' has no sample to draw with. Give it one, or use method='case'.")
+        with precision():
+            self._check_shape("sample", jax.eval_shape(jax.random.key, 0), _PROBED_COUNTS)
+
     def faults(self, y: np.ndarray, trials: np.ndarray) -> list[Fault]:
-        """Each way in which a value can be impossible."""
+        return []
 
-    def cdf(self, value: np.ndarray, mean: np.ndarray, weights: np.ndarray, phi: float) -> np.ndarray:
-        """P(count or measurement ≤ value)."""
-        raise LmxError(f"The {self.name} family states no distribution function, and so no prediction interval.")
+    def stand_in(self, y: np.ndarray, weights: np.ndarray) -> StandIn:
+        """The link says what range the mean has."""
+        if self.link == LEAST_SQUARES.link:
+            return StandIn(LEAST_SQUARES, y, weights)
+        if self.link.latent_variance is not None:
+            return StandIn(Binomial(self.link), np.clip(y / max(y.max(), 1), 0, 1), weights)
+        return StandIn(Poisson(self.link), np.maximum(y, 0), weights)
 
-    def predictive_limits(self, new: Mixture, tail: float) -> list[np.ndarray]:
-        """The two quantiles of new responses that leave `tail` on either side."""
-        unit = new.weights if self.has_trials else 1.0
-        return [new.quantile(self.cdf, chance, unit, self.is_discrete) for chance in (tail, 1 - tail)]
-
-    def starting_means(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Near the responses, but inside the `limits`."""
-        return y
-
-    def contains(self, other: "Family") -> bool:
-        """Whether the other is this family and link, or a special case."""
-        return other == self
-
-    @classmethod
-    def instead_of_glmer(cls, link: str | None) -> str | None:
-        """What to use, if the family takes no random terms."""
-        return None
+    def guesses(self, rough: RoughFit) -> list[Guess]:
+        starts = dict(self.stated.parameters)
+        if not (is_finite := np.isfinite(self.kernel(rough.y, rough.eta, starts)) | (rough.weights == 0)).all():
+            y, mean = rough.y[~is_finite][0], rough.means[~is_finite][0]
+            raise LmxError(
+                f"The logpdf of the family '{self.name}' is not finite at the start, in {np.sum(~is_finite):,} of the "
+                f"rows: as at y = {y:g}, mean = {mean:g}{''.join(f', {k} = {v:g}' for k, v in starts.items())}. "
+                "Check the response, the link and the first values."
+            )
+        return [Guess(value) for value in starts.values()]
 
     @property
-    def is_least_squares(self) -> bool:
-        """Whether its model is the linear one."""
-        return False
+    def argument(self) -> Any:
+        return self.stated
 
     @property
-    def deviance_name(self) -> str:
-        """Families that share it can be rivals in cross-validation."""
-        return self.name
-
-    @property
-    def has_dispersion(self) -> bool:
-        """Whether φ multiplies the variance."""
-        return self.parameter is not None and self.parameter.is_dispersion
-
-    @property
-    def has_shape(self) -> bool:
-        """Whether φ changes the variance in some other way. It may then be zero."""
-        return self.parameter is not None and not self.parameter.is_dispersion
-
-    @cached_property
-    def _predictor_limits(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return self.link.predictor(np.array(self.limits))
-
-    @cached_property
-    def edge(self) -> int:
-        """The sign that η must have for the mean to be possible; 0 if any η will do."""
-        if not np.isfinite(self.limits).any() or not np.isfinite(self._predictor_limits).any():
-            return 0
-        return int(np.sign(self.link.predictor(np.array(0.5))))
-
-    @property
-    def separable_limits(self) -> np.ndarray:
-        """Which of the `limits` a response can be at, while η never gets there."""
-        return self.is_discrete & np.isfinite(self.limits) & np.isinf(self._predictor_limits)
-
-    def is_possible(self, eta: np.ndarray) -> np.ndarray:
-        """Where η gives a mean that the family can have."""
-        if not self.edge:
-            return np.isfinite(eta)
-        return (self.edge * eta > 0) & (self.link.mean(eta) < self.limits[1])
-
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        """μ."""
-        with np.errstate(over="ignore"):
-            return self.link.mean(eta)
-
-    def variance_at(self, eta: Array, phi: Array) -> Array:
-        """`variance` at η, and never zero: in a far tail it divides a residual that has vanished too."""
-        return namespace(eta).maximum(self.variance(self.link.mean(eta), phi), _TINY)
-
-    def canonical_slope(self, eta: Array, phi: Array) -> Array:
-        """The slope of the canonical parameter along η. Times y − μ, it is the score."""
-        return self.link.slope(eta) / self.variance_at(eta, phi)
-
-    def information(self, eta: Array, phi: Array) -> Array:
-        """The expected information about η, at a weight and a dispersion of one."""
-        return self.link.slope(eta) * self.canonical_slope(eta, phi)
-
-    def link_variance(self, eta: Array, groups: Array, phi: Array) -> Array:
-        """That of one observation on the link's scale, by Nakagawa, Johnson and Schielzeth's rules.
-
-        η is the fixed part, about which the `groups` have this variance.
-        """
-        if self.has_trials and self.link.latent_variance is not None:
-            return self.link.latent_variance + 0 * eta
-        dispersion = phi if self.has_dispersion else 1.0
-        if self.link.name == "log" and not self.has_trials:
-            return namespace(eta).log1p(dispersion / self.information(eta + groups / 2, phi))
-        return dispersion / self.information(eta, phi)
-
-    def working_weights(self, eta: np.ndarray, phi: Any) -> np.ndarray:
-        """`information`, and never zero."""
-        return np.maximum(self.information(eta, phi), _TINY)
-
-    def working_residuals(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        """The residuals on the link's scale, to first order."""
-        slope = self.link.slope(eta)
-        return (y - self.mean(eta)) / np.where(slope == 0, _TINY, slope)
-
-    def unit_deviance(self, y: np.ndarray, eta: np.ndarray, phi: float = 0.0) -> np.ndarray:
-        """Each row's deviance, at a weight and a dispersion of one."""
-        phi = phi if self.has_shape else 1.0
-        return np.maximum(2 * (self.saturated(y, phi) - self.kernel(y, eta, phi)), 0)
-
-    def held_out_deviance(self, y: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """That of predicted means. Any shape is left out, so that shapes can be rivals."""
-        of_means = replace(self, link=LINKS["identity"])
-        with np.errstate(all="ignore"):
-            return np.where(means >= self.limits[0], of_means.unit_deviance(y, means), np.inf)
-
-    def loglik(self, design: Design, eta: np.ndarray, phi: float) -> float:
-        """With every constant."""
-        y = design.y
-        terms = self.kernel(y, eta, phi) + self.normaliser(y, phi) + self.constant(y, trials_of(design))
-        return float(design.weights @ terms)
-
-    def loglik_of_deviance(self, deviance: Any, constants: Any, weights: np.ndarray) -> Any:
-        """R's rule where a glm has a dispersion: it is put at the mean deviance. `weights` is `[..., n]`."""
-        if not self.has_likelihood:
-            return np.nan * deviance
-        total = weights.sum(-1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return constants + total * (self.normaliser(0.0, deviance / total) - 0.5)
-
-    def loglik_at_best_dispersion(self, design: Design, eta: np.ndarray, deviance: float) -> float:
-        """What a mixed model's likelihood compares with. The mean deviance need not be the best."""
-        from scipy.optimize import minimize_scalar
-
-        guess = np.log(deviance / design.weights.sum())
-        return -float(minimize_scalar(lambda x: -self.loglik(design, eta, np.exp(x)), (guess - 0.1, guess)).fun)
-
-
-def trials_of(design: Design) -> np.ndarray | None:
-    """Each row's trials, where a row may have more than one."""
-    if not design.has_trials or (design.trials is None and not design.weighted):
-        return None
-    return design.weights if design.trials is None else design.trials
+    def takes_zeros(self) -> bool:
+        return True

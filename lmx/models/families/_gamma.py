@@ -8,16 +8,17 @@ from ...kernels.algebra._arrays import namespace
 from ...kernels.algebra._special import log_gamma
 from ...kernels.algebra._types import Array
 from ...kernels.sampling._row_numbers import RowNumbers
-from ._family import Family, Fault
+from ._distribution import Fault
+from ._exponential import ExponentialFamily
 from ._own_parameter import DISPERSION
 
 
-class Gamma(Family):
+class Gamma(ExponentialFamily):
     """φ is the dispersion: 1 / shape."""
 
     name = "gamma"
     links = ("inverse", "log", "identity", "sqrt")
-    parameter = DISPERSION
+    parameters = (DISPERSION,)
 
     def variance(self, mean: Array, phi: Array) -> Array:
         return mean * mean

@@ -7,16 +7,19 @@ from ...kernels.algebra._special import damped, log_rising, x_log_x
 from ...kernels.algebra._types import Array
 from ...kernels.sampling._counts import poisson_counts
 from ...kernels.sampling._row_numbers import RowNumbers
-from ._family import Family
-from ._own_parameter import SHAPE
+from ._distribution import Distribution, RoughFit, StandIn
+from ._own_parameter import SHAPE, Guess
 from ._poisson import Poisson
+
+_AS_POISSON = 1e-10  # the variance's excess, as a share
+_LEAST_SQUARES = 1e-2  # of the means, where nearly all counts are zero
 
 
 class NegativeBinomial(Poisson):
     """φ is 1 / shape, so that Poisson's is an ordinary point, at zero."""
 
     name = "negative_binomial"
-    parameter = SHAPE
+    parameters = (SHAPE,)
     takes_penalty = False
 
     def variance(self, mean: Array, phi: Array) -> Array:
@@ -38,9 +41,18 @@ class NegativeBinomial(Poisson):
         return poisson_counts(numbers.uniform(), mean * numbers.gamma(1 / phi))
 
     def cdf(self, value: np.ndarray, mean: np.ndarray, weights: np.ndarray, phi: float) -> np.ndarray:
-        if not phi:
-            return super().cdf(value, mean, weights, phi)
-        return special.betainc(1 / phi, value + 1, 1 / (1 + phi * mean))
+        is_poisson = phi * mean < _AS_POISSON
+        phi = np.where(is_poisson, 1, phi)
+        overdispersed = special.betainc(1 / phi, value + 1, 1 / (1 + phi * mean))
+        return np.where(is_poisson, super().cdf(value, mean, weights, phi), overdispersed)
 
-    def contains(self, other: Family) -> bool:
+    def stand_in(self, y: np.ndarray, weights: np.ndarray) -> StandIn:
+        return StandIn(Poisson(self.link), y, weights)
+
+    def guesses(self, rough: RoughFit) -> list[Guess]:
+        squares = max(rough.weights @ rough.means**2, _LEAST_SQUARES)
+        excess = max(rough.dispersion - 1, 0) * (rough.weights @ rough.means)
+        return [Guess(excess / squares, np.sqrt(2 / squares))]
+
+    def contains(self, other: Distribution) -> bool:
         return other in (self, Poisson(self.link))

@@ -13,18 +13,19 @@ from ...kernels.algebra._types import Array
 from ...kernels.laplace._links import LINKS
 from ...kernels.sampling._random import to_normal
 from ...kernels.sampling._row_numbers import RowNumbers
-from ._family import Family, Fault
+from ._distribution import Fault
+from ._exponential import ExponentialFamily
 from ._mixture import Mixture
 from ._own_parameter import DISPERSION
 
 
-class Normal(Family):
+class Normal(ExponentialFamily):
     """φ is the variance. A weight is a precision, and does not repeat its row's normaliser."""
 
     name = "gaussian"
     links = ("identity", "log", "inverse", "sqrt")
     limits = (-math.inf, math.inf)
-    parameter = DISPERSION
+    parameters = (DISPERSION,)
     takes_penalty = True
 
     def variance(self, mean: Array, phi: Array) -> Array:
@@ -51,12 +52,6 @@ class Normal(Family):
 
     def starting_means(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return y if self.is_least_squares else np.where(y > 0, y, np.abs(y).mean() / 100)
-
-    @classmethod
-    def instead_of_glmer(cls, link: str | None) -> str:
-        if link in (None, "identity"):
-            return "Use lmer."
-        return f"For a positive response whose mean has the {link} link, use family='gamma', link={link!r}."
 
     @property
     def is_least_squares(self) -> bool:

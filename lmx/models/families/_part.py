@@ -7,7 +7,7 @@ import numpy as np
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from ..core._interface import Part
-from ._family import Family
+from ._distribution import Distribution
 
 
 class Generalised(Part, ABC):
@@ -15,7 +15,7 @@ class Generalised(Part, ABC):
 
     @property
     @abstractmethod
-    def family(self) -> Family:
+    def family(self) -> Distribution:
         """The family and the link."""
 
     @property

@@ -7,13 +7,13 @@ from ...kernels.algebra._special import log_gamma, x_log_x
 from ...kernels.algebra._types import Array
 from ...kernels.sampling._counts import poisson_counts
 from ...kernels.sampling._row_numbers import RowNumbers
-from ._family import Family, Fault, is_whole
+from ._distribution import Fault, is_whole
+from ._exponential import ExponentialFamily
 from ._own_parameter import DISPERSION
 
 
-class Poisson(Family):
+class Poisson(ExponentialFamily):
     name = "poisson"
-    deviance_name = "poisson"
     links = ("log", "identity", "sqrt")
     is_discrete = True
     takes_penalty = True
@@ -53,7 +53,7 @@ class QuasiPoisson(Poisson):
     """Poisson's variance, times a dispersion."""
 
     name = "quasipoisson"
-    parameter = DISPERSION
+    parameters = (DISPERSION,)
     has_likelihood = False
     takes_penalty = False
 
@@ -61,5 +61,5 @@ class QuasiPoisson(Poisson):
         return super().faults(y, trials)[:1]
 
     @classmethod
-    def instead_of_glmer(cls, link: str | None) -> str:
+    def instead_of_glmer(cls) -> str:
         return "For overdispersion, use 'negative_binomial', or 'poisson' with a random intercept for each row."

@@ -9,10 +9,11 @@ from ..._errors import LmxError, listing
 from ...formula._build import build_design
 from ...formula._design import Design
 from ...formula._syntax import label
-from ._family import Family, is_whole, trials_of
+from ._distribution import Distribution, is_whole, trials_of
+from ._named import extended
 
 
-def require_possible(family: Family, y: np.ndarray, trials: np.ndarray, index: pd.Index, name: str) -> None:
+def require_possible(family: Distribution, y: np.ndarray, trials: np.ndarray, index: pd.Index, name: str) -> None:
     """Refuse a response outside the family's range, and name its rows."""
     for is_bad, rule in family.faults(y, trials):
         if is_bad.any():
@@ -22,15 +23,20 @@ def require_possible(family: Family, y: np.ndarray, trials: np.ndarray, index: p
             )
 
 
-def family_design(family: Family, formula: str, data: Any, **arguments: Any) -> Design:
-    """`build_design`, with a response that this family can have."""
-    design = build_design(formula, data, has_trials=family.has_trials, **arguments)
+def family_design(
+    family: Distribution, formula: str, data: Any, sides: dict[str, Any], **arguments: Any
+) -> tuple[Design, Distribution]:
+    """`build_design`, with a response that this family can have; and the family, with those further formulas."""
+    family, kind = extended(family, sides), {"has_trials": family.has_trials, "is_ordinal": family.is_ordinal}
+    design = build_design(formula, data, sides=sides, **kind, **arguments)
     trials = design.weights if design.trials is None else design.trials
     require_possible(family, design.y, trials, design.index, label(design.formula.response))
-    return design
+    return design, family.on(design)
 
 
-def case_counts(family: Family, y: np.ndarray, weights: np.ndarray, trials: np.ndarray | None) -> np.ndarray | None:
+def case_counts(
+    family: Distribution, y: np.ndarray, weights: np.ndarray, trials: np.ndarray | None
+) -> np.ndarray | None:
     """The weights, if they count like cases. Beside a dispersion they are precisions, and of a share its trials."""
     counts = weights if trials is None else weights / trials
     are_trials = family.has_trials and trials is None and np.any((y > 0) & (y < 1))
@@ -39,11 +45,10 @@ def case_counts(family: Family, y: np.ndarray, weights: np.ndarray, trials: np.n
     return counts.round()
 
 
-def drawing_weights(family: Family, design: Design) -> np.ndarray | None:
+def drawing_weights(family: Distribution, design: Design) -> np.ndarray | None:
     """The weights that the family's `draw` takes; or a refusal, if the design's describe no draw."""
     trials, weights = trials_of(design), design.weights
-    if not family.has_likelihood:
-        raise LmxError(f"The {family.name} family has no distribution to draw from. Use method='case'.")
+    family.require_sampler()
     if family.has_dispersion and not design.groupings:
         return weights
     if np.any(weights != (1 if trials is None else trials)) or (trials is not None and not is_whole(trials).all()):

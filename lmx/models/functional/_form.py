@@ -16,6 +16,7 @@ from ...kernels.laplace._draws import LaneParameters, ParametricRows
 from ...kernels.optimise._bfgs import Criterion, Search
 from ...kernels.sampling._row_numbers import KeyNumbers
 from ..correlations._errors import ErrorModel
+from ..families._own_values import of_reported
 from ..likelihood._draws import parametric_rows
 from ..likelihood._model import LikelihoodModel
 from ..random._term import NEGLIGIBLE
@@ -58,7 +59,8 @@ class Form(ABC):
         model, design = fit._model, fit._design
         self.maker, self.basis, self.index = fit.maker, fit._basis, design.index
         self.coef_names, self.varcomp_names = tuple(design.fixed.names), tuple(fit._variance_estimates.index)
-        self.family = model.response_family
+        self.family, own = model.response_family, model.own
+        self.powers, self.is_positive, self.is_own_kept = own.powers, own.is_positive, own.is_kept
         self.terms: RandomTerms | None = None
         self.errors: ErrorModel | None = None
         self.refusal_to_draw = ""
@@ -76,7 +78,7 @@ class Form(ABC):
         try:
             rows = parametric_rows(model, np.zeros(2, np.uint32))
         except LmxError as error:
-            self.refusal_to_draw = str(error).removesuffix(" Use method='case'.")
+            self.refusal_to_draw = str(error).removesuffix(" Use method='case'.").replace(", or use method='case'", "")
         trials = np.ones(design.n) if design.trials is None else design.trials
         kernel_design, source = vars(self).pop("design_and_source")
         return Arrays(kernel_design, source, rows, design.weights, design.offset, trials)
@@ -112,11 +114,11 @@ class Form(ABC):
         """The coefficients, with zero for an aliased one that is NaN."""
         return jnp.where(~self.basis.kept & jnp.isnan(coef), 0, coef)
 
-    def phi(self, varcomp: Array) -> Array:
-        """The family's own parameter; NaN unless that is positive."""
-        if (own := self.family.parameter) is None:
-            return jnp.ones(())
-        return jnp.where(varcomp[-1] > 0, varcomp[-1], jnp.nan) ** (1 / own.power)
+    def own_values(self, varcomp: Array) -> Array:
+        """Those of the family's own parameters; NaN where impossible."""
+        own = jnp.where(self.is_own_kept, varcomp[len(varcomp) - len(self.powers) :], 0)
+        is_dispersion = self.is_positive & self.family.has_dispersion
+        return of_reported(jnp.where(is_dispersion & (own == 0), jnp.nan, own), self.powers, self.is_positive)
 
     def errors_of(self, varcomp: Array) -> Array:
         """The error structure's parameters."""
@@ -129,7 +131,7 @@ class Form(ABC):
         if arrays.rows is None:
             raise LmxError(self.refusal_to_draw)
         roots = tuple(roots_from(self.terms, varcomp)) if self.terms else ()
-        own = LaneParameters(jnp.uint32(0), self.known(coef), roots, self.phi(varcomp), self.errors_of(varcomp))
+        own = LaneParameters(jnp.uint32(0), self.known(coef), roots, self.own_values(varcomp), self.errors_of(varcomp))
         rows = len(arrays.trials)
         numbers = KeyNumbers(key, own.replicate, rows, len(arrays.rows.x))
         y = arrays.rows.made_of(numbers, jax.tree.map(lambda leaf: leaf[None], own))[:rows, 0]

@@ -83,7 +83,7 @@ class GaussianForm(Form):
         return replace(design, crossing=design.crossing.with_patterns(patterns))
 
     def loglik(self, arrays: Arrays, y: Array, coef: Array | None, varcomp: Array) -> Array:
-        rank, sigma, x = self.basis.rank, jnp.sqrt(self.phi(varcomp)), self.errors_of(varcomp)
+        rank, sigma, x = self.basis.rank, jnp.sqrt(self.own_values(varcomp)[0]), self.errors_of(varcomp)
         x = jnp.append(entries_from(self.terms, varcomp, sigma), x) if self.terms else x
         design = self._taking_entries(arrays.design, coef is None)
 

@@ -12,10 +12,12 @@ from ...kernels.algebra._arrays import in_both_modes
 from ...kernels.algebra._stacks import identity_like, invert
 from ...kernels.algebra._types import Array
 from ...kernels.laplace._criterion import LaplaceDesign, expected_information
+from ...kernels.laplace._own_parameters import Coordinates
 from ...kernels.optimise._bfgs import Search, resumed
 from ...kernels.optimise._lanes import second_derivatives
 from ...kernels.sampling._rows import GivenRows
-from ..generalised._problem import ORIGIN
+from ..families._own_values import reported
+from ..generalised._coordinates import ORIGIN
 from ._components import components_at, entries_from
 from ._form import Arrays, Form
 
@@ -30,16 +32,16 @@ class GeneralisedForm(Form):
         super().__init__(fit)
         # As in a bootstrap, a fitted model's searches stay with the optimum that it chose.
         problem = fit._search_point[0] if is_fitted or not fit._design.groupings else fit._problem
-        if not len(start := fit._start()[0]):
+        start, inverse_hessian = fit._start()
+        if not len(start):
             raise LmxError(f"'{fit.formula}' has no parameter.")
         self.terms, self.order = problem.parameters if problem.covariances else None, problem.order
-        self.centre, self.to_effects, self.coordinate = problem.centre, problem.to_effects, problem.phi
+        self.centre, self.to_effects = problem.centre, problem.to_effects
         self.first_effect, self.by_deviance = problem.first_effect, problem.by_deviance
-        self.exact_modes = problem.kernel_design(is_batch=True, order=2).tolerance
+        self.exact_modes = problem.tolerance(order=2)
         self.design_and_source = problem.kernel_design(is_batch=True, order=1), problem.source(GivenRows())
-        self.search_as(problem.task(self.design_and_source[0]), start, fit._start()[1])
-        if self.family.has_shape:
-            self.boundary_sets[problem.variances, problem.variances] = True
+        self.search_as(problem.task(self.design_and_source[0]), start, inverse_hessian)
+        self.boundary_sets[problem.squares, problem.squares] = True
 
     def _shares(self, arrays: Arrays, y: Array) -> Array:
         """The responses on the scale of the mean; NaN beyond the family's limits."""
@@ -64,10 +66,10 @@ class GeneralisedForm(Form):
         if self.by_deviance:
             phi = extras.pearson / (rows - self.basis.rank)
             loglik = self.family.loglik_of_deviance(jnp.exp(value / rows), notes, arrays.weights)
-        elif self.coordinate is not None:
-            phi = self.coordinate.at(x[len(varcomp)])
-        if (own := self.family.parameter) is not None:
-            varcomp.append(jnp.where(phi == 0, jnp.inf, jnp.where(phi == 0, 1, phi) ** own.power))
+        own = phi[None] if self.by_deviance else x[:0]
+        if arrays.design.coordinates is not None:
+            own = arrays.design.coordinates.at(x[len(varcomp) :])
+        varcomp += list(reported(own.T, self.powers, self.is_own_kept).T)
         coef = self.basis.to_coef @ (self.centre[:, None] + self.to_effects @ (x[self.first_effect :] - ORIGIN))
         variances = self._variances(arrays, x, resumed(data, extras)) * (phi if self.by_deviance else 1)
         is_kept = self.basis.kept[:, None]
@@ -76,7 +78,7 @@ class GeneralisedForm(Form):
 
     def _variances(self, arrays: Arrays, x: Array, data: Any) -> Float[Array, "p b"]:
         """The coefficients', at a dispersion of one."""
-        if self.terms is None:
+        if self.terms is None and self.family.is_exponential:
             information = expected_information(x, arrays.design, data)
         else:
             design = self.differentiable(arrays.design, arrays.design.order + 1)
@@ -90,15 +92,17 @@ class GeneralisedForm(Form):
             raise LmxError(f"A model of {self.maker}'s has no restricted likelihood. Use loglik.")
         if not self.family.has_likelihood:
             raise LmxError(f"The {self.family.name} family has no likelihood.")
-        design, phi = self.differentiable(arrays.design, 2), self.phi(varcomp)
+        design, own = self.differentiable(arrays.design, 2), self.own_values(varcomp)
         effects = ORIGIN + np.linalg.inv(self.to_effects) @ (self.basis.r @ self.known(coef) - self.centre)
         if self.by_deviance:
-            return self._with_precisions(arrays, y, effects, phi)
+            return self._with_precisions(arrays, y, effects, own[0])
         parameters = [entries_from(self.terms, varcomp, jnp.ones(()))] if self.terms else []
         if self.terms and design.crossing is not None:
             design = replace(design, crossing=design.crossing.with_patterns(self.terms.entry_patterns(self.order)))
-        if self.coordinate is not None:
-            parameters.append(self.coordinate.of(phi)[None])
+        if design.coordinates is not None:  # the criterion then takes the values themselves
+            same, never = np.eye(len(own)), np.zeros(len(own), bool)
+            design = replace(design, coordinates=Coordinates(np.zeros(len(own)), same, never, never, same))
+            parameters.append(own)
 
         def criterion(x: Array, y: Array) -> Array:
             return self.criterion(x[:, None], design, self.data(arrays, y[None])[0])[0][0]

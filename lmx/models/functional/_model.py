@@ -12,10 +12,9 @@ from ...kernels.algebra._types import Array
 from ..core._interface import part_of
 from ..core._linear_part import Linear
 from ..correlations._errors import Request
-from ..families._family import Family
+from ..families._distribution import Distribution
 from ..families._response import family_design
-from ..generalised._glm import GeneralisedModel
-from ..generalised._glmer import GeneralisedMixedModel
+from ..generalised._glmer import family_model
 from ..generalised._model import FamilyModel
 from ..gls._gls import GlsModel
 from ..linear._lm import LinearModel
@@ -71,20 +70,18 @@ def of_fit(fit: Any) -> FunctionalModel:
     return of_model(fit._model, fit)
 
 
-def model_for(formula: str, data: Any, family: Family, reml: bool, request: Request, nodes: int, **options: Any) -> Any:
+def model_for(
+    formula: str, data: Any, family: Distribution, reml: bool, request: Request, nodes: int, **options: Any
+) -> Any:
     """The kind that the formula and the arguments call for."""
     is_structured = bool(request.correlation or request.variances)
-    if not family.is_least_squares and is_structured:
+    if (sides or not family.is_least_squares) and is_structured:
         raise LmxError(f"correlation and variance are for normal errors, not for this {family.name} model.")
-    design = family_design(family, formula, data, also=request.columns, **options)
+    design, family = family_design(family, formula, data, sides, also=request.columns, **options)
     if nodes > 1 and (family.is_least_squares or not design.groupings):
         raise LmxError("nodes needs a family, and a random term in the formula.")
     if family.is_least_squares and design.groupings:
         return MixedModel(design, reml, request if is_structured else None)
     if family.is_least_squares:
         return GlsModel(design, reml, request) if is_structured or not reml else LinearModel(design)
-    if not design.groupings:
-        return GeneralisedModel(design, family)
-    if advice := family.instead_of_glmer(family.link.name):
-        raise LmxError(f"The {family.name} family takes no random terms. {advice}")
-    return GeneralisedMixedModel(design, family, nodes)
+    return family_model(design, family, nodes)

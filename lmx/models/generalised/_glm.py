@@ -9,22 +9,30 @@ from ..._errors import LmxError
 from ...formula._evaluate import Functions
 from ..core._model import Parameters
 from ..core._uncertainty import Uncertainty
-from ..families._named import family_named
+from ..families._exponential import ExponentialFamily
+from ..families._family import Family
+from ..families._named import family_named, given_sides
 from ..families._response import family_design
+from ..linear._lm import regress_design
 from ._fit import GeneralisedFit
 from ._model import FamilyModel
 from ._scoring import FisherScoring
+from ._search import searched_fields
+from ._searched_fit import SearchedFit
 from ._separation import NO_INFORMATION
 
 
 def glm(
     formula: str,
     data: Any,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     link: str | None = None,
     weights: Any = None,
     contrasts: Any = None,
     *,
+    zero: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     offset: Any = None,
     functions: Functions | None = None,
     subset: Any = None,
@@ -38,14 +46,20 @@ def glm(
         `cbind(successes, failures)`, or a proportion with its trials as `weights`.
     data : table
         A pandas, polars or pyarrow table, or a dict of arrays. Rows with a missing value are dropped.
-    family : str
-        "binomial", "poisson", "negative_binomial", "gamma", "gaussian", "quasibinomial" or "quasipoisson".
+    family : str or Family
+        "binomial", "poisson", "negative_binomial", "gamma", "gaussian", "quasibinomial" or "quasipoisson"; or
+        "negative_binomial_1", "beta", "beta_binomial", "student_t" or "ordinal"; or your own.
     link : str, optional
         "logit", "probit", "cloglog", "log", "inverse", "identity" or "sqrt"; by default as in R.
     weights : str or array, optional
         Prior weights, which multiply each row's deviance. Rows of weight zero are dropped.
     contrasts : str or dict, optional
         The coding of all factors, or of each by name.
+    zero, hurdle : str, optional
+        A formula such as "~ x" for the logit of an extra zero; or of any zero, beside a truncated count or a
+        positive response. The fit then has `zero_coef`.
+    dispersion : str, optional
+        A formula for the logarithm of the family's own parameter. The fit then has `dispersion_coef`.
     offset : str or array, optional
         Added to the linear predictor, as `offset()` in the formula is.
     functions : dict, optional
@@ -70,9 +84,8 @@ def glm(
     {'Intercept': 12.04, 'wt': -4.02}
     """
     chosen = family_named(family, link)
-    design = family_design(
-        chosen, formula, data, weights=weights, contrasts=contrasts, functions=functions, offset=offset, subset=subset
-    )
+    arguments = {"weights": weights, "contrasts": contrasts, "functions": functions, "offset": offset, "subset": subset}
+    design, chosen = family_design(chosen, formula, data, given_sides(zero, hurdle, dispersion), **arguments)
     if design.formula.random:
         raise LmxError(f"glm cannot fit the random term {design.formula.random[0].text()}. Use glmer.")
     return GeneralisedModel(design, chosen).fit()
@@ -83,9 +96,12 @@ class GeneralisedModel(FamilyModel):
     """A family, a link and fixed effects."""
 
     def _fit(self, given: Parameters | None, searches: bool) -> GeneralisedFit:
-        design, family, scoring = self.design, self.family, FisherScoring(self.design, self.family)
-        basis = scoring.basis
-        scored = scoring.at(given.coef, float(self.phi_of(given.varcomp))) if given else scoring.fit()
+        design, family = self.design, self.family
+        if not isinstance(family, ExponentialFamily):
+            return SearchedFit(**searched_fields(self, 1, given, searches))
+        basis = regress_design(design).basis
+        scoring = FisherScoring(design, family, basis)
+        scored = scoring.at(given.coef, self.own.phi(self.own.of_reported(given.varcomp))) if given else scoring.fit()
         effects, eta, phi, converged, separation = scored
         dispersion, df = 1.0, np.inf
         if family.has_dispersion:
@@ -114,6 +130,6 @@ class GeneralisedModel(FamilyModel):
             loglik=float(loglik),
             converged=converged,
             _eta=eta,
-            _phi=float(phi),
+            _own=np.full(len(family.parameters), phi),
             _separation=separation,
         )

@@ -1,7 +1,7 @@
 """A fitted generalised linear mixed model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,28 +9,25 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import check_choice
-from ...driver._optimum import Optimum
-from ...kernels.laplace._criterion import observed_curvatures
+from ...kernels.laplace._by_row import observed_curvatures
 from ...report._render import Part
 from ..core._fit import quartiles
+from ..core._predicting import POINTS
 from ..core._uncertainty import Variance
 from ..random._grouped import GroupedFit, for_each_effect, random_part
 from ..random.crossing._conditional import Conditional
-from ._curvatures import row_curvatures
-from ._fit import GeneralisedFit
-from ._problem import LaplaceProblem
+from ._by_row import row_curvatures
+from ._searched_fit import SearchedFit
 
 _FEW_TRIALS, _LARGE_SD = 15, 1.5  # in a group, and on the link's scale: Laplace's approximation is then poor
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
+class GeneralisedMixedFit(GroupedFit, SearchedFit):
     """What `glmer` returns. Random effects and their covariances are on the link's scale."""
 
     maker: ClassVar[str] = "glmer"
     _parts_module: ClassVar[str] = "lmx.models.generalised._mixed_parts"
-    _problem: LaplaceProblem
-    _optimum: Optimum
 
     @property
     def nodes(self) -> int:
@@ -44,30 +41,13 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
 
     @property
     def icc(self) -> float:
-        """The groups' share of one observation's variance about the fixed part, on the link's scale."""
+        """The groups' share of one observation's variance on the link's scale; NaN if the family states none."""
         groups = self._problem.group_sd(self._optimum.x) ** 2
         eta = self._problem.predictor(self._optimum.x).mean()
         return float(groups / (groups + self._family.link_variance(eta, groups, self._phi)))
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"nodes": self.nodes}
-
-    def _estimates_root(self) -> np.ndarray:
-        """Here the coefficients and the variances are correlated."""
-        if self._separation:
-            return super()._estimates_root()
-        effects = self._problem.to_effects @ self._optimum.covariance_root[self._problem.first_effect :]
-        return np.vstack([self._basis.to_coef_or_nan @ effects, self._variance_root()])
-
-    def _variance_root(self) -> np.ndarray:
-        problem, x, estimates = self._problem, self._optimum.x, self._variance_estimates
-        first = problem.variances
-        jacobian = np.zeros((len(estimates), len(x)))
-        jacobian[:first, :first] = problem.parameters.jacobian(self._theta, 1.0)
-        if problem.phi is not None and self._family.parameter:
-            jacobian[first, first] = estimates.iloc[-1] * self._family.parameter.power * problem.phi.log_slope(x[first])
-        root = jacobian @ self._optimum.covariance_root
-        return np.nan * root if self._optimum.flat else root
 
     @property
     def ranef_cov(self) -> dict[str, pd.DataFrame]:
@@ -122,26 +102,28 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
         self._check_prediction(interval, weights, adjust, scale)
         new, z, codes = self._locate(data, included, interval == "prediction", new_groups)
         eta = new.x @ self._coef + new.offset + random_part(z, codes, self._modes)
-        variance = Variance(self._prediction_variance(z, codes, new.x), np.zeros((0, len(eta)))) if interval else None
+        variance, slopes = self._prediction_errors(z, codes, new.x) if interval else (None, None)
         on_link = self._prediction(new, eta, variance, level, adjust)
-        return self._on_scale(on_link, new, data, interval, level, weights, adjust, scale)
+        return self._on_scale(on_link, new, data, interval, level, weights, adjust, scale, POINTS, slopes)
 
-    def _prediction_variance(self, z: list[np.ndarray], codes: list[np.ndarray], x: np.ndarray) -> np.ndarray:
-        """That given the parameters, plus what their own errors add through the coefficients and the modes."""
-        problem, optimum, rows = self._problem, self._optimum, self._basis.coordinates(x)
-        parts = zip(z, codes, self._roots, strict=True)
-        total = self._conditional_variance(z, codes)
-        total += sum(np.sum((columns @ root) ** 2, 1) * (groups < 0) for columns, groups, root in parts)
+    def _prediction_errors(
+        self, z: list[np.ndarray], codes: list[np.ndarray], x: np.ndarray
+    ) -> tuple[Variance, np.ndarray]:
+        """The variance of η's, and their slopes along the parameters' own errors, through coefficients and modes."""
+        problem, optimum, slopes = self._problem, self._optimum, self._predictor_slopes(x)
         root_slopes = problem.parameters.root_slopes(self._theta)
-        for direction in optimum.covariance_root.T:
-            changes = [slopes @ direction[: problem.variances] for slopes in root_slopes]
+        for along, direction in zip(slopes.T, optimum.covariance_root.T, strict=True):
+            changes = [each @ direction[: problem.variances] for each in root_slopes]
             by_root = problem.layouts[False].effects(changes, optimum.estimates.u)
             by_mode = problem.random_effects(optimum.x, direction @ optimum.slopes.u)
-            fixed = rows @ problem.to_effects @ direction[problem.first_effect :]
-            total += (fixed + random_part(z, codes, by_root) + random_part(z, codes, by_mode)) ** 2
+            along += random_part(z, codes, by_root) + random_part(z, codes, by_mode)
+        total = self._conditional_variance(z, codes) + np.sum(slopes**2, axis=1)
+        for columns, groups, root in zip(z, codes, self._roots, strict=True):
+            total += np.sum((columns @ root) ** 2, 1) * (groups < 0)
         if self._separation:
-            total += self._uncertainty.variance(rows @ self._separation.directions @ self._separation.directions.T)
-        return total
+            directions = self._separation.directions
+            total += self._uncertainty.variance(self._basis.coordinates(x) @ directions @ directions.T)
+        return Variance(total, np.zeros((0, len(total)))), slopes
 
     def _conditional_variance(self, z: Sequence[np.ndarray], codes: Sequence[np.ndarray]) -> np.ndarray:
         return self._conditional.variance(*self._loadings(self._conditional, z, codes))
@@ -167,27 +149,11 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
     def _modes(self) -> list[np.ndarray]:
         return self._problem.random_effects(self._optimum.x, self._optimum.estimates.u)
 
-    @cached_property
-    def _variance_estimates(self) -> pd.Series:
-        return pd.Series(self._problem.components(self._optimum.x), self._problem.names)
-
-    @cached_property
-    def _search_point(self) -> tuple[LaplaceProblem, np.ndarray]:
-        """Refits begin at the optimum that this fit chose, and look for no other."""
-        assert self._problem.covariances is not None
-        return replace(self._problem, covariances=replace(self._problem.covariances, uneven=False)), self._optimum.x
-
-    def _start(self) -> tuple[np.ndarray, np.ndarray]:
-        optimum = self._optimum
-        if self.converged and not optimum.flat and np.array_equal(self._problem.lifted(optimum.x), optimum.x):
-            return optimum.x, optimum.inverse_hessian
-        return super()._start()
-
     def _advice(self) -> list[Part]:
         design, (grouping, *others) = self._design, self._design.groupings
-        if self.nodes > 1 or others or grouping.z.shape[1] > 1 or self._family.has_dispersion:
+        if self.nodes > 1 or others or grouping.z.shape[1] > 1 or not self._family.is_discrete:
             return []
-        counts = design.weights * (1 if self._family.has_trials else design.y)
+        counts = design.weights * (1 if self._family.has_trials or self._family.is_ordinal else design.y)
         sd = np.sqrt(np.mean((grouping.z @ self._roots[0]) ** 2))
         if np.median(np.bincount(grouping.codes, counts)) >= _FEW_TRIALS or sd < _LARGE_SD:
             return []
@@ -196,13 +162,18 @@ class GeneralisedMixedFit(GroupedFit, GeneralisedFit):
     def _parts(self) -> list[Part]:
         method = "Laplace's approximation" if self.nodes == 1 else f"adaptive quadrature, {self.nodes} nodes"
         parameters, estimates = self._problem.parameters, self._variance_estimates.to_numpy()
+        residuals = (
+            [quartiles("Pearson residuals", self._pearson_residuals() / self.sigma)]
+            if self._family.is_exponential
+            else []
+        )
         flat = ["The data do not determine all variance parameters: other values fit equally well."]
         return [
             *self._opening(f"Generalised linear mixed model fit by maximum likelihood ({method})"),
-            quartiles("Pearson residuals", self._pearson_residuals() / self.sigma),
+            *residuals,
             *self._random_parts(parameters, estimates, None),
             *self._closing("Fixed effects"),
-            *(flat if self.converged and self._optimum.flat else []),
+            *(flat if self.converged and self._has_loose_variances else []),
             *self._singular_note(parameters, self._theta),
             *self._advice(),
         ]

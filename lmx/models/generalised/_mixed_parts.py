@@ -7,6 +7,7 @@ import numpy as np
 
 from ...formula._design import Design
 from ...kernels.linear._least_squares import hat_matrix, leverages
+from ...runtime._batches import Options
 from ..core._fit import Fit
 from ..core._interface import RandomEffects
 from ..core._marginal import Marginal
@@ -15,6 +16,7 @@ from ..random.crossing._conditional import Conditional
 from ._glm import GeneralisedModel
 from ._mixed_fit import GeneralisedMixedFit
 from ._parts import GeneralisedDeletion
+from ._replicates import GeneralisedReplicates, refits_of
 
 
 class GeneralisedRandomEffects(RandomEffects):
@@ -26,11 +28,14 @@ class GeneralisedRandomEffects(RandomEffects):
         return GeneralisedModel(design, self.fit._family).fit()
 
     def modes_of(self, responses: np.ndarray, values: np.ndarray) -> np.ndarray:
-        from ..random._modes import conditional_modes  # SciPy's sparse solvers are slow to import
-
-        design = self.fit._design
-        y = responses if design.trials is None else responses / design.trials
-        return conditional_modes(design, y, values, self.fit._family)
+        """By the same searches again, which keep their modes."""
+        refits = refits_of(self.fit, None, Options(progress=False, count=len(responses)))
+        optima = refits.optima(GeneralisedReplicates(self.fit).as_items(refits, responses, is_quiet=True)[0])
+        each = (
+            refits.problem.random_effects(x, u, is_batch=True)
+            for x, u in zip(optima.x, optima.estimates.u, strict=True)
+        )
+        return np.array([np.concatenate([table.ravel() for table in modes]) for modes in each])
 
 
 class GeneralisedMixedDeletion(GeneralisedDeletion):

@@ -2,10 +2,13 @@
 
 from abc import ABC
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
+
+import numpy as np
 
 from ..._errors import warn
-from ..families._family import Family
+from ..families._distribution import Distribution
+from ..families._response import drawing_weights
 from ..likelihood._model import LikelihoodModel
 
 
@@ -13,16 +16,23 @@ from ..likelihood._model import LikelihoodModel
 class FamilyModel(LikelihoodModel, ABC):
     """A design whose response has any family."""
 
-    family: Family
+    NO_MODE: ClassVar[str] = "the random effects may have no mode with positive curvature"
+
+    family: Distribution
 
     @property
-    def response_family(self) -> Family:
+    def response_family(self) -> Distribution:
         return self.family
+
+    def drawing_weights(self) -> np.ndarray | None:
+        return drawing_weights(self.family, self.design)
 
     def _announce(self, fit: Any) -> Any:
         if fit._separation:
             warn(fit._separation.message(self.design, fit._basis))
         elif not fit.converged:
             cause = f"Under the {fit.link} link a mean may be at the edge of its range. " * bool(self.family.edge)
+            if self.design.groupings and not self.family.is_exponential and not self.family.is_log_concave:
+                cause += f"This density is not log-concave, so {self.NO_MODE}. "
             warn(f"'{fit.formula}' did not converge. {cause}Simplify the model, or try another link.")
         return fit

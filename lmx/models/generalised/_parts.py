@@ -11,9 +11,9 @@ from ...formula._encoder import Encoder
 from ...kernels.linear._least_squares import hat_matrix, leverages
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from ..core._interface import Deletion, Refitting, RowDeletion, Score, Sensitivity
+from ..core._interface import Deletion, Part, Refitting, RowDeletion, Score, Sensitivity
 from ..core._marginal import Marginal
-from ..families._family import Family
+from ..families._distribution import Distribution
 from ..families._part import Generalised
 from ._fit import GeneralisedFit
 from ._profile import GeneralisedProfiling
@@ -26,7 +26,7 @@ class GeneralisedResponse(Generalised):
     fit: GeneralisedFit
 
     @property
-    def family(self) -> Family:
+    def family(self) -> Distribution:
         return self.fit._family
 
     @property
@@ -45,12 +45,12 @@ class GeneralisedResponse(Generalised):
         return not self.counts_cases
 
     def working_residuals(self) -> np.ndarray:
-        return self.family.working_residuals(self.fit._design.y, self.fit._eta)
+        return self.fit._exponential.working_residuals(self.fit._design.y, self.fit._eta)
 
     def discrepancies(self) -> np.ndarray:
         fit, design = self.fit, self.fit._design
         with np.errstate(all="ignore"):
-            chances = np.exp(design.weights * self.family.kernel(0 * design.y, fit._eta, fit._phi))
+            chances = np.exp(design.weights * self.family.log_density(0 * design.y, fit._eta, fit._phi, None))
         return np.array([np.sum(fit._pearson_residuals() ** 2), np.sum(design.y == 0), chances.sum()])
 
     def drawn_discrepancies(self, key: np.ndarray, options: Options) -> Job:
@@ -71,7 +71,7 @@ class GeneralisedRefitting(Refitting):
         """R puts a glm's dispersion at the mean deviance, where a mixed model has it at its best."""
         fit = self.fit
         if fit._family.has_likelihood and GeneralisedResponse(fit).by_deviance:
-            return fit._family.loglik_at_best_dispersion(fit._design, fit._eta, fit.deviance)
+            return fit._exponential.loglik_at_best_dispersion(fit._design, fit._eta, fit.deviance)
         return fit.loglik
 
     def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:
@@ -84,7 +84,15 @@ class GeneralisedRefitting(Refitting):
         return lambda candidates: [score(self.in_silence(largest.with_fixed_terms(c.terms))) for c in candidates]
 
 
-class GeneralisedDeletion(Deletion):
+class _OfScoring(Part):
+    """A part that rests on working weights, and so needs an exponential family."""
+
+    @classmethod
+    def suits(cls, fit: GeneralisedFit) -> bool:
+        return fit._family.is_exponential
+
+
+class GeneralisedDeletion(_OfScoring, Deletion):
     """One step of scoring from the fit, as in R. The residuals are those of the deviance."""
 
     fit: GeneralisedFit
@@ -135,7 +143,7 @@ class GeneralisedDeletion(Deletion):
         return hat_matrix(self._whitened[0], is_root=True)
 
 
-class WorkingModel(Marginal):
+class WorkingModel(_OfScoring, Marginal):
     """The rows' errors are on the response's scale, as in clubSandwich."""
 
     fit: GeneralisedFit
@@ -144,7 +152,7 @@ class WorkingModel(Marginal):
     def _gains(self) -> np.ndarray:
         """What takes a row's residual to its score."""
         fit = self.fit
-        return (fit._design.weights * fit._family.canonical_slope(fit._eta, fit._phi))[:, None]
+        return (fit._design.weights * fit._exponential.canonical_slope(fit._eta, fit._phi))[:, None]
 
     @cached_property
     def _slopes(self) -> np.ndarray:

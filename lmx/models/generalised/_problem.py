@@ -1,5 +1,6 @@
 """A generalised model as a task for the driver: its unit-free parameters, and its design in the kernels' form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,20 +13,20 @@ from ...kernels.laplace._lanes import LaidOut, laid_out
 from ...kernels.sampling._rows import RowSource
 from ...runtime._sizes import bucket, padded
 from ..core._basis import Basis
-from ..families._family import Family, trials_of
-from ..families._own_parameter import Exponentiated, Squared
+from ..families._distribution import Distribution, trials_of
+from ..families._own_parameter import Guess
+from ..families._own_values import OwnValues
 from ..random._leading import CovariancesFirst, elimination_work
 from ..random._space import MixedSpace
 from ..random._term import NEGLIGIBLE
 from ..random._terms import RandomTerms
 from ..random.crossing._conditional import Conditional
 from ..random.crossing._layout import CrossingLayout
+from ._coordinates import ORIGIN, OwnSpace, own_space
 from ._separation import Separation
 
-# The optimiser treats a parameter near zero as a standard deviation on its boundary, and limits each step by the
-# parameters' size. So those that have no boundary are shifted, and begin at this value in place of zero.
-ORIGIN = 5.0
 _EXACT_MODES, _CLOSE_MODES = 1e-15, 1e-7  # Newton's decrement before the last step
+_INVOLVED = 1e-3  # a parameter's share in a direction
 _DOUBLES_A_ROW = 8
 _HARMLESS_AMPLIFICATION = 50  # the driver allows for so much in any criterion
 _FEW_ROWS = 10_000  # so few pay less for idle columns than for a program of their own
@@ -33,77 +34,102 @@ _FEW_ROWS = 10_000  # so few pay less for idle columns than for a program of the
 
 @dataclass(frozen=True, eq=False)
 class LaplaceProblem(CovariancesFirst):
-    """The parameters are the covariances', φ's if it is free, and the fixed effects'."""
+    """The parameters are the covariances', the family's own if they are free, and the fixed effects'."""
 
     design: Design
-    family: Family
+    family: Distribution
     basis: Basis
     layouts: dict[bool, CrossingLayout]  # by whether they are tight
     nodes: int
-    phi: Squared | Exponentiated | None
+    own: OwnValues
+    own_space: OwnSpace | None
+    amplification: float  # about how large the terms are whose difference is a row's log density
     centre: np.ndarray  # the effects at the origin
     to_effects: np.ndarray  # from the parameters, in which they have about unit variance
 
     @property
     def first_effect(self) -> int:
         """The position of the fixed effects' parameters."""
-        return self.variances + (self.phi is not None)
+        return self.variances + (self.own_space.size if self.own_space else 0)
 
     @property
     def by_deviance(self) -> bool:
         """Whether the dispersion is Pearson's, and no parameter."""
-        return self.family.has_dispersion and self.phi is None
+        return self.family.has_dispersion and self.own_space is None
 
     @property
     def names(self) -> list[str]:
         """Those of the reported parameters after the coefficients."""
         names = self.parameters.names(self.design.groupings) if self.covariances else []
-        return [*names, self.family.parameter.name] if self.family.parameter else names
+        return names + self.own.names
 
     def effects(self, x: np.ndarray) -> np.ndarray:
         """`[..., d]` to `[..., rank]`."""
         return self.centre + (x[..., self.first_effect :] - ORIGIN) @ self.to_effects.T
 
-    def phi_at(self, x: np.ndarray) -> np.ndarray:
-        """The family's own parameter, or one if that is not free."""
-        if self.phi is None:
-            return np.ones(x.shape[:-1])
-        return self.phi.at(x[..., self.variances])
+    def own_at(self, x: np.ndarray) -> np.ndarray:
+        """The values of the family's own parameters, `[..., m]`. A dispersion that is Pearson's is put at one."""
+        if self.own_space is None:
+            return np.ones((*x.shape[:-1], len(self.own.names)))
+        return self.own_space.values(x[..., self.variances :])
+
+    def point(self, theta: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """That with the effects at their `centre`, and these other parameters."""
+        effects = np.full(self.basis.rank, ORIGIN)
+        return np.append(theta, self.own_space.point(own, effects) if self.own_space else effects)
 
     def components(self, x: np.ndarray) -> np.ndarray:
         """The `names`' values, but for a dispersion that is Pearson's."""
         x, parts = self.snapped(x), [x[..., :0]]
         if self.covariances:
             parts.append(self.parameters.components(x[..., : self.variances], np.ones(x.shape[:-1])))
-        if self.phi is not None and self.family.parameter:
-            parts.append(self.family.parameter.reported(self.phi_at(x))[..., None])
+        if self.own_space:
+            parts.append(self.own.reported(self.own_at(x)))
         return np.concatenate(parts, axis=-1)
 
+    @cached_property
+    def squares(self) -> np.ndarray:
+        """The positions of the family's coordinates that are at a limit where they are zero."""
+        return self.variances + np.flatnonzero(self.own_space.coordinates.is_square if self.own_space else [])
+
     def is_singular(self, x: np.ndarray) -> np.ndarray:
-        """Whether a covariance is on its boundary, or a shape infinite."""
-        found = super().is_singular(x)
-        return found | (np.abs(x[..., self.variances]) < NEGLIGIBLE) if self.family.has_shape else found
+        """Whether a covariance is on its boundary, or the family is at a limit, such as an infinite shape."""
+        return super().is_singular(x) | (np.abs(x[..., self.squares]) < NEGLIGIBLE).any(-1)
 
     def lifted(self, x: np.ndarray) -> np.ndarray:
         x = super().lifted(x)
-        if self.family.has_shape:
-            x[self.variances] = max(abs(x[self.variances]), 1.0)
+        if self.own_space:
+            x[self.variances :] = self.own_space.lifted(x[self.variances :])
         return x
 
     def rough_inverse_hessian(self, x: np.ndarray) -> np.ndarray:
         diagonal, first = np.full(len(x), 0.5), self.variances
         if self.covariances:
             diagonal[:first] = np.diag(self.covariances.rough_inverse_hessian(x[:first]))
-        if self.family.has_shape:
-            size = max(x[first] ** 2, 1)
-            diagonal[first] = (1 + size * np.sqrt(2 / self.design.n)) ** 2 / (8 * size)
+        size = np.maximum(x[self.squares] ** 2, 1)
+        diagonal[self.squares] = (1 + size * np.sqrt(2 / self.design.n)) ** 2 / (8 * size)
         return np.diag(diagonal)
 
     def snapped(self, x: np.ndarray) -> np.ndarray:
         x = super().snapped(x)
-        if self.family.has_shape:
-            x[..., self.variances] *= np.abs(x[..., self.variances]) >= NEGLIGIBLE
+        x[..., self.squares] *= np.abs(x[..., self.squares]) >= NEGLIGIBLE
         return x
+
+    def unbounded(self, x: np.ndarray, directions: np.ndarray) -> tuple[Separation | None, np.ndarray]:
+        """What goes on for ever along some directions `[d, k]`: any coefficients, and which of the own values."""
+        rest, rank = directions[self.variances :], self.basis.rank
+        slopes = np.pad(self.basis.to_coef @ self.to_effects, ((0, 0), (len(rest) - rank, 0)))
+        if self.own_space:
+            slopes = np.vstack([slopes, self.own_space.slopes(x[self.variances :])])
+        changes = slopes @ rest
+        changes *= np.abs(changes) > _INVOLVED * np.outer(
+            np.linalg.norm(slopes, axis=1), np.linalg.norm(directions, axis=0)
+        )
+        of_coef, of_own = np.split(changes, [len(self.basis.kept)])
+        if not of_coef.any():
+            return None, of_own.any(1)
+        axes, lengths, _ = np.linalg.svd(self.basis.r @ of_coef, full_matrices=False)
+        return Separation(np.zeros(self.design.n, bool), axes[:, lengths > _INVOLVED * lengths[0]]), of_own.any(1)
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -113,6 +139,10 @@ class LaplaceProblem(CovariancesFirst):
     def predictor(self, x: np.ndarray) -> np.ndarray:
         """The fixed part of η, `[..., n]`."""
         return self.effects(x) @ self.columns.T + self.design.offset
+
+    def tolerance(self, order: int) -> np.float64:
+        """That of the search for the modes, if derivatives are to be exact up to this order."""
+        return np.float64(_CLOSE_MODES if order < 2 else _EXACT_MODES * (1 + self._size * 1e-6))
 
     def kernel_design(self, is_batch: bool, order: int) -> LaplaceDesign:
         """A single fit's columns are padded, as the driver can pad its parameters."""
@@ -126,22 +156,14 @@ class LaplaceProblem(CovariancesFirst):
             fixed=padded(fixed[layout.row.ravel()], (layout.row.size, width)),
             weights=layout.placed(self.design.weights, as_weights=True),
             crossing=crossing,
-            phi=self.phi,
+            coordinates=self.own_space.coordinates if self.own_space else None,
+            own=self.own.rows(lambda rows: rows[layout.row]),
             nodes=_gauss_hermite(self.nodes) if self.nodes > 1 else None,
-            tolerance=np.float64(_CLOSE_MODES if order < 2 else _EXACT_MODES * (1 + self._size * 1e-6)),
+            tolerance=self.tolerance(order),
             family=self.family,
             by_deviance=self.by_deviance,
             order=order,
         )
-
-    @cached_property
-    def amplification(self) -> float:
-        """About how large the terms are whose difference is a row's log density."""
-        design = self.design
-        if not self.family.is_discrete:
-            return 1.0 if self.phi is None else 0.5 / float(self.phi.unit)
-        counts = np.maximum(design.y, 1)
-        return float(design.weights @ (counts * (1 + np.log(counts)))) / design.n
 
     @property
     def _size(self) -> float:
@@ -205,12 +227,23 @@ def _gauss_hermite(count: int) -> np.ndarray:
     return np.column_stack([points, np.log(weights / weights.sum()) + points**2 / 2])
 
 
+def _amplification(design: Design, family: Distribution, eta: np.ndarray, weights: np.ndarray) -> float:
+    """`weights` are the rows' information about η."""
+    if family.is_discrete:
+        counts = np.maximum(design.y, 1) if family.limits[0] == 0 else np.ones(design.n)
+        return float(design.weights @ (counts * (1 + np.log(counts)))) / design.n
+    with np.errstate(all="ignore"):
+        squared_ratio = np.nan_to_num(np.mean(weights * (family.mean(eta) / family.link.slope(eta)) ** 2), posinf=0)
+    # A density of positive values has terms of that size. Any other subtracts the mean before it squares.
+    return float(squared_ratio / 2 if family.limits[0] == 0 else np.sqrt(squared_ratio))
+
+
 def problem_about(
     design: Design,
-    family: Family,
+    family: Distribution,
     basis: Basis,
     effects: np.ndarray,
-    phi: float,
+    guesses: Sequence[Guess],
     weights: np.ndarray,
     covariances: tuple[RandomTerms, np.ndarray] | None = None,
     nodes: int = 1,
@@ -220,25 +253,22 @@ def problem_about(
     `weights` are the rows' information about η there. `covariances` are the parameters and their values.
     """
     layouts = {is_tight: CrossingLayout(design.groupings, design.n, is_tight) for is_tight in (False, True)}
-    coordinate: Squared | Exponentiated | None = None
-    space, start = None, []
+    space, theta = None, np.zeros(0)
     if covariances is not None:
-        space, start = MixedSpace(covariances[0], tuple(layouts[False].order), uneven=False), list(covariances[1])
-    if family.has_shape:
-        means = family.mean(basis.coordinates(design.x) @ effects + design.offset)
-        coordinate = Squared(np.sqrt(2 / max(design.weights @ means**2, 1e-2)))
-        start.append(coordinate.of(phi))
-    elif family.has_dispersion and covariances is not None:
-        step = np.sqrt(2 / design.weights.sum())
-        coordinate = Exponentiated(phi * np.exp(-step * ORIGIN), step)
-        start.append(ORIGIN)
-    x = np.append(start, np.full(basis.rank, ORIGIN))
-    problem = LaplaceProblem(space, design, family, basis, layouts, nodes, coordinate, effects, np.eye(basis.rank))
-    weighted = problem.columns * weights[:, None]
-    information = weighted.T @ problem.columns
+        space, theta = MixedSpace(covariances[0], tuple(layouts[False].order), uneven=False), covariances[1]
+    own, axes = OwnValues(family, design), np.eye(basis.rank)
+    problem = LaplaceProblem(space, design, family, basis, layouts, nodes, own, None, 1.0, effects, axes)
+    mean_row = np.average(problem.columns, 0, weights) if family.is_ordinal else np.zeros(basis.rank)
+    weighted = (problem.columns - mean_row) * weights[:, None]
+    information = weighted.T @ (problem.columns - mean_row)
     if covariances is not None:
-        conditional = problem.conditional(x, weights)
+        conditional = problem.conditional(theta, weights)
         onto = conditional.onto_effects(weighted)
         information = information * (1 + 1e-10) - onto.T @ conditional.solve(onto)
     values, vectors = np.linalg.eigh(information)
-    return replace(problem, to_effects=vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))), x
+    to_effects = vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0)))
+    is_pearsons = family.has_dispersion and covariances is None
+    of_own = own_space(own, guesses, mean_row @ to_effects) if own.names and not is_pearsons else None
+    size = 1.0 if is_pearsons else _amplification(design, family, problem.columns @ effects + design.offset, weights)
+    x = np.concatenate([theta, of_own.home if of_own else [], np.full(basis.rank, ORIGIN)])
+    return replace(problem, own_space=of_own, amplification=size, to_effects=to_effects), x

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._errors import LmxError
 from ...driver._task import Space
 from ...kernels.laplace._criterion import LaplaceDesign
 from ...kernels.laplace._link_variance import LinkVariance
@@ -16,12 +17,12 @@ from ...runtime._batches import Options
 from ...runtime._jobs import Job, select
 from ...runtime._sizes import block_diagonal
 from ..core._constraint import Constraint
-from ..core._profiling import DrawnRises, Profiling, Quantities
+from ..core._profiling import ICC, DrawnRises, Profiling, Quantities
 from ..families._response import drawing_weights
 from ..likelihood._constrained_lanes import ConstrainedLanes, constrained_values, in_all_lanes, restriction_of
 from ..random._constraints import CovarianceConstrainer, entry_moments, of_entries
+from ._coordinates import ORIGIN
 from ._fit import GeneralisedFit
-from ._problem import ORIGIN
 from ._refits import LaplaceRefits, drawn_rows
 
 
@@ -35,7 +36,10 @@ class GeneralisedProfiling(Profiling):
 
     def __init__(self, fit: GeneralisedFit, quantities: Quantities | None = None) -> None:
         super().__init__(fit, quantities)
-        self.problem, self.x = fit._search_point
+        self.searched_problem, self.x = fit._search_point
+        self.problem = problem = self.searched_problem
+        if problem.own_space:
+            self.problem = replace(problem, own_space=problem.own_space.straightened(self.x[problem.variances :]))
 
     @cached_property
     def constrainer(self) -> CovarianceConstrainer:
@@ -43,6 +47,8 @@ class GeneralisedProfiling(Profiling):
 
     def for_tests(self, quantities: Quantities) -> Profiling:
         drawing_weights(self.fit._family, self.fit._design)  # refuses what cannot be drawn
+        if quantities.has_icc and np.isnan(getattr(self.fit, ICC)):
+            raise LmxError(f"There is no icc for {self.fit._kind}.")
         return super().for_tests(quantities)
 
     def components(self) -> pd.Series:
@@ -50,7 +56,7 @@ class GeneralisedProfiling(Profiling):
         return components.iloc[:-1] if self.problem.by_deviance and not self.is_for_tests else components
 
     def reciprocals(self) -> list[int]:
-        return [len(self.rows) + self.problem.variances] if self.problem.family.has_shape else []
+        return list(len(self.rows) + self.problem.variances + np.flatnonzero(self.problem.own.powers < 0))
 
     def function_steps(self) -> np.ndarray:
         """Those of the search's own units, which stay sane under separation."""
@@ -63,9 +69,20 @@ class GeneralisedProfiling(Profiling):
             limits.append((low, high, se if 0 < se < abs(estimate) else step))
         if len(limits) == len(self.components()):
             return limits
-        if problem.phi is not None and problem.family.has_shape:
-            return [*limits, (0, np.inf, float(problem.phi.unit) + fit._phi / np.sqrt(fit.nobs))]
-        return limits + super().component_limits()
+        if problem.own_space is None or problem.family.has_dispersion:
+            return limits + super().component_limits()
+        own, space = problem.own, problem.own_space
+        units = np.linalg.norm(space.slopes(problem.lifted(self.x)[problem.variances :]), axis=1)
+        for value, unit, power, is_positive, owner in zip(
+            fit._own, units, own.powers, own.is_positive, own.owners, strict=True
+        ):
+            if not is_positive:
+                limits.append((-np.inf, np.inf, unit))
+            elif owner.scale == "square":
+                limits.append((0, np.inf, unit))
+            else:
+                limits.append((1e-6 * value**power, np.inf, unit * value ** (power - 1)))
+        return limits
 
     @cached_property
     def _profile(self) -> "_LaplaceProfile":
@@ -101,12 +118,16 @@ class GeneralisedProfiling(Profiling):
         best = select(profile.optima(np.array([which]), np.array([value])), 0)
         modes, x = best.estimates
         x = of_entries(problem.parameters, x) if problem.variances else x
-        phi = float(problem.phi_at(x))
+        own, effects = problem.own_at(x), x[problem.first_effect :]
         if problem.by_deviance:
-            phi = value**2 if self._fixes_dispersion(which) else modes.pearson / fit.df_resid
-        rows = drawn_rows(
-            problem, key, problem.predictor(x), phi, x[: problem.variances] if problem.variances else None
+            own[0] = value**2 if self._fixes_dispersion(which) else modes.pearson / fit.df_resid
+        theta = x[: problem.variances]
+        rows, problem = (
+            drawn_rows(problem, key, problem.predictor(x), own, theta if len(theta) else None),
+            self.searched_problem,
         )
+        if problem.own_space and problem is not self.problem:
+            x = np.append(theta, problem.own_space.point(own, effects))
         inverse_hessian = problem.rough_inverse_hessian(problem.lifted(x))
         free = LaplaceRefits(problem, (problem.lifted(x), inverse_hessian), rows, options)
 
@@ -120,7 +141,7 @@ class GeneralisedProfiling(Profiling):
             optima = free.optima(numbers)
             dispersion, _ = free.dispersions(numbers, optima)
             if self._fixes_dispersion(which):
-                rise = self._of_dispersion(dispersion / phi)
+                rise = self._of_dispersion(dispersion / own[0])
             else:
                 rise = constrained(numbers) - optima.value
                 if problem.by_deviance:
@@ -147,7 +168,7 @@ class _LaplaceProfile(ConstrainedLanes):
     def _shares(self) -> Shares:
         problem = self.profiling.problem
         slopes, base = problem.columns.mean(0) @ problem.to_effects, problem.predictor(0 * self.profiling.x).mean()
-        residual = LinkVariance(base, slopes, problem.phi, problem.family)
+        residual = LinkVariance(base, slopes, problem.own_space and problem.own_space.coordinates, problem.family)
         return Shares(entry_moments(problem.parameters, problem.design.groupings), residual)
 
     def _covariances(self, component: int, value: float) -> Constraint:
@@ -157,19 +178,28 @@ class _LaplaceProfile(ConstrainedLanes):
         is_fixed = 0 <= component < profiling.problem.variances
         return profiling.constrainer.fix(component, value) if is_fixed else profiling.constrainer.free()
 
+    def _fixed_contrast(self, which: int, value: float) -> tuple[np.ndarray, float] | None:
+        """That of the parameters after the covariances', and its value, if the quantity is among those."""
+        rows, problem = self.profiling.rows, self.profiling.problem
+        if 0 <= which < len(rows):
+            contrast = rows[which] @ problem.to_effects
+            target = value - rows[which] @ problem.centre + ORIGIN * contrast.sum()
+            return np.pad(contrast, (problem.first_effect - problem.variances, 0)), target
+        position = which - len(rows) - problem.variances
+        if problem.own_space is None or not 0 <= position < len(problem.own.names):
+            return None
+        power = abs(problem.own.powers[position])  # a search sees a reciprocal as it is
+        return problem.own_space.constraint(position, value if power == 1 else value ** (1 / power))
+
     def lanes_for(self, which: int, value: float) -> list[tuple[Begun, Start]]:
         profiling, problem = self.profiling, self.profiling.problem
         x, first, component = problem.lifted(profiling.x), problem.variances, which - len(profiling.rows)
         constraint, rest = self._covariances(component, value), x[first:]
-        linear, constant, effects = np.eye(len(rest)), np.zeros(len(rest)), slice(problem.first_effect - first, None)
-        if 0 <= which < len(profiling.rows):
-            contrast = profiling.rows[which] @ problem.to_effects
-            target = value - profiling.rows[which] @ problem.centre + ORIGIN * contrast.sum()
-            linear[effects, effects] -= np.outer(contrast, contrast) / (contrast @ contrast)
-            constant[effects] = contrast * target / (contrast @ contrast)
-        elif component == first and problem.phi is not None:
-            linear[0, 0] = 0
-            constant[0] = problem.phi.of(value if problem.family.has_shape else value**2)
+        linear, constant = np.eye(len(rest)), np.zeros(len(rest))
+        if (fixed := self._fixed_contrast(which, value)) is not None:
+            contrast, target = fixed
+            linear -= np.outer(contrast, contrast) / (contrast @ contrast)
+            constant = contrast * target / (contrast @ contrast)
         restriction = restriction_of(constraint, self.shares, value if profiling.is_icc(which) else None)._replace(
             positive=np.append(constraint.positive, np.zeros(len(rest), bool)),
             linear=block_diagonal(constraint.linear, linear),

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import sparse
 
@@ -18,21 +19,26 @@ from ...runtime._jobs import select
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..core._drawing import coordinate_form
 from ..core._interface import FAILED, OK, SEPARATED, SINGULAR, Outcome
+from ..core._missing import keeps_rank
 from ..core._uncertainty import covariances_of
+from ..families._exponential import ExponentialFamily
 from ..families._response import drawing_weights
 from ..random._columns import effect_columns
 from ..random._grouped import random_part
+from ._by_row import as_one_lane
 from ._problem import LaplaceProblem
 from ._separation import LARGE_SD, Separation, find_separation, null_directions, separation_by_groups, sides_reached
 
 _BLOCK_DOUBLES = 2**21
+_LONG_STEP = 0.1  # in standard errors, where the criterion has all but stopped falling
+_SURELY_SOME = 30  # informative rows that a direction expects
 _DRAWING_WORK = 4  # a row's
 
 
 def drawn_rows(
-    problem: LaplaceProblem, key: np.ndarray, eta: np.ndarray, phi: float, theta: np.ndarray | None
+    problem: LaplaceProblem, key: np.ndarray, eta: np.ndarray, own: np.ndarray, theta: np.ndarray | None
 ) -> FamilyRows:
-    """Responses about η; with new random effects, if given their covariances' parameters."""
+    """Responses about η, at the family's `own` values; with new random effects, if given their covariances' parameters."""
     design, family, rows = problem.design, problem.family, padded_rows(problem.design.n)
     effects = sparse.coo_array((design.n, 0))
     if theta is not None:
@@ -40,17 +46,25 @@ def drawn_rows(
         effects = sparse.hstack([effect_columns(grouping.z @ root, grouping) for grouping, root in pairs])
     columns = bucket(effects.shape[1], 16, steps=4) if effects.shape[1] else 0
     weights = drawing_weights(family, design)
-    if family.has_dispersion and not phi > 0:
+    if family.has_dispersion and not own[0] > 0:
         raise LmxError("The fit has no residual variation, so there is no noise to simulate.")
     return FamilyRows(
         key=key,
         eta=np.resize(eta, rows),
         effects=coordinate_form(effects, (rows, columns)),
         weights=None if weights is None else np.resize(weights, (rows, 1)),
-        phi=np.float64(phi),
+        phi=as_one_lane(problem.own.phi(own), rows),
         rows=np.uint32(design.n),
         family=family,
     )
+
+
+def _null_directions_by_item(q: np.ndarray, is_kept: np.ndarray) -> dict[int, np.ndarray]:
+    # Rows whose leverages add up to less than one cannot be all that informs a direction.
+    doubtful = np.flatnonzero(~is_kept @ np.sum(q**2, axis=1) > 0.999)
+    doubtful = doubtful[~keeps_rank(q, is_kept[doubtful])]
+    found = {int(lane): null_directions(q[is_kept[lane]]) for lane in doubtful}
+    return {lane: directions for lane, directions in found.items() if directions.size}
 
 
 class LaplaceRefits:
@@ -97,11 +111,15 @@ class LaplaceRefits:
         total, prior = weights.sum(1), 0.5 * family.is_discrete
         means = (np.sum(weights * y, 1) + prior) / (total + 2 * prior)
         levels = family.link.predictor(means)
-        information = total * family.working_weights(levels, float(problem.phi_at(x)))
-        if problem.by_deviance:
-            information /= np.sum(weights * (y - means[:, None]) ** 2, 1) / total / family.variance(means, 1)
+        information = np.ones(len(y))
+        if isinstance(family, ExponentialFamily):
+            information = total * family.working_weights(levels, problem.own.phi(problem.own_at(x)))
+            if problem.by_deviance:
+                information /= np.sum(weights * (y - means[:, None]) ** 2, 1) / total / family.variance(means, 1)
         effects = problem.effects(x)
-        if family.edge or family.link.breaks_at_zero:
+        if family.is_ordinal:
+            changes = np.zeros((len(y), len(effects)))
+        elif family.edge or family.link.breaks_at_zero:
             changes = np.outer(levels / levels[0] - 1, effects)
         else:
             changes = np.outer(levels - levels[0], design.weights @ problem.columns)
@@ -119,19 +137,48 @@ class LaplaceRefits:
         design = self.problem.design
         return design.weights * items.counts[:, : design.n] if isinstance(items, Counted) else design.weights[None]
 
+    def _informative_rows(self, items: Any) -> np.ndarray | None:
+        """Which rows say anything of η in each item; None if they surely leave no effect undetermined."""
+        design, family = self.problem.design, self.problem.family
+        is_kept = items.counts[:, : design.n] > 0 if isinstance(items, Counted) else None
+        if (usual := family.informative(design.y)) is None:
+            return is_kept
+        if is_kept is None and usual.mean() > _SURELY_SOME * np.sum(self._q**2, axis=1).max(initial=0):
+            return None
+        return np.logical_and(family.informative(self._responses(items)), True if is_kept is None else is_kept)
+
     def unseen_directions(self, items: Any) -> dict[int, np.ndarray]:
         """For each item whose rows leave some effects undetermined, those directions."""
-        if not isinstance(items, Counted):
+        is_kept = self._informative_rows(items)
+        return {} if is_kept is None else _null_directions_by_item(self._q, is_kept)
+
+    def unseen_own(self, items: Any) -> np.ndarray:
+        """Which of the family's own values each item's rows leave undetermined, `[b, m]`."""
+        own, design = self.problem.own, self.problem.design
+        is_lost = np.zeros((len(jax.tree.leaves(items)[0]), len(own.names)), bool)
+        for name, basis in own.bases.items() if isinstance(items, Counted) else ():
+            q, columns = (
+                basis.orthonormal(design.sides[name].x, design.weights),
+                [each.side == name for each in own.owners],
+            )
+            for lane, directions in _null_directions_by_item(q, items.counts[:, : design.n] > 0).items():
+                is_lost[lane, columns] = Separation(np.zeros(0), directions).coefficients(basis)
+        return is_lost
+
+    def _unbounded(self, optima: Optima) -> dict[int, tuple[Separation | None, np.ndarray]]:
+        """Where the rows cannot show it, a search that has no end is known by its next step, which stays long."""
+        if self.problem.family.is_exponential:
             return {}
-        is_kept = items.counts[:, : len(self._q)] > 0
-        # Rows whose leverages add up to less than one cannot be all that informs a direction.
-        doubtful = np.flatnonzero(~is_kept @ np.sum(self._q**2, axis=1) > 0.999)
-        found = {int(lane): null_directions(self._q[is_kept[lane]]) for lane in doubtful}
-        return {lane: directions for lane, directions in found.items() if directions.size}
+        is_going = optima.done & (np.abs(optima.step[:, self.problem.variances :]).max(1) > _LONG_STEP)
+        return {
+            int(at): self.problem.unbounded(optima.x[at], optima.step[at, :, None]) for at in np.flatnonzero(is_going)
+        }
 
     def separations(self, items: Any, optima: Optima) -> dict[int, Separation]:
         """The items whose searches have no end."""
         problem, design, found = self.problem, self.problem.design, {}
+        if not problem.family.is_exponential:
+            return {lane: separation for lane, (separation, _) in self._unbounded(optima).items() if separation}
         lanes = np.flatnonzero(np.isfinite(optima.value))
         for block in np.array_split(lanes, len(lanes) * design.n // _BLOCK_DOUBLES + 1):
             sides = sides_reached(problem.family, problem.predictor(optima.x[block]), np.maximum(design.weights, 1))
@@ -212,7 +259,7 @@ class LaplaceRefits:
         basis, to_coef = problem.basis, problem.basis.to_coef_or_nan
         coef, others = problem.effects(optima.x) @ to_coef.T, problem.components(optima.x)
         loglik, (dispersion, _) = -optima.value / 2, self.dispersions(items, optima)
-        if problem.by_deviance:
+        if isinstance(problem.family, ExponentialFamily) and problem.by_deviance:
             with np.errstate(all="ignore"):
                 deviance = np.exp(optima.value / problem.design.n)
                 loglik = problem.family.loglik_of_deviance(deviance, optima.notes, self._weights(items))
@@ -224,6 +271,12 @@ class LaplaceRefits:
         for lane, directions in self.unseen_directions(items).items():
             coef[lane, Separation(np.zeros(0), directions).coefficients(basis)] = np.nan
             status[lane] = SINGULAR if status[lane] == OK else status[lane]
+        own, is_lost = others[:, problem.variances :], self.unseen_own(items)
+        for lane, (_, is_infinite) in self._unbounded(optima).items():
+            limits = np.where(problem.own.is_positive & (own[lane] < 1), 0, np.copysign(np.inf, own[lane]))
+            own[lane] = np.where(is_infinite, limits, own[lane])
+            status[lane] = SINGULAR if status[lane] == OK and is_infinite.any() else status[lane]
+        own[is_lost], status[is_lost.any(1) & (status == OK)] = np.nan, SINGULAR
         values, se, covariance = np.hstack([coef, others]), np.zeros((len(coef), 0)), None
         if functions is not None:
             covariance = covariances_of(functions, self.covariances(items, optima, dispersion))
@@ -231,5 +284,5 @@ class LaplaceRefits:
             field[status == FAILED] = np.nan
         # A search that has no end stops where rounding says, so it needs doubles too.
         amplification = np.maximum(problem.amplification, np.abs(optima.notes) / problem.design.n)
-        amplification[status == SEPARATED] = np.inf
+        amplification[(status == SEPARATED) | np.isinf(values).any(1)] = np.inf
         return Outcome(values, se, loglik, status, amplification, heading, covariance)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from ..core._interface import (
     part_of,
 )
 from ..core._linear_part import FitValidation, linear
-from ..families._family import trials_of
+from ..families._distribution import trials_of
 from ..random._grouped import random_part
 from ._fit import GeneralisedFit
 from ._group_predictions import group_predictions
@@ -50,14 +51,14 @@ class GeneralisedReplicates(Replicates):
     def responses(self, key: np.ndarray, held: bool = False) -> RowSource:
         fit, (problem, x) = self.fit, self.fit._search_point
         if held or not problem.variances:
-            return drawn_rows(problem, key, fit._eta, fit._phi, None)
-        return drawn_rows(problem, key, linear(fit).predictor(), fit._phi, x[: problem.variances])
+            return drawn_rows(problem, key, fit._eta, fit._own, None)
+        return drawn_rows(problem, key, linear(fit).predictor(), fit._own, x[: problem.variances])
 
     def shown(self, y: np.ndarray) -> np.ndarray:
         trials = self.fit._design.trials
         return y if trials is None else np.round(y * trials)
 
-    def _given(self, refits: LaplaceRefits, given: np.ndarray, is_quiet: bool = False) -> tuple[Counted, np.ndarray]:
+    def as_items(self, refits: LaplaceRefits, given: np.ndarray, is_quiet: bool = False) -> tuple[Counted, np.ndarray]:
         """The items, and which responses are spoilt. The fit's own response stands in for those."""
         design, family = self.fit._design, self.fit._family
         y, trials = given if design.trials is None else given / design.trials, trials_of(design)
@@ -71,7 +72,7 @@ class GeneralisedReplicates(Replicates):
                 warn(f"Responses fail for a value such as {value:g} in row {listing(rows, 5)}: it {rule}.")
             is_spoilt |= is_bad.any(1)
         is_spoilt |= ~counts.any(1)
-        if family.has_dispersion:  # a constant has none
+        if family.has_dispersion or not family.is_discrete:  # a constant has no spread
             is_spoilt |= np.max(y, 1, where=counts, initial=-np.inf) == np.min(y, 1, where=counts, initial=np.inf)
         return refits.counted(np.where(is_spoilt[:, None], design.y, y), counts | is_spoilt[:, None]), is_spoilt
 
@@ -79,7 +80,7 @@ class GeneralisedReplicates(Replicates):
         refits = refits_of(self.fit, None, options)
 
         def run(given: np.ndarray) -> Outcome:
-            items, is_spoilt = self._given(refits, given)
+            items, is_spoilt = self.as_items(refits, given)
             outcome = refits.outcome(items, self.functions)
             for field in (outcome.values, outcome.se, outcome.loglik):
                 field[is_spoilt] = np.nan
@@ -92,7 +93,7 @@ class GeneralisedReplicates(Replicates):
         refits = refits_of(self.fit, None, options)
 
         def run(given: np.ndarray) -> Contrasts:
-            items, is_lost = self._given(refits, given, is_quiet=True)
+            items, is_lost = self.as_items(refits, given, is_quiet=True)
             optima = refits.optima(items)
             separated = ((lane, each.directions) for lane, each in refits.separations(items, optima).items())
             for lane, directions in [*refits.unseen_directions(items).items(), *separated]:
@@ -120,6 +121,8 @@ class GeneralisedReplicates(Replicates):
         return self._reweighted(lambda numbers: resampled_cases(key, numbers, cases), options)
 
     def predict_groups(self, rows: EffectRows, key: np.ndarray, options: Options) -> tuple[np.ndarray, Job]:
+        if not self.fit._family.is_exponential:
+            raise LmxError(f"A bootstrap of {self.fit._kind} predicts no group that was seen. Pass random=False.")
         return group_predictions(self.fit, refits_of(self.fit, self.responses(key), options), rows)
 
     def by_cluster(self, key: np.ndarray, method: str, codes: np.ndarray, options: Options) -> Job:
@@ -156,12 +159,14 @@ class GeneralisedValidation(FitValidation):
             kept = np.array([~folds.held_out(split) for split in numbers])
             items = refits.counted(design.y, kept)
             optima, unseen, results = refits.optima(items), refits.unseen_directions(items), []
+            is_lost = refits.unseen_own(items).any(1)
             for lane, (x, u, done) in enumerate(zip(optima.x, optima.estimates.u, optima.done, strict=True)):
-                if lane in unseen:
+                if lane in unseen or is_lost[lane]:
                     results.append(self._alone(kept[lane]))
                     continue
                 modes = problem.random_effects(x, u, is_batch=True) if design.groupings else []
-                results.append(self._predicted(design, ~kept[lane], problem.predictor(x), modes, None, not done))
+                means = self._means(design, problem.predictor(x), modes, problem.own.phi(problem.own_at(x)))
+                results.append(HeldOut(means[~kept[lane], None], None, not done))
             return results
 
         known = {split: self._alone(~folds.held_out(split)) for split in splits} if design.learns else {}
@@ -174,20 +179,12 @@ class GeneralisedValidation(FitValidation):
         unseen = whole.unseen_levels(kept)[~kept] | ~fit._basis.estimable(design.x[~kept])
         modes = fit._modes if design.groupings else []
         is_short = not (fit.converged or fit._separation)
-        return self._predicted(design, ~kept, linear(fit).predictor(), modes, unseen, is_short)
+        return HeldOut(self._means(design, linear(fit).predictor(), modes, fit._phi)[~kept, None], unseen, is_short)
 
-    def _predicted(
-        self,
-        design: Design,
-        out: np.ndarray,
-        fixed: np.ndarray,
-        modes: list[np.ndarray],
-        unseen: np.ndarray | None,
-        short: bool,
-    ) -> HeldOut:
-        groupings = design.groupings
-        eta = fixed[out] + random_part([g.z[out] for g in groupings], [g.codes[out] for g in groupings], modes)
-        return HeldOut(self.fit._family.mean(eta)[:, None], unseen, short)
+    def _means(self, design: Design, fixed: np.ndarray, modes: list[np.ndarray], phi: Any) -> np.ndarray:
+        eta = fixed + random_part([g.z for g in design.groupings], [g.codes for g in design.groupings], modes)
+        with np.errstate(over="ignore"):
+            return self.fit._family.expected(eta, phi)
 
 
 class GeneralisedGroupDeletion(GroupDeletion):

@@ -9,11 +9,10 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._design import Design
 from ...kernels.algebra._special import slope
-from ...kernels.laplace._criterion import observed_curvatures
+from ...kernels.laplace._by_row import observed_curvatures
 from ..core._basis import Basis
-from ..families._family import Family
-from ..linear._lm import regress_design
-from ._curvatures import row_curvatures
+from ..families._exponential import ExponentialFamily
+from ._by_row import row_curvatures
 from ._separation import Separation, find_separation, sides_reached
 
 _MOST_STEPS = 200
@@ -39,12 +38,8 @@ class FisherScoring:
     """A design's fixed part, in the coordinates of its basis."""
 
     design: Design
-    family: Family
-
-    @cached_property
-    def basis(self) -> Basis:
-        """That of the prior weights. Working weights can vanish, and would then hide a column."""
-        return regress_design(self.design).basis
+    family: ExponentialFamily
+    basis: Basis  # that of the prior weights. Working weights can vanish, and would then hide a column
 
     @cached_property
     def columns(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._errors import listing
 from ...formula._design import Design
 from ..core._basis import Basis
-from ..families._family import Family
+from ..families._distribution import Distribution
 
 _ALL_BUT_CERTAIN = 1e-3  # a row's expected count of the outcome that it does not have
 # The variance given to a separated direction, against an ordinary one. More would cost the others their digits.
@@ -45,14 +45,15 @@ class Separation(NamedTuple):
             )
         is_lost = self.coefficients(basis)
         terms = [name for name, columns in design.fixed.slices.items() if is_lost[columns].any()] or ["Intercept"]
+        cause = f"the response is predicted exactly in row {listing(design.index[self.rows], 5)}"
+        cause = cause if self.rows.any() else "the likelihood does not fall however far its coefficients go"
         return (
-            f"Separation in {listing(terms)}: the response is predicted exactly in row "
-            f"{listing(design.index[self.rows], 5)}, so {listing(np.array(design.fixed.names)[is_lost])} has no "
+            f"Separation in {listing(terms)}: {cause}, so {listing(np.array(design.fixed.names)[is_lost])} has no "
             "finite estimate. Ignore its Wald test, and use a likelihood ratio or profile; or merge levels."
         )
 
 
-def sides_reached(family: Family, eta: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def sides_reached(family: Distribution, eta: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """−1 where η is so low that the outcome is all but certainly 0, +1 for all trials a success, else 0."""
     (can_vanish, can_fill), sides = family.separable_limits, np.zeros(eta.shape, np.int8)
     with np.errstate(divide="ignore"):
@@ -65,7 +66,7 @@ def sides_reached(family: Family, eta: np.ndarray, weights: np.ndarray) -> np.nd
 
 
 def separation_by_groups(
-    family: Family, y: np.ndarray, eta: np.ndarray, is_kept: np.ndarray, rank: int
+    family: Distribution, y: np.ndarray, eta: np.ndarray, is_kept: np.ndarray, rank: int
 ) -> Separation | None:
     """Whether η, with its random effects, puts every row on its own side.
 

@@ -12,15 +12,16 @@ from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from ..core._basis import Basis
 from ..core._distributions import f_p_value
-from ..families._family import Family
+from ..families._exponential import ExponentialFamily
 from ..random._assumed import assumed_values
 from ..random._terms import parametrise
 from ._glmer import check_random_terms
 from ._problem import problem_about
 from ._refits import LaplaceRefits, drawn_rows
+from ._start import guesses_at
 
 
-def assumed_phi(family: Family, assumed: dict[str, float], sigma: float | None) -> float:
+def assumed_phi(family: ExponentialFamily, assumed: dict[str, float], sigma: float | None) -> float:
     """The family's own parameter, from `sigma` or from a shape, which is taken out of `assumed`."""
     if not family.has_likelihood:
         raise LmxError(f"The {family.name} family has no distribution to draw trials from.")
@@ -28,16 +29,17 @@ def assumed_phi(family: Family, assumed: dict[str, float], sigma: float | None) 
         return check_positive("sigma", 1.0 if sigma is None else sigma) ** 2
     if sigma is not None:
         raise LmxError(f"The {family.name} family has no sigma. Leave it out.")
-    if (own := family.parameter) is None:
+    if not family.parameters:
         return 1.0
+    (own,) = family.parameters
     if own.name not in assumed:
         raise LmxError(f"varcomp needs a value for the {family.name.replace('_', ' ')}'s {own.name}.")
-    return float(own.phi(check_positive(own.name, assumed.pop(own.name))))
+    return check_positive(own.name, assumed.pop(own.name)) ** (1 / own.power)
 
 
 def generalised_trials(
     design: Design,
-    family: Family,
+    family: ExponentialFamily,
     basis: Basis,
     hypothesis: Hypothesis,
     assumed: Mapping[str, float],
@@ -59,8 +61,12 @@ def generalised_trials(
     elif assumed:
         raise LmxError(f"varcomp names {listing(assumed)}, but the formula has no random term.")
     effects = (design.weights * (eta - design.offset)) @ basis.coordinates(design.x)
-    problem, truth = problem_about(design, family, basis, effects, phi, weights, covariances, nodes)
-    rows = drawn_rows(problem, key, eta, phi, truth[: problem.variances] if covariances else None)
+    problem, truth = problem_about(
+        design, family, basis, effects, guesses_at(design, family, eta, phi), weights, covariances, nodes
+    )
+    rows = drawn_rows(
+        problem, key, eta, np.full(len(family.parameters), phi), truth[: problem.variances] if covariances else None
+    )
     start = problem.lifted(truth)
     refits = LaplaceRefits(problem, (start, problem.rough_inverse_hessian(start)), rows, options)
 

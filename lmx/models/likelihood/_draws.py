@@ -10,7 +10,6 @@ from ...runtime._batches import Batched, Options
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..core._drawing import RANDOM_PASSES
 from ..core._model import Parameters
-from ..families._response import drawing_weights
 from ._model import LikelihoodModel
 
 
@@ -22,7 +21,7 @@ def parametric_rows(model: LikelihoodModel, key: np.ndarray) -> ParametricRows:
         k = grouping.z.shape[1]
         slots.append(padded(effects + k * grouping.codes[:, None] + np.arange(k), (height, k)))
         effects += k * grouping.count
-    weights = design.weights if family.is_least_squares else drawing_weights(family, design)
+    weights = model.drawing_weights()
     return ParametricRows(
         key=key,
         x=padded(design.x, (height, design.fixed.width)),
@@ -30,6 +29,7 @@ def parametric_rows(model: LikelihoodModel, key: np.ndarray) -> ParametricRows:
         z=tuple(padded(grouping.z, (height, grouping.z.shape[1])) for grouping in design.groupings),
         slots=tuple(slots),
         weights=None if weights is None else np.resize(weights, (height, 1)),
+        own=model.own.rows(lambda rows: np.resize(rows, (height, rows.shape[1]))),
         errors=errors.kernel_design(np.zeros((design.n, 0)), False, height, 0) if errors else None,
         rows=np.uint32(design.n),
         effects=bucket(effects, 16, steps=4),
@@ -46,7 +46,7 @@ def lane_parameters(model: LikelihoodModel, parameters: Parameters, replicates: 
     if errors := model.errors():
         distinct, position = np.unique(varcomp[:, -1 - len(errors.names) : -1], axis=0, return_inverse=True)
         of_errors = np.array([errors.at(values) for values in distinct])[position]
-    own = coef, tuple(roots), model.phi_of(varcomp), of_errors
+    own = coef, tuple(roots), model.own.of_reported(varcomp), of_errors
     each = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(replicates), *leaf.shape[1:])), own)
     return LaneParameters(np.asarray(replicates, np.uint32), *each)
 

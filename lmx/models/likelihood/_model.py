@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._errors import LmxError
 from ..core._model import Model
-from ..families._family import Family
+from ..families._distribution import Distribution
 from ..families._normal import LEAST_SQUARES
+from ..families._own_values import OwnValues
 
 if TYPE_CHECKING:  # `lm` needs neither, and they are slow to import
     from ..correlations._errors import ErrorModel
@@ -17,10 +17,10 @@ if TYPE_CHECKING:  # `lm` needs neither, and they are slow to import
 
 
 class LikelihoodModel(Model, ABC):
-    """`varcomp` has the random terms' components, then the errors', then the family's own parameter."""
+    """`varcomp` has the random terms' components, then the errors', then the family's own parameters."""
 
     @property
-    def response_family(self) -> Family:
+    def response_family(self) -> Distribution:
         """The distribution of a row, given any random effects."""
         return LEAST_SQUARES
 
@@ -37,14 +37,15 @@ class LikelihoodModel(Model, ABC):
 
     @cached_property
     def varcomp_names(self) -> list[str]:
-        errors, own = self.errors(), self.response_family.parameter
+        errors = self.errors()
         names = self.terms.names(self.design.groupings) if self.terms else []
-        return names + (errors.names if errors else []) + ([own.name] if own else [])
+        return names + (errors.names if errors else []) + self.own.names
 
-    def phi_of(self, varcomp: np.ndarray) -> np.ndarray:
-        """The family's own parameter; one if it has none."""
-        if (own := self.response_family.parameter) is None:
-            return np.ones(varcomp.shape[:-1])
-        if not np.all(varcomp[..., -1] > 0):
-            raise LmxError(f"{own.name} must be positive.")
-        return own.phi(varcomp[..., -1])
+    @cached_property
+    def own(self) -> OwnValues:
+        """The family's own parameters."""
+        return OwnValues(self.response_family, self.design)
+
+    def drawing_weights(self) -> np.ndarray | None:
+        """Those that the family's `draw` takes; or a refusal."""
+        return self.design.weights

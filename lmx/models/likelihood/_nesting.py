@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import LmxError, listing
+from ...formula._design import Design
 from ...formula._groups import Grouping, nested_in
 from ..core._fit import Fit
 from ..core._interface import Refitting, optional_part, part_of
@@ -28,7 +29,7 @@ def require_same_data(designs: Sequence[Any]) -> None:
 def require_like_responses(fits: Sequence[Fit], function: str) -> None:
     """Refuse fits whose responses are of different kinds: a density and a probability have no common scale."""
     families = [part.family if (part := optional_part(fit, Generalised)) else None for fit in fits]
-    if len({family and (family.deviance_name, family.has_likelihood) for family in families}) > 1:
+    if len({family and (family.deviance_name, family.is_discrete, family.has_likelihood) for family in families}) > 1:
         names = [family.name if family else "normal" for family in families]
         are_linear = all(family is None or family.is_least_squares for family in families)
         mend = " Fit the normal one by glm too." * are_linear
@@ -65,8 +66,14 @@ def is_nested(small: Fit, large: Fit) -> bool:
         and family_within(small, large)
         and part_of(small, Refitting, "Nesting").errors_within(part_of(large, Refitting, "Nesting"))
         and within_span(np.column_stack([inner.x, inner.offset - outer.offset]), outer.x)
+        and all(_side_within(name, inner, outer) for name in outer.sides)
         and all(_block_within(g, g.z[:, block], outer.groupings) for g in inner.groupings for block in g.blocks)
     )
+
+
+def _side_within(name: str, inner: Design, outer: Design) -> bool:
+    """A model without that further formula has a constant in its place, if only an infinite one."""
+    return within_span(inner.sides[name].x if name in inner.sides else np.ones((inner.n, 1)), outer.sides[name].x)
 
 
 def _block_within(grouping: Grouping, effects: np.ndarray, others: Sequence[Grouping]) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.lasso._penalty import ElasticNet
-from ..families._family import Family
+from ..families._exponential import ExponentialFamily
 from ._faces import Faces, face_of, factorised, step_within
 
 _MOST_CONDITION = 1e3  # that is assumed, where the slopes alone say that a lane is done
@@ -20,7 +20,7 @@ _MOST_HALVINGS = 40
 class ActiveSets:
     """Lanes share the columns `x`, and lie along the first axis here, since each is read by itself."""
 
-    def __init__(self, family: Family, x: np.ndarray, y: np.ndarray, offset: np.ndarray) -> None:
+    def __init__(self, family: ExponentialFamily, x: np.ndarray, y: np.ndarray, offset: np.ndarray) -> None:
         self.family, self.columns, self.y, self.offset = family, np.ascontiguousarray(x.T), y, offset
 
     def descend(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.lasso._penalty import ElasticNet
-from ..families._family import Family
+from ..families._exponential import ExponentialFamily
 from ._scaled import Scaled
 
 _ALLOWANCE = 1e-12  # what rounding can leave in a correlation, as a share of the response
@@ -26,7 +26,7 @@ _NEARLY_ALL = 0.5  # of the columns: picking out more costs as much as multiplyi
 class Certificate(NamedTuple):
     """For lanes that share one column of weights, `[n, 1]`, and differ in their penalties."""
 
-    family: Family
+    family: ExponentialFamily
     scaled: Scaled
     y: np.ndarray
     weights: np.ndarray

@@ -14,7 +14,7 @@ from ...formula._labels import in_order_of, positions_of
 from ...runtime._batches import Options
 from ...runtime._devices import on_first_of, resolve_devices
 from ...runtime._threads import one_blas_thread
-from ..families._family import Family
+from ..families._exponential import ExponentialFamily
 from ..families._named import family_named
 from ._certified_path import CertifiedPath, penalties, warn_if_short
 from ._group_solver import GroupPath, GroupSolver
@@ -42,7 +42,7 @@ class GroupLassoPath(CertifiedPath):
         return pd.DataFrame((self._coef[:, 1:] != 0) @ members, self._values, self._names)
 
     @property
-    def _family(self) -> Family | None:
+    def _family(self) -> ExponentialFamily | None:
         return None if self._solver.family.is_least_squares else self._solver.family
 
     @property

@@ -14,7 +14,7 @@ from ...kernels.lasso._penalty import GroupNorms
 from ...kernels.lasso._proximal_newton import PenalisedLanes, PenalisedRows, proximal_newton
 from ...runtime._compile import call, on_device
 from ...runtime._sizes import bucket, padded, padded_rows
-from ..families._family import Family
+from ..families._exponential import ExponentialFamily
 from ._standardise import inverse_scales
 from ._working_set import on_working_set
 
@@ -33,7 +33,7 @@ _ROUNDING = 1e-26  # a gain, as a share of the objective
 class GroupSolver:
     """How to solve."""
 
-    family: Family
+    family: ExponentialFamily
     groups: np.ndarray  # of each column
     factors: np.ndarray  # of each group
     tolerance: float

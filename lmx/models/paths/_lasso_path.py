@@ -11,7 +11,7 @@ from scipy import sparse
 from ..._errors import LmxError, listing
 from ...runtime._batches import Options
 from ...runtime._devices import on_first_of
-from ..families._family import Family
+from ..families._exponential import ExponentialFamily
 from ._certified_path import CertifiedPath, penalties, warn_if_short
 from ._newton_solver import NewtonPath, NewtonSolver
 from ._path import PathPoint, tuning_values
@@ -57,7 +57,7 @@ class _NewtonLassoPath(LassoPath):
     _solver: NewtonSolver
 
     @property
-    def _family(self) -> Family | None:
+    def _family(self) -> ExponentialFamily | None:
         return None if self._solver.family.is_least_squares else self._solver.family
 
     @property
@@ -132,7 +132,7 @@ class LassoGrid(CertifiedPath):
         return self[value[0]].at(value[1])
 
     @property
-    def _family(self) -> Family | None:
+    def _family(self) -> ExponentialFamily | None:
         return self._paths[0]._family
 
     @property

@@ -12,7 +12,7 @@ from ...kernels.lasso._proximal_newton import Descent, PenalisedLanes, Penalised
 from ...runtime._compile import call, on_device
 from ...runtime._devices import home_device
 from ...runtime._sizes import bucket, padded, padded_rows
-from ..families._family import Family
+from ..families._exponential import ExponentialFamily
 from ._active_sets import ActiveSets
 from ._certificate import Certificate
 from ._scaled import Scaled
@@ -37,7 +37,7 @@ _ROUNDING = 1e-28  # a gain, as a share of the objective
 class NewtonSolver:
     """How to solve. `factors` are those of all columns."""
 
-    family: Family
+    family: ExponentialFamily
     ratio: float
     factors: np.ndarray
     standardize: bool

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._errors import LmxError, check_choice
 from ...report._render import Part, Printable, Section, number
 from ...runtime._batches import Options
-from ..families._family import Family
+from ..families._exponential import ExponentialFamily
 from ._predictors import Predictors
 from ._standardise import Scaling, Standardised, from_scatters, is_wide, scatters_on_device, standardise
 
@@ -71,7 +71,7 @@ class Path(Printable):
         return pd.DataFrame(new.with_missing(eta if scale == "link" else self._mean(eta)), new.index, self._values)
 
     @property
-    def _family(self) -> Family | None:
+    def _family(self) -> ExponentialFamily | None:
         """The family, if it is not the normal."""
         return None
 

@@ -16,7 +16,7 @@ from ...formula._evaluate import Functions
 from ...formula._subset import chosen_rows
 from ...formula._syntax import label
 from ...formula._table import Table, as_numbers, level_codes
-from ..families._family import Family
+from ..families._exponential import ExponentialFamily
 from ..families._response import require_possible
 from ..linear._lm import refuse_random_terms
 
@@ -142,7 +142,7 @@ def predictors_of(
     functions: Functions | None,
     subset: Any,
     function: str,
-    family: Family | None = None,
+    family: ExponentialFamily | None = None,
 ) -> Predictors:
     """From `(formula, data)` or from `(X, y)`. Only a function that gives a `family` takes a sparse X."""
     has_trials = family is not None and family.has_trials

@@ -10,11 +10,11 @@ from scipy import optimize, stats
 import lmx
 from lmx.kernels.algebra._arrays import namespace
 from lmx.kernels.sampling._random import to_normal
-from lmx.models.families._family import Family
+from lmx.models.families._exponential import ExponentialFamily
 from lmx.models.families._own_parameter import DISPERSION
 
 
-class InverseGaussian(Family):
+class InverseGaussian(ExponentialFamily):
     name = "inverse_gaussian"
     links = ("log",)
     parameter = DISPERSION
