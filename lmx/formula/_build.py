@@ -12,6 +12,7 @@ from ._contrasts import contrast_name
 from ._design import ByRow, Design, assemble, complete_rows
 from ._encoder import Encoder
 from ._evaluate import Evaluator, Functions, callable_names, columns_of
+from ._relation import relations_from
 from ._subset import chosen_rows
 from ._syntax import Call, Name, label
 from ._table import Table, as_numbers, as_table
@@ -30,6 +31,7 @@ def build_design(
     subset: Any = None,
     sides: Mapping[str, Any] | None = None,
     is_ordinal: bool = False,
+    relation: Any = None,
 ) -> Design:
     """Apply a formula to data. Missing values in the `also` columns drop rows too."""
     table, functions = as_table(data), functions or {}
@@ -80,6 +82,7 @@ def build_design(
             weighted=weights is not None,
             has_trials=has_trials,
             is_ordinal=is_ordinal,
+            relations=relations_from(relation),
             unchosen=int(np.sum(~chosen)),
             by_row=ByRow(
                 weights if isinstance(weights, str | None) else all_weights,
@@ -90,6 +93,10 @@ def build_design(
         )
     )
     _check_contrast_names(design)
+    for name in design.relations.keys() - (grouped := [grouping.name for grouping in design.groupings]):
+        raise LmxError(
+            f"relation names '{name}', which is no grouping factor of the model. {suggestion(name, grouped)}"
+        )
     return design if design.trials is None else _weighted_by_trials(design, design.trials)
 
 

@@ -12,8 +12,9 @@ from .._errors import LmxError, listing
 from ._binomial import shares_of_trials, two_outcomes
 from ._encoder import Encoder, Values, learn_factor, require_finite
 from ._evaluate import Evaluator, callable_names, columns_of
-from ._groups import Grouping, cell_codes, learn_groupings, nested_in
+from ._groups import Grouping, cell_codes, learn_groupings, nested_in, related
 from ._ordinal import ordered_levels
+from ._relation import Relation
 from ._syntax import Call, Node, deparse, label, split_sides
 from ._table import Column, Table, as_numbers, as_table, level_codes, refuse_strays
 from ._terms import Formula, Terms, expand
@@ -81,6 +82,7 @@ class Design:
     by_row: ByRow = ByRow()
     is_ordinal: bool = False  # whether the response may be an ordered factor; y then counts its levels from 1
     sides: Mapping[str, Side] = field(default_factory=dict)
+    relations: Mapping[str, Relation] = field(default_factory=dict)  # by the names of their grouping factors
 
     @property
     def n(self) -> int:
@@ -169,6 +171,11 @@ class Design:
         """
         groupings = []
         for grouping in self.groupings:
+            if grouping.relation is not None:
+                if copies.any():
+                    raise LmxError(f"The groups of '{grouping.name}' are related, so they cannot be copied.")
+                groupings.append(replace(grouping, codes=grouping.codes[positions], z=grouping.z[positions]))
+                continue
             is_copied = units is None or nested_in(grouping.codes, units) is not None
             codes = cell_codes([copies * is_copied, grouping.codes[positions]])
             cells = np.zeros((codes.max() + 1, grouping.cells.shape[1]), np.int64)
@@ -290,13 +297,14 @@ def assemble(design: Design) -> Design:
                 widths[node] = values[node].size // n
         return Encoder(terms, factors, widths)
 
+    groupings = learn_groupings(formula.random, encoder, values, n)
     fixed, sides = encoder(formula.fixed), {name: encoder(terms) for name, terms in formula.sides}
     return replace(
         _with_response(design, values),
         formula=formula,
         fixed=fixed,
         sides={name: Side(own, own.matrix(values, n)) for name, own in sides.items()},
-        groupings=learn_groupings(formula.random, encoder, values, n),
+        groupings=tuple(related(g, design.relations[g.name]) if g.name in design.relations else g for g in groupings),
         values=values,
         x=fixed.matrix(values, n),
         offset=_offset(formula, values, n),

@@ -16,6 +16,7 @@ from ._operators import apply, truth
 from ._summaries import SUMMARIES
 from ._syntax import Call, Chain, Literal, Name, Node, Unary, deparse, label, walk
 from ._table import Column, Table, as_column, as_factor, as_numbers, in_utc, refuse_strays
+from ._terms import KINDS_OF_TERM
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -60,7 +61,7 @@ def callable_names(functions: Functions) -> list[str]:
     """Everything a formula may call."""
     if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
         raise LmxError("functions must be a dict from names to functions.")
-    return [*functions, *_PLAIN, *_WITH_STATE, *NUMERIC]
+    return [*functions, *_PLAIN, *_WITH_STATE, *NUMERIC, *KINDS_OF_TERM]
 
 
 def _contrast_argument(call: Call) -> Node | None:

@@ -1,13 +1,15 @@
 """Grouping factors: their levels, and the columns of the effects that vary by them."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError
+from .._errors import LmxError, listing
 from ._encoder import Encoder, Values
+from ._relation import Relation
 from ._syntax import Node, label
 from ._table import as_factor, level_codes
 from ._terms import RandomTerm, Term, Terms, term_label
@@ -24,7 +26,8 @@ class Grouping:
     blocks: tuple[range, ...]  # the columns within a block are correlated
     codes: np.ndarray
     z: np.ndarray
-    kind: type | None = None  # of its terms' covariance, if that is not unstructured
+    kinds: tuple[str | type | None, ...]  # of each block's covariance; None is unstructured
+    relation: Relation | None = None  # if the groups are not independent
 
     @property
     def name(self) -> str:
@@ -33,8 +36,22 @@ class Grouping:
 
     @property
     def names(self) -> list[str]:
-        """The effects' names."""
-        return [name for encoder in self.encoders for name in encoder.names]
+        """The effects' names. One that a later term repeats is numbered, as in Intercept.1."""
+        names, seen = [], Counter[str]()
+        for name in (name for encoder in self.encoders for name in encoder.names):
+            names.append(f"{name}.{seen[name]}" if seen[name] else name)
+            seen[name] += 1
+        return names
+
+    @property
+    def repeats_an_effect(self) -> bool:
+        """Whether two of its terms have one in common."""
+        return len({name for encoder in self.encoders for name in encoder.names}) < len(self.names)
+
+    @property
+    def scaled_z(self) -> np.ndarray:
+        """z, with each row scaled as a relation scales its own group's effects."""
+        return self.z if self.relation is None else self.z * np.sqrt(np.diag(self.relation.matrix))[self.codes, None]
 
     @property
     def effect_variables(self) -> list[Node]:
@@ -95,16 +112,30 @@ def _learn(terms: Sequence[RandomTerm], encoder: Callable[[Terms], Encoder], val
     cells = np.zeros((codes.max() + 1, len(factors)), np.int64)
     cells[codes] = np.column_stack([factor.codes for factor in factors])
     encoders = tuple(encoder(term.effects) for term in terms)
-    blocks, start = [], 0
+    blocks, kinds, start = [], [], 0
     for term, effects in zip(terms, encoders, strict=True):
         columns = range(start, start := start + effects.width)
         blocks += [columns] if term.correlated else [range(column, column + 1) for column in columns]
+        kinds += [term.kind] * (len(blocks) - len(kinds))
+        if term.kind and (term.effects.intercept or [*map(len, term.effects.terms)] != [1] or not effects.factors):
+            raise LmxError(f"{term.text()} needs one factor and no intercept: {term.kind}(0 + factor(time) | group).")
     levels = tuple(factor.categories for factor in factors)
-    grouping = Grouping(terms[0].group, levels, cells, encoders, tuple(blocks), codes, np.zeros(0))
-    z, names = grouping.effects(values, rows), pd.Index(grouping.names)
-    if not names.is_unique:
+    grouping = Grouping(terms[0].group, levels, cells, encoders, tuple(blocks), codes, np.zeros(0), tuple(kinds))
+    return replace(grouping, z=grouping.effects(values, rows))
+
+
+def related(grouping: Grouping, relation: Relation) -> Grouping:
+    """With all the relation's labels as its groups, whether they have rows or not."""
+    if len(grouping.variables) > 1 or grouping.z.shape[1] > 1:
         raise LmxError(
-            f"The random terms of '{grouping.name}' hold '{names[names.duplicated()][0]}' twice. "
-            f"Give it once; (0 + x | {grouping.name}) leaves out the intercept."
+            f"relation needs one effect for each group of a single column, as in (1 | {grouping.name}). "
+            "For a second term that is not related, copy the column."
         )
-    return replace(grouping, z=z)
+    (levels,) = grouping.variable_levels
+    position = level_codes(pd.Categorical.from_codes(np.arange(len(levels)), levels), relation.labels)
+    if (position < 0).any():
+        raise LmxError(
+            f"The relation of '{grouping.name}' lacks {listing(map(repr, levels[position < 0].tolist()), 5)}."
+        )
+    cells, codes = np.arange(len(relation.labels))[:, None], position[grouping.codes]
+    return replace(grouping, variable_levels=(relation.labels,), cells=cells, codes=codes, relation=relation)

@@ -17,8 +17,9 @@ def without_random(design: Design) -> Iterator[tuple[str, Formula]]:
     factors = {node for node, value in design.values.items() if isinstance(value, pd.Categorical)}
     for position, term in enumerate(formula.random):
         before, after, effects = formula.random[:position], formula.random[position + 1 :], term.effects
-        if not effects.terms:
+        if not effects.terms or term.kind:
             yield term.text(), replace(formula, random=before + after)
+            continue
         for slope in outermost(effects.terms):
             others = tuple(other for other in effects.terms if other != slope)
             # The columns of (0 + f | g) span an intercept, which stays when the factor goes.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from .._errors import LmxError, warn
 from ._syntax import Call, Chain, Name, Node, Unary, deparse, parse, split_sides, substituted, walk
-from ._terms import Formula, expand
+from ._terms import KINDS_OF_TERM, Formula, expand
 
 _DOT = Name(".")
 
@@ -43,7 +43,7 @@ def _stands_apart(node: Node) -> bool:
     match node:
         case Unary("(", Chain(_, ("|" | "||", *_))) | Call("offset", _):
             return True
-    return False
+    return isinstance(node, Call) and node.function in KINDS_OF_TERM
 
 
 def _without(old: Formula, removed: Formula, text: str) -> Formula:

@@ -8,6 +8,7 @@ from .._errors import LmxError, warn
 from ._syntax import Call, Chain, Literal, Name, Node, Unary, deparse, label, parse, split_sides, walk
 
 MAX_TERMS = 100_000
+KINDS_OF_TERM = ("ar1",)  # of random terms, beside the unstructured one
 Term = tuple[Node, ...]
 
 
@@ -46,10 +47,11 @@ class RandomTerm:
     effects: Terms
     group: Term
     correlated: bool
+    kind: str | None = None  # the function round it, as in ar1(0 + time | g)
 
     def text(self) -> str:
         """The term as a formula's text."""
-        return f"({self.effects.text()} {'|' if self.correlated else '||'} {term_text(self.group)})"
+        return f"{self.kind or ''}({self.effects.text()} {'|' if self.correlated else '||'} {term_text(self.group)})"
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,13 @@ class _Expansion:
             case Unary("(", Chain(_, ("|" | "||", *_)) as bar):
                 self.require_summand(node, adding and summand)
                 self.add_random(bar)
+                return {}
+            case Call(function, arguments) if function in KINDS_OF_TERM:
+                self.require_summand(node, adding and summand)
+                bars = [bar for _, bar in arguments if isinstance(bar, Chain) and bar.operators == ("|",)]
+                if len(bars) != 1 or len(arguments) != 1:
+                    raise LmxError(f"'{deparse(node)}' is malformed. Write {function}(0 + factor(time) | group).")
+                self.add_random(bars[0], function)
                 return {}
             case Call("offset", _):
                 self.require_summand(node, adding and summand)
@@ -183,7 +192,7 @@ class _Expansion:
                 raise _too_wide()
         return result
 
-    def add_random(self, bar: Chain) -> None:
+    def add_random(self, bar: Chain, kind: str | None = None) -> None:
         sides = [_Expansion(self.dot) for _ in bar.operands]
         effects, groups, *extra = (side.terms(operand) for side, operand in zip(sides, bar.operands, strict=True))
         self.spend(sum(side.work + len(side.numbers) for side in sides) + len(groups.terms) * len(effects.terms))
@@ -191,7 +200,7 @@ class _Expansion:
         if extra or nested or not groups.terms or not (effects.intercept or effects.terms):
             raise LmxError(f"The formula's random term '({deparse(bar)})' is malformed. Write (effects | group).")
         for group in groups.terms:
-            self.random[RandomTerm(effects, group, correlated=bar.operators == ("|",))] = None
+            self.random[RandomTerm(effects, group, bar.operators == ("|",), kind)] = None
 
 
 def _too_wide() -> LmxError:

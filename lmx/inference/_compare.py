@@ -25,7 +25,7 @@ _BOUNDARY = (
 
 
 def _variances(fit: Fit) -> int:
-    """Those that are zero in a smaller model. So is a family's parameter that has a limit, or an extra zero's chance."""
+    """Those that are zero in a smaller model, as a family's parameter with a limit is, or an extra zero's chance."""
     own = part.family.parameters if (part := optional_part(fit, Generalised)) else ()
     with_limits = sum(parameter.scale == "square" or parameter.side == "zero" for parameter in own)
     return with_limits + sum(grouping.z.shape[1] for grouping in linear(fit).design.groupings)

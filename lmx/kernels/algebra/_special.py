@@ -17,9 +17,6 @@ from ._arrays import namespace, on_host
 from ._settings import kernel_settings
 from ._types import Array
 
-_SHIFT = 8  # from here on, Stirling's series is good to 1e-14
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
-_HALF_LOG_TWO_PI = 0.9189385332046727
 _SMALL = 1e-3
 _IMAGINARY_STEP = 1e-30
 _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
@@ -75,43 +72,6 @@ def vectorised_log(x: Array) -> Array:
     return exponent.astype(np.int32) * math.log(2) + ratio * series + 0 * x
 
 
-def _stirling_remainder(reciprocal: Array) -> Array:
-    total: Array = _STIRLING[-1]
-    for coefficient in _STIRLING[-2::-1]:
-        total = coefficient + total * reciprocal * reciprocal
-    return total * reciprocal
-
-
-@functools.cache
-def _polygamma(order: int) -> Callable[[Array], Array]:
-    """That derivative of log Γ, from the first on. Each is the slope of the last, so none is ever differentiated."""
-
-    def leading(power: int, k: int) -> float:
-        """The factor that k derivatives bring to x^−power."""
-        return math.prod(range(-power, -power - k, -1))
-
-    @with_slopes(lambda x: _polygamma(order + 1)(x))
-    def derivative(x: Array) -> Array:
-        inverse, series = 1 / (x + _SHIFT), 0.0
-        for term in reversed(range(len(_STIRLING))):
-            series = series * inverse**2 + _STIRLING[term] * leading(2 * term + 1, order)
-        first = vectorised_log(x + _SHIFT) if order == 1 else leading(1, order - 2) * inverse ** (order - 1)
-        steps = sum((1 / (x + step)) ** order for step in range(_SHIFT)) + inverse**order / 2
-        return first - leading(1, order - 1) * steps + series * inverse ** (order + 1)
-
-    return derivative
-
-
-@with_slopes(lambda x: _polygamma(1)(x))
-def log_gamma(x: Array) -> Array:
-    """log Γ(x), for positive x."""
-    xp, shifted, product = namespace(x), x + _SHIFT, x
-    for step in range(1, _SHIFT):
-        product = product * (x + step)
-    stirling = (shifted - 0.5) * xp.log(shifted) - shifted + _HALF_LOG_TWO_PI + _stirling_remainder(1 / shifted)
-    return stirling - xp.log(product)
-
-
 def _less_one(x: Array) -> Array:
     """x − 1, for x of at least one, in a form that XLA does not simplify when x is 1 + t."""
     return jnp.maximum(x, 1) - 1
@@ -146,22 +106,6 @@ def log1p_over(t: Array) -> Array:
 def damped(x: Array, rate: Array) -> Array:
     """log(1 + rate x) / rate, which is x itself at a rate of zero."""
     return x * log1p_over(rate * x)
-
-
-@with_slopes(None, None)
-def log_rising(y: Array, step: Array) -> Array:
-    """Σ log(1 + j step) over j below y. Unlike a difference of log Γ, it keeps its digits as the step vanishes."""
-    xp, reciprocal = namespace(y, step), step / (1 + _SHIFT * step)
-    grown, product = y * reciprocal, 1.0
-    for j in range(_SHIFT):
-        product = product * (1 + y * (step / (1 + j * step)))
-    leading = ((y - 0.5) * grown + y) * log1p_over(grown) + y * (xp.log1p(_SHIFT * step) - 1)
-    return (
-        leading
-        + _stirling_remainder(reciprocal / (1 + grown))
-        - _stirling_remainder(reciprocal)
-        - vectorised_log(product)
-    )
 
 
 def x_log_x(x: Array) -> Array:

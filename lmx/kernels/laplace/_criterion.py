@@ -18,7 +18,7 @@ from ..algebra._settings import kernel_settings
 from ..algebra._types import Array
 from ..mixed._crossing import Crossing
 from ..mixed._sparse import Sums, placed_sums
-from ._density import Density
+from ._density import Density, exponential
 from ._modes import Rows, find_modes, total
 from ._own_parameters import Coordinates, OwnRows
 
@@ -151,7 +151,7 @@ def laplace_criterion(x: Float[Array, "d b"], design: LaplaceDesign, response: L
 def expected_information(x: Float[Array, "d b"], design: LaplaceDesign, response: LaplaceResponse) -> Array:
     """X'WX `[p, p, b]` of a model without random effects, at a dispersion of one."""
     rows = _rows_at(x, design, response)
-    weights = rows.weights * design.family.information(rows.predictor(response.u), rows.phi)
+    weights = rows.weights * exponential(design.family).information(rows.predictor(response.u), rows.phi)
     return jnp.einsum("ni,nb,nj->ijb", design.fixed, weights.reshape(len(design.fixed), -1), design.fixed)
 
 
@@ -159,7 +159,7 @@ def working_sums(x: Float[Array, "d b"], design: LaplaceDesign, u: Float[Array, 
     """Those of Z and X under the rows' expected information at these modes. The response is a column of zeros."""
     rows, crossing = _rows_at(x, design, LaplaceResponse(None, None, None, u)), design.crossing
     assert crossing is not None
-    weights = rows.weights * design.family.information(rows.predictor(u), rows.phi)
+    weights = rows.weights * exponential(design.family).information(rows.predictor(u), rows.phi)
     weights = weights / rows.phi if design.family.has_dispersion else weights
     fixed = design.fixed.T.reshape(-1, *design.base.shape)
     columns = jnp.concatenate([*(factor.z for factor in crossing.factors), fixed, 0 * design.base[None]])

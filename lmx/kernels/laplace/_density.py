@@ -1,7 +1,7 @@
 """What the kernels need of a family. The families themselves are values in `models/families`."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, cast
 
 from ..algebra._types import Array
 from ..sampling._row_numbers import RowNumbers
@@ -32,11 +32,7 @@ class Density(Protocol):
 
     def constant(self, y: Array, trials: Array | None) -> Array: ...
 
-    def saturated(self, y: Array, phi: Array) -> Array: ...
-
     def variance_at(self, eta: Array, phi: Array) -> Array: ...
-
-    def information(self, eta: Array, phi: Array) -> Array: ...
 
     def link_variance(self, eta: Array, groups: Array, phi: Array) -> Array: ...
 
@@ -48,3 +44,17 @@ class Density(Protocol):
 
     @property
     def is_log_concave(self) -> bool: ...
+
+
+class ExponentialDensity(Density, Protocol):
+    """What a density that `is_exponential` states too."""
+
+    def saturated(self, y: Array, phi: Array) -> Array: ...
+
+    def information(self, eta: Array, phi: Array) -> Array: ...
+
+
+def exponential(family: Density) -> ExponentialDensity:
+    """For a kernel that serves no other."""
+    assert family.is_exponential
+    return cast(ExponentialDensity, family)

@@ -65,6 +65,7 @@ class ParametricRows:
     slots: tuple[Int[Array, "n k"], ...]  # where each row's effects are among all
     weights: Float[Array, "n 1"] | None
     own: OwnRows
+    mixing: Float[Array, "q q"] | None  # of the effects, where groups are related
     errors: GlsDesign | None  # if so, the family is the normal one
     rows: Array  # the count of real rows
     effects: int = field(metadata={"static": True})
@@ -76,6 +77,7 @@ class ParametricRows:
     def made_of(self, numbers: RowNumbers, items: LaneParameters) -> Float[Array, "n b"]:
         """The responses that some random numbers give."""
         eta, u = self.offset + self.x @ items.coef.T, numbers.effects(self.effects)
+        u = u if self.mixing is None else self.mixing @ u
         for z, slots, root in zip(self.z, self.slots, items.roots, strict=True):
             eta = eta + sum(z[:, i, None] * root[:, i, j] * take(u, slots[:, j]) for i, j in np.ndindex(root.shape[1:]))
         phi = self.own.phi(self.family.phi_of, items.own.T)

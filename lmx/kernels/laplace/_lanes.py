@@ -17,6 +17,7 @@ from ._criterion import (
     laplace_criterion,
     working_sums,
 )
+from ._density import exponential
 from ._draws import FamilyRows
 
 
@@ -26,7 +27,7 @@ def laid_out(
     """The criterion's data, and the sum of the log density's constants. On NumPy arrays too."""
     family, own = design.family, design.weights if weights is None else weights
     constants = (own * family.constant(y, trials)).sum((0, 1))
-    completion = 2 * (own * family.saturated(y, 1.0)).sum((0, 1)) if design.by_deviance else -2 * constants
+    completion = 2 * (own * exponential(family).saturated(y, 1.0)).sum((0, 1)) if design.by_deviance else -2 * constants
     dtype = design.base.dtype  # responses are drawn in doubles, so that both precisions have the same
     modes = namespace(y).zeros((design.effects, y.shape[-1]), dtype)
     return LaplaceResponse(y.astype(dtype), weights, completion.astype(dtype), modes), constants

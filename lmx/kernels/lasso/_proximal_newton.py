@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ..algebra._arrays import namespace, repeat_while
 from ..algebra._types import Array
-from ..laplace._density import Density
+from ..laplace._density import ExponentialDensity
 from ._accelerated import GROWTH, Iterate, Quadratic, accelerate
 from ._penalty import ElasticNet, GroupNorms
 
@@ -28,7 +28,7 @@ class PenalisedRows:
     x: Any  # [n, m]
     y: Float[Array, "n 1"]
     offset: Float[Array, "n 1"]
-    family: Density = field(metadata={"static": True})
+    family: ExponentialDensity = field(metadata={"static": True})
 
 
 class PenalisedLanes(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..algebra._arrays import repeat_while
-from ..algebra._special import log_gamma
+from ..algebra._gamma import log_gamma
 from ..algebra._types import Array
 from ._random import to_normal
 

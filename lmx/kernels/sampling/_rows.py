@@ -4,7 +4,7 @@ A source of rows has `responses(items)`, which gives `[n, b]`. Rows that only pa
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -35,6 +35,24 @@ class SparseMatrix:
         return sum_by_index(self.values[:, None] * other[self.columns], self.rows, self.shape[0])
 
 
+class Product(NamedTuple):
+    """A product of a sparse matrix and a dense one, which is never formed."""
+
+    left: Any
+    right: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.left.shape[0], self.right.shape[1]
+
+    @property
+    def T(self) -> "Product":
+        return Product(self.right.T, self.left.T)
+
+    def __matmul__(self, other: Float[Array, "columns b"]) -> Float[Array, "rows b"]:
+        return self.left @ (self.right @ other)
+
+
 class RowSource(Protocol):
     """Makes whole responses of a batch's items."""
 
@@ -54,7 +72,7 @@ class DrawnRows(NamedTuple):
     key: Array
     mean: Float[Array, " n"]
     sd: Float[Array, " n"]
-    effects: SparseMatrix
+    effects: SparseMatrix | Product
     first_effect: Array  # the slot of u's first random number: the count of real rows
 
     def responses(self, items: Array) -> Float[Array, "n b"]:

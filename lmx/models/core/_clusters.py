@@ -15,6 +15,8 @@ from ._marginal import Marginal
 
 def cluster_codes(fit: Fit, cluster: Any) -> np.ndarray:
     """Each row's cluster. None stands for a robust fit's own, or else the widest groups that the model has."""
+    if fit._design.relations.keys() & {grouping.name for grouping in fit._design.groupings}:
+        raise LmxError("With relation=, no clusters are independent. Use the parametric bootstrap.")
     if cluster is None and (own_codes := fit._uncertainty.clusters) is not None:
         return own_codes
     marginal, design = optional_part(fit, Marginal), fit._design

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._errors import LmxError
-from ...kernels.sampling._rows import DrawnRows, RowSource, SparseMatrix, runs_on_host, simulate_rows
+from ...kernels.sampling._rows import DrawnRows, Product, RowSource, SparseMatrix, runs_on_host, simulate_rows
 from ...runtime._batches import Batched, Options
 from ...runtime._host import on_host_or_device
 from ...runtime._jobs import Job
@@ -23,19 +23,25 @@ def coordinate_form(matrix: sparse.sparray, shape: tuple[int, int]) -> SparseMat
 
 
 def drawn_rows(
-    fit: Fit, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray, effects: sparse.sparray | None = None
+    fit: Fit,
+    key: np.ndarray,
+    mean: np.ndarray,
+    row_scale: np.ndarray,
+    effects: sparse.sparray | None = None,
+    mixing: np.ndarray | None = None,
 ) -> DrawnRows:
-    """`effects` takes standard normals to the rows' random effects, relative to σ."""
+    """`effects` takes standard normals to the rows' random effects, relative to σ; after any `mixing` of them."""
     if not np.isfinite(fit.sigma):
         raise LmxError("The fit has no residual degrees of freedom, so there is no noise to simulate.")
     rows, scale = padded_rows(fit.nobs), fit.sigma * row_scale
     scaled = sparse.coo_array((fit.nobs, 0)) if effects is None else sparse.diags_array(scale) @ effects
     columns = bucket(scaled.shape[1], 16, steps=2) if scaled.shape[1] else 0
+    placed = coordinate_form(scaled, (rows, columns))
     return DrawnRows(
         key=key,
         mean=padded(mean * row_scale, [rows]),
         sd=padded(scale / np.sqrt(fit._design.weights), [rows]),
-        effects=coordinate_form(scaled, (rows, columns)),
+        effects=placed if mixing is None else Product(placed, padded(mixing, (columns, mixing.shape[1]))),
         first_effect=np.uint32(fit.nobs),
     )
 

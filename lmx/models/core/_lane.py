@@ -11,3 +11,4 @@ class Lane(NamedTuple):
     design: Any
     response: Any
     units: Units
+    spectra: tuple[Any, ...] = ()  # where groups are related, each factor's `Spectrum` or None

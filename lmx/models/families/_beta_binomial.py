@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._design import Design
 from ...kernels.algebra._arrays import namespace
-from ...kernels.algebra._special import log_rising
+from ...kernels.algebra._gamma import log_rising
 from ...kernels.algebra._types import Array
 from ...kernels.sampling._row_numbers import RowNumbers
 from ._beta import beta_numbers

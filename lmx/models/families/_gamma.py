@@ -5,7 +5,7 @@ import numpy as np
 from scipy import special
 
 from ...kernels.algebra._arrays import namespace
-from ...kernels.algebra._special import log_gamma
+from ...kernels.algebra._gamma import log_gamma
 from ...kernels.algebra._types import Array
 from ...kernels.sampling._row_numbers import RowNumbers
 from ._distribution import Fault

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special
 
-from ...kernels.algebra._special import damped, log_rising, x_log_x
+from ...kernels.algebra._gamma import log_rising
+from ...kernels.algebra._special import damped, x_log_x
 from ...kernels.algebra._types import Array
 from ...kernels.sampling._counts import poisson_counts
 from ...kernels.sampling._row_numbers import RowNumbers
@@ -40,7 +41,7 @@ class NegativeBinomial(Poisson):
     def draw(self, numbers: RowNumbers, mean: Array, weights: Array | None, phi: Array) -> Array:
         return poisson_counts(numbers.uniform(), mean * numbers.gamma(1 / phi))
 
-    def cdf(self, value: np.ndarray, mean: np.ndarray, weights: np.ndarray, phi: float) -> np.ndarray:
+    def cdf(self, value: np.ndarray, mean: np.ndarray, weights: np.ndarray, phi: Array) -> np.ndarray:
         is_poisson = phi * mean < _AS_POISSON
         phi = np.where(is_poisson, 1, phi)
         overdispersed = special.betainc(1 / phi, value + 1, 1 / (1 + phi * mean))

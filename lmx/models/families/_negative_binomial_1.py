@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...kernels.algebra._special import log1p_over, log_gamma, log_rising
+from ...kernels.algebra._gamma import log_gamma, log_rising
+from ...kernels.algebra._special import log1p_over
 from ...kernels.algebra._types import Array
 from ...kernels.sampling._row_numbers import RowNumbers
 from ._distribution import Distribution, Fault, RoughFit, StandIn

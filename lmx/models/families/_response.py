@@ -27,8 +27,9 @@ def family_design(
     family: Distribution, formula: str, data: Any, sides: dict[str, Any], **arguments: Any
 ) -> tuple[Design, Distribution]:
     """`build_design`, with a response that this family can have; and the family, with those further formulas."""
-    family, kind = extended(family, sides), {"has_trials": family.has_trials, "is_ordinal": family.is_ordinal}
-    design = build_design(formula, data, sides=sides, **kind, **arguments)
+    family = extended(family, sides)
+    arguments |= {"sides": sides, "has_trials": family.has_trials, "is_ordinal": family.is_ordinal}
+    design = build_design(formula, data, **arguments)
     trials = design.weights if design.trials is None else design.trials
     require_possible(family, design.y, trials, design.index, label(design.formula.response))
     return design, family.on(design)

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from ...kernels.algebra._arrays import namespace
-from ...kernels.algebra._special import damped, log_rising
+from ...kernels.algebra._gamma import log_rising
+from ...kernels.algebra._special import damped
 from ...kernels.algebra._types import Array
 from ...kernels.sampling._random import to_normal
 from ...kernels.sampling._row_numbers import RowNumbers

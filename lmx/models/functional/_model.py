@@ -71,7 +71,14 @@ def of_fit(fit: Any) -> FunctionalModel:
 
 
 def model_for(
-    formula: str, data: Any, family: Distribution, reml: bool, request: Request, nodes: int, **options: Any
+    formula: str,
+    data: Any,
+    family: Distribution,
+    sides: dict[str, Any],
+    reml: bool,
+    request: Request,
+    nodes: int,
+    **options: Any,
 ) -> Any:
     """The kind that the formula and the arguments call for."""
     is_structured = bool(request.correlation or request.variances)

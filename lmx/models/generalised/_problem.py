@@ -126,10 +126,11 @@ class LaplaceProblem(CovariancesFirst):
             np.linalg.norm(slopes, axis=1), np.linalg.norm(directions, axis=0)
         )
         of_coef, of_own = np.split(changes, [len(self.basis.kept)])
+        is_infinite = np.count_nonzero(of_own, axis=1) > 0
         if not of_coef.any():
-            return None, of_own.any(1)
+            return None, is_infinite
         axes, lengths, _ = np.linalg.svd(self.basis.r @ of_coef, full_matrices=False)
-        return Separation(np.zeros(self.design.n, bool), axes[:, lengths > _INVOLVED * lengths[0]]), of_own.any(1)
+        return Separation(np.zeros(self.design.n, bool), axes[:, lengths > _INVOLVED * lengths[0]]), is_infinite
 
     @cached_property
     def columns(self) -> np.ndarray:

@@ -168,7 +168,7 @@ class _LaplaceProfile(ConstrainedLanes):
     def _shares(self) -> Shares:
         problem = self.profiling.problem
         slopes, base = problem.columns.mean(0) @ problem.to_effects, problem.predictor(0 * self.profiling.x).mean()
-        residual = LinkVariance(base, slopes, problem.own_space and problem.own_space.coordinates, problem.family)
+        residual = LinkVariance(base, slopes, self.design.coordinates, problem.family)
         return Shares(entry_moments(problem.parameters, problem.design.groupings), residual)
 
     def _covariances(self, component: int, value: float) -> Constraint:

@@ -38,7 +38,7 @@ _DRAWING_WORK = 4  # a row's
 def drawn_rows(
     problem: LaplaceProblem, key: np.ndarray, eta: np.ndarray, own: np.ndarray, theta: np.ndarray | None
 ) -> FamilyRows:
-    """Responses about η, at the family's `own` values; with new random effects, if given their covariances' parameters."""
+    """Responses about η, at the family's `own` values; with new random effects, if given their parameters."""
     design, family, rows = problem.design, problem.family, padded_rows(problem.design.n)
     effects = sparse.coo_array((design.n, 0))
     if theta is not None:
@@ -145,7 +145,8 @@ class LaplaceRefits:
             return is_kept
         if is_kept is None and usual.mean() > _SURELY_SOME * np.sum(self._q**2, axis=1).max(initial=0):
             return None
-        return np.logical_and(family.informative(self._responses(items)), True if is_kept is None else is_kept)
+        is_informative = np.asarray(family.informative(self._responses(items)))
+        return is_informative if is_kept is None else is_informative & is_kept
 
     def unseen_directions(self, items: Any) -> dict[int, np.ndarray]:
         """For each item whose rows leave some effects undetermined, those directions."""

@@ -159,9 +159,9 @@ class GeneralisedValidation(FitValidation):
             kept = np.array([~folds.held_out(split) for split in numbers])
             items = refits.counted(design.y, kept)
             optima, unseen, results = refits.optima(items), refits.unseen_directions(items), []
-            is_lost = refits.unseen_own(items).any(1)
+            own_lost = refits.unseen_own(items)
             for lane, (x, u, done) in enumerate(zip(optima.x, optima.estimates.u, optima.done, strict=True)):
-                if lane in unseen or is_lost[lane]:
+                if lane in unseen or own_lost[lane].any():
                     results.append(self._alone(kept[lane]))
                     continue
                 modes = problem.random_effects(x, u, is_batch=True) if design.groupings else []

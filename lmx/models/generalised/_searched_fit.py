@@ -32,6 +32,8 @@ class SearchedFit(GeneralisedFit):
     @property
     def _has_loose_variances(self) -> bool:
         """Whether other values of the covariances fit equally well."""
+        if any(grouping.repeats_an_effect for grouping in self._design.groupings):
+            return True
         flat = self._optimum.flat_directions
         return bool(np.any(np.abs(flat[: self._problem.variances]) > _IN_VARIANCES * np.linalg.norm(flat, axis=0)))
 

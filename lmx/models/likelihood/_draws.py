@@ -10,6 +10,7 @@ from ...runtime._batches import Batched, Options
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..core._drawing import RANDOM_PASSES
 from ..core._model import Parameters
+from ..random._columns import effects_mixing
 from ._model import LikelihoodModel
 
 
@@ -21,7 +22,8 @@ def parametric_rows(model: LikelihoodModel, key: np.ndarray) -> ParametricRows:
         k = grouping.z.shape[1]
         slots.append(padded(effects + k * grouping.codes[:, None] + np.arange(k), (height, k)))
         effects += k * grouping.count
-    weights = model.drawing_weights()
+    weights, mixing = model.drawing_weights(), effects_mixing(design.groupings, design.weights)
+    effects = bucket(effects, 16, steps=4)
     return ParametricRows(
         key=key,
         x=padded(design.x, (height, design.fixed.width)),
@@ -30,9 +32,10 @@ def parametric_rows(model: LikelihoodModel, key: np.ndarray) -> ParametricRows:
         slots=tuple(slots),
         weights=None if weights is None else np.resize(weights, (height, 1)),
         own=model.own.rows(lambda rows: np.resize(rows, (height, rows.shape[1]))),
+        mixing=None if mixing is None else padded(mixing, (effects, effects)),
         errors=errors.kernel_design(np.zeros((design.n, 0)), False, height, 0) if errors else None,
         rows=np.uint32(design.n),
-        effects=bucket(effects, 16, steps=4),
+        effects=effects,
         family=family,
     )
 

@@ -113,21 +113,25 @@ class GivenResponses:
         return by_route(ways, ~np.isfinite(y).all(1))
 
     def _with_missing(self, y: np.ndarray) -> Any:
-        fit, (own_rows, of_incomplete) = self.model.fit, self._incomplete
+        fit = self.model.fit
         full, is_kept, _, rss = filled(fit._orthonormal(), y)
         is_hopeless = rss <= _EXACT * np.sum(full * full, axis=1)
         for grouping in fit._design.groupings:  # or a fit of its own would be refused
             groups = np.count_nonzero(cluster_sums(grouping.codes, 1.0 * is_kept.T), axis=0)
-            is_hopeless |= (groups < 2) | (groups >= is_kept.sum(1))
+            is_hopeless |= (groups < min(grouping.count, 2)) | (
+                (groups >= is_kept.sum(1)) & (grouping.relation is None)
+            )
 
         def in_lanes(at: np.ndarray) -> Any:
+            own_rows, of_incomplete = self._incomplete
             return of_incomplete(own_rows.with_gaps(full[at], is_kept[at]), is_kept[at])
 
         def alone(at: np.ndarray) -> Any:
             fits = (None if is_hopeless[lane] else self._alone(full[lane], is_kept[lane]) for lane in at)
             return _joined(map(self._summary, fits))
 
-        return by_route((alone, in_lanes), own_rows.suits(is_kept) & ~is_hopeless)
+        suits_lanes = self.model.has_own_rows and self._incomplete[0].suits(is_kept)
+        return by_route((alone, in_lanes), suits_lanes & ~is_hopeless)
 
     def _alone(self, y: np.ndarray, is_kept: np.ndarray) -> Any:
         part, kept = linear(self.model.fit), np.flatnonzero(is_kept)

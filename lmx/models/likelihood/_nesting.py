@@ -67,7 +67,7 @@ def is_nested(small: Fit, large: Fit) -> bool:
         and part_of(small, Refitting, "Nesting").errors_within(part_of(large, Refitting, "Nesting"))
         and within_span(np.column_stack([inner.x, inner.offset - outer.offset]), outer.x)
         and all(_side_within(name, inner, outer) for name in outer.sides)
-        and all(_block_within(g, g.z[:, block], outer.groupings) for g in inner.groupings for block in g.blocks)
+        and all(_block_within(g, block, outer.groupings) for g in inner.groupings for block in range(len(g.blocks)))
     )
 
 
@@ -76,10 +76,27 @@ def _side_within(name: str, inner: Design, outer: Design) -> bool:
     return within_span(inner.sides[name].x if name in inner.sides else np.ones((inner.n, 1)), outer.sides[name].x)
 
 
-def _block_within(grouping: Grouping, effects: np.ndarray, others: Sequence[Grouping]) -> bool:
+def _have_one_relation(first: Grouping, second: Grouping) -> bool:
+    if first.relation is None or second.relation is None:
+        return first.relation is second.relation
+    rows = np.unique(first.codes, return_index=True)[1]
+    own, other = first.codes[rows], second.codes[rows]
+    return bool(np.allclose(first.relation.matrix[np.ix_(own, own)], second.relation.matrix[np.ix_(other, other)]))
+
+
+def _within_structured(effects: np.ndarray, kind: Any, other: Grouping) -> bool:
+    """Whether a structured block of the other's is the same, or has this intercept at a correlation of one."""
+    blocks = ((other.z[:, own], named) for own, named in zip(other.blocks, other.kinds, strict=True) if named)
+    return any(np.array_equal(effects, z if named == kind else z.sum(1, keepdims=True)) for z, named in blocks)
+
+
+def _block_within(grouping: Grouping, block: int, others: Sequence[Grouping]) -> bool:
+    effects, kind = grouping.z[:, grouping.blocks[block]], grouping.kinds[block]
     for other in others:
-        if other.kind not in (None, grouping.kind) or nested_in(grouping.codes, other.codes) is None:
+        if nested_in(grouping.codes, other.codes) is None or not _have_one_relation(grouping, other):
             continue
+        if _within_structured(effects, kind, other) and grouping.count == other.count:
+            return True
         # Groups that split the other's, as (1 | g:f) does (f | g), must have their effects among its effects.
         position = np.zeros(grouping.count, int)
         if grouping.count > other.count:
@@ -87,7 +104,8 @@ def _block_within(grouping: Grouping, effects: np.ndarray, others: Sequence[Grou
             position = np.unique(grouping.cells[:, extra], axis=0, return_inverse=True)[1] if extra else position - 1
         if position.min() < 0 or position.max() >= other.z.shape[1]:
             continue
+        spans = [other.z[:, own] for own, named in zip(other.blocks, other.kinds, strict=True) if named is None]
         pieces = [effects * (position[grouping.codes] == at)[:, None] for at in range(position.max() + 1)]
-        if all(any(within_span(piece, other.z[:, block]) for block in other.blocks) for piece in pieces):
+        if all(any(within_span(piece, span) for span in spans) for piece in pieces):
             return True
     return False

@@ -39,6 +39,7 @@ class Likelihood(Part, ABC):
     """A fit's likelihood as a kernel with its data. Its parts in this package are built on it."""
 
     fit: LikelihoodFit
+    has_own_rows = True  # whether lanes can have gaps and copies, or each such refit needs a fit of its own
 
     @abstractmethod
     def task(self, design: Any) -> Task:

@@ -220,7 +220,8 @@ class MixedFit(GroupedFit, LikelihoodFit):
     def _variance_shares(self) -> tuple[float, float, float]:
         design = self._design
         groups = (
-            sum(np.sum((g.z @ root) ** 2) for g, root in zip(design.groupings, self._roots, strict=True)) / design.n
+            sum(np.sum((g.scaled_z @ root) ** 2) for g, root in zip(design.groupings, self._roots, strict=True))
+            / design.n
         )
         fixed = np.var(design.x @ self._coef, ddof=1)
         return (

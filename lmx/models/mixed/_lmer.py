@@ -20,6 +20,7 @@ def lmer(
     *,
     correlation: Structure | None = None,
     variance: Any = None,
+    relation: Any = None,
     offset: Any = None,
     functions: Functions | None = None,
     subset: Any = None,
@@ -43,6 +44,9 @@ def lmer(
         Of the errors, such as `AR1()`. Its groups are by default the innermost random ones.
     variance : variance function or list of them, optional
         Of the errors, such as `VarByGroup("sex")`. Several multiply.
+    relation : dict, optional
+        From a grouping column to a labelled matrix K, such as a pedigree's: its effects have covariance sd² K.
+        A group may then have one row, or none.
     offset : str or array, optional
         Added to the fitted values with the coefficient 1, as `offset()` in the formula is.
     functions : dict, optional
@@ -67,6 +71,8 @@ def lmer(
     [24.74, 5.92, 0.07, 25.59]
     """
     request = Request.of(correlation, variance)
-    design = build_design(formula, data, weights, contrasts, functions, offset, request.columns, subset=subset)
+    design = build_design(
+        formula, data, weights, contrasts, functions, offset, request.columns, subset=subset, relation=relation
+    )
     is_structured = request.correlation or request.variances
     return MixedModel(design, check_flag("reml", reml), request if is_structured else None).fit()

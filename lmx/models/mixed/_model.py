@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import listing, warn
+from ..._errors import LmxError, listing, warn
 from ...driver._single import examine, solve
 from ...driver._task import Task
 from ...formula._design import Design
@@ -22,6 +22,7 @@ from ..random._identification import check_groupings, confounded_parameters
 from ..random._space import MixedSpace, is_uneven, moment_start
 from ..random._terms import RandomTerms, parametrise
 from ._fit import MixedFit
+from ._related_fit import RelatedFit
 from ._sparse_fit import SparseFit, StructuredMixedFit
 from .dense._padding import Padding
 from .dense._plan import is_sparse_crossing, plan_elimination
@@ -53,6 +54,8 @@ class MixedModel(GaussianModel):
     def _fit(self, given: Parameters | None, searches: bool) -> MixedFit:
         design = self.design
         check_groupings(design)
+        if any(g.relation for g in design.groupings) and (self.request or any(any(g.kinds) for g in design.groupings)):
+            raise LmxError("relation= takes no correlation=, variance= or ar1 term beside it.")
         regression = regress_design(design)
         require_residuals(design, regression)
         terms, theta = parametrise(design.groupings, design.weights), None
@@ -76,9 +79,9 @@ class MixedModel(GaussianModel):
         y = regression.residuals * np.sqrt(design.weights)
         response, units = reduce_response(y[:, None], reduced.projection, reduced.k)
         x = dense_start(design, terms, plan, reduced, response, y / units.scale) if theta is None else theta
-        lane = Padding.for_fit(reduced.design).lane(response, units)
+        lane = Padding.for_fit(reduced.design).lane(response, units)._replace(spectra=reduced.spectra)
         task = mixed_task(lane.design, self._space(terms, plan.order))
-        return _Prepared(functools.partial(MixedFit, _plan=plan), task, lane, x)
+        return _Prepared(functools.partial(RelatedFit if reduced.spectra else MixedFit, _plan=plan), task, lane, x)
 
     def _sparse(
         self, regression: Regression, terms: RandomTerms, theta: np.ndarray | None, given: Parameters | None
@@ -110,7 +113,7 @@ def _checked(fit: MixedFit) -> MixedFit:
     # An optimum that is inside the boundary and curved in every direction proves the model identified.
     is_saturated = any(g.count * g.z.shape[1] >= design.n for g in groupings)
     is_flat = (is_saturated or not optimum.deferred) and fit.converged and optimum.flat
-    if is_saturated or is_flat or fit.singular:
+    if is_saturated or is_flat or fit.singular or any(g.repeats_an_effect for g in groupings):
         fit = replace(fit, _confounded=confounded_parameters(design, fit._orthonormal(), parameters))
     if fit._confounded or is_flat:
         _report_unidentified(design, fit._confounded)
@@ -131,5 +134,6 @@ def _report_unidentified(design: Design, confounded: tuple[str, ...]) -> None:
         for g in design.groupings
         if g.count * g.z.shape[1] >= design.n
     ]
+    causes += [f"Two terms of '{g.name}' hold the same effect." for g in design.groupings if g.repeats_an_effect]
     causes.append("A grouping factor may also be a fixed effect, or a slope constant within groups.")
     warn(f"The data do not determine {what}: other values fit equally well. {causes[0]}")

@@ -33,7 +33,7 @@ from ..likelihood._nesting import by_likelihood
 from ..likelihood._parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodReplicates, LikelihoodValidation
 from ..likelihood._refits import GaussianRefits, Likelihood, Variant
 from ..linear._lm import LinearModel
-from ..random._columns import effect_columns
+from ..random._columns import effect_columns, effects_mixing
 from ._fit import MixedFit
 from ._group_predictions import group_predictions
 from ._profile import MixedProfiling
@@ -89,7 +89,9 @@ class MixedLikelihood(Likelihood):
             design.groupings, fixed, design.weights * kept, fit._dense_plan, fit._parameters, fit.reml
         )
         padding = Padding.for_batch(reduced.design, is_small_job=True, width=width)
-        return padding.lane(*reduce_response(y[:, None], reduced.projection, reduced.k))
+        return padding.lane(*reduce_response(y[:, None], reduced.projection, reduced.k))._replace(
+            spectra=reduced.spectra
+        )
 
     def components(self, x: np.ndarray, sigma: np.ndarray, design: object = None) -> tuple[np.ndarray, np.ndarray]:
         parameters = self.fit._parameters
@@ -166,7 +168,13 @@ class MixedReplicates(LikelihoodReplicates):
         if held:
             return drawn_rows(fit, key, mean, row_scale)
         blocks = [effect_columns(groupings[f].z @ fit._roots[f], groupings[f]) for f in fit._space.order]
-        return drawn_rows(fit, key, mean, row_scale, sparse.hstack(blocks, format="csr"))
+        mixing = effects_mixing([groupings[f] for f in fit._space.order], fit._design.weights)
+        return drawn_rows(fit, key, mean, row_scale, sparse.hstack(blocks, format="csr"), mixing)
+
+    def held_effects(self) -> list[np.ndarray]:
+        """Each factor's whitened modes `[k, groups]`, in the order of the elimination."""
+        fit = self.fit
+        return [np.linalg.solve(fit._parameters.whitening[f], fit._random_effects.modes[f].T) for f in fit._space.order]
 
     def predict_groups(self, rows: EffectRows, key: np.ndarray, options: Options) -> tuple[np.ndarray, Job]:
         noise = self.draw_rows(key, np.zeros(self.fit.nobs), np.sqrt(self.fit._design.weights))
@@ -174,12 +182,8 @@ class MixedReplicates(LikelihoodReplicates):
 
     def parametric(self, key: np.ndarray, held: bool, options: Options) -> GaussianRefits:
         """The estimates are equivariant, so replicates are drawn at β = 0 and σ = 1, and moved afterwards."""
-        fit, whitening = self.fit, self.fit._parameters.whitening
-        modes = None
-        if held:
-            modes = [
-                np.linalg.solve(whitening[f], fit._random_effects.modes[f].T) / fit.sigma for f in fit._space.order
-            ]
+        fit = self.fit
+        modes = [own / fit.sigma for own in self.held_effects()] if held else None
         design, source = drawn_statistics(fit._reduced(), fit._optimum.x, key, options, modes)
         model = MixedLikelihood(fit)
         return GaussianRefits(model, model.task(design), placed(source, design, options), options)

@@ -99,5 +99,7 @@ def of_entries(parameters: RandomTerms, x: np.ndarray) -> np.ndarray:
 
 def entry_moments(parameters: RandomTerms, groupings: Sequence[Grouping]) -> np.ndarray:
     """The quadratic form in those entries that gives the variance which the effects add to a row, on average."""
-    whitened = (grouping.z @ whitening for grouping, whitening in zip(groupings, parameters.whitening, strict=True))
+    whitened = (
+        grouping.scaled_z @ whitening for grouping, whitening in zip(groupings, parameters.whitening, strict=True)
+    )
     return block_diagonal(*(np.kron(z.T @ z / len(z), np.eye(z.shape[1])) for z in whitened))

@@ -63,7 +63,7 @@ class CurvedTerm(RandomTerm):
 
     def jacobian(self, x: np.ndarray, sigma: float) -> np.ndarray:
         _, slopes = call(curve_slopes, self.for_kernels(), x, quick=True)
-        return slopes * self._units(sigma)[:, None] if x[self.is_sd].all() else np.nan * slopes
+        return slopes * self._units(sigma)[:, None] if x[self.is_scale].all() else np.nan * slopes
 
     def _parameters_at(self, components: np.ndarray, sigma: float) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -94,4 +94,4 @@ class CurvedTerm(RandomTerm):
         return np.where(self.is_sd, of_log_sd / variance, of_log_sd)
 
     def snapped(self, x: np.ndarray) -> np.ndarray:
-        return x * ~(self.is_sd & (np.abs(x) < NEGLIGIBLE))
+        return x * ~(self.is_scale & (np.abs(x) < NEGLIGIBLE))

@@ -48,7 +48,11 @@ class GroupedFit(Fit):
     def group_coef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the fixed coefficients plus its effects: levels by columns."""
         fixed, tables = self.coef, {}
-        for name, effects in self.ranef.items():
+        for grouping, (name, effects) in zip(self._design.groupings, self.ranef.items(), strict=True):
+            if grouping.repeats_an_effect:
+                effects = (
+                    effects.T.groupby(np.concatenate([own.names for own in grouping.encoders]), sort=False).sum().T
+                )
             columns = [*effects.columns.difference(fixed.index, sort=False), *fixed.index]
             tables[name] = effects.reindex(columns=columns, fill_value=0.0) + fixed.reindex(columns, fill_value=0.0)
         return tables

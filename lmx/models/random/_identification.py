@@ -44,7 +44,8 @@ def _products(design: Design, parameters: RandomTerms, vector: np.ndarray) -> It
     for term in parameters.terms:
         grouping = design.groupings[term.factor]
         z = grouping.z[:, term.span].T * np.sqrt(design.weights)
-        sums = group_sums(z * vector, grouping)[:, grouping.codes]
+        sums = group_sums(z * vector, grouping)
+        sums = (sums if grouping.relation is None else sums @ grouping.relation.matrix)[:, grouping.codes]
         for direction in term.directions():
             left, right = direction.nonzero()
             yield direction[left, right] @ (z[left] * sums[right])
@@ -56,13 +57,19 @@ def check_groupings(design: Design, may_be_rows: bool = False) -> None:
     if not design.groupings:
         raise LmxError(f"The formula '{design.text}' has no random term such as (1 | group). Add one, or use lm.")
     for grouping in design.groupings:
-        if grouping.count < 2:
+        if grouping.count < 2 and not all(grouping.kinds):
             raise LmxError(f"The grouping factor '{grouping.name}' has only one level. It needs at least two.")
-        if grouping.count >= design.n and not may_be_rows:
+        if grouping.count >= design.n and not may_be_rows and grouping.relation is None:
             raise LmxError(
                 f"The grouping factor '{grouping.name}' has as many groups as there are rows ({design.n}), so its "
                 "variance cannot be told from the residual's. Remove its term."
             )
     for a, b in itertools.combinations(design.groupings, 2):
-        if a.count == b.count and set(a.names) & set(b.names) and nested_in(a.codes, b.codes) is not None:
+        are_independent = a.relation is None and b.relation is None
+        if (
+            are_independent
+            and a.count == b.count
+            and set(a.names) & set(b.names)
+            and nested_in(a.codes, b.codes) is not None
+        ):
             raise LmxError(f"The grouping factors '{a.name}' and '{b.name}' form the same groups. Remove one of them.")

@@ -27,6 +27,8 @@ def is_uneven(groupings: Sequence[Grouping], weights: np.ndarray, parameters: Ra
     """
     if sum(grouping.count * grouping.z.shape[1] for grouping in groupings) > _MOST_EFFECTS_TO_RESTART:
         return False
+    if any(grouping.relation for grouping in groupings):  # its eigenvalues are
+        return True
     for grouping, whitening in zip(groupings, parameters.whitening, strict=True):
         z = whitened(grouping, whitening, weights)
         information = np.array([group_sums(z * column, grouping) for column in z])

@@ -13,7 +13,7 @@ from ._terms import RandomTerms
 def singular_terms(groupings: Sequence[Grouping], parameters: RandomTerms, x: np.ndarray) -> list[str]:
     """The random terms whose covariance is on its boundary."""
     return [
-        f"({' + '.join(groupings[term.factor].names[term.span])} | {groupings[term.factor].name})"
+        f"{term.title}({' + '.join(groupings[term.factor].names[term.span])} | {groupings[term.factor].name})"
         for term in itertools.compress(parameters.terms, parameters.singular(x))
     ]
 
@@ -25,9 +25,9 @@ def random_effects_table(
     rows = []
     for term in parameters.terms:
         grouping = groupings[term.factor]
-        sds, correlations = term.sd_and_correlation(estimates[term.parameters])
-        for position, (effect, sd) in enumerate(zip(grouping.names[term.span], sds, strict=True)):
-            earlier = " ".join(f"{value:5.2f}" for value in correlations[:position, position]).replace("nan", "NaN")
+        shown_rows = term.summary_rows(grouping.names[term.span], estimates[term.parameters])
+        for position, (effect, sd, correlations) in enumerate(shown_rows):
+            earlier = " ".join(f"{value:5.2f}" for value in correlations).replace("nan", "NaN")
             rows.append(["" if position else grouping.name, effect, sd**2, sd, earlier])
     if sigma is not None:
         rows.append(["Residual", "", sigma**2, sigma, ""])

@@ -7,7 +7,7 @@ one is about one standard error. Arrays of parameters and of components have the
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -21,6 +21,8 @@ IMPOSSIBLE = "varcomp needs standard deviations that are not negative, and corre
 @dataclass(frozen=True, eq=False)
 class RandomTerm(ABC):
     """What the searches, the summaries and the samplers ask of any kind of term."""
+
+    title: ClassVar[str] = ""  # how a refusal names the kind, if not by its class
 
     factor: int
     columns: range  # among its factor's
@@ -85,6 +87,11 @@ class RandomTerm(ABC):
     @abstractmethod
     def snapped(self, x: np.ndarray) -> np.ndarray:
         """`x`, put on the boundary if it is as good as there."""
+
+    def summary_rows(self, effects: Sequence[str], components: np.ndarray) -> list[tuple[str, float, np.ndarray]]:
+        """Each effect's name and standard deviation, and its correlations with the earlier ones."""
+        sds, correlations = self.sd_and_correlation(components)
+        return [(effect, sds[at], correlations[:at, at]) for at, effect in enumerate(effects)]
 
     def aligned(self, x: np.ndarray) -> tuple[Self, np.ndarray]:
         """The term in the coordinates that suit an optimum near `x`, and that point in them."""

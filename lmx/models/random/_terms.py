@@ -12,8 +12,11 @@ from ...formula._groups import Grouping
 from ...kernels.mixed._factor import Curve, curve_slopes
 from ...runtime._compile import call
 from ...runtime._sizes import block_diagonal
+from ._autoregressive import AutoregressiveTerm
 from ._term import IMPOSSIBLE, NEGLIGIBLE, RandomTerm
 from ._unstructured import UnstructuredTerm
+
+_KINDS: dict[Any, type[RandomTerm]] = {None: UnstructuredTerm, AutoregressiveTerm.title: AutoregressiveTerm}
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,10 +163,10 @@ def parametrise(groupings: Sequence[Grouping], weights: np.ndarray) -> RandomTer
     """The terms of some groupings, whitened for rows with this information."""
     terms: list[RandomTerm] = []
     for factor, grouping in enumerate(groupings):
-        kind: Any = grouping.kind or UnstructuredTerm
-        for columns in grouping.blocks:
+        for columns, named in zip(grouping.blocks, grouping.kinds, strict=True):
+            kind: Any = _KINDS.get(named, named)
             span = slice(columns.start, columns.stop)
-            r = np.linalg.qr(grouping.z[:, span] * np.sqrt(weights)[:, None], mode="r")
+            r = np.linalg.qr(grouping.scaled_z[:, span] * np.sqrt(weights)[:, None], mode="r")
             if len(r) < len(columns) or np.any(np.abs(np.diag(r)) <= 1e-12 * np.linalg.norm(r, axis=0)):
                 raise LmxError(
                     f"The random effects of '{grouping.name}' ({listing(grouping.names[span])}) are zero or "

@@ -133,6 +133,6 @@ class UnstructuredTerm(RandomTerm):
 
 def require_unstructured(terms: Sequence[RandomTerm], method: str) -> list[UnstructuredTerm]:
     """For a method that needs each entry of a covariance to be free."""
-    if others := [type(term).__name__ for term in terms if not isinstance(term, UnstructuredTerm)]:
+    if others := [term.title or type(term).__name__ for term in terms if not isinstance(term, UnstructuredTerm)]:
         raise LmxError(f"{method} needs unstructured random terms, not {listing(others)}. Use the bootstrap.")
     return [term for term in terms if isinstance(term, UnstructuredTerm)]

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import lmx
 from lmx.datasets import load
-from lmx.kernels.algebra._special import log_gamma, log_rising
+from lmx.kernels.algebra._gamma import log_gamma, log_rising
 
 R = reference("generalised")
 HERDS = "cbind(incidence, size - incidence) ~ period"

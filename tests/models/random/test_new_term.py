@@ -57,7 +57,7 @@ MAKERS = {
 @pytest.fixture(scope="module", params=MAKERS)
 def pair(request):
     model = MAKERS[request.param]("(0 + f | g)")._model
-    groupings = tuple(replace(grouping, kind=Exchangeable) for grouping in model.design.groupings)
+    groupings = tuple(replace(grouping, kinds=(Exchangeable,)) for grouping in model.design.groupings)
     curved = replace(model, design=replace(model.design, groupings=groupings)).fit()
     return curved, MAKERS[request.param]("(1 | g) + (1 | g:f)")
 

@@ -62,7 +62,7 @@ class Effects:
     def covariance_with_fixed(self, rows: EffectRows) -> np.ndarray:
         """That of each error with the errors of the fixed effects, `[n, rank]`."""
         root = self.posterior.shared_root[-self.width :][: rows.fixed.shape[1]]
-        return np.concatenate([block.shared @ root.T for block in self._in_blocks(rows)])
+        return np.concatenate([block.shared[:, -len(root.T) :] @ root.T for block in self._in_blocks(rows)])
 
     def conditional_variances(self) -> list[np.ndarray]:
         """Those of each factor's effects given β, `[groups, k]`."""

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ....kernels.linear._gaussian import Units
 from ....kernels.mixed._dense import MixedDesign, MixedResponse
 from ....kernels.mixed._reduction import Projection
 from ....kernels.mixed._sampling import DrawnStatistics, Slots
 from ....kernels.mixed._tail import DenseTail, SparseTail, Tail
+from ....kernels.sampling._rows import Product
 from ....runtime._sizes import bucket, padded, padded_rows
 from ...core._drawing import coordinate_form
 from ...core._lane import Lane
@@ -154,15 +155,26 @@ class Padding:
 
     def projection(self, exact: Projection) -> Projection:
         """For the kernels, on `padded_rows`."""
-        rows, (places, columns) = padded_rows(len(exact.fixed)), self._places
-        groups = coordinate_form(sparse.coo_array(exact.groups), (self.k * self.groups, rows))
+        rows = padded_rows(len(exact.fixed))
+        fixed = padded(exact.fixed, (rows, self.width))
+        return Projection(fixed, self._onto_groups(exact.groups, rows), self._crossed(exact.crossed, rows))
+
+    def _onto_groups(self, exact: Any, rows: int) -> Any:
+        if isinstance(exact, Product):
+            rotation, sums = exact
+            return Product(padded(rotation, (self.groups, sums.shape[0])), coordinate_form(sums, (sums.shape[0], rows)))
+        groups = coordinate_form(exact, (self.k * self.groups, rows))
         coordinate, group = np.divmod(groups.rows, len(self.exact.count))
-        crossed = coordinate_form(exact.crossed, (rows, columns - self.width))
-        return Projection(
-            fixed=padded(exact.fixed, (rows, self.width)),
-            groups=replace(groups, rows=coordinate * self.groups + group),
-            crossed=replace(crossed, columns=places[crossed.columns].astype(np.int32)),
-        )
+        return replace(groups, rows=coordinate * self.groups + group)
+
+    def _crossed(self, exact: Any, rows: int) -> Any:
+        places, columns = self._places
+        if isinstance(exact, Product):
+            plain, mixing = exact
+            mixing = self._scattered(padded(mixing, (len(mixing), len(places))), 1)[:, : columns - self.width]
+            return Product(coordinate_form(plain, (rows, len(mixing))), mixing)
+        crossed = coordinate_form(exact, (rows, columns - self.width))
+        return replace(crossed, columns=places[crossed.columns].astype(np.int32))
 
     def statistics(self, exact: DrawnStatistics) -> DrawnStatistics:
         """A source that makes the same draws for the padded design."""

@@ -35,6 +35,9 @@ class Plan:
 
 def _chain(groupings: Sequence[Grouping]) -> tuple[list[int], list[np.ndarray], tuple[int, ...]]:
     """The nested factors that leave the smallest remainder, their parents, and the crossed factors."""
+    if related := [factor for factor, grouping in enumerate(groupings) if grouping.relation]:
+        first = max(related, key=lambda factor: groupings[factor].count)  # once rotated, it is nested in nothing
+        return [first], [], tuple(factor for factor in range(len(groupings)) if factor != first)
     columns = [grouping.count * grouping.z.shape[1] for grouping in groupings]
     finest_first = sorted(range(len(groupings)), key=lambda f: (-groupings[f].count, -columns[f]))
     candidates = []
@@ -53,7 +56,10 @@ def _chain(groupings: Sequence[Grouping]) -> tuple[list[int], list[np.ndarray], 
 def is_sparse_crossing(groupings: Sequence[Grouping]) -> bool:
     """Whether the remainder is large, and few of its groups meet through a group of the first factor."""
     chain, _, crossed = _chain(groupings)
-    if sum(groupings[f].count * groupings[f].z.shape[1] for f in crossed) < _LEAST_SPARSE_COLUMNS:
+    if (
+        sum(groupings[f].count * groupings[f].z.shape[1] for f in crossed) < _LEAST_SPARSE_COLUMNS
+        or groupings[chain[0]].relation
+    ):
         return False
     lead, rows = groupings[chain[0]], np.ones(len(groupings[0].codes), bool)
     meets = sparse.hstack([sparse.csr_array((rows, (lead.codes, groupings[f].codes))) for f in crossed], format="csc")
@@ -72,7 +78,10 @@ def plan_elimination(groupings: Sequence[Grouping], rank: int) -> Plan:
         met += np.bincount(pairs // other.count, minlength=lead.count) * other.z.shape[1]
     pair_count = float(met @ met) / 2
     is_sparse = (
-        bool(crossed) and shared > _FEW_SHARED_COLUMNS and _PAIR_COST * k * pair_count < lead.count * float(shared) ** 2
+        bool(crossed)
+        and not lead.relation
+        and shared > _FEW_SHARED_COLUMNS
+        and _PAIR_COST * k * pair_count < lead.count * float(shared) ** 2
     )
     storage = pair_count * (8 + 3 * k * k) if is_sparse else 6.0 * lead.count * k * k * shared
     storage += 6.0 * shared * sum(columns[f] for f in chain[1:])

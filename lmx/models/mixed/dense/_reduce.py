@@ -8,15 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from ....formula._groups import Grouping
+from ....formula._relation import Spectrum
 from ....kernels.linear._gaussian import Scoring
 from ....kernels.mixed._dense import MixedDesign
 from ....kernels.mixed._reduction import Projection
 from ....kernels.mixed._tail import DenseTail, Tail
 from ....runtime._sizes import padded
-from ...random._columns import by_row, group_sums, whitened
+from ...random._columns import by_row, group_sums, spectrum_of, whitened
 from ...random._terms import RandomTerms
 from ._pairs import sparse_tail
 from ._plan import Plan
+from ._rotation import rotated
 
 _ADDS_NOTHING = 1e-20  # the share of a column's squared length that is left of it in a group
 
@@ -28,6 +30,7 @@ class Reduced:
     design: MixedDesign
     projection: Projection
     present: np.ndarray  # [k, g]: which of each group's coordinates exist
+    spectra: tuple[Spectrum | None, ...] = ()  # of the formula's factors, where some are related
 
     @property
     def k(self) -> int:
@@ -77,7 +80,12 @@ def reduce_design(
         levels=tuple(groupings[factor].count for factor in plan.order[1:]),
         curves=tuple(parameters.curves[factor] for factor in plan.order),
     )
-    return Reduced(design, Projection(fixed, basis.q.T, crossed), basis.present)
+    projection = Projection(fixed, basis.q.T, crossed)
+    if not any(spectra := tuple(spectrum_of(grouping, weights) for grouping in groupings)):
+        return Reduced(design, projection, basis.present)
+    unit = abs(parameters.whitening[plan.chain[0]].item())
+    design, projection = rotated(design, projection, [spectra[factor] for factor in plan.order], unit)
+    return Reduced(design, projection, np.ones((1, len(design.count)), bool), spectra)
 
 
 def _orthonormalise(
