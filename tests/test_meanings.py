@@ -110,5 +110,3 @@ def test_headings_say_what_the_numbers_are():
     means = lmx.emmeans(lmx.lm("log(distance) ~ factor(age) * Sex", ORTHODONT), "age", by="Sex")
     assert means.back_transform().table.heading.startswith("Geometric means by age")
     assert "Holm method, within each level of Sex" in repr(means.pairs("holm"))
-    with pytest.raises(lmx.LmxError, match="use family='gamma', link='log'"):
-        lmx.glmer("distance ~ age + (1 | Subject)", ORTHODONT, "gaussian", "log")

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -112,7 +113,7 @@ def _learn(terms: Sequence[RandomTerm], encoder: Callable[[Terms], Encoder], val
     cells = np.zeros((codes.max() + 1, len(factors)), np.int64)
     cells[codes] = np.column_stack([factor.codes for factor in factors])
     encoders = tuple(encoder(term.effects) for term in terms)
-    blocks, kinds, start = [], [], 0
+    blocks, kinds, start = [], list[Any](), 0
     for term, effects in zip(terms, encoders, strict=True):
         columns = range(start, start := start + effects.width)
         blocks += [columns] if term.correlated else [range(column, column + 1) for column in columns]

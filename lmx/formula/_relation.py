@@ -98,4 +98,8 @@ def _checked(name: str, given: Any) -> Relation:
             f"The relation of '{name}' must be finite and symmetric, but it has {matrix[i, j]:g} for "
             f"({rows[i]}, {rows[j]}) and {matrix[j, i]:g} for ({rows[j]}, {rows[i]})."
         )
+    if (is_negative := np.diag(matrix) < 0).any():
+        raise LmxError(
+            f"The relation of '{name}' is no covariance matrix: {rows[is_negative][0]} has a negative variance."
+        )
     return Relation(name, given.index.rename(None), (matrix + matrix.T) / 2)

@@ -65,7 +65,7 @@ def vectorised_log(x: Array) -> Array:
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    series, square = 0.0, ratio * ratio
+    series, square = 0 * ratio, ratio * ratio
     for term in reversed(range(_ATANH_TERMS)):
         series = series * square + 2 / (2 * term + 1)
     # The last term passes on a NaN, which the bits alone would lose.
@@ -95,11 +95,15 @@ def _log1p_over_slope(t: Array) -> Array:
 @with_slopes(_log1p_over_slope)
 def log1p_over(t: Array) -> Array:
     """log(1 + t) / t, for t that is not negative. It is 1 at zero."""
-    xp, rounded = namespace(t), 1 + t
     if on_host(t):
-        return np.where(t == 0, 1, np.log1p(t) / np.where(t == 0, 1, t))
+        # Near zero the quotient has its digits, but its `slope` would have none.
+        is_small = np.real(t) < _SMALL
+        large = np.where(is_small, 1.0, t)
+        series = 1 - t * (1 / 2 - t * (1 / 3 - t * (1 / 4 - t * (1 / 5 - t / 6))))
+        return np.where(is_small, series, np.log1p(large) / large)
+    rounded = 1 + t
     step = _less_one(rounded)  # its rounding cancels that of the logarithm's argument
-    return xp.where(step == 0, 1, vectorised_log(rounded) / step)
+    return jnp.where(step == 0, 1, vectorised_log(rounded) / step)
 
 
 @with_slopes(lambda x, rate: 1 / (1 + rate * x), lambda x, rate: x * x * _log1p_over_slope(rate * x))

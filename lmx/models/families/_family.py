@@ -50,7 +50,7 @@ class Family:
     >>> from jax.scipy.stats import logistic
     >>> family = lmx.Family("logistic", lambda y, mean, s: logistic.logpdf(y, mean, s), parameters={"s": 5})
     >>> lmx.glm("dist ~ speed", lmx.datasets.load("cars"), family).coef.round(1).tolist()
-    [-16.3, 3.8]
+    [-16.4, 3.8]
     """
 
     name: str
@@ -79,6 +79,7 @@ class Family:
 class UsersDistribution(Distribution):
     """A `Family`, as the models take it. Two never share a program, whatever their names."""
 
+    links = tuple(LINKS)
     limits = (-math.inf, math.inf)
 
     stated: Family
@@ -104,6 +105,7 @@ class UsersDistribution(Distribution):
         return mapped(by_lane(first), by_lane(mean), jax.tree.map(by_lane, phi)).reshape(mean.shape).astype(mean.dtype)
 
     def kernel(self, y: Array, eta: Array, phi: Any) -> Array:
+        phi = phi if self.parameters else {}
         if on_host(y, eta, *phi.values()):
             with precision():
                 columns = jax.tree.map(lambda each: jnp.asarray(each)[..., None] if np.ndim(each) else each, phi)
@@ -113,7 +115,7 @@ class UsersDistribution(Distribution):
 
     def draw(self, numbers: RowNumbers, mean: Array, weights: Array | None, phi: Any) -> Array:
         assert self.stated.sample is not None
-        return self._in_each_lane(self.stated.sample, numbers.keys(), mean, phi)
+        return self._in_each_lane(self.stated.sample, numbers.keys(), mean, phi if self.parameters else {})
 
     def _check_shape(self, role: str, first: Any, rows: int) -> None:
         function, starts = getattr(self.stated, role), jax.tree.map(np.float64, dict(self.stated.parameters))

@@ -214,7 +214,7 @@ def test_glm_maximises_scipys_density_and_inverts_its_hessian(name):
     close([loglik(at + step) - loglik(at - step) for step in np.diag(1e-3 * se)], 0 * at, 0, 1e-7)
     close(se, np.sqrt(np.diag(np.linalg.inv(-hessian_of(loglik, at, 2e-3 * se)))), 1e-3)
     if name != "own":  # whose "mean" is a median
-        close(fit.fitted, law_at(name, fit).mean().ravel(), 1e-9)
+        close(fit.fitted, law_at(name, fit).mean().ravel() / (DATA.n if "cbind" in fit.formula else 1), 1e-9)
     assert f"Log-likelihood: {fit.loglik:.1f}" in str(fit)
 
 

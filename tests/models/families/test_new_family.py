@@ -17,7 +17,7 @@ from lmx.models.families._own_parameter import DISPERSION
 class InverseGaussian(ExponentialFamily):
     name = "inverse_gaussian"
     links = ("log",)
-    parameter = DISPERSION
+    parameters = (DISPERSION,)
 
     def variance(self, mean, phi):
         return mean**3

@@ -95,7 +95,7 @@ def test_random_terms_that_cannot_be_fitted_are_refused():
     data = load("cbpp").assign(row=range(56), ill=lambda data: data.incidence > 0)
     refusals = {
         "family must be one of": (HERDS, {}),
-        "Use lmer": (HERDS, {"family": "gaussian"}),
+        "does not take the quasibinomial": (HERDS, {"family": "quasibinomial"}),
         "or use glm": ("incidence ~ period", {"family": "poisson"}),
         "single random term": ("incidence ~ (size | herd)", {"family": "poisson", "nodes": 5}),
         "as many groups as there are rows": ("ill ~ (1 | row)", {"family": "binomial"}),

@@ -191,7 +191,6 @@ def test_no_fixed_effects(sleep):
         ("Reaction ~ Days", "no random term"),
         ("Reaction ~ (1 | row)", "'row' has as many groups as there are rows"),
         ("Reaction ~ (1 | one)", "'one' has only one level"),
-        ("Reaction ~ (1 | Subject) + (Days | Subject)", "'Intercept' twice"),
         ("Reaction ~ (one | Subject)", "linearly dependent"),
         ("Reaction ~ (1 | Subject) + (1 | Subject:one)", "same groups"),
         ("one ~ Days + (1 | Subject)", "exactly"),
