@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from ._errors import LmxError
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 
 
 def _refusal(name: str, version: str) -> LmxError:

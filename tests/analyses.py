@@ -1,12 +1,14 @@
 """What each public analysis must give on any kind of fit, by a plain loop or a closed form."""
 
+import tempfile
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from conftest import close
-from kinds import DATA, KINDS, estimates
-from scipy import stats
+from kinds import DATA, KINDS, LOGISTIC, estimates
+from scipy import special, stats
 
 import lmx
 
@@ -240,6 +242,60 @@ def condition_indices(kind, fit):
 def criteria(kind, fit):
     table = lmx.criteria(fit)
     close([table.aic, fit.rank], [2 * len(estimates(fit)) - 2 * fit.loglik, 4], gaps="quasi" in kind.family)
+
+
+@check
+def weighed_criteria(kind, fit):
+    table = lmx.criteria({"small": kind.fit(fixed="f"), "large": fit})
+    fits = [by_ml(kind).fit(fixed=fixed) for fixed in ("f", "x + f")]
+    aicc = np.array(
+        [2 * each.n_parameters * fit.nobs / (fit.nobs - each.n_parameters - 1) - 2 * each.loglik for each in fits]
+    )
+    close(table.aicc, aicc, 1e-7)
+    close(table.weight, special.softmax(-aicc / 2), 1e-4)
+
+
+@check
+def average_effects(kind, fit):
+    """Where there are groups, `test_average_effects.py` integrates over them."""
+    table, rows = lmx.average_effects(fit), rows_of(fit)
+    assert (table.se > 0).all()
+    if kind.random and kind.is_generalised:
+        return
+    options = {"random": False} if kind.random else {}
+
+    def mean(**changed):
+        counts = rows.cases if kind.options.get("weights") == "cases" else None
+        return np.atleast_1d(np.average(fit.predict(rows.assign(**changed), **options), 0, counts))
+
+    slope = (mean(x=rows.x + 1e-5) - mean(x=rows.x - 1e-5)) / 2e-5
+    expected = np.concatenate([slope, mean(f="q") - mean(f="p"), mean(f="r") - mean(f="p")])
+    close(table.estimate[: len(expected)], expected, 1e-6, 1e-8)
+
+
+@check
+def report(kind, fit):
+    table = lmx.report({"fit": fit}, 0.9).table.loc["fit"]
+    close(table.loc["Coefficients"], fit.table(0.9)[["estimate", "lower", "upper"]])
+    close(table.estimate.droplevel("part")[estimates(fit).index], estimates(fit))
+
+
+@check
+def saved(kind, fit):
+    """As this version opens its own files, and as it opens those of any other."""
+    own = {"family": LOGISTIC} if kind.family == "logistic" else {}
+    with tempfile.TemporaryDirectory() as folder, kind.route():
+        lmx.save(fit, path := f"{folder}/fit.lmx")
+        loaded = lmx.load(path, **own)
+        with mock.patch("lmx._saving.VERSION", "another"):
+            later = lmx.load(path, **own)
+    assert type(loaded) is type(later) is type(fit) and str(loaded) == str(fit)
+    rows = rows_of(fit).tail(9)
+    close(loaded.predict(rows), fit.predict(rows), 1e-10)
+    close(later.predict(rows), fit.predict(rows), 1e-7)
+    if not kind.is_path:
+        close(later.table(), fit.table(), 1e-5, 1e-8)
+    close(lmx.bootstrap(loaded, 150, seed=0).draws, lmx.bootstrap(fit, 150, seed=0).draws, 1e-6, 1e-6, gaps=True)
 
 
 @check

@@ -37,6 +37,8 @@ def _interaction(kind, fit):
 
 FIGURES = {
     "residuals": lambda kind, fit: (plots.residuals(fit), getattr(fit, "deviance_residuals", fit.residuals)),
+    "coefficients": lambda kind, fit: (plots.coefficients({"a": fit, "b": fit}), fit.table()[["lower", "upper"]]),
+    "quantile_residuals": lambda kind, fit: (plots.quantile_residuals(fit, "x"), lmx.quantile_residuals(fit, seed=0)),
     "influence": lambda kind, fit: (plots.influence(fit), lmx.influence(fit).studentized),
     "added_variable": lambda kind, fit: (plots.added_variable(fit, "x"), lmx.added_variable(fit, "x")),
     "partial_residuals": lambda kind, fit: (plots.partial_residuals(fit, "x"), lmx.partial_residuals(fit, "x")),

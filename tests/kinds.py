@@ -6,6 +6,7 @@ import inspect
 from dataclasses import dataclass, field, replace
 from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -22,12 +23,20 @@ def _trial():
     effects = 0.6 * rng.normal(size=30)[subject] + 0.4 * rng.normal(size=8)[data.b]
     eta = 0.4 * data.x + 0.3 * (data.f == "q") + effects
     chance, mean = 1 / (1 + np.exp(0.5 - eta)), np.exp(0.5 + eta)
-    return data.assign(
+    data = data.assign(
         y=10 + 2 * eta + rng.normal(size=180),
         hit=1 * (rng.uniform(size=180) < chance),
         s=rng.binomial(data.n, chance),
         count=rng.poisson(mean * rng.gamma(4, 1 / 4, 180)),
         time=(3 + eta) * rng.gamma(20, 1 / 20, 180),
+    )
+    return data.assign(
+        sparse=data["count"] * (rng.uniform(size=180) < 0.7),
+        share=rng.beta(9 * chance, 9 * (1 - chance)),
+        clumped=rng.binomial(data.n, rng.beta(4 * chance, 4 * (1 - chance))),
+        wild=10 + 2 * eta + rng.standard_t(3, 180),
+        drift=10 + 0.8 * data.x + np.ravel(rng.normal(size=(30, 6)).cumsum(1) + rng.normal(size=(30, 6))),
+        grade=np.digitize(2 * eta + rng.logistic(size=180), [-0.5, 1, 2.5]),
     )
 
 
@@ -43,6 +52,24 @@ RESPONSES = {
     "gamma": "time",
     "gaussian": "y",
 }
+LOGISTIC = lmx.Family(
+    "logistic",
+    lambda y, mean, scale: jax.scipy.stats.logistic.logpdf(y, mean, scale),
+    lambda key, mean, scale: mean + scale * jax.random.logistic(key, mean.shape),
+    parameters={"scale": 1.0},
+)
+# The likelihoods that are no exponential family, each with its response. Compiling is their cost, so few are mixed.
+FURTHER = {
+    "inflated": ("sparse", {"family": "poisson", "zero": "~ 1"}),
+    "ordinal": ("grade", {"family": "ordinal"}),
+    "hurdle": ("sparse", {"family": "negative_binomial_1", "hurdle": "~ w"}),
+    "beta": ("share", {"family": "beta", "dispersion": "~ w"}),
+    "beta_binomial": ("cbind(clumped, n - clumped)", {"family": "beta_binomial"}),
+    "student_t": ("wild", {"family": "student_t"}),
+    "own": ("y", {"family": LOGISTIC}),
+}
+MIXED_TOO = ("inflated", "ordinal")
+RELATION = pd.DataFrame(0.5 ** np.abs(np.subtract.outer(*[np.arange(32)] * 2)))
 # What a function cannot do without, beyond a formula and data.
 NEEDS = {
     "lmer": {"random": "(1 | g)"},
@@ -73,7 +100,8 @@ class Kind:
 
     @property
     def family(self):
-        return self.options.get("family", "gaussian")
+        family = self.options.get("family", "gaussian")
+        return getattr(family, "name", family)
 
     @property
     def is_path(self):
@@ -109,7 +137,11 @@ def _families(plain):
         return {"": plain}
     kinds = {}
     for family, response in RESPONSES.items():
-        link = {"link": "log"} if family == "gamma" and plain.takes("link") else {}
+        link = (
+            {"link": "log"}
+            if plain.takes("link") and (family == "gamma" or (family == "gaussian" and plain.random))
+            else {}
+        )
         kinds[family] = replace(plain, response=response).given(family=family, **link)
         try:  # a family is checked before the data are
             kinds[family].fit(data=DATA.iloc[:0])
@@ -136,6 +168,12 @@ def _variants(plain):
     if plain.takes("link"):
         yield "probit", families["binomial"].given(link="probit")
         yield "gamma identity", families["gamma"].given(link="identity")
+    for name, (response, options) in FURTHER.items():
+        if plain.takes("zero") and (name in MIXED_TOO or not plain.random):
+            yield f"further {name}", replace(plain, response=response).given(**options)
+    if plain.takes("relation"):
+        yield "related", plain.given(relation={"g": RELATION})
+        yield "with an ar1 term", replace(plain, response="drift", random="ar1(0 + factor(t) | g)")
     if plain.takes("correlation"):
         yield "with AR(1)", plain.given(correlation=lmx.AR1("g", time="t"))
     if plain.random:

@@ -23,7 +23,7 @@ CAUSES = {
     r"robust covariance|not a \w+ covariance": "robust|HC3",
     r"clusters cut across the groups": "crossed|sparse",
 }
-COMPILE_LITTLE = {"anova", "compare", "cross_validate", "emmeans", "influence", "refit", "update"}
+COMPILE_LITTLE = {"anova", "compare", "cross_validate", "emmeans", "influence", "refit", "report", "update"}
 
 
 def pairs(names):
@@ -68,6 +68,7 @@ def test_every_class_of_fit_is_among_the_kinds():
         return {kind}.union(*map(descendants, kind.__subclasses__()))
 
     reached = {type(fitted(name)) for name in [*PLAIN, "lmer sparse", "lmer with AR(1)", "lasso gaussian"]}
+    reached |= {type(fitted(name)) for name in ("lmer related", "glm further ordinal")}
     reached.add(type(KINDS["lasso gaussian"].fit(l1_ratio=[0.5, 1])))  # test_sweeps.py takes it further
     made = {kind for kind in descendants(lmx.Fit) | descendants(lmx.Path) if hasattr(kind, "maker")}
     assert made == reached

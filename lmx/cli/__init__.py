@@ -50,6 +50,6 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 def _report(kind: str, message: object) -> None:
     """On one line. It may quote a label, whose escape codes must not reach the terminal."""
-    from ..report._render import printable
+    from ..printing._render import printable
 
     print(f"lmx: {kind}: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)

@@ -11,6 +11,8 @@ _EXAMPLES = [
     'fit cbpp "cbind(incidence, size - incidence) ~ period + (1 | herd)" --family binomial',
     'cv mtcars "mpg ~ ." --model lasso',
     'cv mtcars "am ~ wt + hp" --family binomial --l1-ratio 0.5,1 --score auc --stratify --folds 5 --nested',
+    'fit sleepstudy "Reaction ~ Days + (1 | Subject)" --save sleep.lmx',
+    "predict sleep.lmx new.csv --interval prediction --new-groups --output predicted.csv",
     "datasets",
 ]
 _SIDES = {"zero": "extra zeros", "hurdle": "all zeros", "dispersion": "the family's own parameter"}
@@ -77,7 +79,9 @@ def parser() -> argparse.ArgumentParser:
     means = "add the marginal means of FACTOR (a:b for cell means) and their pairwise differences"
     fit.add_argument("--means", action="append", default=[], metavar="FACTOR", help=means)
     ddf = "the denominator df of a mixed model's --anova, --means and --output (default: satterthwaite)"
-    fit.add_argument("--ddf", choices=["satterthwaite", "kenward-roger"], default="satterthwaite", help=ddf)
+    fit.add_argument(
+        "--ddf", choices=["satterthwaite", "kenward-roger", "asymptotic"], default="satterthwaite", help=ddf
+    )
     fit.add_argument("--bootstrap", type=int, metavar="N", help="add intervals from N bootstrap replicates")
     methods = ["parametric", "residual", "wild", "case"]
     fit.add_argument("--method", choices=methods, help="how to bootstrap (default: parametric)")
@@ -109,24 +113,52 @@ def parser() -> argparse.ArgumentParser:
     cv.add_argument("--lower", type=float, metavar="B", help="the lasso's least coefficient: 0 forbids negative ones")
     cv.add_argument("--upper", type=float, metavar="B", help="the lasso's greatest coefficient")
 
+    _predict_command(commands)
     commands.add_parser("datasets", help="list the data sets that ship with lmx")
     return top
 
 
-def _model_command(commands: argparse._SubParsersAction, name: str, summary: str) -> argparse.ArgumentParser:
-    command = commands.add_parser(
+def _command(commands: argparse._SubParsersAction, name: str, summary: str) -> argparse.ArgumentParser:
+    return commands.add_parser(
         name,
         help=summary,
         description=summary.capitalize() + ".",
         epilog=_examples(name),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+
+
+def _add_data(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "data",
         metavar="DATA",
         type=_path,
         help="a file of text, Excel, Parquet, SPSS, Stata, SAS or R; or a name from 'lmx datasets'",
     )
+    reading = command.add_argument_group("reading DATA", "Needed only where the file itself does not settle these.")
+    for flag, settings in READING_OPTIONS.items():
+        reading.add_argument(f"--{flag}", **settings)
+    command.add_argument("--output", metavar="FILE", type=_path, help="also write the results to a .csv or .json file")
+    command.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
+
+
+def _predict_command(commands: argparse._SubParsersAction) -> None:
+    command = _command(commands, "predict", "predict new rows from a saved model")
+    command.add_argument("saved", metavar="MODEL", type=_path, help="a file from --save, or from lmx.save")
+    _add_data(command)
+    command.add_argument("--interval", choices=["confidence", "prediction"], help="for the mean, or a new response")
+    command.add_argument("--level", type=float, help="the intervals' level (default: 0.95)")
+    command.add_argument("--weights", metavar="COLUMN", help="the new rows' precisions or trials")
+    command.add_argument("--scale", choices=["response", "link"], help="a generalised model's (default: response)")
+    no_random = "leave out the groups' own effects"
+    command.add_argument("--no-random", dest="random", action="store_const", const=False, help=no_random)
+    new_groups = "admit groups that the fit has not seen, with the effect zero"
+    command.add_argument("--new-groups", action="store_const", const="population", help=new_groups)
+
+
+def _model_command(commands: argparse._SubParsersAction, name: str, summary: str) -> argparse.ArgumentParser:
+    command = _command(commands, name, summary)
+    _add_data(command)
     command.add_argument("formula", metavar="FORMULA", help='an R formula in quotes, such as "y ~ x + (1 | g)"')
     command.add_argument("--weights", metavar="COLUMN", help="the column of precision weights, or of trials")
     command.add_argument("--family", metavar="NAME", help="a generalised model's, as for lmx.glm: binomial, poisson…")
@@ -134,10 +166,9 @@ def _model_command(commands: argparse._SubParsersAction, name: str, summary: str
     for side, what in _SIDES.items():
         command.add_argument(f"--{side}", metavar="FORMULA", help=f"a formula such as '~ x' for {what}")
     command.add_argument("--seed", type=int, default=0, help="the seed of anything random (default: 0)")
-    command.add_argument("--output", metavar="FILE", type=_path, help="also write the results to a .csv or .json file")
     command.add_argument("--plot", metavar="FILE", type=_path, help="also draw them, to a .png, .pdf or .svg file")
-    command.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
-    reading = command.add_argument_group("reading DATA", "Needed only where the file itself does not settle these.")
-    for flag, settings in READING_OPTIONS.items():
-        reading.add_argument(f"--{flag}", **settings)
+    save = "keep the model, with any bootstrap or cross-validation, for 'lmx predict' and lmx.load"
+    command.add_argument("--save", metavar="FILE", type=_path, help=save)
+    checkpoint = "keep a long batch's results as they finish, so that the same command goes on after a kill"
+    command.add_argument("--checkpoint", metavar="FILE", type=_path, help=checkpoint)
     return command

@@ -1,8 +1,10 @@
 """What each command does."""
 
 import contextlib
+import functools
 import time
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +20,11 @@ from ..models.families._part import Generalised
 from ..models.families._response import family_design
 from ..models.linear._lm import LinearModel
 from ..models.mixed._model import MixedModel
-from ..report._results import noted
+from ..printing._results import noted
 from ..runtime._disk_cache import cache_disabled
-from . import _figures, _responses
+from . import _figures, _predict, _responses
 from ._arguments import READING_OPTIONS
-from ._output import check_destination, serialise, write_whole
+from ._output import check_destinations, serialise, write_whole
 
 _MODELS_TAKING = {
     "l1_ratio": ["lasso"],
@@ -45,27 +47,37 @@ def run(options: Namespace) -> None:
     if options.command == "datasets":
         print("\n".join(f"{name:<12}{lmx.datasets.credit(name)}" for name in lmx.datasets.names()))
         return
-    if options.output is not None:
-        check_destination("--output", options.output, (".csv", ".json"), options.data)
-        check_destination(
-            "--output", options.output, (".csv", ".json"), getattr(options, "responses", None) or options.data
-        )
+    check_destinations(options)
+    with cache_disabled() if options.no_cache else contextlib.nullcontext():
+        if options.command == "predict":
+            formula, table = _predict.predictions(options, functools.partial(_load, options))
+            _write_tables(options.output, formula, {"predictions": table})
+        else:
+            _analyse(options)
+
+
+def _analyse(options: Namespace) -> None:
     if options.plot is not None:
-        check_destination("--plot", options.plot, _figures.FORMATS, options.data)
         _figures.require_matplotlib()
     check_count("--seed", options.seed, least=0)
-    analyse = {"fit": _fit, "cv": _cross_validate}[options.command]
-    with cache_disabled() if options.no_cache else contextlib.nullcontext():
-        fit, resampled, tables, times = analyse(options, _load(options))
+    fit, resampled, tables, times = {"fit": _fit, "cv": _cross_validate}[options.command](options, _load(options))
     print(f"\nTime, compilation included: {times}")
-    if options.output is not None:
-        notes = [note for table in tables.values() for note in getattr(table, "notes", ())]
-        write_whole(options.output, serialise(options.output, options.formula, tables, notes))
+    if options.save is not None:
+        lmx.save(fit if resampled is None else resampled, options.save)
+    _write_tables(options.output, options.formula, tables)
     if options.plot is not None:
-        write_whole(options.plot, _figures.render(options.plot, fit, resampled))
+        write_whole(
+            options.plot, _figures.render(options.plot, fit, None if getattr(options, "responses", None) else resampled)
+        )
 
 
-def _load(options: Namespace) -> pd.DataFrame:
+def _write_tables(path: str | None, formula: str, tables: dict[str, pd.DataFrame]) -> None:
+    if path is not None:
+        notes = [note for table in tables.values() for note in getattr(table, "notes", ())]
+        write_whole(path, serialise(path, formula, tables, notes))
+
+
+def _load(options: Namespace, as_text: Sequence[str] = ()) -> pd.DataFrame:
     names, path = lmx.datasets.names(), Path(options.data)
     reading = {name: getattr(options, name) for name in READING_OPTIONS}
     if options.data in names and not path.is_file():
@@ -74,6 +86,7 @@ def _load(options: Namespace) -> pd.DataFrame:
         return lmx.datasets.load(options.data)
     if options.data.isidentifier() and not path.exists():
         raise LmxError(f"'{options.data}' is neither a file nor a data set. {suggestion(options.data, names)}")
+    reading["text"] = [*reading["text"], *as_text]
     return lmx.read_table(path.absolute() if options.data.startswith("~") else path, **reading)
 
 
@@ -99,12 +112,15 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
         check_count("--bootstrap", options.bootstrap)
     elif options.method not in (None, "parametric"):
         warn("--method is not used without --bootstrap.")
+    if options.checkpoint is not None and options.bootstrap is None and options.responses is None:
+        raise LmxError("--checkpoint needs --bootstrap or --responses.")
     began = time.perf_counter()
     if options.responses is not None:
         data, responses = _responses.with_template(options, data, _responses.read_responses(options))
         fit = _fitted(options, data)
-        tested = _responses.test_responses(fit, responses, options.test)
-        return _Results(fit, None, tested, f"{time.perf_counter() - began:.2f} s")
+        batch = lmx.refit(fit, responses.set_axis(data.index), checkpoint=options.checkpoint)
+        tested = _responses.test_responses(fit, batch, options.test)
+        return _Results(fit, batch, tested, f"{time.perf_counter() - began:.2f} s")
     if options.test:
         raise LmxError("--test needs --responses. For one response, use --anova.")
     fit = _fitted(options, data)
@@ -125,7 +141,7 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
     if options.bootstrap is not None:
         began = time.perf_counter()
         try:
-            boot = lmx.bootstrap(fit, options.bootstrap, options.seed, options.method)
+            boot = lmx.bootstrap(fit, options.bootstrap, options.seed, options.method, checkpoint=options.checkpoint)
         except lmx.Interrupted as stop:
             if stop.partial is not None:
                 print(f"\nInterrupted. From the replicates so far:\n{stop.partial.table(options.level)}")
@@ -171,7 +187,7 @@ def _cross_validate(options: Namespace, data: pd.DataFrame) -> _Results:
     began = time.perf_counter()
     fit = getattr(lmx, options.model)(options.formula, data, weights=options.weights, **given)
     folds = int(options.folds) if options.folds.lstrip("-").isdecimal() else options.folds
-    how = {name: getattr(options, name) for name in ("score", "stratify", "forward", "nested")}
+    how = {name: getattr(options, name) for name in ("score", "stratify", "forward", "nested", "checkpoint")}
     result = lmx.cross_validate(fit, folds, options.groups, options.repeats, options.seed, **how)
     print(f"{result}\n\n{result.model}")
     if isinstance(result, lmx.TargetsValidation):

@@ -5,48 +5,50 @@ import io
 import json
 import os
 import re
-import secrets
-from collections.abc import Collection, Mapping
+from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from .._errors import LmxError, listing
+from ..storage._whole import whole_file
+from ._figures import FORMATS
 
 # Where `;` or a tab parts cells, quotation marks that a comma went before protect nothing.
 _FORMULA_AFTER_A_SEPARATOR = re.compile(r'([;\t\r\n])(?=[\s"]*[-=+@])')
+_DESTINATIONS = {"checkpoint": (), "save": (), "output": (".csv", ".json"), "plot": FORMATS}
 Tables = Mapping[str, pd.DataFrame]
 
 
-def check_destination(flag: str, path: str, suffixes: Collection[str], source: str) -> None:
-    """Refuse a bad destination before the work, not after it."""
-    target = Path(path)
-    if target.suffix.lower() not in suffixes:
-        raise LmxError(f"{flag} needs a file that ends in one of {listing(suffixes)}, not '{path}'.")
-    target = target.resolve()  # a link is followed, as it is when the file is written
-    if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
-        raise LmxError(f"{flag} cannot write '{path}': it is a folder, or its folder is missing or read-only.")
-    if target.exists() and Path(source).exists() and target.samefile(source):
-        raise LmxError(f"{flag} would overwrite the data in '{source}'. Choose another file.")
+def check_destinations(options: Namespace) -> None:
+    """Refuse a bad one before the work, not after it."""
+    taken = {path: "the data" for name in ("data", "responses", "saved") if (path := getattr(options, name, None))}
+    for name, suffixes in _DESTINATIONS.items():
+        if (path := getattr(options, name, None)) is None:
+            continue
+        target = Path(path).resolve()  # a link is followed, as it is when the file is written
+        if suffixes and Path(path).suffix.lower() not in suffixes:
+            raise LmxError(f"--{name} needs a file that ends in one of {listing(suffixes)}, not '{path}'.")
+        if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+            raise LmxError(f"--{name} cannot write '{path}': it is a folder, or its folder is missing or read-only.")
+        for other, contents in taken.items():
+            if _is_same_file(target, Path(other), is_input=contents == "the data"):
+                raise LmxError(f"--{name} would overwrite {contents} in '{other}'. Choose another file.")
+        taken[path] = f"what --{name} keeps"
+
+
+def _is_same_file(target: Path, other: Path, is_input: bool) -> bool:
+    if target.exists() and other.exists():
+        return target.samefile(other)
+    return not is_input and target == other.resolve()
 
 
 def write_whole(path: str, contents: bytes) -> None:
-    """Write beside the destination, then rename: a failure leaves any earlier file as it was."""
-    target = Path(path).resolve()
-    draft = target.with_name(f".lmx-{secrets.token_hex(8)}")
-    try:
-        with draft.open("xb") as file:
-            file.write(contents)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    except OSError as error:
-        raise LmxError(f"Cannot write '{path}': {error.strerror}.") from None
-    finally:
-        draft.unlink(missing_ok=True)
+    """A failure leaves any earlier file as it was."""
+    with whole_file(path) as file:
+        file.write(contents)
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:

@@ -15,7 +15,7 @@ from ..formula._syntax import Name, Node, label, parse, split_sides, walk
 from ..formula._table import Table, as_numbers
 from ..formula._trials import trials_of
 from ..models.core._linear_part import linear
-from ..report._results import noted
+from ..printing._results import noted
 from ..resampling._response_table import by_shared_columns
 
 _SHOWN = 10
@@ -90,16 +90,15 @@ def _transformed(responses: pd.DataFrame, side: Node, names: list[str], data: Ta
     return pd.DataFrame(results, data.index)
 
 
-def test_responses(fit: Any, responses: pd.DataFrame, terms: list[str]) -> dict[str, pd.DataFrame]:
+def test_responses(fit: Any, batch: Any, terms: list[str]) -> dict[str, pd.DataFrame]:
     """A table of tests for each term, of which the strongest are printed."""
-    batch, tables = lmx.refit(fit, responses.to_numpy()), {}
+    tables = {}
     print(
         f"{len(batch.status):,} responses: "
         + ", ".join(f"{n:,} {kind}" for kind, n in batch.status.value_counts().items() if n)
     )
     for term in terms or linear(fit).design.fixed.slices:
         table = batch.tests(term)
-        table.index = responses.columns
         print(f"\n{noted(table.nsmallest(_SHOWN, 'p_value'), f'{table.heading}, the strongest first', table.notes)}")
         tables[f"tests of {term}"] = table
-    return {**tables, "status": pd.get_dummies(batch.status, dtype=float).set_axis(responses.columns)}
+    return {**tables, "status": pd.get_dummies(batch.status, dtype=float)}

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -62,6 +63,28 @@ def examine(task: Task, data: Any, x: np.ndarray) -> Solution:
     return Solution(task.space, _Problem(task, data).examine(x))
 
 
+Search = Callable[[Task, Any, np.ndarray], Solution]  # `solve`, `examine`, or a `SearchEnd`'s `revisit`
+
+
+class SearchEnd(NamedTuple):
+    """Where `solve` ended, in its own coordinates."""
+
+    x: np.ndarray
+    axes: list[np.ndarray | None]
+    deferred: bool
+
+    @classmethod
+    def of(cls, optimum: Optimum, space: Space | None = None) -> "SearchEnd":
+        """Without a `space`, the coordinates were never turned."""
+        return cls(optimum.x, space.axes if space else [], optimum.deferred)
+
+    def revisit(self, task: Task, data: Any, start: np.ndarray) -> Solution:
+        """The same solution, with no search."""
+        space, design = task.space.turned(self.axes, task.design)
+        problem = _Problem(replace(task, space=space, design=design), data)
+        return Solution(space, problem.evaluated(self.x) if self.deferred else problem.examine(self.x))
+
+
 class _Descent(NamedTuple):
     """Where a search ended, and whether by its own stopping test."""
 
@@ -71,8 +94,9 @@ class _Descent(NamedTuple):
 
 def _lowest_descent(problem: "_Problem", start: np.ndarray) -> _Descent:
     space = problem.task.space
-    # The first end is usually the one that counts. A few more steps there save a second Hessian.
-    ends = [problem.descend(start, space.rough_inverse_hessian(start), _FIRST_TOLERANCE)]
+    # The first end is usually the one that counts. A few more steps there save a second Hessian, where that is dear.
+    tolerance = _FIRST_TOLERANCE if problem.task.is_slow_to_compile else _TOLERANCE
+    ends = [problem.descend(start, space.rough_inverse_hessian(start), tolerance)]
     if space.has_many_optima or (problem.is_light and space.is_on_boundary(ends[0].point.x)):
         ends += [problem.descend(x, space.rough_inverse_hessian(x), _TOLERANCE) for x in space.further_starts(start)]
     lowest = min(end.point.value for end in ends)
@@ -150,6 +174,13 @@ class _Problem:
         later = functools.partial(_second_derivatives, self.task, self.data)
         point = Optimum(search.x[:, 0], search.value.item(), search.gradient[:, 0], _only_lane(reached), later)
         return _Descent(point, search.done.item())
+
+    def evaluated(self, x: np.ndarray) -> Optimum:
+        """The point, with its second derivatives left for later."""
+        value, gradient, estimates = self._evaluate(x[:, None])
+        self._resume(estimates)
+        later = functools.partial(_second_derivatives, self.task, self.data)
+        return Optimum(x, value.item(), gradient[:, 0], _only_lane(estimates), later)
 
     def examine(self, x: np.ndarray) -> Optimum:
         """The exact Hessian at `x`, a column at a time."""

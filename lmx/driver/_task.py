@@ -1,5 +1,6 @@
 """What a model tells the driver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +35,15 @@ class Space:
     def recentred(self, x: np.ndarray, design: Any) -> tuple["Space", np.ndarray, Any]:
         """The coordinates that suit an optimum near `x`; that point in them; and the design for them."""
         return self, x, design
+
+    @property
+    def axes(self) -> list[np.ndarray | None]:
+        """How `recentred` has turned it."""
+        return []
+
+    def turned(self, axes: Sequence[np.ndarray | None], design: Any) -> tuple["Space", Any]:
+        """The coordinates that have these `axes`, and the design for them."""
+        return self, design
 
     def snapped(self, x: np.ndarray) -> np.ndarray:
         """`x`, put on the boundary if it is as good as there."""

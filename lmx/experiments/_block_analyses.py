@@ -13,7 +13,7 @@ from ..models.core._interface import SumsOfSquares, part_of
 from ..models.core._linear_part import linear
 from ..models.linear._lm import LinearFit
 from ..models.mixed._lmer import lmer
-from ..report._results import NotedTable, TestResult, noted
+from ..printing._results import NotedTable, TestResult, noted
 
 
 def tukey_additivity(fit: LinearFit) -> TestResult:

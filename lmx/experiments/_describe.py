@@ -13,7 +13,7 @@ from scipy import sparse
 from .._errors import LmxError, listing
 from ..formula._groups import cell_codes, nested_in
 from ..formula._table import as_factor, as_table
-from ..report._render import Part, Printable, Section, number
+from ..printing._render import Part, Printable, Section, number
 
 _MOST_LISTED = 10_000
 

@@ -10,8 +10,8 @@ from .._errors import LmxError, check_probability, listing
 from ..formula._design import Design
 from ..inference._anova import COLUMNS
 from ..models.core._distributions import f_p_value
-from ..report._render import Part, Printable, Section
-from ..report._results import NotedTable, noted
+from ..printing._render import Part, Printable, Section
+from ..printing._results import NotedTable, noted
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -11,7 +11,7 @@ from scipy import special
 from .._errors import LmxError, check_choice, check_count, check_positive, check_probability
 from ..models.core._distributions import f_critical
 from ..models.linear._lm import refuse_random_terms
-from ..report._render import Part, Printable, number
+from ..printing._render import Part, Printable, number
 from ._scenario import scenario
 
 _SMALL_POWER = 1e-4  # below this, one less the chance of missing has lost digits

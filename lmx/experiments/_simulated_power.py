@@ -12,7 +12,7 @@ from .._errors import LmxError, check_probability, listing, warn
 from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear
 from ..models.families._named import family_named
-from ..report._render import Part, Printable
+from ..printing._render import Part, Printable
 from ..runtime._batches import Options
 from ..runtime._jobs import collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed

@@ -35,11 +35,7 @@ def trials(
     nodes: int = 1,
 ) -> Job:
     """For errors that are independent, given any random effects."""
-    if not isinstance(family, ExponentialFamily):
-        raise LmxError(
-            f"power.simulate takes neither further formulas nor the {family.name} family. "
-            "Draw and refit with lmx.functional."
-        )
+    family = _exponential(family)
     phi, hypothesis = _phi(family, assumed, sigma), _hypothesis(truth)
     if not family.is_least_squares:
         return generalised_trials(truth.design, family, truth.basis, hypothesis, assumed, phi, key, options, nodes)
@@ -64,6 +60,7 @@ def pilot_trials(
     options: Options,
 ) -> Job:
     """For a study like the one that was fitted."""
+    family = _exponential(part.family) if (part := optional_part(fit, Generalised)) else LEAST_SQUARES
     linear(fit).warn_if_robust("power.simulate")
     if not getattr(fit, "converged", True):
         warn("The pilot has no finite optimum, so its estimates are a poor guide. Name your own in coef and varcomp.")
@@ -72,8 +69,16 @@ def pilot_trials(
     if has_error_structure(fit):
         assumed["sigma"] = np.sqrt(_phi(LEAST_SQUARES, assumed, sigma))
         return structured_trials(fit, design, _hypothesis(truth), assumed, key, options)
-    family = part.family if (part := optional_part(fit, Generalised)) else LEAST_SQUARES
     return trials(truth, family, assumed, sigma, key, options, getattr(fit, "nodes", 1))
+
+
+def _exponential(family: Distribution) -> ExponentialFamily:
+    if not isinstance(family, ExponentialFamily):
+        raise LmxError(
+            f"power.simulate takes neither further formulas nor the {family.name} family. "
+            "Draw and refit with lmx.functional."
+        )
+    return family
 
 
 def _phi(family: ExponentialFamily, assumed: dict[str, float], sigma: float | None) -> float:

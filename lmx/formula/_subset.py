@@ -19,13 +19,18 @@ def chosen_rows(table: Table, subset: Any, functions: Functions) -> np.ndarray:
     if subset is None:
         return np.ones(len(table), bool)
     if isinstance(subset, str):
-        tree = parse(subset, [*callable_names(functions), "is.na"])
+        tree = parse_subset(subset, functions)
         chosen = _truth(tree, table, Evaluator(dict(functions)), np.ones(len(table), bool)) == 1
     else:
         chosen = _as_truths(table.aligned(subset, "subset"), "subset") == 1
     if not chosen.any():
         raise LmxError(f"No rows are left to fit: subset is true in none of the {len(table)}.")
     return chosen
+
+
+def parse_subset(subset: str, functions: Functions) -> Node:
+    """A condition may also call is.na."""
+    return parse(subset, [*callable_names(functions), "is.na"])
 
 
 def _as_truths(column: Column, name: str) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,17 @@ class Table:
         self._repeated = set(pd.Index(self.names)[pd.Index(self.names).duplicated()])
         self.index = self._frame.index if isinstance(self._frame, pd.DataFrame) else pd.RangeIndex(len(self._frame))
 
+    @classmethod
+    def of_columns(
+        cls, columns: dict[str, Column], index: pd.Index, labelled: bool, attached: Iterable[str]
+    ) -> "Table":
+        """From columns that are converted already."""
+        table = cls(pd.DataFrame(index=index), labelled)
+        table._columns, table.attached = dict(columns), set(attached)
+        table._keys = {name: name for name in columns}
+        table.names = [name for name in columns if name not in table.attached]
+        return table
+
     def __len__(self) -> int:
         return len(self.index)
 
@@ -105,8 +116,7 @@ class Table:
         return name
 
     def __getstate__(self) -> dict[str, Any]:
-        used = Table(pd.DataFrame(self._columns, index=self.index), self.labelled)
-        return vars(used) | {"_columns": self._columns, "attached": self.attached}
+        return vars(Table.of_columns(self._columns, self.index, self.labelled, self.attached))
 
     def locate_rows(self, given: pd.Index, rows: np.ndarray, argument: str) -> np.ndarray:
         """Where the fitted `rows` are in a table that has a row for each of them, or for each row of the data."""

@@ -1,6 +1,5 @@
 """Tests and intervals that hold for a whole family of contrasts."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,15 +34,19 @@ class Multiplicity(NamedTuple):
     method: str
     alternative: str = "two-sided"
 
-    def notes(self, by: Sequence[str], has_draws: bool = False) -> list[str]:
-        """What a table says of it, if it is applied at each level of `by`."""
+    def description(self, has_draws: bool) -> str:
+        """The method's name."""
+        if self.method == "max-t" or (has_draws and self.method in _BY_THE_LARGEST):
+            return "the max-t method"
+        others = {"none": "no adjustment", "fdr": "the false discovery rate"}
+        return others.get(self.method, f"the {self.method.capitalize()} method")
+
+    def notes(self, scope: str, has_draws: bool = False) -> list[str]:
+        """What a table says of it. The `scope` ends its sentence."""
         notes = [f"The tests and intervals are one-sided ({self.alternative})."] * (self.alternative != "two-sided")
-        scope = f", within each level of {':'.join(by)}" if by else ""
         if self.method == "fdr":
             return [*notes, f"P-values control the false discovery rate{scope}. The intervals are Bonferroni's."]
-        is_largest = self.method == "max-t" or (has_draws and self.method in _BY_THE_LARGEST)
-        name = "max-t" if is_largest else self.method.capitalize()
-        adjustment = f"P-values and intervals are adjusted by the {name} method{scope}."
+        adjustment = f"P-values and intervals are adjusted by {self.description(has_draws)}{scope}."
         return notes + [adjustment] * (self.method != "none")
 
     def adjusted(self, table: pd.DataFrame, family: "ContrastFamily", level: float) -> pd.DataFrame:

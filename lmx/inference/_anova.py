@@ -13,8 +13,9 @@ from ..models.core._distributions import f_p_value, f_test
 from ..models.core._fit import Fit
 from ..models.core._interface import SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.core._uncertainty import Asymptotic
 from ..models.families._part import Generalised
-from ..report._results import NotedTable, noted
+from ..printing._results import NotedTable, noted
 from ._hypothesis import wald
 from ._ratio_anova import by_likelihood_ratios
 from ._spans import echelon, orthonormal
@@ -35,9 +36,9 @@ def _resolve_type(fit: Fit, given: int | str | None) -> int:
     return _TYPES[given] if given else linear(fit).default_anova_type
 
 
-def _metric(fit: Fit, kind: int) -> np.ndarray:
+def _metric(fit: Fit, kind: int, as_car: bool) -> np.ndarray:
     """Lower-order terms are adjusted for under the fit's covariance, as in car and nlme; lmerTest uses X'X."""
-    if not linear(fit).adjusts_by_covariance(kind):
+    if not (as_car or linear(fit).adjusts_by_covariance(kind)):
         return np.eye(fit.rank)
     values, vectors = np.linalg.eigh(linear(fit).uncertainty.matrix)
     if not values.max(initial=0) > 0:
@@ -53,11 +54,11 @@ def _added(columns: np.ndarray, own: slice, given: list[slice], intercept: bool)
     return orthonormal(columns[:, own], np.hstack([base, others])).T
 
 
-def term_hypotheses(fit: Fit, kind: int) -> dict[str, _Hypothesis]:
+def term_hypotheses(fit: Fit, kind: int, as_car: bool = False) -> dict[str, _Hypothesis]:
     """The hypothesis of each term that has any df."""
     design, basis = linear(fit).design, linear(fit).basis
     terms, slices, intercept = design.formula.fixed.terms, design.fixed.slices, design.formula.fixed.intercept
-    metric, result = _metric(fit, kind), {}
+    metric, result = _metric(fit, kind, as_car), {}
     if kind == 1:
         sequential = np.linalg.qr(metric).R
         position = np.append(0, np.cumsum(basis.kept))
@@ -111,9 +112,8 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *
     type : int, optional
         1, the default for `lm`, adds terms in order. 2 adjusts each for all that do not contain it. 3, the default
         otherwise, compares unweighted marginal means, whatever the coding, with covariates at zero.
-    ddf : str
-        "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit by
-        REML.
+    ddf : {"satterthwaite", "kenward-roger", "asymptotic"}
+        How the df of a mixed or `gls` model are found. The second needs a fit by REML. The last gives z and χ² tests.
     test : {"wald", "lrt"}
         "lrt" refits without each term, and gives likelihood ratios.
 
@@ -143,7 +143,8 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *
             raise LmxError("A likelihood ratio cannot use the robust covariance. Use test='wald'.")
         return by_likelihood_ratios(fit, kind, term_hypotheses(fit, kind))
     exact = optional_part(fit, SumsOfSquares)
-    hypotheses, table, notes = term_hypotheses(fit, kind), {}, []
+    is_asymptotic = isinstance(uncertainty, Asymptotic)
+    hypotheses, table, notes = term_hypotheses(fit, kind, as_car=is_asymptotic and kind == 2), {}, []
     for name, (rows, df) in hypotheses.items():
         statistic, den_df, _ = wald(uncertainty, rows, rows @ linear(fit).effects) if len(rows) else (np.nan, np.nan, 1)
         if len(rows) < df:
@@ -164,7 +165,7 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *
     if absent := [name for name in linear(fit).design.fixed.slices if name not in hypotheses]:
         notes.append(f"No degrees of freedom are left for {listing(absent)}, which other terms account for.")
     labels, lines = list(table), list(table.values())
-    if optional_part(fit, Generalised):
+    if is_asymptotic or optional_part(fit, Generalised):
         return noted(
             without_squares(pd.DataFrame(lines, labels, COLUMNS, float)),
             f"Type {kind} Wald tests" + (f", with {name} covariance" if (name := linear(fit).robust or "") else ""),

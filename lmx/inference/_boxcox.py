@@ -16,7 +16,7 @@ from ..models.core._interface import part_of
 from ..models.core._linear_part import linear
 from ..models.core._normal_replicates import NormalReplicates
 from ..models.likelihood._nesting import by_likelihood, within_span
-from ..report._render import Part, Printable, number
+from ..printing._render import Part, Printable, number
 from ..runtime._batches import Options
 from ._roots import find_roots
 

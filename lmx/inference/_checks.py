@@ -6,13 +6,13 @@ import pandas as pd
 from .._errors import LmxError, listing, suggestion, warn
 from ..formula._labels import position_of
 from ..models.core._fit import Fit
-from ..models.core._interface import Deletion, IndependentErrors, SumsOfSquares, optional_part, part_of
+from ..models.core._interface import SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
 from ..models.families._part import Generalised
 from ..models.linear._lm import LinearFit
-from ..report._render import number
-from ..report._results import NotedTable, noted
-from ._influence import deletion, dfbetas, influence
+from ..printing._render import number
+from ..printing._results import NotedTable, noted
+from ._influence import dfbetas, influence
 
 
 def _refuse_aliased(fit: Fit, function: str) -> None:
@@ -35,33 +35,35 @@ def vif(fit: Fit) -> pd.DataFrame:
     -------
     DataFrame
         `vif` is Fox and Monette's generalised factor for a term of several columns. `adjusted` is vif^(1 / 2df),
-        the inflation of a standard error, which compares across terms.
-
-    Raises
-    ------
-    LmxError
-        If a column is aliased, which makes it infinite.
+        the inflation of a standard error, which compares across terms. An aliased column is named in a warning and left
+        out, and a term that has no other gets infinity.
 
     Examples
     --------
     >>> lmx.vif(lmx.lm("mpg ~ wt + hp + disp", lmx.datasets.load("mtcars"))).vif.round(2).to_dict()
     {'wt': 4.84, 'hp': 2.74, 'disp': 7.32}
     """
-    _refuse_aliased(fit, "vif")
-    first = int(linear(fit).design.formula.fixed.intercept)
-    if not linear(fit).design.formula.fixed.spans_constant:
+    part = part_of(fit, Linear, "vif")
+    if not part.design.formula.fixed.spans_constant:
         warn("The model has no intercept, so these inflation factors are about zero and not about the means.")
-    root = linear(fit).basis.to_coef[first:]
+    is_slope = part.basis.kept & (np.arange(len(part.coef)) >= part.design.formula.fixed.intercept)
+    root = part.basis.to_coef[is_slope]
     if not optional_part(fit, SumsOfSquares):
-        root = root @ np.linalg.cholesky(linear(fit).uncertainty.matrix)
+        root = root @ np.linalg.cholesky(part.uncertainty.matrix)
     # The covariance of the slopes is L L', and its inverse K K'.
     lower = np.linalg.qr((root / np.linalg.norm(root, axis=1, keepdims=True)).T).R.T
-    inverse, rows = np.linalg.inv(lower).T, {}
-    for name, part in linear(fit).design.fixed.slices.items():
-        own, df = slice(part.start - first, part.stop - first), part.stop - part.start
-        value = np.exp(sum(2 * np.log(np.linalg.svdvals(matrix[own])).sum() for matrix in (lower, inverse)))
-        rows[name] = value, df, value ** (0.5 / df)
-    return pd.DataFrame(list(rows.values()), list(rows), ["vif", "df", "adjusted"], float)
+    inverse, rows, position = np.linalg.inv(lower).T, {}, np.append(0, np.cumsum(is_slope))
+    for name, columns in part.design.fixed.slices.items():
+        own = slice(position[columns.start], position[columns.stop])
+        if df := own.stop - own.start:
+            value = np.exp(sum(2 * np.log(np.linalg.svdvals(matrix[own])).sum() for matrix in (lower, inverse)))
+        rows[name] = (value, df, value ** (0.5 / df)) if df else (np.inf, 0, np.inf)
+    table = pd.DataFrame(list(rows.values()), list(rows), ["vif", "df", "adjusted"], float)
+    if not fit.aliased:
+        return table
+    note = f"{listing(fit.aliased)} is aliased: it depends exactly on earlier columns. The others are as without it."
+    warn(note)
+    return noted(table, "Variance inflation", [note])
 
 
 def condition_indices(fit: Fit) -> pd.DataFrame:
@@ -88,31 +90,6 @@ def condition_indices(fit: Fit) -> pd.DataFrame:
     shares = (vt / values[:, None]) ** 2
     return pd.DataFrame(
         np.column_stack([values[:1] / values, shares / shares.sum(0)]), columns=["condition_index", *fit.coef.index]
-    )
-
-
-def criteria(fit: Fit) -> pd.Series:
-    """Give the usual criteria for choosing a model.
-
-    Parameters
-    ----------
-    fit : Fit
-        Of any kind.
-
-    Returns
-    -------
-    Series
-        AIC, BIC, adjusted R², PRESS and GCV, weighted where the fit is; NaN where a kind of fit has none.
-    """
-    part_of(fit, Linear, "criteria")
-    press = gcv = np.nan
-    if optional_part(fit, IndependentErrors):
-        rows = deletion(part_of(fit, Deletion, "criteria"))
-        press, residual_variance = np.sum((rows.residuals / rows.residual_variance) ** 2), 1 - rows.leverage.mean()
-        gcv = np.mean(rows.residuals**2) / residual_variance**2 if residual_variance > 1e-10 else np.nan
-    adjusted = getattr(fit, "adj_r_squared", np.nan)
-    return pd.Series(
-        {"aic": fit.aic, "bic": fit.bic, "adj_r_squared": adjusted, "press": press, "gcv": gcv}, name="criteria"
     )
 
 

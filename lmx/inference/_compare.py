@@ -17,7 +17,7 @@ from ..models.core._linear_part import linear
 from ..models.families._normal import LEAST_SQUARES
 from ..models.families._part import Generalised
 from ..models.likelihood._nesting import by_likelihood, is_nested, require_same_data, within_span
-from ..report._results import NotedTable, TestResult, noted
+from ..printing._results import NotedTable, TestResult, noted
 
 _BOUNDARY = (
     "A variance is tested on its boundary at zero, so the χ² p-value is too large. bootstrap_lrt gives a valid one."

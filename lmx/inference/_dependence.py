@@ -14,7 +14,7 @@ from ..models.core._interface import Residuals, part_of
 from ..models.core._linear_part import linear
 from ..models.correlations._spatial import coordinates_of
 from ..models.correlations._times import Times, times_within, whole_steps
-from ..report._results import NotedTable, noted
+from ..printing._results import NotedTable, noted
 
 
 def _residuals_and_groups(fit: Fit, group: Any, function: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:

@@ -13,7 +13,7 @@ from ..formula._terms import term_label
 from ..models.core._fit import Fit
 from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear, linear
-from ..report._render import number
+from ..printing._render import number
 from ._grid import Grid, column_behind, reference_grid, transformation_named
 from ._means import Means
 from ._slopes import derivative
@@ -44,9 +44,8 @@ def emmeans(
         Factors within whose levels the estimates are given and compared.
     at : dict, optional
         Values of predictors. Otherwise a covariate stays at its mean, and one with two values counts as a factor.
-    ddf : str
-        "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit by
-        REML.
+    ddf : {"satterthwaite", "kenward-roger", "asymptotic"}
+        How the df of a mixed or `gls` model are found. The second needs a fit by REML. The last gives z and χ² tests.
     weights : {"equal", "proportional"}
         Of the levels that are averaged over: equal, or by their counts.
     level : float
@@ -97,9 +96,8 @@ def emtrends(
         Factors within whose levels the estimates are given and compared.
     at : dict, optional
         Values of predictors. Otherwise a covariate stays at its mean, and one with two values counts as a factor.
-    ddf : str
-        "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit by
-        REML.
+    ddf : {"satterthwaite", "kenward-roger", "asymptotic"}
+        How the df of a mixed or `gls` model are found. The second needs a fit by REML. The last gives z and χ² tests.
     weights : {"equal", "proportional"}
         Of the levels that are averaged over: equal, or by their counts.
     level : float

@@ -23,6 +23,17 @@ def differences(labels: Sequence[Any], pairs: Sequence[tuple[int, int]], joint: 
     return pd.DataFrame(weights, [f"{labels[i]} {joint} {labels[j]}" for i, j in pairs])
 
 
+def later_less_earlier(labels: Sequence[Any], joint: str) -> pd.DataFrame:
+    """All pairs, in the order of R's revpairwise."""
+    _require_two(labels)
+    return differences(labels, [(later, earlier) for later in range(len(labels)) for earlier in range(later)], joint)
+
+
+def _require_two(labels: Sequence[Any]) -> None:
+    if len(labels) < 2:
+        raise LmxError("Contrasts need at least two means.")
+
+
 def against(labels: Sequence[Any], control: Any, joint: str) -> pd.DataFrame:
     """Each other level minus the control."""
     if control is not None and control not in labels and str(control) not in map(str, labels):
@@ -52,9 +63,8 @@ def _in_whole_numbers(column: np.ndarray) -> np.ndarray:
 def family(kind: str, labels: Sequence[Any], joint: str) -> pd.DataFrame:
     """A family by its name."""
     check_choice("The kind of contrast", kind, KINDS)
+    _require_two(labels)
     count = len(labels)
-    if count < 2:
-        raise LmxError("Contrasts need at least two means.")
     if kind == "poly":
         return polynomials(np.arange(count, dtype=float), min(count - 1, 6))
     if kind == "control":

@@ -13,8 +13,8 @@ from ..models.core._fit import Fit
 from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear, linear
 from ..models.core._uncertainty import Uncertainty
-from ..report._render import Part, Printable, Section, number
-from ..report._results import TestResult
+from ..printing._render import Part, Printable, Section, number
+from ..printing._results import TestResult
 from ._linear_text import Restrictions, as_rows
 from ._spans import echelon, independent_rows
 
@@ -87,9 +87,8 @@ def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level
         labelled by the coefficients' names.
     rhs : float or array
         One value, or one for each row of `C`.
-    ddf : str
-        "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit by
-        REML.
+    ddf : {"satterthwaite", "kenward-roger", "asymptotic"}
+        How the df of a mixed or `gls` model are found. The second needs a fit by REML. The last gives z and χ² tests.
     level : float
         Of each row's interval.
 
@@ -118,7 +117,7 @@ def hypothesis(fit: Fit, C: Any, rhs: Any = 0, ddf: str = "satterthwaite", level
         estimate, np.sqrt(uncertainty.variance(coordinates)), uncertainty.df(coordinates), level, rows.labels, null
     )
     p = float(f_p_value(statistic, len(kept), den_df))
-    note = "Kenward-Roger" * (uncertainty is not linear(fit).uncertainty)
+    note = uncertainty.df_name * (uncertainty is not linear(fit).uncertainty)
     if np.isinf(den_df):
         chi_square = statistic * len(kept)
         return HypothesisTest("Linear hypothesis", "χ²", chi_square, len(kept), None, p, note, table=table, scale=scale)
@@ -241,9 +240,8 @@ def confidence_ellipsoid(fit: Fit, C: Any, level: float = 0.95, ddf: str = "satt
         As for `hypothesis`. A list of names picks coefficients.
     level : float
         The confidence level.
-    ddf : str
-        "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit by
-        REML.
+    ddf : {"satterthwaite", "kenward-roger", "asymptotic"}
+        How the df of a mixed or `gls` model are found. The second needs a fit by REML. The last gives z and χ² tests.
 
     Returns
     -------

@@ -11,7 +11,7 @@ from ..models.core._fit import Fit
 from ..models.core._interface import Deletion, GroupDeletion, RandomEffects, optional_part, part_of
 from ..models.core._linear_part import linear
 from ..models.linear._lm import FULL_LEVERAGE
-from ..report._results import NotedTable, noted
+from ..printing._results import NotedTable, noted
 from ..runtime._batches import Options
 
 

@@ -2,26 +2,29 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_count, listing
+from .._errors import LmxError, check_count, check_flag, listing
 from ..formula._labels import in_order_of
 from ..formula._structure import empty_cells
 from ..models.core._distributions import f_p_value, t_table
 from ..models.core._fit import Fit
 from ..models.core._interface import optional_part, part_of
 from ..models.core._linear_part import linear
-from ..models.core._uncertainty import Uncertainty
+from ..models.core._uncertainty import Asymptotic, Uncertainty
 from ..models.families._part import Generalised
-from ..report._render import Part, Printable
-from ..report._results import NotedTable, noted
+from ..printing._render import Part, Printable
+from ..printing._results import NotedTable, noted
+from ..runtime._sizes import block_diagonal
 from . import _families
 from ._adjust import ContrastFamily, Multiplicity
 from ._anova import COLUMNS, without_squares
 from ._hypothesis import wald
+from ._letters import compact_letters
 from ._linear_text import as_rows
 from ._link_scale import LinkScale
 from ._log_scale import LogScale
@@ -48,6 +51,7 @@ class Means(Printable):
     _notes: tuple[str, ...]
     _log: LogScale | LinkScale | ResponseScale | None = None
     _draws: StudentisedDraws | None = None
+    _is_one_family: bool = False  # whether an adjustment spans the levels of `by`
 
     @property
     def table(self) -> NotedTable:
@@ -73,7 +77,7 @@ class Means(Printable):
         table.index = _index(self._cells)
         return table
 
-    def pairs(self, adjust: str = "tukey", *, alternative: str = "two-sided") -> NotedTable:
+    def pairs(self, adjust: str = "tukey", *, alternative: str = "two-sided", reverse: bool = False) -> NotedTable:
         """Compare each level with each later one.
 
         Parameters
@@ -82,13 +86,68 @@ class Means(Printable):
             "none", "bonferroni", "holm", "sidak", "fdr", "dunnett", "tukey", "scheffe" or "max-t".
         alternative : str
             "two-sided", "greater" or "less". The side of the tests and intervals.
+        reverse : bool
+            Whether each is the later level minus the earlier.
 
         Returns
         -------
         NotedTable
             The differences; ratios or odds ratios after `back_transform`.
         """
-        return self.contrast("pairwise", adjust, alternative=alternative)
+        if not check_flag("reverse", reverse):
+            return self.contrast("pairwise", adjust, alternative=alternative)
+        multiplicity = Multiplicity(adjust, alternative)
+        return self._tabulate(lambda cells: _families.later_less_earlier(_labels(cells), self._joint), multiplicity)
+
+    def letters(self, adjust: str = "tukey") -> NotedTable:
+        """Mark the means with letters, so that two share one just where their pair's test does not reject.
+
+        Parameters
+        ----------
+        adjust : str
+            As for `pairs`. The tests are at 1 − `level`.
+
+        Returns
+        -------
+        NotedTable
+            The `table`, with a column `letters`. Within each level of `by`, the lowest mean has "a".
+
+        Raises
+        ------
+        LmxError
+            If two means are estimable and their difference has no test.
+        """
+        table, pairs = self.table, replace(self, _log=None).pairs(adjust)
+        estimates, letters = table["estimate"].to_numpy(), np.full(len(table), "", object)
+        p_values = iter(pairs["p_value"])
+        for _, cells, _ in self._groups():
+            own, tests = estimates[cells.index], {pair: next(p_values) for pair in combinations(range(len(cells)), 2)}
+            if any(np.isnan(p) and not np.isnan(own[list(pair)]).any() for pair, p in tests.items()):
+                raise LmxError("Some pairs have no test, so letters cannot show which differ. See pairs().")
+            letters[cells.index] = compact_letters(own, [pair for pair, p in tests.items() if p < 1 - self.level])
+        method = self._multiplicity(Multiplicity(adjust)).description(self._draws is not None)
+        note = f"Means that share a letter are not shown to differ at the {100 - 100 * self.level:.3g}% level"
+        note += f" ({method}{self._scope})." + f" Compare letters only within a level of {':'.join(self.by)}." * bool(
+            self.by
+        )
+        return noted(table.assign(letters=letters), table.heading, [*table.notes, note])
+
+    def across_by(self) -> "Means":
+        """Make the contrasts at all levels of `by` one family, so that an adjustment covers them together.
+
+        Returns
+        -------
+        Means
+            The same means. Tukey's method is for one set of means, so "max-t" takes its place.
+
+        Raises
+        ------
+        LmxError
+            If the means have no `by`.
+        """
+        if not self.by:
+            raise LmxError("across_by needs means with by=. Without it, all contrasts are one family already.")
+        return replace(self, _is_one_family=True)
 
     def versus(self, control: Any = None, adjust: str = "holm", *, alternative: str = "two-sided") -> NotedTable:
         """Compare each level with a control.
@@ -233,7 +292,8 @@ class Means(Printable):
             rows.append(self._f_row(contrasts))
         index = _index(self._cells[list(self.by)].drop_duplicates()) if self.by else [":".join(self.factors)]
         table = pd.DataFrame(rows, index, COLUMNS, float)
-        table = without_squares(table) if optional_part(self._fit, Generalised) else table
+        has_squares = not (optional_part(self._fit, Generalised) or isinstance(self._uncertainty, Asymptotic))
+        table = table if has_squares else without_squares(table)
         return noted(table, f"Joint tests of {':'.join(self.factors)}", notes + self._note_on_draws())
 
     def orthogonal(self, weights: Any) -> bool:
@@ -354,23 +414,38 @@ class Means(Printable):
             p_value = drawn_p_values(draws.wald(rows[:, :-1]), draws.own_wald(rows[:, :-1], estimate))
         return [df, mean_sq * df, mean_sq, statistic, den_df, p_value]
 
+    @property
+    def _scope(self) -> str:
+        """What an adjustment covers."""
+        extent = "across all levels" if self._is_one_family else "within each level"
+        return f", {extent} of {':'.join(self.by)}" * bool(self.by)
+
+    def _multiplicity(self, asked: Multiplicity) -> Multiplicity:
+        return asked._replace(method="max-t") if self._is_one_family and asked.method == "tukey" else asked
+
+    def _tested(self, weights: np.ndarray, functions: np.ndarray, multiplicity: Multiplicity) -> pd.DataFrame:
+        """One family of contrasts."""
+        rows = weights @ functions
+        # What cancels between means must be exactly zero, or a null contrast would be tested on rounding.
+        rows[np.abs(rows) <= 1e-13 * (np.abs(weights) @ np.abs(functions))] = 0
+        estimate, coordinates = self._estimates(rows)
+        se = np.where(np.isnan(estimate), np.nan, np.sqrt(self._uncertainty.variance(coordinates)))
+        table = t_table(estimate, se, self._uncertainty.df(coordinates), self.level, None)
+        family = ContrastFamily(weights, rows[:, :-1], coordinates, self._uncertainty.matrix, self._draws)
+        return multiplicity.adjusted(table, family, self.level)
+
     def _tabulate(self, weights_of: _Weights, multiplicity: Multiplicity, ratios: bool = True) -> NotedTable:
-        tables, labels = [], []
+        families, labels, multiplicity = [], [], self._multiplicity(multiplicity)
         for key, cells, functions in self._groups():
             weights = weights_of(cells)
-            rows = weights.to_numpy() @ functions
-            # What cancels between means must be exactly zero, or a null contrast would be tested on rounding.
-            rows[np.abs(rows) <= 1e-13 * (np.abs(weights.to_numpy()) @ np.abs(functions))] = 0
-            estimate, coordinates = self._estimates(rows)
-            se = np.where(np.isnan(estimate), np.nan, np.sqrt(self._uncertainty.variance(coordinates)))
-            table = t_table(estimate, se, self._uncertainty.df(coordinates), self.level, None)
-            family = ContrastFamily(
-                weights.to_numpy(), rows[:, :-1], coordinates, self._uncertainty.matrix, self._draws
-            )
-            tables.append(multiplicity.adjusted(table, family, self.level))
+            families.append((weights.to_numpy(), functions))
             labels += [(*key, name) for name in weights.index]
-        table = pd.concat(tables).set_axis(_index(pd.DataFrame(labels, columns=[*self.by, "contrast"])))
-        notes = [*self._notes, *multiplicity.notes(self.by, self._draws is not None)]
+        if self._is_one_family:
+            all_weights, all_functions = zip(*families, strict=True)
+            families = [(block_diagonal(*all_weights), np.vstack(all_functions))]
+        table = pd.concat([self._tested(*family, multiplicity) for family in families])
+        table = table.set_axis(_index(pd.DataFrame(labels, columns=[*self.by, "contrast"])))
+        notes = [*self._notes, *multiplicity.notes(self._scope, self._draws is not None)]
         is_inestimable = table["estimate"].isna().any()
         if self._log:
             table = self._log.ratios(table) if ratios else self._log.means(table)

@@ -13,7 +13,7 @@ from ..models.core._fit import Fit
 from ..models.core._interface import part_of
 from ..models.core._profiling import Profiling
 from ..models.likelihood._nesting import by_likelihood
-from ..report._render import Part, Printable, Section
+from ..printing._render import Part, Printable, Section
 from ._profile_curves import ProfileCurves, require_profile
 
 

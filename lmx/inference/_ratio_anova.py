@@ -14,7 +14,7 @@ from ..models.core._fit import Fit
 from ..models.core._interface import Refitting, optional_part, part_of
 from ..models.core._linear_part import linear
 from ..models.families._part import Generalised
-from ..report._results import NotedTable, noted
+from ..printing._results import NotedTable, noted
 from ._compare import likelihood_ratio
 from ._spans import orthonormal
 

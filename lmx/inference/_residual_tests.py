@@ -18,7 +18,7 @@ from ..models.core._interface import Residuals, SumsOfSquares, optional_part, pa
 from ..models.core._linear_part import linear
 from ..models.families._part import Generalised
 from ..models.linear._lm import LinearFit
-from ..report._results import TestResult
+from ..printing._results import TestResult
 from ._influence import influence
 
 _MOST_EXACT_ROWS = 500

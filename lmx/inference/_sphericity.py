@@ -16,8 +16,8 @@ from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear
 from ..models.core._normal_replicates import NormalReplicates
 from ..models.correlations._times import times_within
-from ..report._render import Part, Section, number
-from ..report._results import TestResult
+from ..printing._render import Part, Section, number
+from ..printing._results import TestResult
 from ._spans import orthonormal
 
 

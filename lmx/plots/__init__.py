@@ -5,7 +5,8 @@ import importlib.util
 if importlib.util.find_spec("matplotlib") is None:
     raise ImportError("lmx.plots needs matplotlib: pip install matplotlib")
 
-from ._checks import added_variable, influence, partial_residuals, residuals
+from ._checks import added_variable, influence, partial_residuals, quantile_residuals, residuals
+from ._coefficients import coefficients
 from ._dependence import autocorrelation, variogram
 from ._effects import caterpillar, fitted_curve, interaction, means, pairs, shrinkage
 from ._planning import layout, power
@@ -18,6 +19,7 @@ __all__ = [
     "bootstrap",
     "boxcox",
     "caterpillar",
+    "coefficients",
     "cross_validation",
     "fitted_curve",
     "influence",
@@ -29,6 +31,7 @@ __all__ = [
     "path",
     "power",
     "profile",
+    "quantile_residuals",
     "residuals",
     "scree",
     "shrinkage",

@@ -8,15 +8,18 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from ..formula._syntax import label
+from ..formula._table import as_factor
 from ..inference import _checks, _influence
 from ..models.core._fit import Fit
 from ..models.core._interface import IndependentErrors, RandomEffects, Residuals, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
 from ..models.families._part import Generalised
 from ..models.linear._lm import LinearFit
-from ..resampling._simulated_checks import quantile_residuals
+from ..resampling import _simulated_checks
 from ._canvas import GUIDE, name_extremes, panels, points, single, titled
 from ._guides import cook_contours, quartile_line, trend
+
+_ROWS_A_CLASS, _MOST_CLASSES = 40, 10  # along a predictor
 
 
 def residuals(fit: Fit, ax: Any = None) -> np.ndarray:
@@ -75,7 +78,7 @@ def _generalised_residuals(part: Generalised, axes: np.ndarray) -> np.ndarray:
         return _quantile_panels(fit, axes)
     rows, eta = _influence.influence(fit), fit.predict(scale="link")
     is_simulated = part.is_drawable()
-    scores = quantile_residuals(fit, seed=0) if is_simulated else rows["standardized"]
+    scores = _simulated_checks.quantile_residuals(fit, seed=0) if is_simulated else rows["standardized"]
     name = "Quantile residual" if is_simulated else "Standardised deviance residual"
     quantiles = special.ndtri((scores.rank(method="first") - 0.5) / max(scores.count(), 1))
     pearson = fit.pearson_residuals / np.sqrt(fit.dispersion * (1 - rows["leverage"].where(rows["leverage"] < 1)))
@@ -98,7 +101,7 @@ def _generalised_residuals(part: Generalised, axes: np.ndarray) -> np.ndarray:
 
 def _quantile_panels(fit: Any, axes: np.ndarray) -> np.ndarray:
     """For a family that has no deviance residuals, and no leverages."""
-    scores, eta = quantile_residuals(fit, seed=0), fit.predict(scale="link")
+    scores, eta = _simulated_checks.quantile_residuals(fit, seed=0), fit.predict(scale="link")
     quantiles = special.ndtri((scores.rank(method="first") - 0.5) / len(scores))
     views = [
         (fit.fitted, fit.residuals, "Fitted mean", "Residual", "Residuals against fitted means"),
@@ -111,6 +114,47 @@ def _quantile_panels(fit: Any, axes: np.ndarray) -> np.ndarray:
         name_extremes(panel, x, y, scores.abs())
         quartile_line(panel, y) if position == 1 else trend(panel, x.to_numpy(), y.to_numpy())
     return axes
+
+
+def quantile_residuals(fit: Fit, against: Any = None, seed: int | None = 0, ax: Axes | None = None) -> Axes:
+    """Plot quantile residuals against a predictor, with their quartiles along it.
+
+    If the model is right, those follow the dashed lines. A bend shows a missing term, and a funnel a missing
+    `dispersion=`.
+
+    Parameters
+    ----------
+    fit : Fit
+        Any that can be simulated.
+    against : str or array, optional
+        A column of the data, in the model or not; by default the fitted values.
+    seed : int, optional
+        As for `lmx.quantile_residuals`.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+        Those that it drew on.
+    """
+    design = part_of(fit, Linear, "plots.quantile_residuals").design
+    x = fit.fitted.to_numpy() if against is None else design.column(against, "against")
+    scores, ax = _simulated_checks.quantile_residuals(fit, seed=seed).to_numpy(), single(ax)
+    if isinstance(x, pd.Categorical):
+        x = as_factor(x, "against")
+        classes, places = x.codes, x.codes
+    else:
+        ranks = pd.Series(x).rank(method="min").to_numpy()
+        classes, places = (ranks - 1) * np.clip(len(x) // _ROWS_A_CLASS, 1, _MOST_CLASSES) // len(x), x
+    points(ax, x, scores)
+    centres = pd.Series(places).groupby(classes).median()
+    for share in (0.25, 0.5, 0.75):
+        ax.axhline(special.ndtri(share), **GUIDE)
+        quartiles = pd.Series(scores).groupby(classes).quantile(share)
+        ax.plot(centres, quartiles, "o" if isinstance(x, pd.Categorical) else "o-", color="C1", markersize=4)
+    name = "Fitted value" if against is None else against if isinstance(against, str) else getattr(against, "name", "")
+    return titled(ax, name or "", "Quantile residual", "Quantile residuals, with their quartiles")
 
 
 def influence(fit: Fit, ax: Axes | None = None) -> Axes:

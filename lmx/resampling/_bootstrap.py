@@ -12,12 +12,12 @@ from ..models.core._interface import FAILED, Outcome, Replicates, optional_part,
 from ..models.core._linear_part import linear
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
-from ..runtime._jobs import Items, Job, collect, replicate_numbers
+from ..runtime._jobs import collect, replicate_numbers
 from ..runtime._memory import require_memory
-from ..runtime._seeds import resolve_seed
 from ._intervals import Bootstrap
 from ._precision import in_enough_precision
 from ._replicates import labelled
+from ._resuming import OUTCOMES, resuming, seed_for
 from ._scheme import Rerun, Scheme
 from ._simulate import holds_effects
 from ._statistic import Statistic, WantsRandomEffects
@@ -37,6 +37,7 @@ def bootstrap(
     progress: bool | None = None,
     devices: Devices = None,
     dtype: str = "float64",
+    checkpoint: Any = None,
 ) -> Any:
     """Refit a model to replicates of its data.
 
@@ -67,6 +68,8 @@ def bootstrap(
         The JAX devices to share the work; by default all.
     dtype : {"float64", "float32"}
         Single precision is for GPUs with slow doubles.
+    checkpoint : str or path, optional
+        A file that keeps the results as they finish. If the run is killed, the same call goes on from there.
 
     Returns
     -------
@@ -87,13 +90,13 @@ def bootstrap(
     >>> lmx.bootstrap(fit, 2000, seed=0, statistic=ratio).confint().index.tolist()
     ['Intercept', 'sd(Intercept|Batch)', 'sigma', 'ratio']
     """
-    numbers, seed = replicate_numbers(n, start), resolve_seed(seed)
+    numbers, seed = replicate_numbers(n, start), seed_for(seed, checkpoint)
     options, held = Options(progress, devices, dtype, int(n)), holds_effects(fit, effects)
     if (model := optional_part(fit, Replicates)) is None:
         if cluster is not None:
             raise LmxError("cluster is for a fit. A path is bootstrapped by single rows.")
         require_memory(float(n), f"Keeping {n:,} replicates", "Run them in parts with start=.")
-        return _of_path(fit, method, statistic, numbers(0, int(n)), seed, options)
+        return _of_path(fit, method, statistic, numbers(0, int(n)), seed, options, checkpoint)
     scheme = Scheme.of(model, method, cluster, held, seed)
     estimate = linear(fit).estimates()
     require_memory(4.0 * n * len(estimate), f"Keeping {n:,} replicates", "Run them in parts with start=.")
@@ -126,32 +129,25 @@ def bootstrap(
             values[outcome.status == FAILED] = np.nan
             draws = pd.concat([draws, pd.DataFrame(values, draws.index, estimate.index[len(names) :])], axis=1)
             signs.append(own_signs)
-        se: Any = outcome.se
-        if se.shape[1] < len(fit.coef):
-            again = Options(progress, count=len(draws))
-            se = functools.partial(_standard_errors, make_job, model, items, again)
+        se = outcome.se if outcome.se.shape[1] >= len(fit.coef) else None
         infinite = np.hstack(signs).astype(np.int8) if signs[0].any() else None
-        rerun = Rerun(fit, scheme, draws.index, progress, devices)
+        rerun = Rerun(fit, scheme, draws.index, progress, devices, by_rows=with_effects is not None)
         return Bootstrap(draws, loglik, status, estimate, scheme.name, seed, model.pivot_se(), se, infinite, rerun)
 
-    return collect(job, items, options, finish)
+    identity = scheme._asdict() | {"start": int(start), "by_rows": with_effects is not None}
+    with resuming(checkpoint, options, OUTCOMES, "bootstrap", [fit], identity) as kept:
+        return collect(job, items, kept, finish)
 
 
-def _standard_errors(make_job: Callable[..., Job], model: Replicates, items: Items, options: Options) -> np.ndarray:
-    def standard_errors(outcome: Outcome) -> np.ndarray:
-        assert outcome.covariance is not None
-        return np.sqrt(np.einsum("bii->bi", outcome.covariance))
-
-    job = make_job(model.with_covariances(linear(model.fit).basis.to_coef_or_nan), options)
-    return collect(job.then(standard_errors), items, options, lambda se: se)
-
-
-def _of_path(fit: Any, method: str | None, statistic: Any, numbers: np.ndarray, seed: int, options: Options) -> Any:
+def _of_path(
+    fit: Any, method: str | None, statistic: Any, numbers: np.ndarray, seed: int, options: Options, checkpoint: Any
+) -> Any:
     from ..models.paths._parts import Tuned
-    from ._path_bootstrap import bootstrap_path
+    from ._path_bootstrap import PATHS, bootstrap_path
 
     if (path := optional_part(fit, Tuned)) is None:
         return part_of(fit, Replicates, "bootstrap")  # refuses it
     if method not in (None, "case") or statistic is not None or options.dtype != "float64":
         raise LmxError("A path is bootstrapped by method='case' only, with no statistic and in float64.")
-    return bootstrap_path(path, numbers, seed, options)
+    with resuming(checkpoint, options, PATHS, "bootstrap", [fit], {"seed": seed, "start": int(numbers[0])}) as kept:
+        return bootstrap_path(path, numbers, seed, options, kept)

@@ -13,7 +13,7 @@ from ..inference._tails import warn_if_few
 from ..models.core._fit import Fit
 from ..models.core._linear_part import linear
 from ..models.core._profiling import ICC, Quantities
-from ..report._results import NotedTable
+from ..printing._results import NotedTable
 from ..runtime._batches import Options
 from ..runtime._blocks import run_blocks
 from ..runtime._devices import Devices

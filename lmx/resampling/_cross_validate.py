@@ -16,10 +16,10 @@ from ..models.likelihood._nesting import require_same_data
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._memory import require_memory
-from ..runtime._seeds import resolve_seed
 from ..runtime._threads import one_blas_thread
 from ._folds import Request, make_splits
 from ._nested import Nested, Scored, nested_choices, nested_score, over_repeats, require_scores, split_labels
+from ._resuming import HELD_OUT, resuming, seed_for
 from ._scores import Score, score_for
 from ._splits import Splits
 from ._targets import validate_targets
@@ -43,6 +43,7 @@ def cross_validate(
     nested: bool = False,
     progress: bool | None = None,
     devices: Devices = None,
+    checkpoint: Any = None,
 ) -> Any:
     """Estimate the error in predicting new rows.
 
@@ -78,6 +79,8 @@ def cross_validate(
         Whether to show a bar; by default, only in a long run.
     devices : list, int or "local", optional
         The JAX devices to share the work; by default all.
+    checkpoint : str or path, optional
+        A file that keeps the results as they finish. If the run is killed, the same call goes on from there.
 
     Returns
     -------
@@ -97,10 +100,11 @@ def cross_validate(
     8
     """
     request = Request(folds, groups, repeats, stratify, forward)
-    options, seed = Options(progress, devices), resolve_seed(seed)
+    options, seed = Options(progress, devices), seed_for(seed, checkpoint)
     check_flag("nested", nested)
     if (targets := optional_part(fit, ManyTargets)) is not None:
-        return validate_targets(targets, request, score_for(score, maximize, [None], targets.y), nested, seed, options)
+        judge = score_for(score, maximize, [None], targets.y)
+        return validate_targets(targets, request, judge, nested, seed, options, checkpoint)
     given = list(fit.values()) if isinstance(fit, Mapping) else list(fit) if isinstance(fit, Sequence) else [fit]
     if any(optional_part(item, ManyTargets) for item in given):
         raise LmxError("A fit of several targets cannot be a rival. Validate it alone, or take one: fit[target].")
@@ -118,6 +122,20 @@ def cross_validate(
     for caveat in dict.fromkeys(caveat for candidate in candidates for caveat in candidate.caveats(by_row)):
         warn(caveat)
 
+    identity = {"seed": seed, "folds": splits.record()}
+    with resuming(checkpoint, options, HELD_OUT, "cross_validate", given, identity) as kept:
+        return _validated(candidates, labels, splits, judge, nested, seed, kept)
+
+
+def _validated(
+    candidates: list[Validation],
+    labels: pd.Index,
+    splits: Splits,
+    judge: Score,
+    nested: bool,
+    seed: int,
+    options: Options,
+) -> CrossValidation:
     scorer = _Scorer(candidates, judge, options, splits.folds)
     tests = [scorer(split, splits.parts_tested(split)) for split in range(splits.folds.splits)]
     require_scores(tests, judge)
@@ -130,11 +148,21 @@ def cross_validate(
         honest = Nested(
             float(mean), float(np.sqrt(variance)), pd.Series(chosen, split_labels(splits.folds), name="chosen")
         )
-    owner = np.repeat(np.arange(len(candidates)), [len(candidate.complexity()) for candidate in candidates])
     unseen = max(_unseen(results, splits) for results in scorer.held_out)
-    return CrossValidation(
-        table, unseen, seed, candidates, owner, splits, scorer.held_out, data.index, judge.sign, honest
-    )
+    predictions = functools.partial(_predictions, scorer.held_out, splits, len(table))
+    return CrossValidation(table, unseen, seed, candidates, splits, predictions, judge.sign, honest)
+
+
+def _predictions(held_out: Sequence[Sequence[HeldOut]], splits: Splits, values: int) -> np.ndarray:
+    """Each row's, averaged over the splits that test it."""
+    rows = splits.folds.labels.shape[1]
+    total, times = np.zeros((rows, values)), np.zeros((rows, 1))
+    for split, results in enumerate(zip(*held_out, strict=True)):
+        is_tested = splits.rows_tested(split)
+        own = is_tested[splits.folds.held_out(split)]
+        total[is_tested] += np.hstack([result.predictions[own] for result in results])
+        times[is_tested] += 1
+    return total / np.where(times > 0, times, np.nan)
 
 
 class _Scorer:
@@ -187,10 +215,10 @@ def _require_room(candidates: Sequence[Validation], rows: int, folds: Any, repea
 
 def _held_out(candidate: Validation, folds: Folds, options: Options) -> list[HeldOut]:
     splits, part = np.arange(folds.splits), optional_part(candidate.fit, Linear)
-    if part is None or part.search is None:
+    if part is None or part.selection is None:
         return candidate.held_out(folds, splits, options)
     # The terms were chosen from the responses, so each split chooses its own.
-    chosen = [part.search(~folds.held_out(split)) for split in range(folds.splits)]
+    chosen = [part.selection.formula_on(candidate.fit, ~folds.held_out(split)) for split in range(folds.splits)]
     results: dict[int, HeldOut] = {}
     for formula in dict.fromkeys(chosen):
         own = np.flatnonzero([other == formula for other in chosen])

@@ -10,7 +10,7 @@ from ..models.core._distributions import t_table
 from ..models.core._fit import Fit
 from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear
-from ..report._results import NotedTable, noted
+from ..printing._results import NotedTable, noted
 from ._statistic import Statistic
 
 

@@ -1,7 +1,6 @@
 """The result of a bootstrap, and the intervals that it gives."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,8 +14,8 @@ from ..inference._studentised import Resampled, StudentisedDraws
 from ..models.core._interface import optional_part
 from ..models.core._linear_part import linear
 from ..models.core._marginal import Marginal
-from ..report._render import Part
-from ..report._results import NotedTable, noted
+from ..printing._render import Part
+from ..printing._results import NotedTable, noted
 from ._replicates import Refitted, sd_of, status_counts
 from ._scheme import Rerun
 
@@ -39,7 +38,7 @@ class Bootstrap(Refitted, Resampled):
     method: str
     seed: int
     _se: np.ndarray  # the parent's standard errors of the coefficients
-    _replicate_se: np.ndarray | Callable[[], np.ndarray]  # or the means to find them, where they cost much
+    _replicate_se: np.ndarray | None  # where they cost much, they are found only when they are wanted
     _infinite: np.ndarray | None  # the sign of each draw that separation made infinite, else 0
     _rerun: Rerun
 
@@ -58,8 +57,11 @@ class Bootstrap(Refitted, Resampled):
 
     @cached_property
     def _pivots(self) -> np.ndarray:
-        se, p = self._replicate_se() if callable(self._replicate_se) else self._replicate_se, len(self._se)
-        return (self.draws.to_numpy()[:, :p] - self.estimate.to_numpy()[:p]) / se
+        p = len(self._se)
+        coef, se = (
+            self._rerun.coef_and_se() if self._replicate_se is None else (self.draws.to_numpy(), self._replicate_se)
+        )
+        return (coef[:, :p] - self.estimate.to_numpy()[:p]) / se
 
     def _with_infinite(self) -> np.ndarray:
         """The draws, with each separated one at the end where it belongs."""

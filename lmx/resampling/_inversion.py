@@ -77,7 +77,7 @@ class Inversion:
     def _test(self, which: int, value: float, height: float) -> Test:
         count = self.options.count
         job = self.model.drawn_rises(which, value, self.key, self.options.as_sweep())
-        rise, is_separated = collect(job, replicate_numbers(count), self.options, lambda drawn: drawn)
+        rise, is_separated = collect(job, replicate_numbers(count), self.options)
         heights = np.sort(np.sqrt(np.maximum(as_largest(rise), 0)))
         rank, spread = critical_rank(count, self.level), round(np.sqrt(count * self.level * (1 - self.level)))
         below, critical, above = heights[np.clip([rank - spread, rank, rank + spread], 0, count - 1)]

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,12 @@ from ..models.core._fit import Fit
 from ..models.core._interface import Replicates, part_of
 from ..models.core._linear_part import linear
 from ..models.likelihood._nesting import by_likelihood, is_nested, require_like_responses, require_same_data
-from ..report._results import TestResult
+from ..printing._results import TestResult
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import Job, collect, replicate_numbers
-from ..runtime._seeds import random_key, resolve_seed
+from ..runtime._seeds import random_key
+from ._resuming import NUMBERS, resuming, seed_for
 
 # Both fits reach their optima far more closely than this, so a smaller ratio is a tie at zero.
 _ZERO = 1e-7
@@ -39,6 +41,7 @@ def bootstrap_lrt(
     start: int = 0,
     progress: bool | None = None,
     devices: Devices = None,
+    checkpoint: Any = None,
 ) -> ResampledTest:
     """Test one model against a larger by their likelihood ratio, on responses drawn from the smaller.
 
@@ -56,6 +59,8 @@ def bootstrap_lrt(
         Whether to show a bar; by default, only in a long run.
     devices : list, int or "local", optional
         The JAX devices to share the work; by default all.
+    checkpoint : str or path, optional
+        A file that keeps the results as they finish. If the run is killed, the same call goes on from there.
 
     Returns
     -------
@@ -79,7 +84,7 @@ def bootstrap_lrt(
     linear(alternative if linear(alternative).robust else null).warn_if_robust("bootstrap_lrt")
     require_same_data([linear(null).design, linear(alternative).design])
     require_like_responses([null, alternative], "bootstrap_lrt")
-    numbers, seed = replicate_numbers(n, start), resolve_seed(seed)
+    numbers, seed = replicate_numbers(n, start), seed_for(seed, checkpoint)
     options = Options(progress, devices, count=int(n))
     df = alternative.n_parameters - null.n_parameters
     if df < 0:
@@ -112,4 +117,6 @@ def bootstrap_lrt(
         logliks = {model: jobs[model].run(items).loglik for model in next(orders)}
         return ratio(logliks[0], logliks[1])
 
-    return collect(Job(run, jobs[1].pace), numbers, options, finish, "replicates")
+    identity = {"seed": seed, "start": int(start)}
+    with resuming(checkpoint, options, NUMBERS, "bootstrap_lrt", [null, alternative], identity) as kept:
+        return collect(Job(run, jobs[1].pace), numbers, kept, finish, "replicates")

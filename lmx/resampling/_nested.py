@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import LmxError, listing, warn
 from ..models.core._folds import Folds
-from ..report._render import Part, Printable, number
+from ..printing._render import Part, Printable, number
 from ._scores import Averaged, Score, averaged, best_of
 from ._splits import Splits
 

@@ -1,5 +1,6 @@
 """The case bootstrap of a path: how often each column is selected, and how its coefficient varies."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ from scipy import sparse
 from .._errors import Interrupted, check_probability, warn
 from ..models.core._drawing import resampled_cases, resampled_counts
 from ..models.paths._parts import Tuned
-from ..report._render import Part, Printable, Section
+from ..printing._render import Part, Printable, Section
 from ..runtime._batches import Options
 from ..runtime._jobs import in_batches
 from ..runtime._memory import require_memory
 from ..runtime._seeds import random_key
+from ..storage._checkpoint import Packing
+from ..storage._values import Record
 from ._replicates import status_counts
 
 _DOUBLES_PER_NONZERO = 3  # a value and its position, held twice while the replicates are joined
@@ -24,6 +27,18 @@ _RECORD_DOUBLES = 100  # what Python's objects add to one replicate
 class _Replicate(NamedTuple):
     coef: sparse.csr_array
     status: str
+
+
+def _pack(blocks: Sequence[Sequence[_Replicate]]) -> Record:
+    coef, status = zip(*(replicate for block in blocks for replicate in block), strict=True)
+    return {"coef": sparse.vstack(coef, format="csr"), "status": np.array(status)}
+
+
+def _unpack(record: Record) -> list[_Replicate]:
+    return [_Replicate(record["coef"][row : row + 1], status) for row, status in enumerate(record["status"])]
+
+
+PATHS = Packing(_pack, _unpack)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,8 +109,11 @@ class PathBootstrap(Printable):
         return [Section(f"Selection frequencies, by {' and '.join(frequency.index.names)}", table), counts]
 
 
-def bootstrap_path(path: Tuned, numbers: np.ndarray, seed: int, options: Options) -> PathBootstrap:
-    """Resample rows, with a drawn row's count as its weight, and solve the whole path for each replicate."""
+def bootstrap_path(path: Tuned, numbers: np.ndarray, seed: int, options: Options, kept: Options) -> PathBootstrap:
+    """Resample rows, with a drawn row's count as its weight, and solve the whole path for each replicate.
+
+    `kept` are the options with any journal.
+    """
     data, refit, key = path.data, path.resampler(options), random_key(seed)
 
     def require_room(nonzeros: float) -> None:
@@ -114,7 +132,7 @@ def bootstrap_path(path: Tuned, numbers: np.ndarray, seed: int, options: Options
     require_room(int(np.count_nonzero(path.coef)))
     results: list[_Replicate] = []
     try:
-        in_batches(solve, numbers, path.doubles, options, "paths", results)
+        in_batches(solve, numbers, path.doubles, kept, "paths", results, path.suits_threads)
     except KeyboardInterrupt:
         partial = _gather(path, results, numbers, seed) if results else None
         raise Interrupted(len(results), len(numbers), "paths", partial) from None

@@ -13,7 +13,7 @@ from ..models.core._distributions import level_of_each
 from ..models.core._interface import Deletion, EffectRows, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import linear
 from ..models.core._predicting import POINTS, Predicting, Prediction
-from ..report._results import noted
+from ..printing._results import noted
 from ..runtime._memory import require_memory
 from ..runtime._seeds import generator_for, random_key
 from ._scheme import Rerun

@@ -9,8 +9,8 @@ import pandas as pd
 from .._errors import LmxError
 from ..models.core._interface import SEPARATED, STATUSES, Outcome, Replicates
 from ..models.core._linear_part import linear
-from ..report._render import Part, Printable, Section
-from ..report._results import NotedTable
+from ..printing._render import Part, Printable, Section
+from ..printing._results import NotedTable
 from ..runtime._devices import Devices
 from ._response_tests import Given
 
@@ -60,13 +60,17 @@ class Refitted(Printable):
         return [Section("Refits", summary), status_counts(self.status)]
 
 
+def finite_values(outcome: Outcome) -> np.ndarray:
+    """With NaN for those that separation made infinite."""
+    if outcome.heading is None or not (outcome.status == SEPARATED).any():
+        return outcome.values
+    return np.where(outcome.heading == 0, outcome.values, np.nan)
+
+
 def labelled(outcome: Outcome, index: pd.Index, model: Replicates) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
     """`draws`, `loglik` and `status`."""
-    values = outcome.values
-    if outcome.heading is not None and (outcome.status == SEPARATED).any():
-        values = np.where(outcome.heading == 0, values, np.nan)
     return (
-        pd.DataFrame(values, index, linear(model.fit).estimates().index, copy=False),
+        pd.DataFrame(finite_values(outcome), index, linear(model.fit).estimates().index, copy=False),
         pd.Series(outcome.loglik, index, name="loglik"),
         pd.Series(pd.Categorical.from_codes(outcome.status, model.statuses), index, name="status"),
     )

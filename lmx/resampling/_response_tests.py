@@ -14,7 +14,7 @@ from ..models.core._distributions import f_p_value
 from ..models.core._fit import Fit
 from ..models.core._interface import Contrasts, Replicates, part_of
 from ..models.core._linear_part import linear
-from ..report._results import NotedTable, noted
+from ..printing._results import NotedTable, noted
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import collect
@@ -33,7 +33,7 @@ class Given(NamedTuple):
             raise LmxError(f"tests uses each response's own model, not a {name} covariance. Refit the plain fit.")
         (rows, null), options = _hypothesis(self.fit, term), Options(self.progress, devices, count=len(index))
         job = part_of(self.fit, Replicates, "tests").contrasts_given(rows, options)
-        found = collect(job, lambda first, stop: self.y[:, first:stop].T, options, lambda contrasts: contrasts)
+        found = collect(job, lambda first, stop: self.y[:, first:stop].T, options)
         table = _table(found, null).set_axis(index)
         single = "z" if np.isinf(table["df"].dropna()).all() else "t"
         kind = single if len(rows) == 1 else f"F ({len(rows)} df)"

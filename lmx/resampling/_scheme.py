@@ -17,6 +17,8 @@ from ..runtime._batches import Options
 from ..runtime._jobs import Job, collect, replicate_numbers
 from ..runtime._memory import require_memory
 from ..runtime._seeds import random_key
+from ._replicates import finite_values
+from ._simulate import simulate
 
 _MOST_KEPT = 2**23  # doubles: so many covariances serve every later question
 
@@ -75,9 +77,10 @@ class Rerun:
     numbers: pd.Index
     progress: bool | None
     devices: Any = "local"
+    by_rows: bool = False  # whether its responses were simulated and then refitted, as random effects need
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"fit": self.fit, "scheme": self.scheme, "numbers": self.numbers, "progress": self.progress}
+        return {name: getattr(self, name) for name in ("fit", "scheme", "numbers", "progress", "by_rows")}
 
     @property
     def options(self) -> Options:
@@ -93,7 +96,22 @@ class Rerun:
 
     def collected(self, job: Job) -> Any:
         """What the job gives for all of them."""
-        return collect(job, replicate_numbers(len(self.numbers), self.numbers[0]), self.options, lambda found: found)
+        return collect(job, replicate_numbers(len(self.numbers), self.numbers[0]), self.options)
+
+    def coef_and_se(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each replicate's coefficients, NaN where infinite, and their standard errors."""
+        to_coef = linear(self.fit).basis.to_coef_or_nan
+        model = part_of(self.fit, Replicates, "bootstrap").with_covariances(to_coef)
+
+        def of(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+            assert outcome.covariance is not None
+            return finite_values(outcome)[:, : len(to_coef)], np.sqrt(np.einsum("bii->bi", outcome.covariance))
+
+        if not self.by_rows:
+            return self.collected(self.scheme.job(model, self.options).then(of))
+        drawing = {"effects": "hold" if self.scheme.held else "redraw", "start": self.numbers[0], "progress": False}
+        y = simulate(self.fit, len(self.numbers), self.scheme.seed, **drawing).to_numpy().T
+        return collect(model.refit_given(self.options).then(of), lambda first, stop: y[first:stop], self.options)
 
     def studentised(self, functions: np.ndarray) -> StudentisedDraws:
         """The draws that serve these functions of the coefficients."""

@@ -19,6 +19,7 @@ from ._precision import in_enough_precision
 from ._replicates import Refitted, labelled
 from ._response_table import response_matrix
 from ._response_tests import Given
+from ._resuming import OUTCOMES, resuming
 
 
 def holds_effects(fit: object, effects: str) -> bool:
@@ -88,7 +89,13 @@ def simulate(
 
 
 def refit(
-    fit: Fit, responses: Any, *, progress: bool | None = None, devices: Devices = None, dtype: str = "float64"
+    fit: Fit,
+    responses: Any,
+    *,
+    progress: bool | None = None,
+    devices: Devices = None,
+    dtype: str = "float64",
+    checkpoint: Any = None,
 ) -> Refitted:
     """Fit the same model to each of many responses.
 
@@ -105,6 +112,8 @@ def refit(
         The JAX devices to share the work; by default all.
     dtype : {"float64", "float32"}
         Single precision is for GPUs with slow doubles.
+    checkpoint : str or path, optional
+        A file that keeps the results as they finish. If the run is killed, the same call goes on from there.
 
     Returns
     -------
@@ -131,4 +140,5 @@ def refit(
         done = len(outcome.status)
         return Refitted(*labelled(outcome, labels[:done], model), _given=Given(fit, y[:, :done], progress))
 
-    return collect(job, lambda first, stop: y[:, first:stop].T, options, finish)
+    with resuming(checkpoint, options, OUTCOMES, "refit", [fit], {"responses": y}) as kept:
+        return collect(job, lambda first, stop: y[:, first:stop].T, kept, finish)

@@ -146,7 +146,7 @@ def _discrepancies(
     if family.has_trials and np.all(linear(fit).design.weights == 1):
         raise LmxError(f"{function} can tell nothing from single trials. Add them up by group, with cbind.")
     options = options.of(n)
-    draws = collect(part.drawn_discrepancies(random_key(seed), options), numbers, options, lambda found: found)
+    draws = collect(part.drawn_discrepancies(random_key(seed), options), numbers, options)
     return part.discrepancies(), draws, seed
 
 

@@ -1,7 +1,7 @@
 """The splits of a cross-validation: which parts of the rows each leaves out, and which of those it tests."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,17 @@ class Splits:
         roles = np.ascontiguousarray(np.packbits(np.vstack([trains, tests]), axis=0).T)
         _, first, labels = np.unique(roles.view(f"V{roles.shape[1]}").ravel(), return_index=True, return_inverse=True)
         return cls(Folds(labels[None], len(first), ~trains[:, first]), tests[:, first])
+
+    @classmethod
+    def of_record(cls, record: dict[str, Any]) -> "Splits":
+        """The inverse of `record`."""
+        return cls(Folds(record["parts"].astype(int), record["count"], record["left_out"]), record["tested"])
+
+    def record(self) -> dict[str, Any]:
+        """As plain data."""
+        folds = self.folds
+        parts = folds.labels.astype(np.int32)
+        return {"parts": parts, "count": int(folds.count), "left_out": folds.left_out, "tested": self.tested}
 
     def parts_tested(self, split: int) -> np.ndarray:
         """As a mask."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,18 +13,22 @@ from .._errors import LmxError, listing, warn
 from ..kernels.lasso._smoother import Smoother, mean_losses
 from ..models.core._folds import Folds
 from ..models.core._interface import ManyTargets
-from ..report._render import Part, Printable, Section
+from ..printing._render import Part, Printable, Section
 from ..runtime._batches import Batched, Options
 from ..runtime._blocks import run_blocks
 from ..runtime._devices import resolve_devices
+from ..runtime._jobs import counted_blocks
 from ..runtime._memory import require_memory
 from ..runtime._threads import on_all_cores
+from ..storage._checkpoint import Packing
 from ._folds import Request, make_splits
 from ._nested import Nested, Scored, nested_choices, nested_score, over_repeats, require_scores, split_labels
+from ._resuming import resuming
 from ._scores import Score, best_of
 from ._splits import Splits
 
 _CHUNK_DOUBLES = 2**21  # of predictions, on the host
+_SCORES = Packing(lambda blocks: blocks[0]._asdict(), lambda record: Scored(**record))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,7 +42,7 @@ class TargetsValidation(Printable):
     se: pd.DataFrame
     seed: int
     nested: Nested | None
-    _model: ManyTargets
+    _targets: ManyTargets
     _splits: Splits
     _score: Score
 
@@ -55,12 +59,12 @@ class TargetsValidation(Printable):
     @cached_property
     def model(self) -> Any:
         """Each target's fit to all rows at its `best`."""
-        return self._model.model(self._best)
+        return self._targets.model(self._best)
 
     @cached_property
     def model_1se(self) -> Any:
         """The same at `best_1se`."""
-        return self._model.model(self._simplest)
+        return self._targets.model(self._simplest)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -72,12 +76,12 @@ class TargetsValidation(Printable):
     @property
     def folds(self) -> pd.DataFrame:
         """The fold that tests each row, with a column for each repeat; NaN if none does."""
-        return self._splits.table(self._model.data.index)
+        return self._splits.table(self._targets.data.index)
 
     @property
     def predictions(self) -> pd.DataFrame:
         """Each target's out-of-fold predictions at its `best`; NaN in a row that it lacks, or that no fold tests."""
-        model, best = self._model, self._best
+        model, best = self._targets, self._best
         require_memory(2.0 * model.y.size, "The predictions of all targets", "Use model.predict on some rows.")
         total, times = np.zeros((2, *model.y.shape))
         for split in range(self._splits.folds.splits):
@@ -123,7 +127,7 @@ class TargetsValidation(Printable):
 
 
 def validate_targets(
-    model: ManyTargets, request: Request, score: Score, nested: bool, seed: int, options: Options
+    model: ManyTargets, request: Request, score: Score, nested: bool, seed: int, options: Options, checkpoint: Any
 ) -> TargetsValidation:
     """As `cross_validate`."""
     is_splitter = hasattr(request.folds, "split") and not isinstance(request.folds, str)
@@ -132,25 +136,47 @@ def validate_targets(
     splits = make_splits(model.data, request, seed, [])
     count, shape = splits.folds.splits, (len(model.values), len(model.targets))
     require_memory(3.0 * count * np.prod(shape), f"The scores of {count:,} folds", "Use fewer folds or penalties.")
-    scorer = functools.partial(_scored, model, score, options)
+    # Only scores are kept. A user's own is known by what it gives.
+    probe = np.linspace(0.1, 0.9, 7)[:, None]
+    identity = {"seed": seed, "folds": splits.record(), "score": f"{score(probe.round(), probe, probe[:, 0])[0]:.6g}"}
+    with resuming(checkpoint, options, _SCORES, "cross_validate", [model.fit], identity) as kept:
+        scorer = functools.partial(_kept_scores, model, score, options, kept)
+        result = _validated(model, splits, scorer, score, nested, seed, options.progress)
+    for note in result._edge_note():
+        warn(note)
+    return result
 
+
+def _validated(
+    model: ManyTargets, splits: Splits, scorer: Any, score: Score, nested: bool, seed: int, progress: bool | None
+) -> TargetsValidation:
     def outer(split: int, _: int) -> Scored:
         return scorer(splits.folds, split, splits.parts_tested(split))
 
-    tests = list(run_blocks(outer, count, 1, 0, options.progress, "folds"))
+    tests = list(run_blocks(outer, splits.folds.splits, 1, 0, progress, "folds"))
     require_scores(tests, score)
     mean, variance = over_repeats(splits, tests)
     tables, honest = [pd.DataFrame(each, model.values, model.targets) for each in (mean, np.sqrt(variance))], None
     if nested:
         choices = nested_choices(splits, lambda folds: functools.partial(scorer, folds), score.sign)
         mean, variance = nested_score(splits, tests, choices)
-        chosen = [np.full(shape[1], np.nan) if own is None else model.values.to_numpy()[own] for own in choices]
+        chosen = [
+            np.full(len(model.targets), np.nan) if own is None else model.values.to_numpy()[own] for own in choices
+        ]
         by_fold = pd.DataFrame(np.where(np.isnan(mean), np.nan, chosen), split_labels(splits.folds), model.targets)
         honest = Nested(pd.Series(mean, model.targets), pd.Series(np.sqrt(variance), model.targets), by_fold)
-    result = TargetsValidation(tables[0], tables[1], seed, honest, model, splits, score)
-    for note in result._edge_note():
-        warn(note)
-    return result
+    return TargetsValidation(tables[0], tables[1], seed, honest, model, splits, score)
+
+
+def _kept_scores(model: ManyTargets, score: Score, options: Options, kept: Options, *split: Any) -> Scored:
+    """Each split is a job of one item, in any journal of the `kept` options."""
+
+    def work(first: int, stop: int) -> Scored:
+        return _scored(model, score, options, *split)
+
+    with counted_blocks(work, 1, 1, 0, replace(kept, progress=False), "folds") as blocks:
+        ((_, scored),) = blocks
+    return scored
 
 
 def _smoothers(model: ManyTargets, kept: np.ndarray, tested: np.ndarray) -> Iterator[tuple[Any, ...]]:

@@ -1,5 +1,6 @@
 """The result of a cross-validation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.core._folds import HeldOut
 from ..models.core._interface import Validation
-from ..report._render import Part, Printable, Section, number
+from ..printing._render import Part, Printable, Section, number
 from ._nested import Nested
 from ._scores import best_of
 from ._splits import Splits
@@ -26,10 +26,8 @@ class CrossValidation(Printable):
     unseen: int  # held-out rows with a level or cell that their training rows lacked
     seed: int
     _candidates: list[Validation]
-    _owner: np.ndarray  # the candidate behind each row of the table
     _splits: Splits
-    _held_out: list[list[HeldOut]]
-    _index: pd.Index
+    _predictions: np.ndarray | Callable[[], np.ndarray]
     _sign: int  # −1 where a larger score is better
     nested: Nested | None
 
@@ -61,13 +59,18 @@ class CrossValidation(Printable):
     @property
     def predictions(self) -> pd.DataFrame:
         """The out-of-fold predictions, with a column for each row of `table`; averaged over the folds that test it."""
-        total, times = np.zeros((len(self._index), len(self.table))), np.zeros((len(self._index), 1))
-        for split, results in enumerate(zip(*self._held_out, strict=True)):
-            is_tested = self._splits.rows_tested(split)
-            own = is_tested[self._splits.folds.held_out(split)]
-            total[is_tested] += np.hstack([result.predictions[own] for result in results])
-            times[is_tested] += 1
-        return pd.DataFrame(total / np.where(times > 0, times, np.nan), self._index, self.table.index)
+        values = self._predictions() if callable(self._predictions) else self._predictions.copy()
+        return pd.DataFrame(values, self._index, self.table.index, copy=False)
+
+    @property
+    def _index(self) -> pd.Index:
+        return self._candidates[0].data.index
+
+    @cached_property
+    def _owner(self) -> np.ndarray:
+        """The candidate behind each row of the table."""
+        sizes = [len(candidate.complexity()) for candidate in self._candidates]
+        return np.repeat(np.arange(len(sizes)), sizes)
 
     @property
     def _best(self) -> int:

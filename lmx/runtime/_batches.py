@@ -4,7 +4,7 @@ import copy
 import re
 import threading
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,6 +14,9 @@ from .._errors import LmxError, check_choice
 from ._chunks import chunk_at, lanes_that_fit, plan_lanes, spans_processes, workers_for
 from ._compile import ITEMS, Kernel, Program, calling_settings, program_for
 from ._devices import Devices, resolve_devices
+
+if TYPE_CHECKING:
+    from ..storage._checkpoint import Journal
 
 # Work is counted in doubles touched. A tuned program takes about 6 ns for each, and a quick one 50.
 _QUICK_WORK = 2e6
@@ -34,6 +37,7 @@ class Options:
     devices: Devices = "local"
     dtype: str = "float64"
     count: int = 1
+    journal: "Journal | None" = None  # where the results of a batch's own jobs are kept as they finish
 
     def of(self, count: int) -> "Options":
         """The same for a job of another size."""

@@ -1,6 +1,7 @@
 """Run a job's items in blocks, on threads, and collect what they give."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -51,21 +52,41 @@ def _block_size(job: Job, total: int) -> int:
     return -(-total // (rounds * pace.workers * pace.chunk)) * pace.chunk
 
 
-def collect(job: Job, items: Items, options: Options, finish: Callable[[Any], T], unit: str = "fits") -> T:
+def counted_blocks(
+    work: Callable[[int, int], T], total: int, size: int, workers: int, options: Options, unit: str
+) -> contextlib.closing[Any]:
+    """`run_blocks`, with each block after its count of items. Those in the options' journal are not run again."""
+
+    def run_from(done: int) -> Iterator[tuple[int, T]]:
+        def counted(first: int, stop: int) -> tuple[int, T]:
+            return stop - first, work(done + first, done + stop)
+
+        return run_blocks(counted, total - done, size, workers, options.progress, unit)
+
+    journal = options.journal
+    blocks: Any = run_from(0) if journal is None else journal.checkpoint.resumed(journal.packing, total, run_from)
+    return contextlib.closing(blocks)
+
+
+def joined(blocks: Sequence[Any]) -> Any:
+    """The items of some trees of arrays, as one."""
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *blocks)
+
+
+def collect(
+    job: Job, items: Items, options: Options, finish: Callable[[Any], Any] = lambda found: found, unit: str = "fits"
+) -> Any:
     """`finish` applied to the results of all items. On Ctrl-C the finished ones travel with the exception."""
     total, size = options.count, _block_size(job, options.count)
     workers = job.pace.workers if job.pace else 0
-    blocks: list[Any] = []
-
-    def joined() -> T:
-        return finish(jax.tree.map(lambda *pieces: np.concatenate(pieces), *blocks))
-
+    finished: list[tuple[int, Any]] = []
     try:
-        for block in run_blocks(lambda *ends: job.run(items(*ends)), total, size, workers, options.progress, unit):
-            blocks.append(block)
+        with counted_blocks(lambda *ends: job.run(items(*ends)), total, size, workers, options, unit) as blocks:
+            finished.extend(blocks)
     except KeyboardInterrupt:
-        raise Interrupted(min(len(blocks) * size, total), total, unit, joined() if blocks else None) from None
-    return joined()
+        partial = finish(joined([block for _, block in finished])) if finished else None
+        raise Interrupted(sum(count for count, _ in finished), total, unit, partial) from None
+    return finish(joined([block for _, block in finished]))
 
 
 def in_batches(
@@ -91,8 +112,9 @@ def in_batches(
         # Batches of one size share a program.
         return solve(np.resize(numbers[first:stop], size))[: stop - first]
 
-    for block in run_blocks(work, len(numbers), size, workers, options.progress, unit):
-        results += block
+    with counted_blocks(work, len(numbers), size, workers, options, unit) as blocks:
+        for _, block in blocks:
+            results += block
     return results
 
 

@@ -11,7 +11,7 @@ from ..formula._terms import term_label
 from ..models.core._interface import Deletion, SumsOfSquares, part_of
 from ..models.core._linear_part import linear
 from ..models.linear._lm import FULL_LEVERAGE, LinearFit, linear_loglik
-from ..report._results import NotedTable, noted
+from ..printing._results import NotedTable, noted
 from ._branch_and_bound import by_importance, search
 from ._scope import among, named_terms
 

@@ -1,8 +1,7 @@
 """Stepwise selection of whole terms."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,18 +9,16 @@ import pandas as pd
 from .._errors import LmxError, check_choice, check_flag, check_probability, listing, warn
 from ..formula._design import Design
 from ..formula._evaluate import columns_of
-from ..formula._structure import is_lower_order, with_terms
-from ..formula._terms import Formula, Term, term_label
-from ..models.core._distributions import chi_square_test, f_p_value
+from ..formula._structure import is_lower_order
+from ..formula._terms import Term, term_label
 from ..models.core._fit import Fit
-from ..models.core._interface import Refitting, Score, SumsOfSquares, optional_part, part_of
+from ..models.core._interface import Refitting, part_of
 from ..models.core._linear_part import linear
-from ..models.likelihood._nesting import by_likelihood
 from ._random_steps import drop_random_terms
 from ._scope import among, named_terms, united
+from ._stepwise import Stepwise
 
 F = TypeVar("F", bound=Fit)
-_NO_GAIN = 1e-7  # a change of the criterion that is only rounding
 
 
 def step(
@@ -106,106 +103,11 @@ def step(
         start = fit if rows is linear(fit).design else part_of(fit, Refitting, "step").in_silence(rows)
         start, earlier = drop_random_terms(start, criterion, thresholds["-"])
         rows = linear(start).design
-    search = _Stepwise(start, rows, universe, kept, first, direction, criterion, thresholds)
-    formula, history = search.run(rows)
+    search = Stepwise(universe, kept, first, direction, criterion, thresholds)
+    formula, history = search.run(start, rows)
     history = earlier + history[1:] if earlier else history
     chosen = part_of(start, Refitting, "step").refit(rows.with_formula(formula))
-    return linear(chosen).as_chosen(pd.DataFrame(history), search.formula_on)  # type: ignore[return-value]
-
-
-class _Move(NamedTuple):
-    sign: str
-    term: Term
-    terms: list[Term]  # those of the model that it leads to
-
-
-@dataclass(frozen=True, eq=False)
-class _Stepwise:
-    """A search from the terms `first`, among the `universe`, in which those `kept` stay."""
-
-    fit: Fit
-    rows: Design
-    universe: list[Term]
-    kept: list[Term]
-    first: list[Term]
-    direction: str
-    criterion: str
-    thresholds: dict[str, float]  # of the p-value, by the sign of the move
-
-    def formula_on(self, train: np.ndarray) -> Formula:
-        """What the search chooses on some of its rows."""
-        return self.run(self.rows.on_rows(train))[0]
-
-    def run(self, rows: Design) -> tuple[Formula, list[dict[str, Any]]]:
-        """The chosen formula, and a record of each move."""
-        scorer = self._scorer(rows)
-        current, visited = self.first, {frozenset(self.first)}
-        (now,) = scorer([current])
-        history = [{"action": "start", "term": "", "df": np.nan, **self._information(now, rows.n), "p_value": np.nan}]
-        while True:
-            moves = _moves(current, self.universe, self.kept, self.direction)
-            moves = [move for move in moves if frozenset(move.terms) not in visited]
-            scores = scorer([move.terms for move in moves]) if moves else []
-            merits = [self._merit(move.sign, now, score, rows.n) for move, score in zip(moves, scores, strict=True)]
-            worthwhile = [(merit, position) for position, merit in enumerate(merits) if merit is not None]
-            if not worthwhile:
-                return with_terms(rows.formula, current), history
-            _, best = min(worthwhile)
-            move, score = moves[best], scores[best]
-            record = {"action": move.sign, "term": term_label(move.term), "df": abs(score.rank - now.rank)}
-            p_value = _p_value(self.fit, rows.n, now, score)
-            history.append({**record, **self._information(score, rows.n), "p_value": p_value})
-            current, now = move.terms, score
-            visited.add(frozenset(current))
-
-    def _scorer(self, rows: Design) -> Callable[[Sequence[list[Term]]], list[Score]]:
-        fit = self.fit if rows is linear(self.fit).design else part_of(self.fit, Refitting, "step").in_silence(rows)
-        largest = rows.with_formula(with_terms(rows.formula, self.universe))
-        scores = part_of(by_likelihood(fit, reml=False), Refitting, "step").scorer(largest)
-        return lambda candidates: scores(
-            [replace(largest.fixed, terms=with_terms(largest.formula, terms).fixed) for terms in candidates]
-        )
-
-    def _information(self, score: Score, n: int) -> dict[str, float]:
-        parameters = score.rank + self.fit.n_parameters - self.fit.rank
-        return {"aic": -2 * score.loglik + 2 * parameters, "bic": -2 * score.loglik + np.log(n) * parameters}
-
-    def _merit(self, sign: str, now: Score, score: Score, n: int) -> tuple[float, ...] | None:
-        """A key that sorts the best move first; None for a move that gains nothing."""
-        changes_rank = score.rank != now.rank
-        if score.rank >= n or (sign == "+" and not changes_rank):
-            return None
-        if not changes_rank:
-            return (0,)  # a term that adds no df is dropped before anything else, as in R
-        if self.criterion != "p":
-            gain = self._information(now, n)[self.criterion] - self._information(score, n)[self.criterion]
-            return (1, -gain) if gain > _NO_GAIN else None
-        p, misfit = _p_value(self.fit, n, now, score), score.deviance if np.isnan(score.loglik) else -score.loglik
-        if sign == "-":
-            return (1, -p, misfit) if p > self.thresholds["-"] else None
-        return (2, p, misfit) if p < self.thresholds["+"] else None
-
-
-def _moves(current: list[Term], universe: list[Term], kept: list[Term], direction: str) -> list[_Move]:
-    outside = [term for term in universe if term not in current]
-    drops = [t for t in current if t not in kept and not any(is_lower_order(t, other) for other in current)]
-    adds = [t for t in outside if not any(is_lower_order(other, t) for other in outside)]
-    moves = [
-        _Move("-", term, [other for other in current if other != term]) for term in drops if direction != "forward"
-    ]
-    return moves + [_Move("+", term, [*current, term]) for term in adds if direction != "backward"]
-
-
-def _p_value(fit: Fit, n: int, one: Score, other: Score) -> float:
-    small, large = sorted([one, other], key=lambda score: score.rank)
-    df, ratio = large.rank - small.rank, 2 * (large.loglik - small.loglik)
-    if not df or large.rank >= n:
-        return np.nan
-    if np.isfinite(large.dispersion):
-        return float(f_p_value((small.deviance - large.deviance) / df / large.dispersion, df, n - large.rank))
-    if optional_part(fit, SumsOfSquares):
-        return float(f_p_value(np.expm1(min(ratio / n, 500)) * (n - large.rank) / df, df, n - large.rank))
-    return chi_square_test("", ratio, df).p_value
+    return linear(chosen).as_chosen(pd.DataFrame(history), search)  # type: ignore[return-value]
 
 
 def _complete_rows(design: Design, terms: Sequence[Term]) -> Design:

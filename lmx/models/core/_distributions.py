@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from ..._errors import check_probability
-from ...report._results import TestResult
+from ...printing._results import TestResult
 
 
 def t_multiplier(level: float, df: Any) -> Any:

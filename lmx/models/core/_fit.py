@@ -1,6 +1,6 @@
 """What every fit offers to its user. Analyses see it through `_interface.py`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_choice, listing, warn
+from ...driver._single import SearchEnd
 from ...formula._build import checked_weights
 from ...formula._design import Design, NewRows
 from ...formula._syntax import Node
 from ...formula._table import as_table
-from ...formula._terms import Formula
-from ...report._render import Part, Printable, Section
+from ...printing._render import Part, Printable, Section
 from ._basis import Basis
 from ._distributions import f_quantile, level_of_each, t_multiplier, t_table
 from ._foreign_names import OWN_NAME, ForeignName
+from ._interface import Selection
 from ._model import Model, Parameters
-from ._uncertainty import Uncertainty, Variance
+from ._uncertainty import Asymptotic, Uncertainty, Variance
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,8 +37,7 @@ class Fit(Printable):
     sigma: float
     loglik: float
     steps: pd.DataFrame | None = field(default=None, kw_only=True)  # the moves that led here, if `step` chose this fit
-    # If so, the formula that the same search chooses on some of the rows.
-    _search: Callable[[np.ndarray], Formula] | None = field(default=None, kw_only=True)
+    _selection: Selection | None = field(default=None, kw_only=True)  # and the rules of that search
 
     if not TYPE_CHECKING:  # a type checker would take any name for an attribute
 
@@ -53,6 +53,10 @@ class Fit(Printable):
     @property
     def _parameter_values(self) -> Parameters:
         return Parameters(self._coef, self._variance_estimates.to_numpy())
+
+    def _search_end(self) -> SearchEnd | None:
+        """Where the driver's search for it ended, if it took one."""
+        return None
 
     def _options(self) -> dict[str, Any]:
         """The arguments that its maker took, beyond those that its design keeps."""
@@ -160,9 +164,8 @@ class Fit(Printable):
         ----------
         level : float
             The confidence level.
-        ddf : str
-            "satterthwaite" or "kenward-roger". How the df of a mixed or `gls` model are found. The second needs a fit
-            by REML.
+        ddf : {"satterthwaite", "kenward-roger", "asymptotic"}
+            How the df of a mixed or `gls` model are found. The second needs a fit by REML. The last gives z tests.
 
         Returns
         -------
@@ -242,7 +245,9 @@ class Fit(Printable):
 
     def _uncertainty_by(self, ddf: str) -> Uncertainty:
         method = ddf.lower().replace("_", "-") if isinstance(ddf, str) else ddf
-        check_choice("ddf", method, ("satterthwaite", "kenward-roger"))
+        check_choice("ddf", method, ("satterthwaite", "kenward-roger", "asymptotic"))
+        if method == "asymptotic":
+            return Asymptotic.of(self._uncertainty)
         if method == "kenward-roger" and self._uncertainty.label:
             raise LmxError("A robust fit has its own df. Leave ddf out, or use the fit that it was made from.")
         return self._kenward_roger() if method == "kenward-roger" else self._uncertainty

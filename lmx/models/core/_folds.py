@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,11 +59,12 @@ class Folds:
 class HeldOut(NamedTuple):
     """What one split gives for the rows it left out."""
 
-    predicted: np.ndarray | Callable[[], np.ndarray]  # [rows, values], or what makes them when they are wanted
+    predicted: Any  # `[rows, values]`, or a function that makes them when they are wanted
     unseen: np.ndarray | None = None  # which of them the training rows could not fully speak for
     short: int = 0  # fits that did not converge
     # From some parts' numbers to their mean squared errors under the data's weights, if that needs no predictions.
     mse: Callable[[np.ndarray], np.ndarray | None] | None = None
+    coef: np.ndarray | None = None  # a path's, where they are fewer than its predictions and both functions use them
 
     @property
     def predictions(self) -> np.ndarray:

@@ -19,6 +19,7 @@ import pandas as pd
 from ..._errors import LmxError, quietly
 from ...formula._design import Design
 from ...formula._encoder import Encoder
+from ...formula._terms import Formula, Term
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
@@ -89,6 +90,20 @@ class Refitting(Part, ABC):
             return [Score(fit.loglik, fit.rank) for fit in fits]
 
         return scores
+
+
+class Selection(Protocol):
+    """The rules by which `step` chose a fit's terms."""
+
+    @property
+    def universe(self) -> list[Term]:
+        """The terms that it could choose from."""
+
+    def formula_on(self, fit: Any, train: np.ndarray) -> Formula:
+        """What it chooses on some of the fit's rows."""
+
+    def record(self) -> dict[str, Any]:
+        """As plain data."""
 
 
 class SumsOfSquares(Part, ABC):

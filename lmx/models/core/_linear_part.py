@@ -1,7 +1,6 @@
 """The part that every fit offers: its design, its estimates, their covariance and their df."""
 
 from abc import ABC
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +8,9 @@ import pandas as pd
 
 from ..._errors import warn
 from ...formula._design import Design
-from ...formula._terms import Formula
+from ._averaging import Averaging
 from ._fit import Fit
-from ._interface import Part, Validation, part_of
+from ._interface import Part, Selection, Validation, part_of
 from ._predicting import Predicting
 from ._uncertainty import Uncertainty
 
@@ -29,7 +28,7 @@ class Linear(Part):
         self.coef = fit._coef  # zero where aliased
         self.effects = fit._effects  # the coefficients in the coordinates of the basis
         self.uncertainty = fit._uncertainty  # of the effects
-        self.search = fit._search  # if `step` chose the fit: from some rows to the formula that it chooses there
+        self.selection = fit._selection  # if `step` chose the fit
 
     @property
     def robust(self) -> str | None:
@@ -46,7 +45,7 @@ class Linear(Part):
             )
 
     def uncertainty_by(self, ddf: str) -> Uncertainty:
-        """The uncertainty under "satterthwaite" or "kenward-roger"."""
+        """The uncertainty under that method for the df."""
         return self.fit._uncertainty_by(ddf)
 
     def estimates(self) -> pd.Series:
@@ -73,9 +72,9 @@ class Linear(Part):
         """Whether a term is adjusted for others under the fit's covariance, as in car and nlme, or under X'X."""
         return True
 
-    def as_chosen(self, steps: pd.DataFrame, search: Callable[[np.ndarray], Formula]) -> Fit:
+    def as_chosen(self, steps: pd.DataFrame, selection: Selection) -> Fit:
         """The fit, marked as the end of a search."""
-        return replace(self.fit, steps=steps, _search=search)
+        return replace(self.fit, steps=steps, _selection=selection)
 
 
 def linear(fit: Fit) -> Linear:
@@ -105,4 +104,4 @@ class FitValidation(Validation, ABC):
         return caveats
 
 
-PARTS = [Linear, Predicting]
+PARTS = [Linear, Predicting, Averaging]

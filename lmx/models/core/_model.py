@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, listing
+from ...driver._single import Search, SearchEnd, examine, solve
 from ...formula._design import Design
 from ...runtime._threads import blas_threads_for
 
@@ -31,22 +32,22 @@ class Model(ABC):
         """Those of the parameters other than the coefficients."""
 
     @abstractmethod
-    def _fit(self, given: Parameters | None, searches: bool) -> Any:
-        """At the given parameters, or else at its own first guess; or where a search from there ends."""
+    def _fit(self, given: Parameters | None, search: Search) -> Any:
+        """At the given parameters, or else at its own first guess; or where the `search` from there ends."""
 
-    def _announce(self, fit: Any) -> Any:
+    def announced(self, fit: Any) -> Any:
         """The fit that a search found, with a warning of whatever makes it doubtful."""
         return fit
 
     def fit(self) -> Any:
         """The fit at the optimum."""
         with blas_threads_for(self.design.x.shape):
-            return self._announce(self._fit(None, searches=True))
+            return self.announced(self._fit(None, solve))
 
     def at_start(self) -> Any:
         """The fit at the parameters from which a search would begin."""
         with blas_threads_for(self.design.x.shape):
-            return self._fit(None, searches=False)
+            return self._fit(None, examine)
 
     def fit_at(self, parameters: Parameters) -> Any:
         """The fit at these parameters, with no search. It has `converged` only if they are an optimum."""
@@ -54,7 +55,12 @@ class Model(ABC):
         if given.coef.ndim > 1:
             raise LmxError("A fit is at one value of each parameter, not at one for each lane.")
         with blas_threads_for(self.design.x.shape):
-            return self._fit(given, searches=False)
+            return self._fit(given, examine)
+
+    def fit_where(self, end: SearchEnd) -> Any:
+        """The fit that an earlier search found."""
+        with blas_threads_for(self.design.x.shape):
+            return self.announced(self._fit(None, end.revisit))
 
     def checked(self, parameters: Parameters) -> Parameters:
         """As arrays with the same lanes. An aliased coefficient, which a fit reports as NaN, counts as zero."""

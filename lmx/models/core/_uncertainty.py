@@ -1,7 +1,7 @@
 """The covariance of a fit's effects, and how well that covariance is itself known."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,11 @@ class Uncertainty:
         return None
 
     @property
+    def df_name(self) -> str:
+        """Whose approximation the df are, if they are one."""
+        return "" if self.make_slopes is None else "Satterthwaite"
+
+    @property
     def clusters(self) -> np.ndarray | None:
         """Each row's cluster, if the covariance is cluster-robust."""
         return None
@@ -78,6 +83,27 @@ class Uncertainty:
         if self.slopes is None:
             return 1.0, float(self.df(rows[:1])[0])
         return 1.0, float(joint_df(rows @ self.matrix @ rows.T, rows @ self.slopes @ rows.T, self.scale_df))
+
+
+@dataclass(frozen=True, eq=False)
+class Asymptotic(Uncertainty):
+    """Another's covariance, taken as known. Its tests are z and χ²."""
+
+    other: Uncertainty = field(kw_only=True)
+
+    @classmethod
+    def of(cls, other: Uncertainty) -> "Asymptotic":
+        return cls(other.matrix, np.inf, other=other)
+
+    @property
+    def label(self) -> str | None:
+        return self.other.label
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        return self.other.variance(rows)
+
+    def joint(self, rows: np.ndarray) -> tuple[float, float]:
+        return (np.nan if np.isnan(self.variance(rows)).any() else 1.0), np.inf
 
 
 def covariances_of(functions: np.ndarray, covariances: np.ndarray) -> np.ndarray:

@@ -115,7 +115,7 @@ class Distribution(ABC):
         """The mean of the whole response."""
         return self.link.mean(eta)
 
-    def predicted(self, eta: np.ndarray, phi: Any) -> dict[Any, np.ndarray]:
+    def predicted(self, eta: Array, phi: Any) -> dict[Any, Array]:
         """What `predict` gives, by the name of its column."""
         return {"fit": self.expected(eta, phi)}
 

@@ -50,6 +50,9 @@ class Ordinal(Distribution):
         return tuple(parameters)
 
     def kernel(self, y: Array, eta: Array, phi: Any) -> Array:
+        return namespace(y, eta, *phi).log(self._chance(y, eta, phi))
+
+    def _chance(self, y: Array, eta: Array, phi: Any) -> Array:
         xp, link = namespace(y, eta, *phi), self.link
         lower = sum(xp.where(y == level, cut, 0) for level, cut in zip(self.levels[1:], phi, strict=True)) - eta
         upper = sum(xp.where(y == level, cut, 0) for level, cut in zip(self.levels[:-1], phi, strict=True)) - eta
@@ -57,7 +60,7 @@ class Ordinal(Distribution):
         # The difference is taken in the nearer tail, where it keeps its digits.
         from_above = link.complement(lower) - ~is_last * link.complement(upper)
         from_below = link.mean(upper) - ~is_first * link.mean(lower)
-        return xp.log(xp.where(is_last | (~is_first & (lower + upper > 0)), from_above, from_below))
+        return xp.where(is_last | (~is_first & (lower + upper > 0)), from_above, from_below)
 
     def normaliser(self, y: Array, phi: Any) -> Array:
         """NaN for thresholds that are out of order, or a value that is no level."""
@@ -70,9 +73,9 @@ class Ordinal(Distribution):
         steps = zip(itertools.pairwise(self.levels), phi, strict=True)
         return self.levels[0] + sum((high - low) * self.link.complement(cut - eta) for (low, high), cut in steps)
 
-    def predicted(self, eta: np.ndarray, phi: Any) -> dict[Any, np.ndarray]:
+    def predicted(self, eta: Array, phi: Any) -> dict[Any, Array]:
         pairs = zip(self.labels, self.levels, strict=True)
-        return {label: np.exp(self.kernel(np.float64(level), eta, phi)) for label, level in pairs}
+        return {label: self._chance(np.float64(level), eta, phi) for label, level in pairs}
 
     def draw_at(self, numbers: RowNumbers, eta: Array, weights: Array | None, phi: Any) -> Array:
         u, steps = numbers.uniform(), zip(itertools.pairwise(self.levels), phi, strict=True)

@@ -28,6 +28,11 @@ class Generalised(Part, ABC):
     def counts_cases(self) -> bool:
         """Whether each row stands for as many like cases as its weight says."""
 
+    @property
+    @abstractmethod
+    def further_coefficients(self) -> list[str]:
+        """The rows of `varcomp` that have no bounds: thresholds, and the coefficients of further formulas."""
+
     @abstractmethod
     def is_drawable(self) -> bool:
         """Whether the fit describes a distribution that responses can be drawn from."""

@@ -12,7 +12,7 @@ from ..._errors import LmxError, check_choice
 from ...formula._design import NewRows
 from ...kernels.laplace._by_row import phi_curvatures
 from ...kernels.laplace._own_parameters import OwnRows
-from ...report._render import Part, number
+from ...printing._render import Part, number
 from ..core._distributions import level_of_each
 from ..core._fit import Fit, check_prediction, quartiles
 from ..core._foreign_names import ForeignName

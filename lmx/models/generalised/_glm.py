@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import LmxError
+from ...driver._single import Search
 from ...formula._evaluate import Functions
 from ..core._model import Parameters
 from ..core._uncertainty import Uncertainty
@@ -95,10 +96,10 @@ def glm(
 class GeneralisedModel(FamilyModel):
     """A family, a link and fixed effects."""
 
-    def _fit(self, given: Parameters | None, searches: bool) -> GeneralisedFit:
+    def _fit(self, given: Parameters | None, search: Search) -> GeneralisedFit:
         design, family = self.design, self.family
         if not isinstance(family, ExponentialFamily):
-            return SearchedFit(**searched_fields(self, 1, given, searches))
+            return SearchedFit(**searched_fields(self, 1, given, search))
         basis = regress_design(design).basis
         scoring = FisherScoring(design, family, basis)
         scored = scoring.at(given.coef, self.own.phi(self.own.of_reported(given.varcomp))) if given else scoring.fit()

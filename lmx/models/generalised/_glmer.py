@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import LmxError, check_count, listing, warn
+from ...driver._single import Search
 from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ..core._model import Parameters
@@ -122,14 +123,14 @@ class GeneralisedMixedModel(FamilyModel):
 
     nodes: int = 1
 
-    def _fit(self, given: Parameters | None, searches: bool) -> GeneralisedMixedFit:
+    def _fit(self, given: Parameters | None, search: Search) -> GeneralisedMixedFit:
         check_random_terms(self.design, self.family, self.nodes)
-        return GeneralisedMixedFit(**searched_fields(self, self.nodes, given, searches))
+        return GeneralisedMixedFit(**searched_fields(self, self.nodes, given, search))
 
-    def _announce(self, fit: GeneralisedMixedFit) -> GeneralisedMixedFit:
+    def announced(self, fit: GeneralisedMixedFit) -> GeneralisedMixedFit:
         if fit.converged and fit._has_loose_variances:
             warn(
                 f"The data do not determine all variance parameters of {listing(g.name for g in fit._design.groupings)}"
                 ": other values fit equally well. Simplify the random terms."
             )
-        return super()._announce(fit)
+        return super().announced(fit)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._errors import check_choice
 from ...kernels.laplace._by_row import observed_curvatures
-from ...report._render import Part
+from ...printing._render import Part
 from ..core._fit import quartiles
 from ..core._predicting import POINTS
 from ..core._uncertainty import Variance

@@ -27,7 +27,7 @@ class FamilyModel(LikelihoodModel, ABC):
     def drawing_weights(self) -> np.ndarray | None:
         return drawing_weights(self.family, self.design)
 
-    def _announce(self, fit: Any) -> Any:
+    def announced(self, fit: Any) -> Any:
         if fit._separation:
             warn(fit._separation.message(self.design, fit._basis))
         elif not fit.converged:

@@ -15,6 +15,7 @@ from ..core._interface import Deletion, Part, Refitting, RowDeletion, Score, Sen
 from ..core._marginal import Marginal
 from ..families._distribution import Distribution
 from ..families._part import Generalised
+from ._averaging import GeneralisedAveraging
 from ._fit import GeneralisedFit
 from ._profile import GeneralisedProfiling
 from ._replicates import GeneralisedGroupDeletion, GeneralisedReplicates, GeneralisedValidation, refits_of
@@ -36,6 +37,11 @@ class GeneralisedResponse(Generalised):
     @property
     def counts_cases(self) -> bool:
         return self.fit._case_counts is not None
+
+    @property
+    def further_coefficients(self) -> list[str]:
+        own = self.fit._model.own
+        return [name for name, is_positive in zip(own.names, own.is_positive, strict=True) if not is_positive]
 
     def is_drawable(self) -> bool:
         try:
@@ -177,6 +183,7 @@ class WorkingModel(_OfScoring, Marginal):
 
 
 PARTS = [
+    GeneralisedAveraging,
     WorkingModel,
     GeneralisedResponse,
     GeneralisedRefitting,

@@ -13,7 +13,7 @@ from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._jobs import Job, in_batches
 from ..core._drawing import resampled_cases, resampled_counts
-from ..core._folds import Folds, HeldOut, complete
+from ..core._folds import Folds, HeldOut
 from ..core._interface import (
     FAILED,
     SEPARATED,
@@ -169,8 +169,11 @@ class GeneralisedValidation(FitValidation):
                 results.append(HeldOut(means[~kept[lane], None], None, not done))
             return results
 
-        known = {split: self._alone(~folds.held_out(split)) for split in splits} if design.learns else {}
-        return complete(known, splits, lambda rest: in_batches(in_lanes, rest, 8.0 * design.n, options))
+        def in_turn(numbers: np.ndarray) -> list[HeldOut]:
+            return [self._alone(~folds.held_out(split)) for split in numbers]
+
+        solve = in_turn if design.learns else in_lanes
+        return in_batches(solve, splits, 8.0 * design.n, options, threaded=not design.learns)
 
     def _alone(self, kept: np.ndarray) -> HeldOut:
         whole = self.fit._design

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import LmxError
-from ...driver._single import examine, solve
+from ...driver._single import Search
 from ..core._model import Parameters
 from ..core._uncertainty import Uncertainty
 from ..random._grouped import random_part
@@ -47,12 +47,12 @@ def _at_given(
     return problem, problem.point(x[: problem.variances], model.own.of_reported(given.varcomp))
 
 
-def searched_fields(model: FamilyModel, nodes: int, given: Parameters | None, searches: bool) -> dict[str, Any]:
+def searched_fields(model: FamilyModel, nodes: int, given: Parameters | None, search: Search) -> dict[str, Any]:
     """Those of a `SearchedFit`."""
     design, family, rough = model.design, model.family, rough_start(model.design, model.family)
     first, start = _at_given(model, rough, nodes, given) if given else _first_guess(model, rough, nodes)
     kernel = first.kernel_design(is_batch=False, order=2)
-    problem, optimum = (solve if searches else examine)(first.task(kernel), first.own_response(kernel, False), start)
+    problem, optimum = search(first.task(kernel), first.own_response(kernel, False), start)
     assert isinstance(problem, LaplaceProblem)
     if not np.isfinite(optimum.value):
         cause = f": {model.NO_MODE}" * (bool(design.groupings) and not family.is_log_concave)

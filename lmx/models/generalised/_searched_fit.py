@@ -8,9 +8,10 @@ import pandas as pd
 
 from ..._errors import LmxError, listing
 from ...driver._optimum import Optimum
+from ...driver._single import SearchEnd
 from ...formula._design import NewRows
 from ...kernels.laplace._own_parameters import OwnRows
-from ...report._render import Part, Section
+from ...printing._render import Part, Section
 from ..core._distributions import t_table
 from ._by_row import row_mean_slopes
 from ._fit import GeneralisedFit
@@ -36,6 +37,9 @@ class SearchedFit(GeneralisedFit):
             return True
         flat = self._optimum.flat_directions
         return bool(np.any(np.abs(flat[: self._problem.variances]) > _IN_VARIANCES * np.linalg.norm(flat, axis=0)))
+
+    def _search_end(self) -> SearchEnd:
+        return SearchEnd.of(self._optimum, self._problem)
 
     def _predictor_slopes(self, x: np.ndarray) -> np.ndarray:
         effects = self._problem.to_effects @ self._optimum.covariance_root[self._problem.first_effect :]

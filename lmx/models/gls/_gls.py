@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_flag
-from ...driver._single import examine, solve
+from ...driver._single import Search
 from ...formula._build import build_design
 from ...formula._evaluate import Functions
-from ...report._render import Part, Section
+from ...printing._render import Part, Section
 from ..core._fit import quartiles
 from ..core._lane import Lane
 from ..core._model import Parameters
@@ -157,7 +157,7 @@ class GlsModel(GaussianModel):
     def errors(self) -> ErrorModel:
         return self.request.bind(self.design)
 
-    def _fit(self, given: Parameters | None, searches: bool) -> GlsFit:
+    def _fit(self, given: Parameters | None, search: Search) -> GlsFit:
         design = self.design
         regression = regress_design(design)
         require_residuals(design, regression)
@@ -167,10 +167,10 @@ class GlsModel(GaussianModel):
         tabled = tabled_task(errors, lane)
         task, data = (tabled, ()) if tabled else (errors.task(lane.design), lane.response)
         x = errors.at(given.varcomp[:-1]) if given else errors.start
-        _, optimum = (solve if searches else examine)(task, data, x)
+        _, optimum = search(task, data, x)
         estimates = estimates_at(self, regression, optimum, lane.units, self._covariance_df(basis.rank), given)
         return self.fit_class(**estimates, _errors=errors)
 
-    def _announce(self, fit: GlsFit) -> GlsFit:
+    def announced(self, fit: GlsFit) -> GlsFit:
         fit._announce()
         return fit

@@ -10,7 +10,7 @@ from ..._errors import LmxError, check_choice, check_flag, listing, warn
 from ...formula._build import build_design
 from ...formula._evaluate import Functions
 from ...formula._table import as_factor
-from ...report._render import Part, Section
+from ...printing._render import Part, Section
 from ..core._columns import groups_of
 from ..correlations._ar1 import AR1
 from ..correlations._compound_symmetry import CompoundSymmetry
@@ -32,6 +32,14 @@ class RepeatedRequest(Request):
     subject: str
     visit: str
     structure: str
+
+
+def repeated_request(subject: str, visit: str, structure: str) -> RepeatedRequest:
+    """The correlation and variances that one of the `STRUCTURES` stands for."""
+    serial = {"us": Unstructured, "ar": AR1, "to": Toeplitz}.get(structure[:2])
+    correlation = CompoundSymmetry(subject) if serial is None else serial(subject, visit)
+    variances = (VarByGroup(visit),) if structure == "us" or structure.endswith("h") else ()
+    return RepeatedRequest(None, correlation, variances, subject, visit, structure)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -151,15 +159,14 @@ def mmrm(
     check_choice("structure", structure, STRUCTURES)
     if not isinstance(subject, str) or not isinstance(visit, str):
         raise LmxError("subject and visit must be the names of columns.")
-    serial = {"us": Unstructured, "ar": AR1, "to": Toeplitz}.get(structure[:2])
-    correlation = CompoundSymmetry(subject) if serial is None else serial(subject, visit)
-    variances = (VarByGroup(visit),) if structure == "us" or structure.endswith("h") else ()
+    request = repeated_request(subject, visit, structure)
     design = build_design(formula, data, weights, contrasts, functions, offset, [subject, visit], subset=subset)
     refuse_random_terms(design, "mmrm")
     groups = groups_of(design, subject)
     assert groups is not None
     times_within(design, groups, subject, visit, "mmrm", needs_order=False)
-    if not variances and (exact := levels_without_variance(design, as_factor(design.column(visit, "visit"), visit))):
+    if not request.variances and (
+        exact := levels_without_variance(design, as_factor(design.column(visit, "visit"), visit))
+    ):
         warn(f"The response has no variance at {visit} = {listing(exact)}, but '{structure}' gives all visits one.")
-    request = RepeatedRequest(None, correlation, variances, subject, visit, structure)
     return MmrmModel(design, check_flag("reml", reml), request).fit()

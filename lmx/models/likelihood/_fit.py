@@ -10,11 +10,12 @@ import pandas as pd
 
 from ..._errors import LmxError
 from ...driver._optimum import Optimum
+from ...driver._single import SearchEnd
 from ...formula._design import Design
 from ...formula._syntax import label
 from ...kernels.linear._gaussian import Restored, Units, deviance, restore
 from ...kernels.linear._satterthwaite import covariance_slopes
-from ...report._render import Part
+from ...printing._render import Part
 from ...runtime._sizes import padded
 from ..core._basis import Basis, Regression
 from ..core._fit import Fit
@@ -94,6 +95,9 @@ class LikelihoodFit(Fit):
         slopes = direct + np.outer(per_log_sigma, self._log_variance_slopes() / 2)
         root = np.column_stack([slopes, per_log_sigma / np.sqrt(2 * self._likelihood_df)])
         return root if self._is_identified else np.nan * root
+
+    def _search_end(self) -> SearchEnd:
+        return SearchEnd.of(self._optimum)
 
     def _options(self) -> dict[str, Any]:
         return {"reml": self.reml}

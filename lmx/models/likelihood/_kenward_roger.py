@@ -17,6 +17,10 @@ class KenwardRoger(Uncertainty):
 
     plain: Uncertainty = field(kw_only=True)
 
+    @property
+    def df_name(self) -> str:
+        return "Kenward-Roger"
+
     def df(self, rows: np.ndarray) -> np.ndarray:
         """For one function, the method is Satterthwaite's with the expected information."""
         return self.plain.df(rows)

@@ -9,7 +9,7 @@ from ..._errors import LmxError, listing, warn
 from ...formula._design import NewRows
 from ...formula._table import as_table
 from ...kernels.gls._criterion import CorrelatedRows, GlsDesign, apply_covariance, precision_terms, whiten
-from ...report._render import Part
+from ...printing._render import Part
 from ...runtime._compile import call
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..core._uncertainty import Variance

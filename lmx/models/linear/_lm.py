@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_choice, listing
+from ...driver._single import Search
 from ...formula._build import build_design
 from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...kernels.linear._gaussian import deviance
 from ...kernels.linear._least_squares import leverages
-from ...report._render import Part, number
-from ...report._results import TestResult
+from ...printing._render import Part, number
+from ...printing._results import TestResult
 from ..core._basis import Basis, Regression, regress
 from ..core._distributions import f_test
 from ..core._fit import Fit, quartiles
@@ -188,7 +189,7 @@ class LinearModel(LikelihoodModel):
 
     cov: str = "classical"
 
-    def _fit(self, given: Parameters | None, searches: bool) -> LinearFit:
+    def _fit(self, given: Parameters | None, search: Search) -> LinearFit:
         design = self.design
         regression = regress_design(design)
         basis, df = regression.basis, design.n - regression.basis.rank

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import check_choice
+from ...driver._single import SearchEnd
 from ...kernels.linear._gaussian import Estimates
 from ...kernels.mixed._dense import MixedDesign, MixedResponse
 from ...kernels.mixed._reduction import reduce_response
-from ...report._render import Part
+from ...printing._render import Part
 from ...runtime._sizes import bucket
 from ..core._fit import check_prediction, quartiles
 from ..core._interface import EffectRows
@@ -55,6 +56,9 @@ class MixedFit(GroupedFit, LikelihoodFit):
     def _dense_plan(self) -> Plan:
         assert self._plan is not None
         return self._plan
+
+    def _search_end(self) -> SearchEnd:
+        return SearchEnd.of(self._optimum, self._space)
 
     def _effects_at(self, lane: Lane, x: np.ndarray, beta: np.ndarray | None = None) -> Effects:
         return Effects(lane, self._space, x, beta)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import LmxError, listing, warn
-from ...driver._single import examine, solve
+from ...driver._single import Search
 from ...driver._task import Task
 from ...formula._design import Design
 from ...kernels.mixed._reduction import reduce_response
@@ -51,7 +51,7 @@ class MixedModel(GaussianModel):
     def errors(self) -> ErrorModel | None:
         return bound_errors(self.design, self.request) if self.request else None
 
-    def _fit(self, given: Parameters | None, searches: bool) -> MixedFit:
+    def _fit(self, given: Parameters | None, search: Search) -> MixedFit:
         design = self.design
         check_groupings(design)
         if any(g.relation for g in design.groupings) and (self.request or any(any(g.kinds) for g in design.groupings)):
@@ -63,7 +63,7 @@ class MixedModel(GaussianModel):
             terms, theta = terms.at(given.varcomp, given.varcomp[-1])
         is_sparse = self.request is not None or is_sparse_crossing(design.groupings)
         kind, task, lane, x = (self._sparse if is_sparse else self._dense)(regression, terms, theta, given)
-        space, optimum = (solve if searches else examine)(task, lane.response, x)
+        space, optimum = search(task, lane.response, x)
         df = design.n - self.reml * regression.basis.rank
         return kind(**estimates_at(self, regression, optimum, lane.units, df, given), _space=space, _lane=lane)
 
@@ -100,7 +100,7 @@ class MixedModel(GaussianModel):
         kind = StructuredMixedFit if self.request else SparseFit
         return _Prepared(functools.partial(kind, _plan=None), space.task(lane.design), lane, x)
 
-    def _announce(self, fit: MixedFit) -> MixedFit:
+    def announced(self, fit: MixedFit) -> MixedFit:
         if isinstance(fit, StructuredMixedFit):
             fit._announce()
             return fit

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...formula._design import NewRows
-from ...report._render import Part
+from ...printing._render import Part
 from ..core._interface import EffectRows
 from ..core._lane import Lane
 from ..core._uncertainty import Variance

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError
-from ...report._render import Part, Section
+from ...printing._render import Part, Section
 from ...runtime._sizes import block_diagonal
 from ..core._lane import Lane
 from ..correlations._errors import ErrorModel

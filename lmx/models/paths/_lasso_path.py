@@ -51,7 +51,7 @@ class LassoPath(CertifiedPath):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _NewtonLassoPath(LassoPath):
+class NewtonLassoPath(LassoPath):
     """For a family other than the normal, limits, a sparse X, or a wide elastic net."""
 
     _solver: NewtonSolver
@@ -206,4 +206,4 @@ def fit_by_newton(predictors: Predictors, solver: NewtonSolver, lambdas: Any) ->
         (coef,), (gap,) = problem.solve(values.to_numpy())
     warn_if_short(gap, solver.tolerance)
     certified = coef, values.to_numpy(), gap, solver.tolerance
-    return _NewtonLassoPath(solver.standardize, predictors, values, *certified, solver, None)
+    return NewtonLassoPath(solver.standardize, predictors, values, *certified, solver, None)

@@ -41,6 +41,11 @@ class Tuned(Part):
         return self.path._fold_doubles
 
     @property
+    def suits_threads(self) -> bool:
+        """Whether its solver spends its time outside Python."""
+        return self.path._suits_threads
+
+    @property
     def case_counts(self) -> np.ndarray | None:
         """The weights, if they count like cases."""
         data, family = self.data, self.path._family
@@ -122,12 +127,20 @@ def _held_out(path: Path, folds: Folds, splits: np.ndarray, options: Options) ->
         out = folds.held_out(split)
         counts = data.design.unseen_levels(~out)[out] if data.design else None, int(short.sum())
         if moments and moments.parts and x is None and len(offset) > coef.shape[1]:
-            mse = functools.partial(mean_squared_errors, moments.parts, coef)
-            return HeldOut(functools.partial(_predicted, data, np.flatnonzero(out), coef), *counts, mse)
+            return HeldOut(None, *counts, coef=coef)
         return HeldOut(path._mean(predictions(data.x[out] if x is None else x, offset, coef)), *counts)
 
+    def by_coefficients(split: int, result: HeldOut) -> HeldOut:
+        if result.coef is None or not moments:
+            return result
+        predicted = functools.partial(_predicted, data, np.flatnonzero(folds.held_out(split)), result.coef)
+        return result._replace(
+            predicted=predicted, mse=functools.partial(mean_squared_errors, moments.parts, result.coef)
+        )
+
     doubles, threaded = Tuned(path).doubles, path._suits_threads
-    return complete(known, splits, lambda rest: in_batches(solve, rest, doubles, options, threaded=threaded))
+    results = complete(known, splits, lambda rest: in_batches(solve, rest, doubles, options, threaded=threaded))
+    return list(map(by_coefficients, splits, results))
 
 
 def _predicted(data: Predictors, rows: np.ndarray, coef: np.ndarray) -> np.ndarray:

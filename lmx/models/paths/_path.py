@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_choice
-from ...report._render import Part, Printable, Section, number
+from ...printing._render import Part, Printable, Section, number
 from ...runtime._batches import Options
 from ..families._exponential import ExponentialFamily
 from ._predictors import Predictors

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._errors import LmxError, check_choice, check_count, check_flag, check_probability
 from ...formula._encoder import require_finite
 from ...kernels.lasso._spectral import signed, thin_svd
-from ...report._render import Part, Printable, Section
+from ...printing._render import Part, Printable, Section
 from ...runtime._seeds import generator_for, resolve_seed
 from ._predictors import Predictors, numeric_matrix
 from ._standardise import inverse_scales
@@ -239,4 +239,6 @@ def pca(data: Any, columns: list[str] | None = None, *, standardize: bool = True
         raise LmxError(f"pca needs a column and two complete rows; it has {len(names)} and {len(rows)}.")
     require_finite(x[rows], "data", table.index[rows])
     zeros = np.zeros(len(rows))
-    return decompose(Predictors(x[rows], zeros, zeros, zeros + 1, names, table, rows, None), standardize)
+    return decompose(
+        Predictors(x[rows], zeros, zeros, zeros + 1, names, table, rows, None, bool(table.names)), standardize
+    )

@@ -33,6 +33,13 @@ class Predictors:
     table: Table  # all rows of the input
     rows: np.ndarray
     design: Design | None
+    has_names: bool = True  # whether a matrix's columns came with names, by which those of new rows are found
+
+    @classmethod
+    def of_design(cls, design: Design) -> "Predictors":
+        """Its first column must be the intercept."""
+        x, names = design.x[:, 1:], design.fixed.names[1:]
+        return cls(x, design.y, design.offset, design.weights, names, design.table, design.rows, design)
 
     @property
     def n(self) -> int:
@@ -98,7 +105,7 @@ class Predictors:
         if self.design:
             new = self.design.encode(data)
             return new._replace(x=new.x[:, 1:])
-        x, _, table = numeric_matrix(data, self.names if self.table.names else None, may_be_sparse=True)
+        x, _, table = numeric_matrix(data, self.names if self.has_names else None, may_be_sparse=True)
         if x.shape[1] != len(self.names):
             raise LmxError(f"X has {x.shape[1]} columns, but the fit has {len(self.names)}.")
         lengths = _row_lengths(x)
@@ -156,8 +163,7 @@ def predictors_of(
             raise LmxError(
                 f"{function} always fits a free intercept by formula. Remove the 0 or -1 from '{first}'{mend}."
             )
-        x, names = design.x[:, 1:], design.fixed.names[1:]
-        result = Predictors(x, design.y, design.offset, design.weights, names, design.table, design.rows, design)
+        result = Predictors.of_design(design)
     elif contrasts is not None or functions is not None:
         raise LmxError("contrasts and functions are for a formula, and X is a matrix of numbers.")
     else:
@@ -198,6 +204,5 @@ def _from_arrays(first: Any, second: Any, weights: Any, subset: Any, has_trials:
     rows = np.flatnonzero(is_usable & (all_weights > 0))
     require_finite(lengths[rows], "X", table.index[rows])
     require_finite(y[rows], "y", table.index[rows])
-    return Predictors(
-        x if len(rows) == len(y) else x[rows], y[rows], np.zeros(len(rows)), all_weights[rows], names, table, rows, None
-    )
+    x = x if len(rows) == len(y) else x[rows]
+    return Predictors(x, y[rows], np.zeros(len(rows)), all_weights[rows], names, table, rows, None, bool(table.names))

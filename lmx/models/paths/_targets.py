@@ -9,7 +9,7 @@ import pandas as pd
 from ..._errors import LmxError, listing
 from ...formula._labels import in_order_of, position_of
 from ...kernels.lasso._smoother import Smoother
-from ...report._render import Part, Printable, Section
+from ...printing._render import Part, Printable, Section
 from ...runtime._memory import require_memory
 from ..core._interface import ManyTargets
 from ._path import tuning_values

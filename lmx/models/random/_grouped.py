@@ -11,7 +11,7 @@ from ...formula._design import NewRows
 from ...formula._groups import cell_codes
 from ...formula._labels import positions_of
 from ...formula._syntax import Node
-from ...report._render import Part, Section
+from ...printing._render import Part, Section
 from ..core._fit import Fit
 from ..core._predicting import GroupedRows
 from ._summary import random_effects_table, singular_terms

@@ -1,5 +1,6 @@
 """Parameters that begin with those of the random effects' covariances."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -75,6 +76,16 @@ class CovariancesFirst(Space):
         parameters, aligned = self.parameters.aligned(x[: self.variances])
         space = replace(self, covariances=replace(self.covariances, parameters=parameters))
         return space, np.append(aligned, x[self.variances :]), space.on_design(design)
+
+    @property
+    def axes(self) -> list[np.ndarray | None]:
+        return self.covariances.axes if self.covariances else []
+
+    def turned(self, axes: Sequence[np.ndarray | None], design: Any) -> tuple[Self, Any]:
+        if self.covariances is None:
+            return self, design
+        space = replace(self, covariances=replace(self.covariances, parameters=self.parameters.turned(axes)))
+        return space, space.on_design(design)
 
     def expressed(self, other: Space, x: np.ndarray) -> np.ndarray:
         assert isinstance(other, CovariancesFirst)

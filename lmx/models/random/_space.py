@@ -68,6 +68,14 @@ class MixedSpace(Space):
         space = replace(self, parameters=parameters)
         return space, x, space.on_design(design)
 
+    @property
+    def axes(self) -> list[np.ndarray | None]:
+        return [term.axes for term in self.parameters.terms]
+
+    def turned(self, axes: Sequence[np.ndarray | None], design: MixedDesign) -> tuple["MixedSpace", MixedDesign]:
+        space = replace(self, parameters=self.parameters.turned(axes))
+        return space, space.on_design(design)
+
     def on_design(self, design: MixedDesign) -> MixedDesign:
         """The design, taking these parameters."""
         pairs = zip(self.order, design.patterns, strict=True)

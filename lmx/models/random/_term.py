@@ -6,7 +6,7 @@ one is about one standard error. Arrays of parameters and of components have the
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
@@ -28,6 +28,7 @@ class RandomTerm(ABC):
     columns: range  # among its factor's
     start: int  # of its parameters among all
     whitening: np.ndarray
+    axes: np.ndarray | None = field(default=None, kw_only=True)  # of its coordinates, if `aligned` has turned them
 
     @classmethod
     @abstractmethod

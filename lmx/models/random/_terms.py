@@ -109,19 +109,23 @@ class RandomTerms:
         """Parameters to start from, given one standard deviation for each column of each factor."""
         return np.concatenate([term.uncorrelated(sds[term.factor][term.span]) for term in self.terms])
 
-    def _turned(self, pairs: Iterable[tuple[RandomTerm, np.ndarray]]) -> tuple[Self, np.ndarray]:
+    def _from_pairs(self, pairs: Iterable[tuple[RandomTerm, np.ndarray]]) -> tuple[Self, np.ndarray]:
         terms, parameters = zip(*pairs, strict=True)
         return replace(self, terms=terms), np.concatenate(parameters)
 
     def aligned(self, x: np.ndarray) -> tuple[Self, np.ndarray]:
         """The terms in the coordinates that suit an optimum near `x`, and that point in them."""
-        return self._turned(term.aligned(x[term.parameters]) for term in self.terms)
+        return self._from_pairs(term.aligned(x[term.parameters]) for term in self.terms)
+
+    def turned(self, axes: Sequence[np.ndarray | None]) -> Self:
+        """The terms with these axes, as `aligned` once gave them."""
+        return replace(self, terms=tuple(replace(term, axes=own) for term, own in zip(self.terms, axes, strict=True)))
 
     def at(self, components: np.ndarray, sigma: float) -> tuple[Self, np.ndarray]:
         """The same, for the point that has these reported values."""
         if not np.all(components[: self.size][self.is_sd] >= 0):
             raise LmxError(IMPOSSIBLE)
-        return self._turned(term.at(components[term.parameters], sigma) for term in self.terms)
+        return self._from_pairs(term.at(components[term.parameters], sigma) for term in self.terms)
 
     def expressed(self, other: Self, x: np.ndarray) -> np.ndarray:
         """The point `x` of `aligned` terms, in these coordinates."""

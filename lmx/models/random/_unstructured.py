@@ -19,8 +19,6 @@ class UnstructuredTerm(RandomTerm):
     The components are the standard deviations, then the correlations.
     """
 
-    axes: np.ndarray | None = None
-
     @classmethod
     def whitening_of(cls, r: np.ndarray) -> np.ndarray:
         return np.linalg.inv(r)

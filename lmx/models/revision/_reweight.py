@@ -1,7 +1,6 @@
 """Weights estimated from a linear model's own residuals."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ..._errors import LmxError, check_choice, check_count, listing, warn
 from ...formula._design import Design
 from ..core._basis import regress
 from ..core._interface import SumsOfSquares, part_of
+from ..linear._estimated_weights import EstimatedWeights
 from ..linear._lm import LinearFit, LinearModel
 from ..robust._robust import as_robust_as
 
@@ -60,27 +60,6 @@ def reweight(fit: LinearFit, on: str | None = None, method: str = "absolute", it
     return as_robust_as(fit, original)
 
 
-@dataclass(frozen=True, eq=False)
-class _EstimatedWeights:
-    """The expected |residual|^power is `constant` + X `coef` + `on_offset` × the offset, for the X of `design`."""
-
-    design: Design
-    constant: float
-    coef: np.ndarray
-    on_offset: float
-    power: int
-
-    def __call__(self, data: Any) -> np.ndarray:
-        new = self.design.encode(data)
-        expected = self.constant + new.x @ self.coef + self.on_offset * new.offset
-        if np.any(expected <= 0):
-            warn(
-                f"The interval is NaN for row {listing(new.index[new.complete][expected <= 0], 5)}: the regression "
-                "of the residuals is not positive there, so it gives no weight. Pass one as weights=."
-            )
-        return new.with_missing(np.where(expected > 0, expected, np.nan) ** (-2 / self.power))
-
-
 def _reweighted(fit: LinearFit, columns: Design | None, power: int, method: str) -> LinearFit:
     design, ones = fit._design, np.ones(fit.nobs)
     sizes = np.abs(fit._residuals()) ** power
@@ -94,11 +73,11 @@ def _reweighted(fit: LinearFit, columns: Design | None, power: int, method: str)
         )
     constant, slopes = regression.coef[0], regression.coef[1:]
     if columns is None:
-        weights_of = _EstimatedWeights(
+        weights_of = EstimatedWeights(
             replace(design, weights_of=None), constant, slopes[0] * fit._coef, slopes[0], power
         )
     else:
-        weights_of = _EstimatedWeights(columns, constant, slopes, 0.0, power)
+        weights_of = EstimatedWeights(columns, constant, slopes, 0.0, power)
     return LinearModel(
         replace(design, weights=expected ** (-2 / power), weighted=True, weights_of=weights_of), fit.cov
     ).fit()

@@ -32,6 +32,8 @@ class Section(NamedTuple):
     heading: str
     table: pd.DataFrame
     labelled: bool = True
+    is_whole: bool = False  # whether all rows are shown, however many
+    is_finished: bool = False  # whether it is all text already: a column of labels, and then numbers
 
 
 Part = str | Section
@@ -73,7 +75,10 @@ def printable(value: object) -> str:
 
 def _cells(section: Section) -> tuple[list[list[str]], list[bool], int]:
     """Columns of text, each under its heading; which of them align left; and the rows left out."""
-    table = section.table.head(_MOST_ROWS) if len(section.table) > _MOST_ROWS else section.table
+    if section.is_finished:
+        texts = [[*map(printable, [name, *cells])] for name, cells in section.table.items()]
+        return texts, [position == 0 for position in range(len(texts))], 0
+    table = section.table if section.is_whole else section.table.head(_MOST_ROWS)
     columns, left = [], []
     for level in range(table.index.nlevels if section.labelled else 0):
         labels = table.index.get_level_values(level)
@@ -134,7 +139,7 @@ def as_html(parts: Sequence[Part]) -> str:
         for position, row in enumerate(zip(*columns, strict=True)):
             tag = "td" if position else "th"
             cells = (
-                f'<{tag} style="text-align:{"left" if flush else "right"}">{html.escape(cell)}</{tag}>'
+                f'<{tag} style="text-align:{"left;white-space:pre" if flush else "right"}">{html.escape(cell)}</{tag}>'
                 for cell, flush in zip(row, left, strict=True)
             )
             rows.append(f"<tr>{''.join(cells)}</tr>")

@@ -1,0 +1,1 @@
+"""Fits and paths as plain records, and back. docs/saving.md describes them."""

@@ -1,0 +1,1 @@
+"""Fits side by side, for a paper. Internal."""

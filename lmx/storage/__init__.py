@@ -1,0 +1,1 @@
+"""Stored formats: saved results and checkpoints. They hold data only. Internal."""
