@@ -31,7 +31,7 @@ package: $(VENV)/lint.installed
 	PYTHON=$(PYTHON) bash .ci/check-package
 
 docs: $(VENV)/docs.installed
-	$(BIN)/mkdocs build --strict --config-file docs/site/mkdocs.yml
+	$(BIN)/python docs/site/build.py
 	@echo "Open build/site/index.html"
 
 bench: $(VENV)/bench.installed

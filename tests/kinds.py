@@ -31,7 +31,7 @@ def _trial():
         time=(3 + eta) * rng.gamma(20, 1 / 20, 180),
     )
     return data.assign(
-        sparse=data["count"] * (rng.uniform(size=180) < 0.7),
+        sparse=rng.poisson(2 * mean) * (rng.uniform(size=180) < 0.85),
         share=rng.beta(9 * chance, 9 * (1 - chance)),
         clumped=rng.binomial(data.n, rng.beta(4 * chance, 4 * (1 - chance))),
         wild=10 + 2 * eta + rng.standard_t(3, 180),

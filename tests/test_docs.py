@@ -25,7 +25,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     for code in re.findall(r"(?<!-->\n)```python\n(.*?)```", text, re.DOTALL):
         exec(code, scope)
     pyplot.close("all")
-    for command in re.findall(r"^lmx ((?:fit|cv) .*)$", text, re.MULTILINE):
+    for command in re.findall(r"^lmx ((?:fit|cv|predict) .*)$", text, re.MULTILINE):
         assert main([*shlex.split(command), "--no-cache"]) == 0
     for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text):
         assert (page.parent / target).exists(), target

@@ -1,4 +1,4 @@
-"""A MkDocs hook: turn Markdown that reads well in the repository into what the site needs."""
+"""Turn Markdown that reads well in the repository into what the site needs."""
 
 import importlib
 import inspect
@@ -9,8 +9,8 @@ from typing import Any
 import lmx
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
-    """Give each public name an entry, and unescape the bars in tables, which MkDocs reads rightly as they are."""
+def expanded(markdown: str) -> str:
+    """Give each public name an entry, and unescape the bars in tables, which the builder reads rightly as they are."""
     markdown = re.sub(r"^\|.*", lambda row: row[0].replace(r"\|", "|"), markdown, flags=re.MULTILINE)
     return re.sub(r"^::: (.*)", lambda line: "\n\n".join(_entries(line[1])), markdown, flags=re.MULTILINE)
 

@@ -1,19 +1,14 @@
-"""A MkDocs hook: run each page's examples, and put what they print and draw under them."""
+"""Run a page's examples, and put what they print and draw under them."""
 
 import contextlib
 import io
 import re
 import shlex
-import tempfile
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-import matplotlib
 from matplotlib import pyplot
-from mkdocs.config.defaults import MkDocsConfig
-from mkdocs.structure.files import File, Files
 
 import lmx.cli
 
@@ -21,20 +16,8 @@ import lmx.cli
 _EXAMPLE = re.compile(r"(?<!-->\n)```(python|sh)\n(.*?)```", re.DOTALL)
 
 
-def on_files(files: Files, config: MkDocsConfig) -> Files:
-    """Rewrite the pages, and add their figures to the site."""
-    matplotlib.use("Agg")
-    files.append(File.generated(config, "style.css", abs_src_path=str(Path(__file__).with_name("style.css"))))
-    for page in files.documentation_pages():
-        text, figures = page.content_string, dict[str, bytes]()
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            page.content_string = _with_output(text, page.name, figures)
-        for name, image in figures.items():
-            files.append(File.generated(config, name, content=image))
-    return files
-
-
-def _with_output(text: str, page: str, figures: dict[str, bytes]) -> str:
+def with_output(text: str, page: str, figures: dict[str, bytes]) -> str:
+    """The page's new text. Its `figures` are added by name."""
     scope: dict[str, Any] = {}
 
     def shown(example: re.Match[str]) -> str:

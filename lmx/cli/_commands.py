@@ -45,7 +45,7 @@ class _Results(NamedTuple):
 def run(options: Namespace) -> None:
     """Carry out the parsed command."""
     if options.command == "datasets":
-        print("\n".join(f"{name:<12}{lmx.datasets.credit(name)}" for name in lmx.datasets.names()))
+        print("\n".join(f"{name:<15}{lmx.datasets.credit(name)}" for name in lmx.datasets.names()))
         return
     check_destinations(options)
     with cache_disabled() if options.no_cache else contextlib.nullcontext():

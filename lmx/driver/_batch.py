@@ -101,7 +101,7 @@ class Lanes:
         if best.done.all():
             return best
         left = np.flatnonzero(~best.done if is_hopeless is None else ~best.done & ~is_hopeless(best))
-        if len(left) and self.task.work < LIGHT_WORK:
+        if len(left) and self.task.work < LIGHT_WORK and not self.task.has_poles:
             self._persist(best, left, select((inputs, starts), left))
             left = left[~best.done[left]]
         self._retry(best, left, select(items, left), None if starts is None else starts.x[left])

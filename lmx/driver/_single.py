@@ -29,6 +29,7 @@ _SMALLEST_STEP = 1e-13
 _NEAR_ENOUGH_FOR_NEWTON = 1e-9
 _RESTARTS = 6
 _RECENTRINGS = 3
+_SLOPE_AT_A_POLE, _STEP_AT_A_POLE = 1.0, 1e-5  # in standard errors: so steep, and yet no longer a step goes down
 
 
 def rounding_noise(rows: float, dtype: str = "float64") -> float:
@@ -50,8 +51,10 @@ def solve(task: Task, data: Any, start: np.ndarray) -> Solution:
         end = _lowest_descent(problem, start)
         if task.work > _HUGE_WORK and end.done and not task.space.is_on_boundary(end.point.x):
             return Solution(task.space, end.point)
+        if task.has_poles and not end.done and np.abs(end.point.gradient).max() > _SLOPE_AT_A_POLE:
+            return Solution(task.space, problem.examine(end.point.x))
         solution = _settle_in_own_coordinates(problem, end.point.x)
-        if solution.optimum.converged or not np.isfinite(end.point.value):
+        if solution.optimum.converged or task.has_poles or not np.isfinite(end.point.value):
             return solution
         second = _settle_in_own_coordinates(problem, problem.by_limited_memory(end.point.x))
         is_better = second.optimum.converged and not second.optimum.value > solution.optimum.value + DISTINCT_OPTIMA
@@ -169,7 +172,8 @@ class _Problem:
             if moved.item():
                 reached = estimates
                 self._resume(estimates)
-            if search.done.item() or not np.abs(search.step).max() > _SMALLEST_STEP:
+            is_steep = self.task.has_poles and np.abs(search.gradient).max() > _SLOPE_AT_A_POLE
+            if search.done.item() or not np.abs(search.step).max() > (_STEP_AT_A_POLE if is_steep else _SMALLEST_STEP):
                 break
         later = functools.partial(_second_derivatives, self.task, self.data)
         point = Optimum(search.x[:, 0], search.value.item(), search.gradient[:, 0], _only_lane(reached), later)

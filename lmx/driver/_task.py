@@ -66,3 +66,4 @@ class Task:
     work: float  # the arithmetic of an evaluation that shares nothing with other lanes
     slots: int = 0  # the parameters that the design takes, if idle ones pad them
     is_slow_to_compile: bool = False  # so that the Hessian's program should serve the search too
+    has_poles: bool = False  # whether the criterion can fall without end at a finite point, which is no estimate

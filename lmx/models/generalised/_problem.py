@@ -179,7 +179,10 @@ class LaplaceProblem(CovariancesFirst):
             work = design.base.size * (_DOUBLES_A_ROW + effects**2 + self.nodes) + elimination_work(crossing)
         slots = self.first_effect + design.fixed.shape[1]
         is_slow_to_compile = work < WORTH_TWO_PROGRAMS
-        return Task(laplace_criterion, design, self, self._size, work + 6.0 * slots**2, work, slots, is_slow_to_compile)
+        # Where a group's effect has two modes, the curvature of one can vanish, and its logarithm is in the criterion.
+        has_poles = crossing is not None and not (self.family.is_exponential or self.family.is_log_concave)
+        lane_work = work + 6.0 * slots**2
+        return Task(laplace_criterion, design, self, self._size, lane_work, work, slots, is_slow_to_compile, has_poles)
 
     def source(self, rows: RowSource | None, is_batch: bool = True) -> LaidOut:
         """Lays out responses for the criterion."""
