@@ -35,7 +35,21 @@ def has_pearson_dispersion(kind):
 
 
 def population(kind, fit, data, **options):
-    return fit.predict(data.assign(o=rows_of(fit).o.mean()), **options, **({"random": False} if kind.random else {}))
+    rows = data.assign(o=rows_of(fit).o.mean(), w=rows_of(fit).w.mean())
+    return fit.predict(rows, **options, **({"random": False} if kind.random else {}))
+
+
+def marginal_mean(kind, fit, data):
+    """That of the main formula alone, which for ordered levels is on the latent scale."""
+    if not (kind.is_ordinal or kind.has_zero_part):
+        return population(kind, fit, data)
+    eta = population(kind, fit, data, scale="link")
+    return eta if kind.is_ordinal else np.exp(eta)
+
+
+def each_coefficient(kind):
+    """The intercept, x and the two of f. Thresholds take the place of the first."""
+    return np.eye(4 - kind.is_ordinal)
 
 
 def scaled_residuals(fit):
@@ -129,6 +143,8 @@ def cross_validate(kind, fit):
         out = rows_of(fit)[rows_of(fit).g % 3 == fold]
         trained = replace(kind, cluster=None).fit(DATA[fold != FOLDS])
         expected = trained.predict(out, **({"new_groups": "population"} if kind.random else {}))
+        if kind.is_ordinal:  # the mean of the levels, which are numbers here
+            expected = expected @ np.arange(4)
         close(result.predictions.loc[out.index], pd.DataFrame(expected), 1e-3, 1e-4)
 
 
@@ -179,13 +195,13 @@ def anova(kind, fit):
 
 @check
 def anova_hypothesis(kind, fit):
-    close(lmx.anova_hypothesis(fit, "f", 3), np.eye(4)[2:], 0, 1e-8)
+    close(lmx.anova_hypothesis(fit, "f", 3), each_coefficient(kind)[-2:], 0, 1e-8)
 
 
 @check
 def hypothesis(kind, fit):
-    test, slopes = lmx.hypothesis(fit, np.eye(4)[2:]), fit.coef[2:]
-    wald = slopes @ np.linalg.solve(fit.vcov.iloc[2:, 2:], slopes)
+    test, slopes = lmx.hypothesis(fit, each_coefficient(kind)[-2:]), fit.coef[-2:]
+    wald = slopes @ np.linalg.solve(fit.vcov.iloc[-2:, -2:], slopes)
     close(test.statistic, wald if test.den_df is None else test.scale * wald / 2, 1e-7)
 
 
@@ -197,12 +213,12 @@ def confidence_ellipsoid(kind, fit):
 
 @check
 def estimable(kind, fit):
-    assert lmx.estimable(fit, np.eye(4)).all()
+    assert lmx.estimable(fit, each_coefficient(kind)).all()
 
 
 @check
 def estimable_functions(kind, fit):
-    close(lmx.estimable_functions(fit), np.eye(4))
+    close(lmx.estimable_functions(fit), each_coefficient(kind))
 
 
 @check
@@ -217,7 +233,7 @@ def emmeans(kind, fit):
     close(means.table[["estimate", "se", "lower", "upper"]], on_link, 1e-6)
     power = 2 if "sqrt" in kind.response else 1
     if power == 2 or getattr(fit, "link", "identity") != "identity":
-        close(means.back_transform().table.estimate, population(kind, fit, grid) ** power)
+        close(means.back_transform().table.estimate, marginal_mean(kind, fit, grid) ** power)
 
 
 @check
@@ -228,20 +244,23 @@ def emtrends(kind, fit):
 @check
 def vif(kind, fit):
     table = lmx.vif(fit)
-    covariance = (replace(kind, cluster=None).fit(cov="classical") if kind.maker == "lm" else fit).vcov.iloc[1:, 1:]
+    covariance = (replace(kind, cluster=None).fit(cov="classical") if kind.maker == "lm" else fit).vcov.iloc[-3:, -3:]
     close(table.vif["x"], covariance.iloc[0, 0] * np.linalg.inv(covariance)[0, 0], 1e-6)
 
 
 @check
 def condition_indices(kind, fit):
     table, x = lmx.condition_indices(fit), fit.model_matrix.mul(np.sqrt(fit.weights), axis=0)
+    if kind.is_ordinal:  # the thresholds absorb the columns' means
+        x -= x.mean()
     close(table.condition_index.max(), np.linalg.cond(x / np.linalg.norm(x, axis=0)), 1e-6)
 
 
 @check
 def criteria(kind, fit):
     table = lmx.criteria(fit)
-    close([table.aic, fit.rank], [2 * len(estimates(fit)) - 2 * fit.loglik, 4], gaps="quasi" in kind.family)
+    close([table.aic], [2 * len(estimates(fit)) - 2 * fit.loglik], gaps="quasi" in kind.family)
+    assert fit.rank == len(each_coefficient(kind))
 
 
 @check
@@ -259,7 +278,7 @@ def weighed_criteria(kind, fit):
 def average_effects(kind, fit):
     """Where there are groups, `test_average_effects.py` integrates over them."""
     table, rows = lmx.average_effects(fit), rows_of(fit)
-    assert (table.se > 0).all()
+    assert (table.se[table.estimate != 0] > 0).all()
     if kind.random and kind.is_generalised:
         return
     options = {"random": False} if kind.random else {}

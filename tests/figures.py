@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from analyses import FOLDS, population, rows_of
-from kinds import DATA
+from analyses import FOLDS, marginal_mean, rows_of
+from kinds import DATA, RESPONSES
 
 import lmx
 from lmx import plots
@@ -19,7 +19,7 @@ def shown(axes):
 
 
 def _at_mean(kind, fit, x):
-    return population(kind, fit, pd.DataFrame({"f": list("pqr"), "x": x}))
+    return marginal_mean(kind, fit, pd.DataFrame({"f": list("pqr"), "x": x}))
 
 
 def _of(make, draw, numbers):
@@ -32,11 +32,17 @@ def _of(make, draw, numbers):
 
 def _interaction(kind, fit):
     other = kind.fit(DATA.assign(late=DATA.t > 2), fixed="f * late")
-    return plots.interaction(other, "f", "late"), population(kind, other, DATA[:9].assign(late=True))
+    return plots.interaction(other, "f", "late"), marginal_mean(kind, other, DATA[:9].assign(late=True))
+
+
+def _residuals(kind, fit):
+    if kind.family not in RESPONSES or kind.has_zero_part:
+        return plots.residuals(fit), lmx.quantile_residuals(fit, seed=0)
+    return plots.residuals(fit), getattr(fit, "deviance_residuals", fit.residuals)
 
 
 FIGURES = {
-    "residuals": lambda kind, fit: (plots.residuals(fit), getattr(fit, "deviance_residuals", fit.residuals)),
+    "residuals": _residuals,
     "coefficients": lambda kind, fit: (plots.coefficients({"a": fit, "b": fit}), fit.table()[["lower", "upper"]]),
     "quantile_residuals": lambda kind, fit: (plots.quantile_residuals(fit, "x"), lmx.quantile_residuals(fit, seed=0)),
     "influence": lambda kind, fit: (plots.influence(fit), lmx.influence(fit).studentized),
@@ -47,7 +53,7 @@ FIGURES = {
     "fitted_curve": lambda kind, fit: (plots.fitted_curve(fit, "x", "f"), _at_mean(kind, fit, rows_of(fit).x.max())),
     "interaction": _interaction,
     "caterpillar": lambda kind, fit: (plots.caterpillar(fit), fit.ranef["g"]),
-    "shrinkage": lambda kind, fit: (plots.shrinkage(fit), fit.group_coef["g"].Intercept),
+    "shrinkage": lambda kind, fit: (plots.shrinkage(fit), fit.group_coef["g"][fit.ranef["g"].columns[0]]),
     "path": lambda kind, fit: (plots.path(fit), fit.coef["x"] * rows_of(fit).x.std(ddof=0)),
     "scree": lambda kind, fit: (plots.scree(fit), fit.explained.cumsum()),
     "means": _of(lambda fit: lmx.emmeans(fit, "f"), plots.means, lambda means: means.table.upper),

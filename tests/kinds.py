@@ -35,7 +35,8 @@ def _trial():
         share=rng.beta(9 * chance, 9 * (1 - chance)),
         clumped=rng.binomial(data.n, rng.beta(4 * chance, 4 * (1 - chance))),
         wild=10 + 2 * eta + rng.standard_t(3, 180),
-        drift=10 + 0.8 * data.x + np.ravel(rng.normal(size=(30, 6)).cumsum(1) + rng.normal(size=(30, 6))),
+        drift=10 + 0.8 * data.x + np.ravel(rng.normal(size=(30, 3)).cumsum(1).repeat(2, 1) + rng.normal(size=(30, 6))),
+        season=visit // 2,
         grade=np.digitize(2 * eta + rng.logistic(size=180), [-0.5, 1, 2.5]),
     )
 
@@ -112,6 +113,14 @@ class Kind:
         return self.takes("link")
 
     @property
+    def is_ordinal(self):
+        return self.family == "ordinal"
+
+    @property
+    def has_zero_part(self):
+        return "zero" in self.options or "hurdle" in self.options
+
+    @property
     def is_robust(self):
         return self.cluster is not None or "cov" in self.options
 
@@ -173,7 +182,7 @@ def _variants(plain):
             yield f"further {name}", replace(plain, response=response).given(**options)
     if plain.takes("relation"):
         yield "related", plain.given(relation={"g": RELATION})
-        yield "with an ar1 term", replace(plain, response="drift", random="ar1(0 + factor(t) | g)")
+        yield "with an ar1 term", replace(plain, response="drift", random="ar1(0 + factor(season) | g)")
     if plain.takes("correlation"):
         yield "with AR(1)", plain.given(correlation=lmx.AR1("g", time="t"))
     if plain.random:

@@ -22,6 +22,13 @@ CAUSES = {
     r"no offset": "offset",
     r"robust covariance|not a \w+ covariance": "robust|HC3",
     r"clusters cut across the groups": "crossed|sparse",
+    r"scale='link' only|cannot draw these means through the data": "inflated|hurdle|ordinal",
+    r"Deviance and working residuals do not exist|power.simulate takes neither": "further",
+    r"needs counts with a distribution": "further (ordinal|beta$|student_t|own)",
+    r"no mean to go back to": "ordinal",
+    r"states no variance": "further own",
+    r"predicts no group that was seen|related, so they cannot be copied": "related",
+    r"profile needs unstructured": "ar1 term",
 }
 COMPILE_LITTLE = {"anova", "compare", "cross_validate", "emmeans", "influence", "refit", "report", "update"}
 

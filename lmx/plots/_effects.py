@@ -30,6 +30,12 @@ def _on_response_scale(result: Means, fit: Fit, adjust: str = "none") -> pd.Data
     return (result._through_link() if is_linked else result).intervals(adjust)
 
 
+def _scale_note(fit: Fit) -> str:
+    """What the marginal means are, if they are not those of the response."""
+    part = optional_part(fit, Generalised)
+    return (part and part.family.scale_note) or ""
+
+
 def _prediction_band(source: Any, result: Means, curve: pd.DataFrame) -> Any:
     """The half-widths of an unweighted linear model's, or else None."""
     fit = fit_behind(source)
@@ -70,10 +76,12 @@ def fitted_curve(
     Raises
     ------
     LmxError
-        If `x` is a factor.
+        If `x` is a factor, or the marginal means are not the response's: with `zero=`, `hurdle=` or ordered levels.
     """
     source, fit = fit, fit_behind(fit)
     part_of(fit, Linear, "plots.fitted_curve")
+    if note := _scale_note(fit):
+        raise LmxError(f"plots.fitted_curve cannot draw these means through the data. {note} Use predict.")
     design, name = linear(fit).design, column_behind(linear(fit).design, x)
     values = design.column(name, "x")
     if isinstance(values, pd.Categorical):
@@ -132,7 +140,8 @@ def interaction(fit: Any, x: str, by: str, level: float = 0.95, ax: Axes | None 
         handles[key] = ax.errorbar(places, line["estimate"], reach, marker="o", elinewidth=0.8)
     ax.set_xticks(range(len(levels)), [text(each) for each in levels])
     legend(ax, list(handles.values()), list(handles), by)
-    return titled(ax, x, f"Mean of {label(linear(fit).design.formula.response)}")
+    note, response = _scale_note(fit), label(linear(fit).design.formula.response)
+    return titled(ax, x, "Marginal mean" if note else f"Mean of {response}", note.split(". ")[0])
 
 
 def means(result: Means, ax: Axes | None = None, *, adjust: str = "none") -> Axes:
