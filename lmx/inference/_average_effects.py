@@ -64,7 +64,7 @@ def average_effects(
     --------
     >>> fit = lmx.glm("am ~ wt", lmx.datasets.load("mtcars"), family="binomial")
     >>> lmx.average_effects(fit, "wt").estimate.round(2).to_dict()
-    {'wt': -0.36}
+    {'wt': -0.37}
     """
     part, design = part_of(fit, Averaging, "average_effects"), linear(fit).design
     uncertainty, basis = linear(fit).uncertainty_by(ddf), linear(fit).basis

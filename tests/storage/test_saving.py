@@ -262,43 +262,12 @@ def test_the_command_saves_and_predicts(tmp_path, monkeypatch, capsys):
     new = data[data.f != "other"].assign(g=lambda rows: rows.g + 5)
     new[["x", "f", "g"]].to_csv("new.csv", index=False)
     assert main(["fit", "data.csv", "y ~ x + f + (1 | g)", "--save", "fit.lmx", "--text", "f"]) == 0
-    assert (
-        main(
-            [
-                "predict",
-                "fit.lmx",
-                "new.csv",
-                "--interval",
-                "prediction",
-                "--level",
-                "0.8",
-                "--new-groups",
-                "--output",
-                "out.csv",
-            ]
-        )
-        == 0
-    )
+    command = "predict fit.lmx new.csv --interval prediction --level 0.8 --new-groups --output out.csv"
+    assert main(command.split()) == 0
     expected = lmx.lmer("y ~ x + f + (1 | g)", data).predict(new, "prediction", 0.8, new_groups="population")
     close(pd.read_csv("out.csv")[expected.columns], expected, 1e-6)
-    assert (
-        main(
-            [
-                "cv",
-                "data.csv",
-                "y ~ x + w",
-                "--model",
-                "ridge",
-                "--text",
-                "f",
-                "--save",
-                "cv.lmx",
-                "--checkpoint",
-                "cv.part",
-            ]
-        )
-        == 0
-    )
+    command = "cv data.csv y~x+w --model ridge --text f --save cv.lmx --checkpoint cv.part"
+    assert main(command.split()) == 0
     assert main(["predict", "cv.lmx", "data.csv", "--text", "f"]) == 0
     assert "row 180" in capsys.readouterr().out
     for command, message in {
@@ -308,6 +277,6 @@ def test_the_command_saves_and_predicts(tmp_path, monkeypatch, capsys):
         "predict fit.lmx new.csv --output new.csv": "would overwrite the data",
         "fit data.csv y~x --save data.csv": "would overwrite the data",
         "fit data.csv y~x --bootstrap 9 --save a --checkpoint a": "would overwrite what --checkpoint keeps",
-        "fit data.csv y~x --checkpoint a": "needs --bootstrap",
+        "fit data.csv y~x --text f --checkpoint a": "needs --bootstrap",
     }.items():
         assert main(command.split()) == 1 and message in capsys.readouterr().err
