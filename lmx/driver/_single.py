@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ _HUGE_WORK = 3e7
 _LIGHT_TOLERANCE, _TOLERANCE, _HUGE_TOLERANCE = 1e-15, 1e-9, 1e-7
 _FIRST_TOLERANCE = 1e-14
 DISTINCT_OPTIMA = 1e-6  # criteria closer than this are one optimum
+_JUST_ABOVE = 0.01  # in the criterion and in each parameter
 _SMALLEST_STEP = 1e-13
 _NEAR_ENOUGH_FOR_NEWTON = 1e-9
 _RESTARTS = 6
@@ -101,9 +102,15 @@ def _lowest_descent(problem: "_Problem", start: np.ndarray) -> _Descent:
     tolerance = _FIRST_TOLERANCE if problem.task.is_slow_to_compile else _TOLERANCE
     ends = [problem.descend(start, space.rough_inverse_hessian(start), tolerance)]
     if space.has_many_optima or (problem.is_light and space.is_on_boundary(ends[0].point.x)):
-        ends += [problem.descend(x, space.rough_inverse_hessian(x), _TOLERANCE) for x in space.further_starts(start)]
+        for x in space.further_starts(start):
+            known = [end.point for end in ends if end.done]
+            ends.append(problem.descend(x, space.rough_inverse_hessian(x), _TOLERANCE, known))
     lowest = min(end.point.value for end in ends)
     return next(end for end in ends if end.point.value <= lowest + DISTINCT_OPTIMA)
+
+
+def _is_just_above(x: np.ndarray, value: float, end: Optimum) -> bool:
+    return 0 <= value - end.value < _JUST_ABOVE and np.allclose(x, end.x, _JUST_ABOVE, _JUST_ABOVE)
 
 
 def _settle_in_own_coordinates(problem: "_Problem", x: np.ndarray) -> Solution:
@@ -161,8 +168,10 @@ class _Problem:
             value, gradient, estimates = self._run(with_gradient, x)
         return value, gradient[: len(x)], estimates
 
-    def descend(self, x: np.ndarray, inverse_hessian: np.ndarray, tolerance: float = 0) -> _Descent:
-        """Run BFGS from `x`."""
+    def descend(
+        self, x: np.ndarray, inverse_hessian: np.ndarray, tolerance: float = 0, known: Sequence[Optimum] = ()
+    ) -> _Descent:
+        """Run BFGS from `x`, to its end or until it is about to reach one that is `known`."""
         search, reached = begin(x[:, None], inverse_hessian[..., None]), None
         tolerance, noise = max(tolerance, self.tolerance), rounding_noise(self.task.rows)
         for _ in range(100 + 20 * len(x)):
@@ -172,6 +181,8 @@ class _Problem:
             if moved.item():
                 reached = estimates
                 self._resume(estimates)
+                if any(_is_just_above(search.x[:, 0], search.value.item(), end) for end in known):
+                    break
             is_steep = self.task.has_poles and np.abs(search.gradient).max() > _SLOPE_AT_A_POLE
             if search.done.item() or not np.abs(search.step).max() > (_STEP_AT_A_POLE if is_steep else _SMALLEST_STEP):
                 break

@@ -79,6 +79,10 @@ class Distribution(ABC):
     def kernel(self, y: Array, eta: Array, phi: Any) -> Array:
         """The terms that hold η."""
 
+    def kernel_at_zero(self, eta: Array, phi: Any) -> Array:
+        """`kernel` where y is zero. A short form of it spares a hurdle's program a second copy of a long kernel."""
+        return self.kernel(0 * eta, eta, phi)
+
     def normaliser(self, y: Array, phi: Any) -> Array:
         """The other terms that hold φ."""
         return 0 * y

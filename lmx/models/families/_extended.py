@@ -89,6 +89,9 @@ class Dispersed(Extended):
         first, *others = self.parameters
         vars(self)["parameters"] = first._replace(side="dispersion"), *others
 
+    def kernel_at_zero(self, eta: Array, phi: Any) -> Array:
+        return self.base.kernel_at_zero(eta, phi)
+
     def predictive_limits(self, new: Mixture, tail: float) -> list[np.ndarray]:
         return self.base.predictive_limits(new, tail)
 

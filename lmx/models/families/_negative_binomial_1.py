@@ -22,8 +22,10 @@ class NegativeBinomial1(Distribution):
     deviance_name = Poisson.name
 
     def kernel(self, y: Array, eta: Array, phi: Array) -> Array:
-        mean = self.link.mean(eta)
-        return y * self.link.log_mean(eta) + log_rising(y, phi / mean) - mean * log1p_over(phi)
+        return y * self.link.log_mean(eta) + log_rising(y, phi / self.link.mean(eta)) + self.kernel_at_zero(eta, phi)
+
+    def kernel_at_zero(self, eta: Array, phi: Array) -> Array:
+        return -self.link.mean(eta) * log1p_over(phi)
 
     def normaliser(self, y: Array, phi: Array) -> Array:
         return -y * phi * log1p_over(phi)

@@ -11,7 +11,9 @@ import numpy as np
 from ..._errors import LmxError, listing
 from ...formula._design import Design
 from ...kernels.algebra._arrays import namespace
+from ...kernels.algebra._special import softplus
 from ...kernels.algebra._types import Array
+from ...kernels.laplace._links import Logit
 from ...kernels.sampling._row_numbers import RowNumbers
 from ._distribution import Distribution, Fault, RoughFit, StandIn, is_whole
 from ._normal import LEAST_SQUARES
@@ -50,12 +52,24 @@ class Ordinal(Distribution):
         return tuple(parameters)
 
     def kernel(self, y: Array, eta: Array, phi: Any) -> Array:
-        return namespace(y, eta, *phi).log(self._chance(y, eta, phi))
+        xp = namespace(y, eta, *phi)
+        if not isinstance(self.link, Logit):
+            return xp.log(self._chance(y, eta, phi))
+        # A difference of logistic functions is a product, whose derivatives take half as long.
+        (lower, upper), is_first, is_last = self._cuts(y, phi), y == self.levels[0], y == self.levels[-1]
+        of_width = xp.log(-xp.expm1(xp.where(is_first | is_last, -math.inf, lower - upper)))
+        return of_width - ~is_first * softplus(lower - eta) - ~is_last * softplus(eta - upper)
+
+    def _cuts(self, y: Array, phi: Any) -> tuple[Array, Array]:
+        """The thresholds below and above each row's level; zero where there is none."""
+        xp = namespace(y, *phi)
+        lower = sum(xp.where(y == level, cut, 0) for level, cut in zip(self.levels[1:], phi, strict=True))
+        upper = sum(xp.where(y == level, cut, 0) for level, cut in zip(self.levels[:-1], phi, strict=True))
+        return lower, upper
 
     def _chance(self, y: Array, eta: Array, phi: Any) -> Array:
         xp, link = namespace(y, eta, *phi), self.link
-        lower = sum(xp.where(y == level, cut, 0) for level, cut in zip(self.levels[1:], phi, strict=True)) - eta
-        upper = sum(xp.where(y == level, cut, 0) for level, cut in zip(self.levels[:-1], phi, strict=True)) - eta
+        lower, upper = (cut - eta for cut in self._cuts(y, phi))
         is_first, is_last = y == self.levels[0], y == self.levels[-1]
         # The difference is taken in the nearer tail, where it keeps its digits.
         from_above = link.complement(lower) - ~is_last * link.complement(upper)

@@ -137,7 +137,7 @@ class Hurdle(WithZeros):
         """The base's."""
         if not self.is_discrete:
             return 1 + 0 * eta
-        return -namespace(eta).expm1(phi.trials * self.base.kernel(0 * eta, eta, phi.base))
+        return -namespace(eta).expm1(phi.trials * self.base.kernel_at_zero(eta, phi.base))
 
     def _factor(self, eta: Array, phi: ZeroPhi) -> Array:
         return _LOGIT.complement(phi.logit) / self._chance_above_zero(eta, phi)
