@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from analyses import FOLDS, marginal_mean, rows_of
-from kinds import DATA, RESPONSES
+from kinds import DATA
 
 import lmx
 from lmx import plots
@@ -36,7 +36,7 @@ def _interaction(kind, fit):
 
 
 def _residuals(kind, fit):
-    if kind.family not in RESPONSES or kind.has_zero_part:
+    if kind.is_further:
         return plots.residuals(fit), lmx.quantile_residuals(fit, seed=0)
     return plots.residuals(fit), getattr(fit, "deviance_residuals", fit.residuals)
 

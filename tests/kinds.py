@@ -121,6 +121,11 @@ class Kind:
         return "zero" in self.options or "hurdle" in self.options
 
     @property
+    def is_further(self):
+        """Whether its likelihood is no exponential family."""
+        return self.family not in RESPONSES or self.has_zero_part
+
+    @property
     def is_robust(self):
         return self.cluster is not None or "cov" in self.options
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import close
-from kinds import DATA, KINDS, PLAIN, estimates, fitted
+from kinds import DATA, KINDS, PLAIN, RELATION, estimates, fitted
 from scipy import optimize, special
 
 import lmx
@@ -29,7 +29,7 @@ def test_the_order_of_the_rows_changes_nothing(name):
     kind = KINDS[name]
     shuffled = kind.fit(DATA.sample(frac=1, random_state=0))
     assert_same(kind, shuffled, fitted(name))
-    if not kind.is_path:
+    if not kind.is_path and not kind.is_further:
         close(lmx.influence(shuffled).sort_index(), lmx.influence(fitted(name)), 1e-3, 1e-6)
 
 
@@ -37,8 +37,9 @@ def test_the_order_of_the_rows_changes_nothing(name):
 def test_the_names_of_levels_change_nothing(name):
     """A penalty depends on the first level, so that keeps its place."""
     renamed = DATA.assign(f=DATA.f.map({"p": "A", "q": "z 10", "r": "z 1"}), b=-DATA.b)
-    renamed["g"] = DATA.g.map(lambda g: f"{(7 * g) % 31}é")
-    assert_same(KINDS[name], KINDS[name].fit(renamed), fitted(name))
+    groups = {g: f"{(7 * g) % 37}é" for g in RELATION.index}
+    options = {"relation": {"g": RELATION.rename(index=groups, columns=groups)}} if "related" in name else {}
+    assert_same(KINDS[name], KINDS[name].fit(renamed.assign(g=DATA.g.map(groups)), **options), fitted(name))
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

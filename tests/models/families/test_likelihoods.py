@@ -253,7 +253,8 @@ def test_glmer_is_laplaces_approximation_of_scipys_density(name):
     assert fit.converged
     close(fit.loglik, loglik(values), 0, 1e-4)
     steps = np.diag(0.02 * np.append(fit.se, fit.varcomp.se))
-    close([loglik(values + step) - loglik(values - step) for step in steps], 0 * values, 0, 2e-5)
+    near, far = (np.array([loglik(values + k * step) - loglik(values - k * step) for step in steps]) for k in (1, 2))
+    close((8 * near - far) / 6, 0 * values, 0, 2e-5)  # the third derivative cancels
 
 
 @pytest.mark.slow
@@ -286,10 +287,16 @@ def test_profiles_end_where_the_likelihood_has_fallen_enough(name):
         def loss(steps, end, free=free):
             return -plain_loglik(name, fit, np.where(free, at + steps * se, end))
 
-        for end in ends.iloc[position]:
+        is_threshold = (name == "ordinal") * (np.arange(len(at)) >= len(fit.coef))
+        bounds = [(-1.2 if label == "df" else -2.5, 2.5) for label in ends.index]
+        for end in np.minimum(ends.iloc[position], 1e8):
+            start = is_threshold * is_threshold[position] * (end - at[position]) / se  # they must stay in order
             with warnings.catch_warnings(action="ignore"):
-                best = optimize.minimize(loss, 0 * at, (end,), "L-BFGS-B", bounds=[(-2.5, 2.5)] * len(at), tol=1e-12)
-            close(2 * (fit.loglik + best.fun), stats.chi2.ppf(0.95, 1), 2e-3)
+                best = optimize.minimize(loss, start, (end,), "L-BFGS-B", bounds=bounds, tol=1e-12)
+            if end == 1e8:  # the interval has no end, as the likelihood never falls so far
+                assert 2 * (fit.loglik + best.fun) < stats.chi2.ppf(0.95, 1)
+            else:
+                close(2 * (fit.loglik + best.fun), stats.chi2.ppf(0.95, 1), 2e-3)
 
 
 @pytest.mark.slow

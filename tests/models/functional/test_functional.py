@@ -1,5 +1,6 @@
 """The pure functions against the labelled interface, SciPy's densities and differences of refits."""
 
+import re
 import sys
 from dataclasses import replace
 
@@ -16,10 +17,15 @@ import lmx
 from lmx import functional as F
 
 QUICK = ["lm", "lmer with slopes", "gls with AR(1)", "glm gamma", "glmer of cbind"]
+REFUSED = "lmer with an ar1 term"
+# Each kind compiles programs of its own, in up to a minute. glmer's rows and links take the same code as glm's.
+OF_GLMERS_ROWS = "glmer (.*(subset|root|offset|counts|identity)|probit)"
+OF_ANY_ROWS = "(lmer|gls|mmrm) .*(subset|root|offset|identity)|glmer (gamma|gaussian)"
 
 
-def kinds(is_concerned=lambda kind: True, quick=QUICK):
+def kinds(is_concerned=lambda kind: True, quick=QUICK, skips=OF_GLMERS_ROWS):
     names = [name for name, kind in KINDS.items() if not kind.is_path and not kind.is_robust and is_concerned(kind)]
+    names = [name for name in names if name != REFUSED and not re.search(skips, name)]
     marked = [pytest.param(name, marks=[] if name in quick else [pytest.mark.slow]) for name in names]
     return pytest.mark.parametrize("name", marked)
 
@@ -58,20 +64,21 @@ def test_a_batch_of_fits_equals_the_labelled_fits(name):
 @kinds(lambda kind: "quasi" not in kind.family and not (kind.maker == "glm" and kind.family in ("gamma", "gaussian")))
 def test_the_likelihood_peaks_at_the_fit_and_its_curvature_gives_the_standard_errors(name):
     fit = fitted(name)
-    model, varcomp = F.model(fit), values(fit)[4:]
+    count = len(fit.coef)
+    model, varcomp = F.model(fit), values(fit)[count:]
     if getattr(fit, "reml", False) or fit.maker == "lm":
         value, slope = jax.value_and_grad(F.restricted_loglik, 2)(model, model.y, varcomp)
     else:
-        value, slope = jax.value_and_grad(lambda v: F.loglik(model, model.y, v[:4], v[4:]))(values(fit))
+        value, slope = jax.value_and_grad(lambda v: F.loglik(model, model.y, v[:count], v[count:]))(values(fit))
     close(slope, 0, 0, 1e-3)
     if fit.maker != "lm":
         close(value, fit.loglik)
     if fit.maker == "glmer":
-        hessian = jax.hessian(lambda v: F.loglik(model, model.y, v[:4], v[4:]))(values(fit))
+        hessian = jax.hessian(lambda v: F.loglik(model, model.y, v[:count], v[count:]))(values(fit))
         close(np.sqrt(np.diag(np.linalg.inv(-hessian))), np.append(fit.se, fit.varcomp.se), 1e-4)
 
 
-@kinds(lambda kind: kind.family in ("gaussian", "gamma"), quick=["lmer", "glm gamma"])
+@kinds(lambda kind: kind.family in ("gaussian", "gamma"), quick=["lmer", "glm gamma"], skips=OF_ANY_ROWS)
 def test_a_fits_derivative_is_that_of_its_refits(name):
     fit = fitted(name)
     model = F.model(fit)
@@ -93,6 +100,12 @@ def test_samples_have_the_distribution_of_simulate(name):
     simulated = lmx.simulate(fit, 1500, seed=1).to_numpy().T
     for summary in (lambda y: y[:, 0], lambda y: y[:, :6].sum(1), lambda y: y.sum(1), lambda y: np.diff(y).std(1)):
         assert stats.ks_2samp(summary(drawn), summary(simulated)).pvalue > 1e-4
+
+
+@pytest.mark.slow
+def test_an_autoregressive_term_is_refused_by_name():
+    with pytest.raises(lmx.LmxError, match="needs unstructured random terms, not ar1"):
+        F.model(fitted(REFUSED))
 
 
 def test_the_likelihood_elsewhere_is_the_density():
