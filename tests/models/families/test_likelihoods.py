@@ -285,14 +285,14 @@ def test_profiles_end_where_the_likelihood_has_fallen_enough(name):
         free = np.arange(len(at)) != position
 
         def loss(steps, end, free=free):
-            return -plain_loglik(name, fit, np.where(free, at + steps * se, end))
+            moved = np.where(ends.index == "df", at * np.exp(steps * se / at), at + steps * se)
+            return np.nan_to_num(-plain_loglik(name, fit, np.where(free, moved, end)), nan=1e4, posinf=1e4)
 
         is_threshold = (name == "ordinal") * (np.arange(len(at)) >= len(fit.coef))
-        bounds = [(-1.2 if label == "df" else -2.5, 2.5) for label in ends.index]
         for end in np.minimum(ends.iloc[position], 1e8):
             start = is_threshold * is_threshold[position] * (end - at[position]) / se  # they must stay in order
             with warnings.catch_warnings(action="ignore"):
-                best = optimize.minimize(loss, start, (end,), "L-BFGS-B", bounds=bounds, tol=1e-12)
+                best = optimize.minimize(loss, start, (end,), "BFGS", tol=1e-5)
             if end == 1e8:  # the interval has no end, as the likelihood never falls so far
                 assert 2 * (fit.loglik + best.fun) < stats.chi2.ppf(0.95, 1)
             else:
