@@ -259,8 +259,8 @@ def condition_indices(kind, fit):
 @check
 def criteria(kind, fit):
     table = lmx.criteria(fit)
-    close([table.aic], [2 * len(estimates(fit)) - 2 * fit.loglik], gaps="quasi" in kind.family)
-    assert fit.rank == len(each_coefficient(kind))
+    expected = [2 * len(estimates(fit)) - 2 * fit.loglik, len(each_coefficient(kind))]
+    close([table.aic, fit.rank], expected, gaps="quasi" in kind.family)
 
 
 @check
