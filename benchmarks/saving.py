@@ -15,18 +15,21 @@ from .generalised import load
 from .harness import best, duration, table
 from .lasso import simulated
 
+_ROUNDS = 21
+
 
 def cost(name: str, batch: Callable[..., Any], folder: Path) -> list[str]:
-    """The two take turns, five times."""
+    """The two take turns. Neighbouring runs meet the same load, so the cost is the median of their ratios."""
     checkpoint, saved, rounds = folder / "checkpoint", folder / "result.lmx", []
-    for _ in range(5):
+    for _ in range(_ROUNDS):
         checkpoint.unlink(missing_ok=True)
         plain, result = best(lambda: batch(progress=False), 1)
         rounds.append((plain, best(lambda: batch(progress=False, checkpoint=checkpoint), 1)[0]))
-    plain, kept = np.min(rounds, axis=0)
+    plain, kept = np.transpose(rounds)
+    extra = 100 * (np.median(kept / plain) - 1)
     saving, loading = best(lambda: lmx.save(result, saved), 2)[0], best(lambda: lmx.load(saved), 2)[0]
     size = f"{saved.stat().st_size / 1e6:.1f} MB"
-    return [name, duration(plain), f"{100 * (kept / plain - 1):+.1f}%", duration(saving), duration(loading), size]
+    return [name, duration(plain.min()), f"{extra:+.1f}%", duration(saving), duration(loading), size]
 
 
 def run() -> None:

@@ -24,7 +24,8 @@ Tables = Mapping[str, pd.DataFrame]
 
 def check_destinations(options: Namespace) -> None:
     """Refuse a bad one before the work, not after it."""
-    taken = {path: "the data" for name in ("data", "responses", "saved") if (path := getattr(options, name, None))}
+    inputs = [path for name in ("data", "responses", "saved") if (path := getattr(options, name, None))]
+    taken = dict.fromkeys(inputs, "the data")
     for name, suffixes in _DESTINATIONS.items():
         if (path := getattr(options, name, None)) is None:
             continue
@@ -34,7 +35,7 @@ def check_destinations(options: Namespace) -> None:
         if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
             raise LmxError(f"--{name} cannot write '{path}': it is a folder, or its folder is missing or read-only.")
         for other, contents in taken.items():
-            if _is_same_file(target, Path(other), is_input=contents == "the data"):
+            if _is_same_file(target, Path(other), is_input=other in inputs):
                 raise LmxError(f"--{name} would overwrite {contents} in '{other}'. Choose another file.")
         taken[path] = f"what --{name} keeps"
 

@@ -1,6 +1,7 @@
 """The argument `checkpoint`: what a batch's file must agree in, and how each kind of result goes into it."""
 
 import contextlib
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,7 @@ from ..runtime._chunks import spans_processes
 from ..runtime._devices import resolve_devices
 from ..runtime._jobs import joined
 from ..runtime._seeds import resolve_seed
-from ..storage._checkpoint import Journal, Packing, open_checkpoint, stored_seed
+from ..storage._checkpoint import Checkpoint, Journal, Packing, stored_seed
 from ..storage._values import Record, digest
 from ..storage._whole import as_path
 
@@ -41,10 +42,21 @@ def resuming(
 
     if spans_processes(resolve_devices(options.devices)):
         raise LmxError("checkpoint is for one process. Give each its own devices, start= and file.")
-    own = {name: value if isinstance(value, int | str | None) else digest(value) for name, value in arguments.items()}
-    identity = {"function": function, "dtype": options.dtype} | identity_of(fits) | own
-    with open_checkpoint(as_path(checkpoint, "checkpoint"), identity) as file:
+    of_fits = identity_of(fits)
+
+    def identity(stored: Record) -> Record:
+        own = {name: _fingerprint(value, stored.get(name)) for name, value in arguments.items()}
+        return {"function": function, "dtype": options.dtype} | of_fits() | own
+
+    with contextlib.closing(Checkpoint(as_path(checkpoint, "checkpoint"), identity)) as file:
         yield replace(options, journal=Journal(file, packing))
+
+
+def _fingerprint(value: Any, stored: Any) -> Any:
+    """A digest of many responses takes a tenth as long as their refits, so a new file has their checksum."""
+    if isinstance(value, np.ndarray) and not isinstance(stored, str):
+        return [*value.shape, zlib.crc32(np.ascontiguousarray(value).data)]
+    return value if isinstance(value, int | str | None) else digest(value)
 
 
 def _pack_outcomes(blocks: Sequence[Outcome]) -> Record:

@@ -7,7 +7,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from ._container import cpu_quota
@@ -72,3 +72,32 @@ def on_all_cores(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return [function(item) for item in items]
     with one_blas_thread(), ThreadPoolExecutor(cores(), thread_name_prefix="lmx") as pool:
         return list(pool.map(function, items))
+
+
+class Background:
+    """Tasks that run in order, beside the caller. Once one has failed no other runs, and the caller gets its error."""
+
+    def __init__(self) -> None:
+        self._pool = ThreadPoolExecutor(1, thread_name_prefix="lmx")
+        self._last: Future[None] | None = None
+
+    def run(self, task: Callable[[], None]) -> None:
+        """Add one, without waiting."""
+        before = self._last
+
+        def in_turn() -> None:
+            if before is not None:
+                before.result()
+            task()
+
+        self._last = self._pool.submit(in_turn)
+
+    def is_idle(self) -> bool:
+        """Whether all are finished."""
+        return self._last is None or (self._last.done() and self._last.result() is None)
+
+    def close(self) -> None:
+        """Wait for all."""
+        self._pool.shutdown()
+        if self._last is not None:
+            self._last.result()

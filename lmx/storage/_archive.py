@@ -8,7 +8,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterator
-from typing import Any, BinaryIO, NamedTuple
+from typing import IO, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Contents(NamedTuple):
     written_by: str
 
 
-def write_archive(file: BinaryIO, record: Any) -> None:
+def write_archive(file: Any, record: Any) -> None:
     """The same record always gives the same bytes."""
     encoder = Encoder()
     documents = {_HEADER: {"format": "lmx", "version": FORMAT_VERSION, "written_by": VERSION}, _RECORD: encoder(record)}
@@ -45,7 +45,14 @@ def write_archive(file: BinaryIO, record: Any) -> None:
             archive.writestr(zipfile.ZipInfo(name), json.dumps(document, allow_nan=False))
         for position, array in enumerate(encoder.arrays):
             with archive.open(zipfile.ZipInfo(f"{position}.npy"), "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
+                _write_array(member, array)
+
+
+def _write_array(member: IO[bytes], array: np.ndarray) -> None:
+    """NumPy's own writer would copy it first, which takes longer than to write it."""
+    header = np.lib.format.header_data_from_array_1_0(array)
+    np.lib.format.write_array_header_1_0(member, header)
+    member.write(array.ravel("F" if header["fortran_order"] else "C").view(np.uint8).data)
 
 
 class DamagedFile(LmxError):

@@ -4,6 +4,7 @@ It is a row of frames, each a length and an archive. Frames are only ever added,
 """
 
 import contextlib
+import functools
 import io
 import itertools
 import os
@@ -16,6 +17,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from .._errors import LmxError
+from ..runtime._threads import Background
 from ._archive import DamagedFile, read_archive, reporting_damage, write_archive
 from ._values import Record
 from ._whole import whole_file
@@ -24,6 +26,7 @@ SIGNATURE = b"lmx checkpoint\n"
 _LENGTH_BYTES = 8
 _SECONDS_BETWEEN_FRAMES = 0.2  # a frame takes about a millisecond, whatever it holds
 _SAME_ESTIMATES = 1e-5  # another processor may give other last digits
+Identity = Callable[[Record], Record]  # from the one that is stored, if any, to the batch's in the same form
 
 
 class Packing(NamedTuple):
@@ -33,10 +36,21 @@ class Packing(NamedTuple):
     unpack: Callable[[Record], Any]
 
 
-def _frame(record: Record) -> bytes:
-    archive = io.BytesIO()
+class _Pieces(list):
+    """A stream that keeps what is written to it, and copies none of it."""
+
+    def write(self, piece: bytes) -> int:
+        self.append(piece)
+        return len(piece)
+
+    def flush(self) -> None:
+        pass
+
+
+def _frame(record: Record) -> list[bytes]:
+    archive = _Pieces()
     write_archive(archive, record)
-    return archive.tell().to_bytes(_LENGTH_BYTES, "little") + archive.getbuffer()
+    return [sum(map(len, archive)).to_bytes(_LENGTH_BYTES, "little"), *archive]
 
 
 def _next_frame(file: BinaryIO, path: Path) -> Record | None:
@@ -57,14 +71,11 @@ def _identity_in(file: BinaryIO, path: Path) -> Record:
     return identity
 
 
-@contextlib.contextmanager
-def _opened(path: Path, mode: str) -> Iterator[Any]:
-    with contextlib.ExitStack() as stack:
-        try:
-            file = stack.enter_context(path.open(mode))
-        except OSError as error:
-            raise LmxError(f"Cannot open the checkpoint '{path}': {error.strerror}.") from None
-        yield file
+def _opened(path: Path, mode: str) -> Any:
+    try:
+        return path.open(mode)
+    except OSError as error:
+        raise LmxError(f"Cannot open the checkpoint '{path}': {error.strerror}.") from None
 
 
 def _is_new(path: Path) -> bool:
@@ -110,28 +121,50 @@ def _require_same(stored: Record, identity: Record, path: Path) -> None:
             )
 
 
-@contextlib.contextmanager
-def open_checkpoint(path: Path, identity: Record) -> Iterator["Checkpoint"]:
-    """The file of the batch with this identity, made if there is none. That of any other batch is refused."""
-    if _is_new(path):
-        with whole_file(path) as draft:
-            draft.write(SIGNATURE + _frame(identity))
-    with _opened(path, "r+b") as file:
-        _lock(file, path)
-        _require_same(_identity_in(file, path), identity, path)
-        yield Checkpoint(file, path)
-
-
 class Checkpoint:
-    """A batch runs one or more jobs, always in the same order. Each frame holds the next results of one."""
+    """The file of the batch with this identity, made if there is none. That of any other batch is refused.
 
-    def __init__(self, file: BinaryIO, path: Path) -> None:
-        self._file, self._path, self._jobs = file, path, itertools.count()
+    A batch runs one or more jobs, always in the same order. Each frame holds the next results of one.
+    All writing goes on beside the batch, which waits for it only in `close`.
+    """
+
+    def __init__(self, path: Path, identity: Identity) -> None:
+        self._path, self._jobs, self._writer = path, itertools.count(), Background()
         self._frames: dict[int, list[Record]] = {}
-        with reporting_damage(path):
-            while (frame := _next_frame(file, path)) is not None:
-                self._frames.setdefault(frame["job"], []).append(frame)
-        file.truncate()
+        self._file: Any = None
+        if _is_new(path):
+            self._writer.run(functools.partial(self._create, identity))
+        else:
+            self._open(identity)
+
+    def _create(self, identity: Identity) -> None:
+        record = identity({})
+        with whole_file(self._path) as draft:
+            draft.writelines([SIGNATURE, *_frame(record)])
+        self._open(lambda _: record)
+
+    def _open(self, identity: Identity) -> None:
+        path = self._path
+        with contextlib.ExitStack() as on_failure:
+            file = on_failure.enter_context(_opened(path, "r+b"))
+            _lock(file, path)
+            stored = _identity_in(file, path)
+            _require_same(stored, identity(stored), path)
+            with reporting_damage(path):
+                while (frame := _next_frame(file, path)) is not None:
+                    self._frames.setdefault(frame["job"], []).append(frame)
+            file.truncate()
+            on_failure.pop_all()
+        self._file = file
+
+    def close(self) -> None:
+        """Once all is written."""
+        try:
+            self._writer.close()
+        finally:
+            if self._file is not None:
+                with contextlib.suppress(OSError):  # a failed write fails again here, and was reported
+                    self._file.close()
 
     def resumed(
         self, packing: Packing, total: int, run_from: Callable[[int], Iterator[tuple[int, Any]]]
@@ -153,22 +186,24 @@ class Checkpoint:
         try:
             for counted in run_from(done):
                 pending.append(counted)
-                if time.monotonic() - written > _SECONDS_BETWEEN_FRAMES:
-                    self._write(job, packing, pending)
+                if self._writer.is_idle() and time.monotonic() - written > _SECONDS_BETWEEN_FRAMES:
+                    self._hand_over(job, packing, pending)
                     written = time.monotonic()
                 yield counted
         finally:
-            self._write(job, packing, pending)
+            self._hand_over(job, packing, pending)
 
-    def _write(self, job: int, packing: Packing, pending: list[tuple[int, Any]]) -> None:
+    def _hand_over(self, job: int, packing: Packing, pending: list[tuple[int, Any]]) -> None:
         """It empties `pending` first, so that an interruption can lose a frame but never repeat one."""
         if not pending:
             return
         counts, blocks = zip(*pending, strict=True)
         pending.clear()
-        frame = _frame({"job": job, "count": sum(counts), "results": packing.pack(blocks)})
+        self._writer.run(lambda: self._write({"job": job, "count": sum(counts), "results": packing.pack(blocks)}))
+
+    def _write(self, record: Record) -> None:
         try:
-            self._file.write(frame)
+            self._file.writelines(_frame(record))
             self._file.flush()
         except OSError as error:
             raise LmxError(f"Cannot write to the checkpoint '{self._path}': {error.strerror}.") from None

@@ -81,6 +81,16 @@ def test_a_checkpoint_gives_its_draws_without_running_any(folder, tmp_path):
     np.testing.assert_array_equal(_numbers(_of_batch(boot)), _expected(folder, "checkpoint"))
 
 
+def test_a_checkpoint_that_knows_its_responses_by_a_digest_still_tells_them_from_others(tmp_path):
+    fit, responses = lmx.lm("mpg ~ wt", CARS), np.log(CARS[["hp", "qsec"]])
+    path = shutil.copy(FOLDERS[0] / "refit.checkpoint", tmp_path)
+    with mock.patch("lmx.runtime._jobs.run_blocks", return_value=iter([])):
+        resumed = lmx.refit(fit, responses, checkpoint=path)
+    np.testing.assert_allclose(_numbers(_of_batch(resumed)), _expected(FOLDERS[0], "refit"), 1e-9)
+    with pytest.raises(lmx.LmxError, match="differs in the responses"):
+        lmx.refit(fit, responses + 1, checkpoint=path)
+
+
 def write(folder):
     folder.mkdir()  # it fails rather than rewrite a released one
     expected = {"checkpoint": _numbers(_of_batch(_resumed(folder / "bootstrap.checkpoint"))).tolist()}

@@ -1,6 +1,6 @@
 """The record of any fit or path, and what tells its model and data from all others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,8 @@ def _summary(result: Any) -> np.ndarray:
     return np.append(values, np.abs(getattr(path, "_coef", path._predictors.column_sds())).sum())
 
 
-def identity_of(results: Sequence[Any]) -> Record:
-    """For the checkpoint of a batch of these fits or paths."""
+def identity_of(results: Sequence[Any]) -> Callable[[], Record]:
+    """For the checkpoint of a batch of these fits or paths. The digest is slow, so any thread can take it later."""
     given = [_as_given(model_record(result)) for result in results]
-    return {"model or data": digest(given), "estimates": np.concatenate([_summary(result) for result in results])}
+    estimates = np.concatenate([_summary(result) for result in results])
+    return lambda: {"model or data": digest(given), "estimates": estimates}
