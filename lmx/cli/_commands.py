@@ -130,7 +130,7 @@ def _fit(options: Namespace, data: pd.DataFrame) -> _Results:
     for factor in options.means:
         means = lmx.emmeans(fit, factor, ddf=options.ddf, level=options.level)
         part = optional_part(fit, Generalised)
-        shown = means.back_transform() if part and fit.link != "identity" and not part.family.is_ordinal else means
+        shown = means.back_transform() if part and part.family.has_link_to_undo else means
         try:
             pairs = shown.pairs()
         except LmxError:  # its differences are no ratios

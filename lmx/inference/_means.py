@@ -367,9 +367,8 @@ class Means(Printable):
         part = optional_part(self._fit, Generalised)
         if part is not None and part.family.is_ordinal:
             raise LmxError("An ordinal response has no mean to go back to. predict gives the chance of each level.")
-        is_linked = part is not None and part.family.link.name != "identity"
         design = linear(self._fit).design
-        scale = LinkScale.of(part.family, design) if part and is_linked else response_scale(design)
+        scale = LinkScale.of(part.family, design) if part and part.family.has_link_to_undo else response_scale(design)
         if self._heading.startswith("Slopes"):
             raise LmxError("Slopes cannot be back-transformed.")
         return replace(self, _log=scale, _heading=self._heading.replace("Marginal means", scale.title))

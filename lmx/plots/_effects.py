@@ -26,7 +26,7 @@ from ._canvas import GUIDE, OUTLINED, height_for, intervals, legend, panels, poi
 
 def _on_response_scale(result: Means, fit: Fit, adjust: str = "none") -> pd.DataFrame:
     part = optional_part(fit, Generalised)
-    is_linked = part and part.family.link.name != "identity" and not part.family.is_ordinal
+    is_linked = part and part.family.has_link_to_undo
     return (result._through_link() if is_linked else result).intervals(adjust)
 
 

@@ -178,6 +178,11 @@ class Distribution(ABC):
         return False
 
     @property
+    def has_link_to_undo(self) -> bool:
+        """Whether η gives a mean, on another scale than the response's."""
+        return self.link.name != "identity" and not self.is_ordinal
+
+    @property
     def is_least_squares(self) -> bool:
         """Whether its model is the linear one."""
         return False
