@@ -45,8 +45,8 @@ def fixed_product(matrix: Array, lanes: Array) -> Array:
 
 
 def _pulled_back(matrix: Array, pull: Array) -> tuple[None, Array]:
-    # XLA copies the matrix to turn it, which only many lanes repay.
-    return None, (pull.T @ matrix).T if pull.shape[1] == 1 else matrix.T @ pull
+    # Many lanes repay a turned copy of the matrix, whose product is four times as fast.
+    return None, (pull.T @ matrix).T if pull.shape[1] == 1 else computed_once(matrix.T) @ pull
 
 
 fixed_product.defvjp(lambda matrix, lanes: (matrix @ lanes, matrix), _pulled_back)
@@ -55,6 +55,11 @@ fixed_product.defvjp(lambda matrix, lanes: (matrix @ lanes, matrix), _pulled_bac
 def in_both_modes(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a kernel. It has reverse rules of its own, and forward mode can pass those only beneath `vjp`."""
     return jax.vjp(function, *arguments)[0]
+
+
+def computed_once(values: Array) -> Array:
+    """The same values. XLA would otherwise compute them anew, a number at a time, within each loop that reads them."""
+    return values if on_host(values) else jax.lax.optimization_barrier(values)
 
 
 def sum_by_index(values: Array, index: Int[Array, " entries"], count: int) -> Array:

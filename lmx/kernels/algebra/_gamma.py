@@ -5,20 +5,14 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import lax
 
-from ._arrays import namespace, on_host
+from ._arrays import computed_once, namespace
 from ._special import log1p_over, vectorised_log, with_slopes
 from ._types import Array
 
 _SHIFT = 8  # from here on, Stirling's series is good to 1e-14
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _HALF_LOG_TWO_PI = 0.9189385332046727
-
-
-def _computed_once(value: Array) -> Array:
-    """XLA would copy a long sum into each derivative that uses it."""
-    return value if on_host(value) else lax.optimization_barrier(value)
 
 
 def _stirling_remainder(reciprocal: Array) -> Array:
@@ -43,7 +37,7 @@ def _polygamma(order: int) -> Callable[[Array], Array]:
             series = series * inverse**2 + _STIRLING[term] * leading(2 * term + 1, order)
         first = vectorised_log(x + _SHIFT) if order == 1 else leading(1, order - 2) * inverse ** (order - 1)
         steps = sum((1 / (x + step)) ** order for step in range(_SHIFT)) + inverse**order / 2
-        return _computed_once(first - leading(1, order - 1) * steps + series * inverse ** (order + 1))
+        return computed_once(first - leading(1, order - 1) * steps + series * inverse ** (order + 1))
 
     return derivative
 
@@ -84,7 +78,7 @@ def _share_powers(power: int) -> Callable[[Array, Array], Array]:
         ratio = 1 / (1 + y * step * share)
         mean = log1p_over(y * step * share) if power == 1 else sum(ratio**k for k in range(1, power)) / (power - 1)
         remainder = beyond_the_integral(0 * step, step) - beyond_the_integral(y, step)
-        return _computed_once(y * share**power * mean + remainder)
+        return computed_once(y * share**power * mean + remainder)
 
     return total
 

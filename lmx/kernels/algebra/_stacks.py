@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from ._arrays import contract, namespace, on_host
+from ._arrays import computed_once, contract, namespace, on_host
 from ._lapack import never_batched
 from ._settings import kernel_settings
 from ._types import Array
@@ -125,7 +125,7 @@ def _inverse_root(a: Array) -> _Pair:
 def _root_squared(root: Array) -> Array:
     """root' root, skipping the zeros and the symmetric half."""
     if root.shape[-1] <= 2 * _LARGEST_LEAF:
-        return root.mT @ root
+        return computed_once(root.mT) @ root
     half = root.shape[-1] // 2
     first, below, second = root[..., :half, :half], root[..., half:, :half], root[..., half:, half:]
     corner = second.mT @ below

@@ -8,9 +8,9 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from ..algebra._arrays import add_at, namespace, take
+from ..algebra._arrays import namespace
 from ..algebra._index import Index
 from ..algebra._stacks import identity_like, matmul, matvec, transpose
 from ..algebra._types import Array
@@ -35,11 +35,10 @@ class Crossing(NamedTuple):
     factors: tuple[GroupingFactor, ...]
     meetings: tuple[Index, ...]  # for each pair of factors, the pair of groups that each row is in
     stages: tuple[Stage, ...]
-    cells: Int[Array, " entries"] | None  # the cell of each entry of the factors' blocks and the meetings'
+    cells: Index | None  # the entry of the factors' blocks and the meetings' that is in each cell
     blank: Float[Array, "cells 1"] | None  # the cells without them: zero, but for a 1 in a pivot that only pads
-    mirrored: Int[Array, "2 twins"] | None  # entries with a second cell among a front's pivots, and that cell
-    order: Int[Array, " unknowns"] | None  # the effect behind each unknown of the stages
-    places: Int[Array, " q"] | None  # the reverse
+    order: Index | None  # the effect behind each unknown of the stages
+    places: Index | None  # the reverse
 
     @property
     def size(self) -> int:
@@ -131,19 +130,20 @@ class Crossing(NamedTuple):
             entries.append(block.reshape(-1, block.shape[-1]))
         if self.cells is None:
             return _fronts.factorise(self.stages, entries[0], counts)
-        assert self.mirrored is not None
-        values = namespace(*entries).concatenate(entries)
-        cells = add_at(self.blank + 0 * values[:1], self.cells, values)
-        return _fronts.factorise(self.stages, add_at(cells, self.mirrored[1], take(values, self.mirrored[0])), counts)
+        cells = self.blank + _copied(self.cells, namespace(*entries).concatenate(entries))
+        return _fronts.factorise(self.stages, cells, counts)
 
     def as_unknowns(self, right: Float[Array, "q c b"]) -> Array:
         """Right-hand sides in the order of the stages."""
-        if self.order is None:
-            return right
-        xp = namespace(right)
-        return take(xp.concatenate([right, xp.zeros_like(right[:1])]), self.order)
+        return right if self.order is None else _copied(self.order, right)
 
     def solve(self, steps: list[Eliminated], right: Float[Array, "q c b"]) -> Float[Array, "q c b"]:
         """The factorised matrix's inverse times `right`."""
         solution = _fronts.solve(steps, self.as_unknowns(right))
-        return solution if self.places is None else take(solution, self.places)
+        return solution if self.places is None else _copied(self.places, solution)
+
+
+def _copied(index: Index, values: Array) -> Array:
+    """The values that the index names along their first axis. One past the last is zero."""
+    xp, flat = namespace(values), values.reshape(len(values), -1)
+    return index.look_up(xp.concatenate([flat, xp.zeros_like(flat[:1])])).reshape(-1, *values.shape[1:])

@@ -3,13 +3,14 @@
 Dense and sparse storage meet one interface. Shapes: k rows a group, g groups, t columns, b lanes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..algebra._arrays import contract, fixed_product, sum_by_index
-from ..algebra._index import sum_by_parent
+from ..algebra._index import Index, members_of, sum_by_parent
 from ..algebra._types import Array
 
 _LANES_WORTH_SHARING = 8
@@ -22,16 +23,17 @@ class DenseTail(NamedTuple):
     values: Float[Array, "k t g"]
     # Optional, from `with_products`: U's products for each pair of columns that meet, and each cell's pair.
     products: Float[Array, "pairs k k g"] | None = None
-    pair_of_cell: Int[Array, "t t"] | None = None
+    pair_of_cell: Index | None = None
 
-    def with_products(self) -> "DenseTail":
+    def with_products(self, padded_count: Callable[[int], int]) -> "DenseTail":
         """The same, ready for many lanes. On the host only. Pair 0 is zero, and stands for all that never meet."""
-        is_present = 1.0 * self.values.any(0)
+        is_present, (k, width, groups) = 1.0 * self.values.any(0), self.values.shape
         rows, columns = np.nonzero(np.triu(is_present @ is_present.T))
-        pair_of_cell = np.zeros((len(is_present),) * 2, np.int32)
-        pair_of_cell[rows, columns] = pair_of_cell[columns, rows] = 1 + np.arange(len(rows))
-        products = np.einsum("apg,cpg->pacg", self.values[:, rows], self.values[:, columns])
-        return DenseTail(self.values, np.concatenate([0 * products[:1], products]), pair_of_cell)
+        pairs = padded_count(1 + len(rows))
+        pair, products = np.zeros((width, width), np.int32), np.zeros((pairs, k, k, groups))
+        pair[rows, columns] = pair[columns, rows] = 1 + np.arange(len(rows))
+        products[1 : 1 + len(rows)] = np.einsum("apg,cpg->pacg", self.values[:, rows], self.values[:, columns])
+        return DenseTail(self.values, products, Index(pair, members_of(pair.ravel(), pair > 0, (2, pairs)), pairs))
 
     def shares_products(self, lanes: int = _LANES_WORTH_SHARING) -> bool:
         """Whether `gram` forms the products of U with itself once for all lanes, which leaves one matrix product."""
@@ -41,9 +43,9 @@ class DenseTail(NamedTuple):
     def gram(self, weight: Float[Array, "k k g b"], columns: int) -> Float[Array, "t t b"]:
         """Σ U' weight U over the groups."""
         u = self.values
-        if self.products is not None:
+        if self.products is not None and self.pair_of_cell is not None:
             products = self.products.reshape(len(self.products), -1)
-            return fixed_product(products, weight.reshape(-1, weight.shape[-1]))[self.pair_of_cell]
+            return self.pair_of_cell.look_up(fixed_product(products, weight.reshape(-1, weight.shape[-1])))
         if self.shares_products(weight.shape[-1]):
             return contract("ijacg,acgb->ijb", contract("aig,cjg->ijacg", u, u), weight)
         return contract("aig,ajgb->ijb", u, (weight[:, :, None] * u[None, ..., None]).sum(1))

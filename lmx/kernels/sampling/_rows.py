@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..algebra._arrays import namespace, sum_by_index
+from ..algebra._arrays import computed_once, namespace, sum_by_index
 from ..algebra._types import Array
 from ._random import first_slots, random_rows, to_normal, uniforms
 
@@ -32,7 +32,7 @@ class SparseMatrix:
     def __matmul__(self, other: Float[Array, "columns b"]) -> Float[Array, "rows b"]:
         if not len(self.values):
             return namespace(other).zeros((self.shape[0], other.shape[1]), other.dtype)
-        return sum_by_index(self.values[:, None] * other[self.columns], self.rows, self.shape[0])
+        return sum_by_index(self.values[:, None] * computed_once(other)[self.columns], self.rows, self.shape[0])
 
 
 class Product(NamedTuple):

@@ -31,10 +31,7 @@ def _crossed_bucket(levels: int) -> int:
 def _with_products(tail: DenseTail) -> DenseTail:
     if tail.values.shape[1] < _LEAST_PAIRED_COLUMNS or not tail.shares_products():
         return tail
-    paired = tail.with_products()
-    assert paired.products is not None
-    pairs, *shape = paired.products.shape
-    return paired._replace(products=padded(paired.products, (bucket(pairs, steps=8), *shape)))
+    return tail.with_products(lambda pairs: bucket(pairs, steps=8))
 
 
 def fixed_columns(design: MixedDesign) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ....formula._groups import Grouping
-from ....kernels.algebra._index import Index
+from ....kernels.algebra._index import Index, members_of
 from ....kernels.gls._visits import Reordering, shuffle_for
 from ....kernels.mixed._crossing import Crossing, GroupingFactor
 from ....kernels.mixed._fronts import Stage
@@ -21,7 +21,7 @@ from ._stages import Schedule
 
 _RUN_LENGTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32)
 _COST_OF_A_RUN = 1.5  # in rows
-_MOST_MULTIPLIED = 256  # groups
+_MOST_LISTED = 4  # members for each row, with those that only pad uneven groups
 _FEW = 2048  # so few runs or groups cost a single fit less than a compilation does
 
 
@@ -34,6 +34,11 @@ def _runs(codes: np.ndarray, lengths: Sequence[int]) -> tuple[np.ndarray, np.nda
     within = (np.arange(len(group)) - (np.cumsum(runs) - runs)[group]) * length + np.arange(length)[:, None]
     is_real = within < sizes[group]
     return np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[group] + within * is_real], is_real
+
+
+def _copying(source: np.ndarray, count: int, most: int) -> Index:
+    """Each place copies one of `count` values, or a zero that follows them. None is copied more than `most` times."""
+    return Index(source[None].astype(np.int32), members_of(source, source < count, (most, count + 1)), count + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +82,15 @@ class CrossingLayout:
         row, is_real = self._places
         group = codes[row].astype(np.int32)
         if np.all(group == group[:1]):
-            group, runs = group[:1], np.flatnonzero(is_real[0])
+            group, is_real, runs = group[:1], is_real[:1], np.flatnonzero(is_real[0])
             if self.is_tight and count == row.shape[1] and np.array_equal(group[0, runs], runs):
                 return Index(None, None, count)
-            if self.is_tight and count <= _MOST_MULTIPLIED:
-                return Index(group, 1.0 * (np.arange(count)[:, None] == group), count)
+        # A single fit lists no members, as their count would keep it from sharing a program.
+        if (
+            self.is_tight
+            and (most := bucket(np.bincount(group[is_real]).max(), steps=4)) * count <= _MOST_LISTED * row.size
+        ):
+            return Index(group, members_of(group.ravel(), is_real.ravel(), (most, count)), count)
         return Index(group, None, count)
 
     @cached_property
@@ -155,17 +164,17 @@ class CrossingLayout:
     def _maps(self) -> tuple[Any, ...]:
         if len(self.shapes) == 1:  # its blocks are the cells as they stand
             (k, count), nowhere = self.shapes[0], np.zeros((0, 1), np.int32)
-            return (Stage(nowhere, nowhere[:, :0, None], k, count),), None, None, None, None, None
+            return (Stage(nowhere, nowhere[:, :0, None], k, count),), None, None, None, None
         schedule, (_, rows, columns) = self.schedule, self._meetings
         straight, turned = schedule.cell(rows, columns), schedule.cell(columns, rows)
         # A factor's own blocks hold both of a mirrored pair already.
         turned[: sum(k * k * count for k, count in self.shapes)] = schedule.spare
-        twins = np.flatnonzero(np.maximum(straight, turned) < schedule.spare)
-        mirrored = np.full((2, bucket(len(twins), steps=4)), [[0], [schedule.spare]], np.int32)
-        mirrored[:, : len(twins)] = twins, turned[twins]
-        cells, order, places = np.minimum(straight, turned), schedule.order % (schedule.size + 1), schedule.places[:-1]
-        blank = 1.0 * schedule.is_idle_pivot[:, None]
-        return schedule.stages, cells.astype(np.int32), blank, mirrored, order.astype(np.int32), places.astype(np.int32)
+        entry = np.full(schedule.spare + 1, len(rows))
+        entry[straight] = entry[turned] = np.arange(len(rows))
+        entry[schedule.spare] = len(rows)
+        cells, blank = _copying(entry, len(rows), most=2), 1.0 * schedule.is_idle_pivot[:, None]
+        order = _copying(schedule.order % (schedule.size + 1), schedule.size, most=1)
+        return schedule.stages, cells, blank, order, _copying(schedule.places[:-1], len(schedule.order), most=1)
 
     def crossing(self, terms: RandomTerms) -> Crossing:
         """With each factor's columns whitened, and the terms' map to its Λ."""
