@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int, UInt32
 from scipy import special
 
-from ..algebra._arrays import namespace, on_host
+from ..algebra._arrays import computed_once, namespace, on_host
 from ..algebra._types import Array
 
 # A proposal is rejected under 3% of the time, so all of them fail for about one draw in 10^8.
@@ -32,23 +32,16 @@ def uniforms(
     key: UInt32[Array, "2"], replicates: UInt32[Array, " b"], slots: UInt32[Array, " slots"], dtype: DTypeLike
 ) -> Float[Array, "slots b"]:
     """Uniform numbers strictly between 0 and 1. Single precision gives the same numbers, rounded."""
-    xp = namespace(key, replicates, slots)
-    high, low = _threefry(key, xp.stack(xp.broadcast_arrays(replicates[None], slots[:, None])))
+    high, low = _threefry(key, replicates[None], slots[:, None])
     if np.dtype(dtype).itemsize == 4:
-        return ((high >> 9).astype(dtype) + 0.5) * 2.0**-23
-    return (high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32
+        return computed_once(((high >> 9).astype(dtype) + 0.5) * 2.0**-23)
+    return computed_once((high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32)
 
 
-def _threefry(key: UInt32[Array, "2"], counters: UInt32[Array, "2 slots b"]) -> UInt32[Array, "2 slots b"]:
-    """JAX's generator. Its own code would compile a program for NumPy arrays, so those are hashed here, in place."""
-    if not on_host(key, counters):
-        from jax.extend.random import threefry_2x32  # slow to import
-
-        return threefry_2x32(key, counters)
-    keys = np.array([*key, key[0] ^ key[1] ^ _KEY_PARITY], np.uint32)
-    first, second = counters
-    first += keys[0]
-    second += keys[1]
+def _threefry(key: UInt32[Array, "2"], first: Array, second: Array) -> tuple[Array, Array]:
+    """JAX's generator, whose own code takes no NumPy arrays, and on a CPU is a loop of several kernels."""
+    keys = key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY
+    first, second = first + keys[0] + 0 * second, second + keys[1] + 0 * first
     for done in range(1, _SETS_OF_ROUNDS + 1):
         for rotation in _ROTATIONS[(done - 1) % 2]:
             first += second
@@ -59,7 +52,7 @@ def _threefry(key: UInt32[Array, "2"], counters: UInt32[Array, "2 slots b"]) -> 
         first += keys[done % 3]
         second += keys[(done + 1) % 3]
         second += done
-    return counters
+    return first, second
 
 
 def random_rows(key: Array, replicates: Array, count: int, among: Array) -> Int[Array, "count b"]:
