@@ -48,6 +48,8 @@ class Solution(NamedTuple):
 def solve(task: Task, data: Any, start: np.ndarray) -> Solution:
     """The optimum for data of one lane. If BFGS cannot settle it, optax's L-BFGS has a turn."""
     problem = _Problem(task, data)
+    if not problem.has_one_program and task.work <= _HUGE_WORK:
+        problem.compile_both(start)
     with contextlib.nullcontext() if problem.is_light else one_blas_thread():
         end = _lowest_descent(problem, start)
         if task.work > _HUGE_WORK and end.done and not task.space.is_on_boundary(end.point.x):
@@ -142,6 +144,7 @@ class _Problem:
     def __init__(self, task: Task, data: Any) -> None:
         self.task, self.data = task, data
         self.is_light = task.work < LIGHT_WORK
+        self.has_one_program = self.is_light or task.is_slow_to_compile  # the Hessian's then serves the search too
         self.tolerance = _HUGE_TOLERANCE if task.work > _HUGE_WORK else _TOLERANCE
         if self.is_light:
             self.tolerance = _LIGHT_TOLERANCE
@@ -149,20 +152,30 @@ class _Problem:
         self.arrays = (task.design, data) if self.is_light else on_device((task.design, data))
         self._programs: dict[Any, Program] = {}
 
-    def _run(self, kernel: Any, *vectors: np.ndarray) -> Any:
+    def _call_of(self, kernel: Any, *vectors: np.ndarray) -> tuple[Program, tuple[Any, ...]]:
         slots = max(self.task.slots, len(vectors[0]))
         arguments = *(padded(vector, (slots, 1)) for vector in vectors), *self.arrays
         if kernel not in self._programs:
             functions = kernel, self.task.criterion
             self._programs[kernel] = program_for(functions, arguments, (home_device(),), self.is_light)
-        return self._programs[kernel](*arguments)
+        return self._programs[kernel], arguments
+
+    def _run(self, kernel: Any, *vectors: np.ndarray) -> Any:
+        program, arguments = self._call_of(kernel, *vectors)
+        return program(*arguments)
+
+    def compile_both(self, x: np.ndarray) -> None:
+        """The Hessian's program is made while the gradient's compiles, and while the search runs."""
+        first, arguments = self._call_of(with_gradient, x[:, None])
+        second, later_arguments = self._call_of(with_curvature, x[:, None], x[:, None])
+        first.executable(arguments, meanwhile=lambda: second.executable(later_arguments))
 
     def _resume(self, estimates: Any) -> None:
         self.data = resumed(self.data, estimates)
         self.arrays = self.arrays[0], resumed(self.arrays[1], estimates)
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-        if self.is_light or self.task.is_slow_to_compile:  # one program then serves both needs
+        if self.has_one_program:
             (value, gradient, estimates), _ = self._run(with_curvature, x, np.zeros_like(x))
         else:
             value, gradient, estimates = self._run(with_gradient, x)

@@ -23,6 +23,7 @@ from . import _disk_cache
 from ._devices import home_device
 from ._fork import refuse_after_fork
 from ._recent import RecentPrograms
+from ._threads import Background, cores
 
 Kernel = Callable[..., Any]
 ITEMS = "items"  # the axis along which devices share a batch
@@ -36,6 +37,8 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander",
     # This level vectorises already. The higher ones take up to half as long again, and run no faster.
     "xla_backend_optimization_level": 1,
+    # Each further part of the code costs a few milliseconds, and gains only if it has a core.
+    "xla_cpu_parallel_codegen_split_count": cores(),
 }
 # Without optimisation, splitting the code among threads costs more than it saves.
 _QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
@@ -93,15 +96,18 @@ class Program:
         self._lock = threading.Lock()
         self._executable: jax.stages.Compiled | None = None
 
-    def executable(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
-        """Threads that need it at the same moment wait for one compilation."""
+    def executable(self, arguments: tuple[Any, ...], meanwhile: Callable[[], Any] | None = None) -> jax.stages.Compiled:
+        """Threads that need it at the same moment wait for one compilation.
+
+        XLA leaves the interpreter free, so if it has to compile, another thread begins the work given as `meanwhile`.
+        """
         with self._lock:
             if self._executable is None:
                 device = self._devices[0] if len(self._devices) == 1 else None
                 _under_way.add(self)
                 try:
                     with precision(), jax.default_device(device):
-                        self._executable = self._load_or_compile(arguments)
+                        self._executable = self._load_or_compile(arguments, meanwhile)
                 finally:
                     _under_way.discard(self)
             return self._executable
@@ -113,20 +119,21 @@ class Program:
         with calling_settings():
             return jax.tree.map(np.asarray, executable(*arguments))
 
-    def _load_or_compile(self, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
+    def _load_or_compile(self, arguments: tuple[Any, ...], meanwhile: Callable[[], Any] | None) -> jax.stages.Compiled:
         # Tracing is half of the wait, so lmx's own kernels are known by name. Nothing safely names any other code.
         names, entry = [_name(function) for function in self._functions], None
         if self._signature is not None and None not in names and not _is_foreign(self._signature):
             entry = _disk_cache.entry_for(f"{names} {self._signature} {self._quick}", self._devices)
-        if entry is None:
-            return self._compile(self._lower(arguments))
-        if (stored := _disk_cache.load(entry, self._devices)) is not None:
+        if entry is not None and (stored := _disk_cache.load(entry, self._devices)) is not None:
             return stored
         # What comes out of JAX's own cache cannot be stored again, so a new name keeps this from being there.
         has_jax_cache = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-        lowered = self._lower(arguments, suffix=secrets.token_hex(8) if has_jax_cache else "")
+        lowered = self._lower(arguments, suffix=secrets.token_hex(8) if has_jax_cache and entry is not None else "")
+        if meanwhile is not None:
+            Background().run(meanwhile)
         executable = self._compile(lowered)
-        _disk_cache.store(entry, executable, calls_libraries="_ffi" in lowered.text)
+        if entry is not None:
+            _disk_cache.store(entry, executable, calls_libraries="_ffi" in lowered.text)
         return executable
 
     def _compile(self, lowered: _Lowered) -> jax.stages.Compiled:

@@ -81,7 +81,7 @@ class Background:
         self._pool = ThreadPoolExecutor(1, thread_name_prefix="lmx")
         self._last: Future[None] | None = None
 
-    def run(self, task: Callable[[], None]) -> None:
+    def run(self, task: Callable[[], Any]) -> None:
         """Add one, without waiting."""
         before = self._last
 
