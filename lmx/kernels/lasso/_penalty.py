@@ -38,8 +38,14 @@ class ElasticNet(NamedTuple):
         xp = namespace(correlation)
         return xp.inf if self.low is None else xp.where(correlation > 0, self.high, -self.low)
 
+    def overshoot(self, correlation: Array, allowance: float) -> Array:
+        """Each correlation over the most that `gap` admits: `l1`, unless there is `l2` or a limit."""
+        xp = namespace(correlation)
+        is_any = (self.l2 > 0) | xp.isfinite(self.reach(correlation))
+        return abs(correlation) / xp.where(is_any, xp.inf, self.l1 + allowance)
+
     def gap(self, beta: Array, correlation: Array) -> Array:
-        """Its share of Fenchel and Young's gap. Without `l2` or a limit, the correlations must be within `l1`."""
+        """Its share of Fenchel and Young's gap, where there is no `overshoot`."""
         xp, excess = namespace(beta, self.l2), soft_threshold(correlation, self.l1)
         conjugate = excess**2 / xp.where(self.l2 > 0, 2 * self.l2, xp.inf)
         if self.low is not None:
@@ -70,6 +76,15 @@ class GroupNorms(NamedTuple):
         both = self.norms(start) + self.norms(end)
         change = sum_by_index((end - start) * (end + start), self.group, len(self.l1))
         return self.l1 * change / namespace(both).where(both > 0, both, 1)
+
+    def overshoot(self, correlation: Array, allowance: float) -> Array:
+        """As `ElasticNet`'s, by group. The caller has freed the residuals of any group that has no penalty."""
+        xp = namespace(correlation)
+        return self.norms(correlation) / xp.where(self.l1 > 0, self.l1 + allowance, xp.inf)
+
+    def gap(self, beta: Array, correlation: Array) -> Array:
+        """As `ElasticNet`'s, by group."""
+        return self.l1 * self.norms(beta) - sum_by_index(beta * correlation, self.group, len(self.l1))
 
 
 class Penalty(NamedTuple):

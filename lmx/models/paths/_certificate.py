@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.lasso._penalty import ElasticNet
-from ..families._exponential import ExponentialFamily
+from ._loss import Loss
 from ._scaled import Scaled
 
 _ALLOWANCE = 1e-12  # what rounding can leave in a correlation, as a share of the response
@@ -26,17 +26,15 @@ _NEARLY_ALL = 0.5  # of the columns: picking out more costs as much as multiplyi
 class Certificate(NamedTuple):
     """For lanes that share one column of weights, `[n, 1]`, and differ in their penalties."""
 
-    family: ExponentialFamily
+    loss: Loss
     scaled: Scaled
-    y: np.ndarray
-    weights: np.ndarray
     is_free: np.ndarray
     tolerance: float
 
     @property
     def takes_newton_step(self) -> bool:
         """Without one, the gap is about the root of the shortfall."""
-        is_worth_it = self.tolerance < _WORTH_CONJUGATE_STEPS and len(self.y) > _FEW_ROWS
+        is_worth_it = self.tolerance < _WORTH_CONJUGATE_STEPS and len(self.loss.y) > _FEW_ROWS
         return is_worth_it or not self.scaled.is_sparse
 
     def gaps(self, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> tuple[np.ndarray, np.ndarray]:
@@ -46,23 +44,17 @@ class Certificate(NamedTuple):
 
     def plain_gaps(self, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> np.ndarray:
         """From the fit's own residuals, which suffice where its last step was an exact one."""
-        return self._gaps_with(self.y - self.family.mean(eta), beta, eta, penalty)
+        return self._gaps_with(self.loss.residuals(eta), beta, eta, penalty)
 
     def _gaps_with(self, residuals: np.ndarray, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> np.ndarray:
-        correlation = self.scaled.whole.T @ (self.weights * residuals)
-        allowance = _ALLOWANCE * np.sqrt(np.sum(self.weights * self.y**2))
-        limit = np.where((penalty.l2 > 0) | np.isfinite(penalty.reach(correlation)), np.inf, penalty.l1 + allowance)
-        shrink = 1 / np.maximum((np.abs(correlation) / limit).max(0), 1)
-        correlation, means = shrink * correlation, self.y - shrink * residuals
-        of_penalty = penalty.gap(beta, correlation)
-        possible = np.clip(means, *self.family.limits)
-        of_loss = self.weights * self.family.unit_deviance(possible, eta) / 2
-        return np.where(np.abs(possible - means).max(0) < 1e-14, of_loss.sum(0) + of_penalty.sum(0), np.inf)
+        correlation = self.scaled.whole.T @ (self.loss.weights * residuals)
+        allowance = _ALLOWANCE * np.sqrt(np.sum(self.loss.weights * self.loss.y**2))
+        return self.loss.gaps(penalty, beta, eta, residuals, correlation, allowance)
 
     def _dual_residuals(self, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> tuple[np.ndarray, np.ndarray]:
-        residuals = self.y - self.family.mean(eta)
+        residuals = self.loss.residuals(eta)
         # The least of the lanes' variances serves all, and moves no mean out of its range.
-        variances = self.family.working_weights(eta, 1.0).min(1, keepdims=True)
+        variances = self.loss.family.working_weights(eta, 1.0).min(1, keepdims=True)
         is_used, misses = self._misses(residuals, beta, penalty)
         if self.scaled.is_sparse and self.takes_newton_step:
             residuals = residuals - variances * self._by_conjugate_gradients(is_used, misses, variances, penalty)
@@ -74,7 +66,7 @@ class Certificate(NamedTuple):
             chosen = np.arange(len(beta))
         columns = self.scaled.columns(chosen)
         columns = columns @ np.eye(len(chosen)) if self.scaled.is_sparse else columns
-        rooted = columns * np.sqrt(self.weights * variances)
+        rooted = columns * np.sqrt(self.loss.weights * variances)
         gram, steps = rooted.T @ rooted, np.zeros((len(chosen), beta.shape[1]))
         for lane, own in enumerate(map(np.flatnonzero, is_used[chosen].T)):
             ridge = np.diag(penalty.l2[chosen[own], lane] + _JITTER * np.diag(gram)[own] + np.finfo(float).tiny)
@@ -83,7 +75,7 @@ class Certificate(NamedTuple):
 
     def _misses(self, residuals: np.ndarray, beta: np.ndarray, penalty: ElasticNet) -> tuple[np.ndarray, np.ndarray]:
         """Which columns are in use, and by how much their correlations miss those of a solution."""
-        correlation = self.scaled.whole.T @ (self.weights * residuals)
+        correlation = self.scaled.whole.T @ (self.loss.weights * residuals)
         is_used = (beta != 0) | (np.abs(correlation) >= (1 - _NEAR_ITS_LIMIT) * penalty.l1)
         misses = correlation - penalty.l1 * np.sign(np.where(beta != 0, beta, correlation)) - penalty.l2 * beta
         if penalty.low is not None:  # one that a limit holds may pull against it as hard as it likes
@@ -98,7 +90,7 @@ class Certificate(NamedTuple):
 
         order = self.scaled.by_length
         chosen = order[(is_used[:, 0] | self.is_free)[order]]
-        columns, curvature = self.scaled.columns(chosen), self.weights * variances
+        columns, curvature = self.scaled.columns(chosen), self.loss.weights * variances
         l1, l2 = penalty.l1[chosen, 0], penalty.l2[chosen, 0]
 
         def times(step: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from ...kernels.lasso._proximal_newton import PenalisedLanes, PenalisedRows, pro
 from ...runtime._compile import call, on_device
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..families._exponential import ExponentialFamily
+from ._loss import Loss
 from ._standardise import inverse_scales
 from ._working_set import on_working_set
 
@@ -80,42 +81,36 @@ class GroupPath:
         self, solver: GroupSolver, x: np.ndarray, y: np.ndarray, offset: np.ndarray, weights: np.ndarray
     ) -> None:
         kept, self.solver, family = weights > 0, solver, solver.family
-        self.shares, self.y, self.offset = (each[kept, None] for each in (weights / weights.sum(), y, offset))
         self.centre = weights @ y / weights.sum() * family.is_least_squares  # a large mean would cost the gaps digits
-        self.y = self.y - self.centre
-        self.basis = OrthonormalGroups(x[kept], self.shares[:, 0], solver.groups)
+        self.loss = Loss(family, *(each[kept, None] for each in (y - self.centre, offset, weights / weights.sum())))
+        self.basis = OrthonormalGroups(x[kept], self.loss.weights[:, 0], solver.groups)
         self.sizes = np.append(solver.factors * np.sqrt(self.basis.ranks), 0)[:, None]
         self.is_free, self.height = self.sizes[:, 0] == 0, padded_rows(len(y))
         self.is_screened = x.shape[1] > max(_LEAST_SCREENED, kept.sum() / 2)
         self.has_moments = family.is_least_squares and not self.is_screened and x.shape[1] <= _MOST_GRAM_COLUMNS
         self._hand: tuple[np.ndarray, PenalisedRows] | None = None
         self._gram: np.ndarray | None = None
-        self.bound, self.scale, margin = 1.0, 1.0, 0.0 if family.is_least_squares else 1e-10
-        mean = np.clip(self.shares.T @ self.y, family.limits[0] + margin, family.limits[1] - margin)
-        self.null = np.zeros((len(self.basis.groups), 1))
-        self.null[-1] = family.link.predictor(mean) - self.shares.T @ self.offset
-        self.null_eta = self.offset + self.null[-1]
+        self.bound, self.null = 1.0, np.zeros((len(self.basis.groups), 1))
+        self.null[-1] = self.loss.null_intercept()
+        self.null_eta = self.loss.offset + self.null[-1]
         if solver.factors.min() == 0 or offset.any():
             only_free = GroupNorms(np.tile(_NEVER * ~self.is_free[:, None], _LANES), self.basis.groups)
-            self.scale = self._objective(self.null_eta)
+            self.scale = self.loss.scale(self.null_eta).item()
             beta, eta, _ = self._descend(np.tile(self.null, _LANES), only_free, self.is_free, 1e-20)
             self.null, self.null_eta = beta[:, :1], eta[:, :1]
-        self.scale = self._objective(self.null_eta)
-
-    def _objective(self, eta: np.ndarray) -> float:
-        family = self.solver.family
-        least = 1e-30 if family.is_least_squares else 1e-6
-        return max(float(np.sum(self.shares * family.unit_deviance(self.y, eta))) / 2, least)
+        self.scale = self.loss.scale(self.null_eta).item()
 
     def _slopes(self, eta: np.ndarray) -> np.ndarray:
         """The length of the likelihood's gradient in each group, over its size. Zero for a free group."""
-        correlation = self.basis.columns @ (self.shares * (self.y - self.solver.family.mean(eta)))
+        correlation = self.basis.columns @ (self.loss.weights * self.loss.residuals(eta))
         lengths = GroupNorms(self.sizes, self.basis.groups).norms(correlation)
         return lengths / np.where(self.sizes > 0, self.sizes, np.inf)
 
     def largest_penalty(self) -> float:
         """The smallest that zeroes everything."""
-        return float(self._slopes(self.null_eta).max()) * (1 + 1e-9) * bool(np.ptp(self.y) or self.offset.any())
+        return (
+            float(self._slopes(self.null_eta).max()) * (1 + 1e-9) * bool(np.ptp(self.loss.y) or self.loss.offset.any())
+        )
 
     def solve(self, lambdas: np.ndarray, is_certified: bool) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients `[l, 1 + p]`; and their gaps, or else what their last steps promised."""
@@ -130,7 +125,7 @@ class GroupPath:
             for _ in range(_MOST_TIGHTENINGS if is_certified else 1):
                 if self.has_moments:
                     beta, gain = self._on_moments(beta, penalty, max(least_gain, _ROUNDING))
-                    eta = self.offset + self.basis.columns.T @ beta if is_certified else self.null_eta
+                    eta = self.loss.offset + self.basis.columns.T @ beta if is_certified else self.null_eta
                 else:
                     beta, eta, gain = self._screened(beta, penalty, lambdas[block], urge, max(least_gain, _ROUNDING))
                 gap = self._gaps(beta, eta, penalty) / self.scale if is_certified else gain
@@ -151,9 +146,9 @@ class GroupPath:
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        roots, width = np.sqrt(self.shares), bucket(len(self.basis.groups), 16, steps=8)
+        roots, width = np.sqrt(self.loss.weights), bucket(len(self.basis.groups), 16, steps=8)
         rooted = self.basis.columns * roots.T
-        cross = rooted @ (roots * (self.y - self.offset))
+        cross = rooted @ (roots * (self.loss.y - self.loss.offset))
         return on_device((padded(rooted @ rooted.T, (width, width)), padded(cross, (width, 1))))
 
     def _on_moments(self, beta: np.ndarray, penalty: GroupNorms, least_gain: float) -> tuple[np.ndarray, np.ndarray]:
@@ -185,7 +180,7 @@ class GroupPath:
         if self._hand is None or not np.array_equal(self._hand[0], chosen):
             width = bucket(len(chosen), 64 if self.is_screened else 16, steps=1 if self.is_screened else 8)
             x = padded(self.basis.columns[chosen].T, (self.height, width))
-            y, offset = (padded(each, (self.height, 1)) for each in (self.y, self.offset))
+            y, offset = (padded(each, (self.height, 1)) for each in (self.loss.y, self.loss.offset))
             self._hand, self._gram = (chosen, on_device(PenalisedRows(x, y, offset, self.solver.family))), None
         return self._hand[1]
 
@@ -195,14 +190,14 @@ class GroupPath:
         rows, (groups, numbers) = self._rows_for(chosen), np.unique(penalty.group[chosen], return_inverse=True)
         width, own = rows.x.shape[1], padded(beta[chosen], (rows.x.shape[1], _LANES))
         norms = _padded_norms(GroupNorms(penalty.l1[groups], numbers), width, width + 1 if self.is_screened else 16)
-        weights = padded(np.tile(self.shares, _LANES), (self.height, _LANES))
+        weights = padded(np.tile(self.loss.weights, _LANES), (self.height, _LANES))
         tolerance = np.full(_LANES, least_gain * self.scale)
-        suits_gram = len(chosen) <= min(_MOST_GRAM_COLUMNS, len(self.y) / (1 if family.is_least_squares else 4))
+        suits_gram = len(chosen) <= min(_MOST_GRAM_COLUMNS, len(self.loss.y) / (1 if family.is_least_squares else 4))
         for is_rough in [True] * (_ROUGH_TRIES * suits_gram) + [False]:
-            curvature = self.shares
+            curvature = self.loss.weights
             if not family.is_least_squares:
-                eta = self.offset + self.basis.columns[chosen].T @ own[: len(chosen)].mean(1, keepdims=True)
-                curvature, self._gram = self.shares * family.working_weights(eta, 1.0), None
+                eta = self.loss.offset + self.basis.columns[chosen].T @ own[: len(chosen)].mean(1, keepdims=True)
+                curvature, self._gram = self.loss.weights * family.working_weights(eta, 1.0), None
             if is_rough and self._gram is None:
                 rooted = self.basis.columns[chosen] * np.sqrt(curvature.T)
                 self._gram = padded(rooted @ rooted.T, (width, width))
@@ -217,21 +212,15 @@ class GroupPath:
                 break
         beta = np.zeros_like(beta)
         beta[chosen] = own[: len(chosen)]
-        return beta, end.eta[: len(self.y)], end.gain / self.scale
+        return beta, end.eta[: len(self.loss.y)], end.gain / self.scale
 
     def _gaps(self, beta: np.ndarray, eta: np.ndarray, penalty: GroupNorms) -> np.ndarray:
-        """Fenchel and Young's. The residuals are freed of the free groups, then shrunk within the others' limits."""
-        family, columns, shares = self.solver.family, self.basis.columns, self.shares
-        residuals, variances = self.y - family.mean(eta), family.working_weights(eta, 1.0)
+        """From the residuals, once they are freed of the groups that have no penalty."""
+        family, columns, shares = self.solver.family, self.basis.columns, self.loss.weights
+        residuals, variances = self.loss.residuals(eta), family.working_weights(eta, 1.0)
         for lane in range(_LANES):
             free = columns[penalty.l1[penalty.group, lane] == 0]
             weighted = free * shares.T
             step = np.linalg.lstsq(weighted * variances[:, lane] @ free.T, weighted @ residuals[:, lane])[0]
             residuals[:, lane] -= variances[:, lane] * (step @ free)
-        correlation = columns @ (shares * residuals)
-        shrink = 1 / np.maximum((penalty.norms(correlation) / np.where(penalty.l1 > 0, penalty.l1, np.inf)).max(0), 1)
-        means = self.y - shrink * residuals
-        possible = np.clip(means, *family.limits)
-        of_loss = np.sum(shares * family.unit_deviance(possible, eta), axis=0) / 2
-        of_penalty = np.sum(penalty.l1 * penalty.norms(beta), axis=0) - shrink * np.sum(beta * correlation, axis=0)
-        return np.where(np.abs(possible - means).max(0) < 1e-14, of_loss + of_penalty, np.inf)
+        return self.loss.gaps(penalty, beta, eta, residuals, columns @ (shares * residuals), allowance=0.0)

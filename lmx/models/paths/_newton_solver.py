@@ -15,6 +15,7 @@ from ...runtime._sizes import bucket, padded, padded_rows
 from ..families._exponential import ExponentialFamily
 from ._active_sets import ActiveSets
 from ._certificate import Certificate
+from ._loss import Loss
 from ._scaled import Scaled
 from ._working_set import most_urgent, on_working_set
 
@@ -62,9 +63,10 @@ class NewtonPath:
         weights: np.ndarray,
         is_certified: bool = True,
     ) -> None:
-        self.solver, self.y, self.offset = solver, y[:, None], offset[:, None]
-        self.weights = np.ascontiguousarray((weights / weights.sum(1, keepdims=True)).T)
-        self.scaled = scaled = Scaled(x, self.weights, solver.intercept)
+        self.solver, self.nobs, self.folds = solver, len(y), len(weights)
+        shares = np.ascontiguousarray((weights / weights.sum(1, keepdims=True)).T)
+        self.loss = Loss(solver.family, y[:, None], offset[:, None], shares)
+        self.scaled = scaled = Scaled(x, shares, solver.intercept)
         # A unit of each fold's own standardised coefficient, in those of the shared columns.
         own = scaled.unit[:, None] * (scaled.sds if solver.standardize else np.ones_like(scaled.sds))
         self.l1, self.l2 = (np.pad(solver.factors[:, None] * own**power, ((1, 0), (0, 0))) for power in (1, 2))
@@ -82,7 +84,7 @@ class NewtonPath:
         self._gram: np.ndarray | None = None
         self._is_exact = False  # whether the last descent factorised
         self.bound, self._least_gain, self._is_stalled = 1.0, solver.tolerance, False
-        certificate = Certificate(solver.family, scaled, self.y, self.weights, self.is_free, solver.tolerance)
+        certificate = Certificate(self.loss, scaled, self.is_free, solver.tolerance)
         self.certificate = certificate if is_certified else None
         self._iterations = max(solver.iterations, _EXACT_STEPS)  # the null fit is the gaps' unit
         self.null, self.null_eta, self.scale = self._null_fit()
@@ -90,39 +92,30 @@ class NewtonPath:
 
     def _null_fit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """β and η with the free columns alone, and the objective there."""
-        family, beta = self.solver.family, np.zeros_like(self.l1)
-        margin = 0.0 if family.is_least_squares else 1e-10
-        low, high = family.limits
-        means = np.clip(self.y[:, 0] @ self.weights, low + margin, high - margin)
+        beta = np.zeros_like(self.l1)
         if self.solver.intercept:
-            beta[0] = family.link.predictor(means) - self.offset[:, 0] @ self.weights
-        self._beta, self._eta = beta, self.offset + beta[0]
-        if self.is_free[1:].any() or self.offset.any():
+            beta[0] = self.loss.null_intercept()
+        self._beta, self._eta = beta, self.loss.offset + beta[0]
+        if self.is_free[1:].any() or self.loss.offset.any():
             l1 = self.barred + _NEVER * ~self.is_free[:, None]
-            self._descend(ElasticNet(l1, 0 * l1, *self.limits), 1e-18 * self._objective(self._eta), self.is_free)
-        return self._beta, self._eta, self._objective(self._eta)
-
-    def _objective(self, eta: np.ndarray) -> np.ndarray:
-        """Never zero: a fold may hold one class alone, and its search must still end."""
-        family = self.solver.family
-        least = 1e-30 if family.is_least_squares else 1e-6
-        return np.maximum(np.sum(self.weights * family.unit_deviance(self.y, eta), 0) / 2, least)
+            self._descend(ElasticNet(l1, 0 * l1, *self.limits), 1e-18 * self.loss.scale(self._eta), self.is_free)
+        return self._beta, self._eta, self.loss.scale(self._eta)
 
     def _slopes(self, eta: np.ndarray) -> np.ndarray:
         """The size of the likelihood's gradient along every column, where a limit does not bar its way."""
-        weights = np.tile(self.weights, eta.shape[1] // self.weights.shape[1])
-        slopes = self.scaled.whole.T @ (weights * (self.y - self.solver.family.mean(eta)))
+        weights = np.tile(self.loss.weights, eta.shape[1] // self.folds)
+        slopes = self.scaled.whole.T @ (weights * self.loss.residuals(eta))
         return np.abs(slopes) * (ElasticNet(0, 0, *self.limits).reach(slopes) > 0)
 
     def largest_penalty(self) -> float:
         """The smallest that zeroes everything. Pure ridge has none, and borrows 0.001's."""
         urges = self._slopes(self.null_eta) / np.where(self.l1 > 0, self.l1, np.inf) * (self.barred == 0)
         largest = float(urges.max() / max(self.solver.ratio, 1e-3) * (1 + 1e-9))
-        return largest if np.ptp(self.y) or self.offset.any() or not self.solver.intercept else 0.0
+        return largest if np.ptp(self.loss.y) or self.loss.offset.any() or not self.solver.intercept else 0.0
 
     def solve(self, lambdas: np.ndarray, guide: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients `[f, l, 1 + p]`, and their duality gaps. `guide` is a path that should be near these."""
-        solver, folds, order = self.solver, self.weights.shape[1], np.argsort(-lambdas, kind="stable")
+        solver, folds, order = self.solver, self.folds, np.argsort(-lambdas, kind="stable")
         width = 1 if self.is_screened else max(_LANES // folds, 1)
         paths, gaps = np.zeros((folds, len(lambdas), len(self.l1))), np.zeros((folds, len(lambdas)))
         guides = np.zeros((len(lambdas), 1)) if guide is None else self.scaled.unknowns(guide)
@@ -218,7 +211,7 @@ class NewtonPath:
         else:
             width = bucket(int(working.sum()), 64 if self.is_screened else 16, steps=1 if self.is_screened else 8)
             chosen = most_urgent(working, urge, width)
-        rows = PenalisedRows(self.scaled.columns(chosen), self.y, self.offset, self.solver.family)
+        rows = PenalisedRows(self.scaled.columns(chosen), self.loss.y, self.loss.offset, self.solver.family)
         self._in_hand, self._gram = _InHand(chosen, rows, width), None
         return self._in_hand
 
@@ -233,7 +226,7 @@ class NewtonPath:
         for is_rough in [True] * (_ROUGH_TRIES * self._suits_gram(len(beta))) + [False]:
             self._is_exact = not is_rough and self._factorises and np.count_nonzero(beta, axis=0).max() <= _MOST_ACTIVE
             if self._is_exact:
-                lanes, weights = beta.T.copy(), np.tile(self.weights.T, (beta.shape[1] // self.weights.shape[1], 1))
+                lanes, weights = beta.T.copy(), np.tile(self.loss.weights.T, (beta.shape[1] // self.folds, 1))
                 turned = jax.tree.map(lambda each, shape=lanes.shape: np.broadcast_to(each.T, shape), own)
                 eta, self._gain = hand.active_sets.descend(lanes, weights, turned, tolerance, steps)
                 beta, self._eta = lanes.T, eta.T
@@ -248,7 +241,7 @@ class NewtonPath:
     def _by_proximal_steps(
         self, hand: "_InHand", beta: np.ndarray, penalty: ElasticNet, tolerance: np.ndarray, is_rough: bool
     ) -> np.ndarray:
-        columns, weights = hand.rows.x, np.tile(self.weights, beta.shape[1] // self.weights.shape[1])
+        columns, weights = hand.rows.x, np.tile(self.loss.weights, beta.shape[1] // self.folds)
         if not is_rough or self._gram is None:
             curvature = weights * self.solver.family.working_weights(self._eta, 1.0)
         if is_rough and self._gram is None:
@@ -259,14 +252,14 @@ class NewtonPath:
         limits = (_ROUGH_STEPS, _ROUGH_ITERATIONS) if is_rough else (_EXACT_STEPS, self._iterations)
         steps, iterations = (np.int64(min(limit, self._iterations)) for limit in limits)
         end = self._run(hand, PenalisedLanes(weights, penalty, diagonal, gram, tolerance, steps, iterations), beta)
-        self._eta, self._gain, self.bound = end.eta[: len(self.y)], end.gain, max(0.9 * end.bound.max(), 1.0)
+        self._eta, self._gain, self.bound = end.eta[: self.nobs], end.gain, max(0.9 * end.bound.max(), 1.0)
         if end.count > _STALE:
             self._gram = None
         return end.beta[: len(beta)]
 
     def _suits_gram(self, columns: int) -> bool:
         """Whether the rows are many, and the folds' columns so alike that one curvature serves them all."""
-        is_tall = columns <= min(_MOST_GRAM_COLUMNS, len(self.y) / 4) and columns**2 * len(self.y) > _LEAST_GRAM_WORK
+        is_tall = columns <= min(_MOST_GRAM_COLUMNS, self.nobs / 4) and columns**2 * self.nobs > _LEAST_GRAM_WORK
         return is_tall and self.is_even and not self.scaled.is_sparse and not self._is_stalled
 
     def _run(self, hand: "_InHand", lanes: PenalisedLanes, beta: np.ndarray) -> Descent:
