@@ -41,6 +41,8 @@ $(VENV)/base.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("lmx needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q -e .
+	@# pip does this for an ordinary install. Where Python may write no bytecode, every start would compile the source.
+	$(BIN)/python -m compileall -q lmx
 	@touch $@
 
 $(VENV)/%.installed: $(VENV)/base.installed

@@ -3,9 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from conftest import close
+from jax.extend.random import threefry_2x32
 
 import lmx
 from lmx import kernels
+from lmx.kernels.algebra._index import Index, members_of
+from lmx.kernels.sampling._random import uniforms
 
 
 @pytest.fixture(autouse=True)
@@ -103,3 +106,29 @@ def test_shapes_that_would_broadcast_into_a_wrong_number_are_refused(slopes):
     ]:
         with pytest.raises(lmx.LmxError, match=f"^{argument} must have the shape"):
             call()
+
+
+def test_the_random_bits_are_those_of_jax_on_the_host_and_the_device():
+    key, replicates, slots = (np.array(each, np.uint32) for each in ([2**32 - 2, 7], [0, 5, 2**32 - 1], [1, 2**31]))
+    high, low = threefry_2x32(key, np.stack(np.broadcast_arrays(replicates[None], slots[:, None])))
+    expected = (np.asarray(high, float) + ((np.asarray(low) >> 12) + 0.5) / 2**20) / 2**32
+    with jax.enable_x64():
+        for draw in (uniforms, jax.jit(uniforms, static_argnums=3)):
+            np.testing.assert_array_equal(draw(key, replicates, slots, float), expected)
+
+
+@pytest.mark.parametrize("shape", [(1, 12), (3, 4)], ids=["runs", "rows"])
+def test_listed_members_give_the_sums_and_derivatives_that_a_scatter_does(shape):
+    rng = np.random.default_rng(0)
+    group, is_real = rng.integers(4, size=shape), rng.uniform(size=shape) < 0.8
+    listed = Index(group, members_of(group.ravel(), is_real.ravel(), (8, 5)), 5)
+    weights, effects = rng.normal(size=(2, 3, shape[1], 1)) * is_real[..., None], rng.normal(size=(2, 5, 3))
+
+    def curvature(index):
+        def total(effects):
+            return jnp.sin(index.add_up(weights * jnp.exp(index.look_up(effects)))).sum()
+
+        return jax.jvp(jax.value_and_grad(total), (effects,), (effects,))
+
+    with jax.enable_x64():
+        jax.tree.map(close, curvature(listed), curvature(Index(group, None, 5)))

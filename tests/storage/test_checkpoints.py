@@ -130,6 +130,17 @@ def test_other_responses_other_files_and_a_second_run_are_refused(path):
     assert path.read_text() == "my thesis"
 
 
+def test_a_fault_in_the_writing_thread_reaches_the_caller_and_spoils_nothing(path):
+    with pytest.raises(lmx.LmxError, match="Cannot write .* No such file"):
+        BATCHES["bootstrap"](checkpoint=path / "in no folder")
+    expected = BATCHES["bootstrap"]()
+    lmx.bootstrap(LARGE, 300, 1, "case", start=5, checkpoint=path)
+    full = mock.patch("numpy.lib.format.write_array_header_1_0", side_effect=OSError(28, "No space left on device"))
+    with full, pytest.raises(lmx.LmxError, match="Cannot write to the checkpoint .* No space left"):
+        BATCHES["bootstrap"](checkpoint=path)
+    pd.testing.assert_frame_equal(BATCHES["bootstrap"](checkpoint=path), expected)
+
+
 @pytest.mark.slow
 def test_a_child_that_is_killed_at_several_moments_ends_with_the_same_draws(path, slopes):
     count, sizes = 400_000, [0]

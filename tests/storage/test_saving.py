@@ -249,7 +249,7 @@ def test_a_spoiled_file_is_refused_with_its_cause(message, path):
 
 def test_a_failed_write_leaves_the_earlier_file(path):
     lmx.save(fit := lmx.lm("y ~ x", DATA), path)
-    full = mock.patch("numpy.lib.format.write_array", side_effect=OSError(28, "No space left on device"))
+    full = mock.patch("numpy.lib.format.write_array_header_1_0", side_effect=OSError(28, "No space left on device"))
     with full, pytest.raises(lmx.LmxError, match="No space left"):
         lmx.save(lmx.lm("y ~ f", DATA), path)
     assert str(lmx.load(path)) == str(fit) and list(path.parent.iterdir()) == [path]

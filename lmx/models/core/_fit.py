@@ -19,7 +19,7 @@ from ._basis import Basis
 from ._distributions import f_quantile, level_of_each, t_multiplier, t_table
 from ._foreign_names import OWN_NAME, ForeignName
 from ._interface import Selection
-from ._model import Model, Parameters
+from ._model import Model
 from ._uncertainty import Asymptotic, Uncertainty, Variance
 
 
@@ -49,10 +49,6 @@ class Fit(Printable):
     @property
     def _design(self) -> Design:
         return self._model.design
-
-    @property
-    def _parameter_values(self) -> Parameters:
-        return Parameters(self._coef, self._variance_estimates.to_numpy())
 
     def _search_end(self) -> SearchEnd | None:
         """Where the driver's search for it ended, if it took one."""
@@ -317,6 +313,12 @@ class Fit(Printable):
             return pd.Series(new.with_missing(mean), new.index, name="fit")
         se, count = np.where(estimable, np.sqrt(variance.value), np.nan), max(len(mean), 1)
         df = variance.df(self._uncertainty.scale_df)
+        if (is_vague := estimable & (df < 1)).any():  # t's quantiles grow beyond all use below one df
+            warn(
+                f"The data hardly determine the standard error in row {listing(new.index[new.complete][is_vague], 5)}: "
+                "it has less than one df. The interval takes one, and is only rough. Simplify the model's variances."
+            )
+            df = np.maximum(df, 1)
         multiplier = t_multiplier(level, df)
         if adjust in ("bonferroni", "sidak"):
             multiplier = t_multiplier(level_of_each(level, count, adjust), df)

@@ -36,7 +36,7 @@ COEF = np.array([9.0, 1.0, 0.0, -0.5])
 @pytest.mark.parametrize("name", MODELS)
 def test_the_fit_at_the_estimates_is_the_fit(name):
     fit = fitted(name)
-    again = fit._model.fit_at(fit._parameter_values)
+    again = fit._model.fit_at(Parameters(fit._coef, fit._variance_estimates))
     assert fit._model.varcomp_names == list(fit._variance_estimates.index)
     assert getattr(again, "converged", True)
     close(estimates(again), estimates(fit), 1e-7)

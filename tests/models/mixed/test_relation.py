@@ -201,3 +201,17 @@ def test_two_terms_may_hold_one_effect_with_a_warning():
     assert inner.loglik - 1e-6 < fit.loglik < outer.loglik + 1e-6
     assert list(fit.ranef["Subject"]) == ["Intercept", "Days", "Intercept.1", "b"]
     close(fit.group_coef["Subject"].Intercept, fit.coef.Intercept + fit.ranef["Subject"].filter(like="Int").sum(axis=1))
+
+
+def test_a_prediction_says_so_where_the_effects_can_hardly_be_told_from_the_errors():
+    """Six times in each of twenty groups, with little noise beside the autoregressive effects."""
+    rng, effects = np.random.default_rng(1), np.zeros((20, 6))
+    effects[:, 0] = rng.normal(size=20)
+    for time in range(1, 6):
+        effects[:, time] = 0.6 * effects[:, time - 1] + 0.8 * rng.normal(size=20)
+    group, time = np.divmod(np.arange(120), 6)
+    data = pd.DataFrame({"g": group, "t": time, "y": effects.ravel() + 0.3 * rng.normal(size=120)})
+    fit = lmx.lmer("y ~ 1 + ar1(0 + factor(t) | g)", data)
+    with pytest.warns(lmx.LmxWarning, match="less than one df"):
+        vague = fit.predict(data.head(1), "confidence")
+    close(vague.upper - vague.fit, stats.t.ppf(0.975, 1) * vague.se)

@@ -12,6 +12,7 @@ from conftest import close
 
 import lmx
 from lmx.kernels.algebra._arrays import namespace
+from lmx.models.core._model import Parameters
 from lmx.models.random._curved import CurvedTerm
 
 
@@ -74,7 +75,7 @@ def test_it_fits_and_predicts_as_its_linear_twin(pair):
     close(curved.table(), twin.table(), 1e-4, gaps=True)
     close(curved.varcomp.estimate[:2], as_exchangeable(twin.varcomp.estimate), 1e-5)
     close(curved.predict(interval="confidence"), twin.predict(interval="confidence"), 1e-4, 1e-4)
-    close(curved._model.fit_at(curved._parameter_values).loglik, curved.loglik)
+    close(curved._model.fit_at(Parameters(curved.coef, curved.varcomp.estimate)).loglik, curved.loglik)
 
 
 def test_its_standard_errors_are_the_twins_by_the_delta_method(pair):
