@@ -77,7 +77,7 @@ class Lanes:
         self._makes_data_first = isinstance(source, OnHost) or (len(self._starts) > 1 and not isinstance(source, Ready))
         work = task.lane_work + (0 if isinstance(source, OnHost) else source_work)
         self._make_data = functools.cache(
-            lambda is_few: _data_maker(source, task, work, options.of(1) if is_few else options)
+            lambda is_quick: _data_maker(source, task, work, options.of(1) if is_quick else options)
         )
         self._source = source
         shared = Ready() if self._makes_data_first else source, task.design, self._starts[0], self._limits
@@ -92,7 +92,7 @@ class Lanes:
         self, items: Any, starts: Start | None = None, is_hopeless: Callable[[Optima], np.ndarray] | None = None
     ) -> Optima:
         """The optima, in doubles. Unfinished lanes that `is_hopeless` marks get no sturdy search."""
-        inputs, notes = self._make_data(False)(items) if self._makes_data_first else (items, None)
+        inputs, notes = self._make_data(is_quick=False)(items) if self._makes_data_first else (items, None)
         best = self._in_two_passes(self._starts[0], (inputs, starts))
         for start in self._starts[1:]:
             other = self._in_two_passes(start, (inputs, None))
@@ -113,9 +113,9 @@ class Lanes:
         """What the source makes of the items, with them along the first axis."""
         if isinstance(self._source, Ready):
             return items
-        # The few that need a second look are not worth a tuned program of their own.
-        is_few = not self._makes_data_first and len(jax.tree.leaves(items)[0]) <= self.pace.chunk
-        return self._make_data(is_few)(items)[0]
+        # On a CPU, the few that need a second look are not worth a tuned program: it takes twice as long to compile.
+        is_few = len(jax.tree.leaves(items)[0]) <= self.pace.chunk and not self.pace.on_accelerator
+        return self._make_data(is_quick=is_few and not self._makes_data_first)(items)[0]
 
     def _in_two_passes(self, start: Start | None, items: Any) -> Optima:
         """A batched loop waits for its slowest lane. So leave a few behind, then run those together."""

@@ -27,18 +27,19 @@ from ._threads import Background, cores
 
 Kernel = Callable[..., Any]
 ITEMS = "items"  # the axis along which devices share a batch
+_MOST_PARTS = 32  # into which XLA splits a program's code; its own default
 
 # On the CPU, XLA's older loop emitters compile our small fusions twice as fast. Its kernel library
 # is the faster for matrix products, but runs our reductions up to five times slower than plain loops.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    # This pass would drop `read_part`'s barrier before fusing, which then costs a copy of the whole array.
+    # This pass would drop the barriers of `read_part` and `computed_once` before fusing, which is what they are for.
     "xla_disable_hlo_passes": "cse_barrier_expander",
     # This level vectorises already. The higher ones take up to half as long again, and run no faster.
     "xla_backend_optimization_level": 1,
     # Each further part of the code costs a few milliseconds, and gains only if it has a core.
-    "xla_cpu_parallel_codegen_split_count": cores(),
+    "xla_cpu_parallel_codegen_split_count": min(cores(), _MOST_PARTS),
 }
 # Without optimisation, splitting the code among threads costs more than it saves.
 _QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}

@@ -32,7 +32,7 @@ def uniforms(
     key: UInt32[Array, "2"], replicates: UInt32[Array, " b"], slots: UInt32[Array, " slots"], dtype: DTypeLike
 ) -> Float[Array, "slots b"]:
     """Uniform numbers strictly between 0 and 1. Single precision gives the same numbers, rounded."""
-    high, low = _threefry(key, replicates[None], slots[:, None])
+    high, low = _threefry(key, *namespace(key, replicates, slots).broadcast_arrays(replicates[None], slots[:, None]))
     if np.dtype(dtype).itemsize == 4:
         return computed_once(((high >> 9).astype(dtype) + 0.5) * 2.0**-23)
     return computed_once((high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32)
@@ -41,7 +41,7 @@ def uniforms(
 def _threefry(key: UInt32[Array, "2"], first: Array, second: Array) -> tuple[Array, Array]:
     """JAX's generator, whose own code takes no NumPy arrays, and on a CPU is a loop of several kernels."""
     keys = key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY
-    first, second = first + keys[0] + 0 * second, second + keys[1] + 0 * first
+    first, second = first + keys[0], second + keys[1]
     for done in range(1, _SETS_OF_ROUNDS + 1):
         for rotation in _ROTATIONS[(done - 1) % 2]:
             first += second
