@@ -312,13 +312,8 @@ class Fit(Printable):
         if variance is None:
             return pd.Series(new.with_missing(mean), new.index, name="fit")
         se, count = np.where(estimable, np.sqrt(variance.value), np.nan), max(len(mean), 1)
-        df = variance.df(self._uncertainty.scale_df)
-        if (is_vague := estimable & (df < 1)).any():  # t's quantiles grow beyond all use below one df
-            warn(
-                f"The data hardly determine the standard error in row {listing(new.index[new.complete][is_vague], 5)}: "
-                "it has less than one df. The interval takes one, and is only rough. Simplify the model's variances."
-            )
-            df = np.maximum(df, 1)
+        # Below one df, t's quantiles grow beyond all use, and an interval on one df already covers too often.
+        df = np.maximum(variance.df(self._uncertainty.scale_df), 1)
         multiplier = t_multiplier(level, df)
         if adjust in ("bonferroni", "sidak"):
             multiplier = t_multiplier(level_of_each(level, count, adjust), df)
