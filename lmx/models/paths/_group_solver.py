@@ -108,9 +108,8 @@ class GroupPath:
 
     def largest_penalty(self) -> float:
         """The smallest that zeroes everything."""
-        return (
-            float(self._slopes(self.null_eta).max()) * (1 + 1e-9) * bool(np.ptp(self.loss.y) or self.loss.offset.any())
-        )
+        varies = bool(np.ptp(self.loss.y) or self.loss.offset.any())
+        return float(self._slopes(self.null_eta).max()) * (1 + 1e-9) * varies
 
     def solve(self, lambdas: np.ndarray, is_certified: bool) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients `[l, 1 + p]`; and their gaps, or else what their last steps promised."""

@@ -86,10 +86,8 @@ class CrossingLayout:
             if self.is_tight and count == row.shape[1] and np.array_equal(group[0, runs], runs):
                 return Index(None, None, count)
         # A single fit lists no members, as their count would keep it from sharing a program.
-        if (
-            self.is_tight
-            and (most := bucket(np.bincount(group[is_real]).max(), steps=4)) * count <= _MOST_LISTED * row.size
-        ):
+        most = bucket(np.bincount(group[is_real]).max(), steps=4) if self.is_tight else 0
+        if 0 < most * count <= _MOST_LISTED * row.size:
             return Index(group, members_of(group.ravel(), is_real.ravel(), (most, count)), count)
         return Index(group, None, count)
 
