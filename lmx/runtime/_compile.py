@@ -34,7 +34,7 @@ _MOST_PARTS = 32  # into which XLA splits a program's code; its own default
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    # This pass would drop the barriers of `read_part` and `computed_once` before fusing, which is what they are for.
+    # This pass would drop the barriers of `read_part` and `computed_once` before fusing, which they are there to stop.
     "xla_disable_hlo_passes": "cse_barrier_expander",
     # This level vectorises already. The higher ones take up to half as long again, and run no faster.
     "xla_backend_optimization_level": 1,

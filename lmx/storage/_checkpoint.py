@@ -24,7 +24,7 @@ from ._whole import whole_file
 
 SIGNATURE = b"lmx checkpoint\n"
 _LENGTH_BYTES = 8
-_SECONDS_BETWEEN_FRAMES = 0.2  # a frame takes about a millisecond, whatever it holds
+_SECONDS_BETWEEN_FRAMES = 0.2  # even a small frame takes about a millisecond
 _SAME_ESTIMATES = 1e-5  # another processor may give other last digits
 Identity = Callable[[Record], Record]  # from the one that is stored, if any, to the batch's in the same form
 

@@ -108,8 +108,7 @@ class GroupPath:
 
     def largest_penalty(self) -> float:
         """The smallest that zeroes everything."""
-        varies = bool(np.ptp(self.loss.y) or self.loss.offset.any())
-        return float(self._slopes(self.null_eta).max()) * (1 + 1e-9) * varies
+        return float(self._slopes(self.null_eta).max()) * (1 + 1e-9) * self.loss.varies
 
     def solve(self, lambdas: np.ndarray, is_certified: bool) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients `[l, 1 + p]`; and their gaps, or else what their last steps promised."""

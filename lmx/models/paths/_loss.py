@@ -20,6 +20,11 @@ class Loss(NamedTuple):
     offset: np.ndarray  # [n, 1]
     weights: np.ndarray  # [n, f]: those of each fold sum to one
 
+    @property
+    def varies(self) -> bool:
+        """Whether the response or an offset leaves anything that an intercept does not explain."""
+        return bool(np.ptp(self.y) or self.offset.any())
+
     def residuals(self, eta: np.ndarray) -> np.ndarray:
         """On the scale of the mean."""
         return self.y - self.family.mean(eta)

@@ -111,7 +111,7 @@ class NewtonPath:
         """The smallest that zeroes everything. Pure ridge has none, and borrows 0.001's."""
         urges = self._slopes(self.null_eta) / np.where(self.l1 > 0, self.l1, np.inf) * (self.barred == 0)
         largest = float(urges.max() / max(self.solver.ratio, 1e-3) * (1 + 1e-9))
-        return largest if np.ptp(self.loss.y) or self.loss.offset.any() or not self.solver.intercept else 0.0
+        return largest if self.loss.varies or not self.solver.intercept else 0.0
 
     def solve(self, lambdas: np.ndarray, guide: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients `[f, l, 1 + p]`, and their duality gaps. `guide` is a path that should be near these."""
