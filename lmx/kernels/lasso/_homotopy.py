@@ -4,9 +4,9 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Float
 
+from ..algebra._arrays import namespace, repeat_while
 from ..algebra._lapack import each_matrix
 from ..algebra._settings import kernel_settings
 from ..algebra._types import Array
@@ -45,7 +45,7 @@ def lasso_homotopy(moments: Moments, penalty: Penalty, slots: int) -> tuple[Arra
 
 
 def whole_path(moments: Moments, penalty: Penalty) -> Float[Array, "f l p"]:
-    """β, by a walk on all columns at once."""
+    """β, by a walk on all columns at once. Runs on NumPy arrays too."""
     gram = moments.images() @ moments.images().mT if isinstance(moments, Rows) else moments.gram
     one = functools.partial(_walk_to_the_end, penalty.factors)
     # On a CPU folds take turns: one stays in the cache, and XLA's batched products are three times slower.
@@ -55,6 +55,7 @@ def whole_path(moments: Moments, penalty: Penalty) -> Float[Array, "f l p"]:
 def _walk_to_the_end(
     factors: Array, gram: Array, squares: Array, rounding: Array, cross: Array, lambdas: Array
 ) -> Float[Array, "l p"]:
+    xp = namespace(cross)
     most = 3 + 12 * len(factors) // STEPS
 
     def is_unfinished(carry: tuple[Array, Array, Point, Array]) -> Array:
@@ -65,10 +66,10 @@ def _walk_to_the_end(
         count, tableau, point, beta = carry
         stretch = walk(Columns(tableau, squares, factors, rounding), point, lambdas[-1])
         is_passed = (lambdas < point.level) & (lambdas >= stretch.end.level)
-        beta = jnp.where(is_passed[:, None], stretch.corners.at(lambdas), beta)
+        beta = xp.where(is_passed[:, None], stretch.corners.at(lambdas), beta)
         return count + 1, stretch.sweeps.applied_to(tableau), stretch.end, beta
 
-    zeros = jnp.zeros_like(cross)
-    start = Point((jnp.abs(cross) / factors).max(), zeros, cross, zeros, zeros != 0)
-    beta = jnp.zeros((len(lambdas), len(factors)), cross.dtype)
-    return lax.while_loop(is_unfinished, advance, (jnp.int32(0), gram, start, beta))[-1]
+    zeros = xp.zeros_like(cross)
+    start = Point((xp.abs(cross) / factors).max(), zeros, cross, zeros, zeros != 0)
+    beta = xp.zeros((len(lambdas), len(factors)), cross.dtype)
+    return repeat_while(is_unfinished, advance, (xp.int32(0), gram, start, beta))[-1]

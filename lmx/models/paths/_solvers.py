@@ -22,9 +22,8 @@ _MOST_SLOTS = 1200
 _PENALTIES_AT_ONCE = 20
 _SOLVERS = {"coordinate": lasso_coordinate, "proximal": lasso_proximal}
 _PASSES = {exact_lasso: 50, lasso_coordinate: 1000, lasso_proximal: 1000}
-# Problems are padded to common sizes, so that a fit, its folds and a fit without one column share a program.
 _FEW_COLUMNS = 32
-_PADDED_FOLDS = 5
+_MOST_HOST_COLUMNS = 16
 _MOST_COORDINATES = 16  # beyond, a sweep of single columns is slower than products with all
 _NO_PENALTY = 1e-100
 _PATIENCE = 500  # iterations, after which an active-set method is the quicker way to close a gap
@@ -39,6 +38,13 @@ def fold_work(moments: Moments, values: int) -> float:
 def folds_per_device(moments: Moments, options: Options) -> int:
     """So that the folds in hand take one call."""
     return -(-len(moments.total) // len(resolve_devices(options.devices)))
+
+
+def _suits_host(kernel: Any, columns: int, work: float, options: Options) -> bool:
+    """Ten short paths take NumPy 15 ms, where their program takes 500 ms to compile."""
+    if kernel is exact_lasso:
+        return columns <= _MOST_HOST_COLUMNS and options.is_quick(work * _PASSES[kernel]) and options.suits_host(work)
+    return kernel not in _PASSES and options.suits_host(10 * work)
 
 
 def _widened(moments: Gram, columns: int) -> Gram:
@@ -74,15 +80,15 @@ class LassoSolver:
         limits = (np.float64(self.tolerance), np.int64(self.iterations)) if kernel in _SOLVERS.values() else ()
         factors, options = self.factors if factors is None else factors, self.options
         work, lanes = fold_work(moments, lambdas.shape[1]), folds_per_device(moments, options)
-        if kernel not in _PASSES and options.suits_host(10 * work):
+        if _suits_host(kernel, len(factors), work, options):
             with np.errstate(all="ignore"):
                 return kernel(moments, Penalty(lambdas, factors, np.float64(self.ratio)), *arrays)
         if kernel is exact_lasso and isinstance(moments, Gram):
+            # Padded to a common size, so that a fit without one column has the same program.
             columns = bucket(len(factors), 16, steps=1 if len(factors) <= _FEW_COLUMNS else 4)
             moments, factors = _widened(moments, columns), np.append(factors, np.ones(columns - len(factors)))
-        if kernel is exact_lasso and len(factors) <= _FEW_COLUMNS:
-            lanes = _PADDED_FOLDS if options.is_quick(work * _PASSES[kernel]) else lanes
-        elif kernel is exact_lasso and not options.has_accelerator:
+        is_worth_own_program = len(factors) <= _FEW_COLUMNS and not options.is_quick(work * _PASSES.get(kernel, 1))
+        if kernel is exact_lasso and not is_worth_own_program and not options.has_accelerator:
             lanes = 1  # folds take turns there anyway, and so share the fit's program
         shared = moments.x, factors, np.float64(self.ratio), limits
         batched = Batched((lasso_folds, kernel), shared, work, options, _PASSES.get(kernel, 1), lanes)
