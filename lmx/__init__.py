@@ -4,7 +4,7 @@ import importlib
 
 import lazy_loader
 
-from ._collector import collector_paused
+from ._collector import importing
 from ._version import VERSION
 
 __version__ = VERSION
@@ -15,5 +15,5 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 def __getattr__(name: str) -> object:
     # Kept out of __all__, so that `from lmx import *` needs no optional library.
-    with collector_paused():
+    with importing():
         return importlib.import_module(f".{name}", __name__) if name in ("plots", "sklearn") else _load(name)

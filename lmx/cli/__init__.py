@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._collector import collector_paused
+from .._collector import importing
 from .._errors import LmxError
 from ._arguments import parser
 
@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            with collector_paused():
+            with importing():
                 from ._commands import run  # JAX loads only now, so that --help is instant
 
             run(options)
