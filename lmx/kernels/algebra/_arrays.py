@@ -10,9 +10,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
 
-from ._types import Array
+from ._types import Array, Int
 
 _WORTH_PLANNING = 2**12  # entries, beyond which NumPy's search for a matrix product pays
 State = TypeVar("State")

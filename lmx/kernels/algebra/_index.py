@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
 
 from ._arrays import computed_once, namespace, on_host, sum_by_index
-from ._types import Array
+from ._types import Array, Float, Int
 
 
 @jax.tree_util.register_dataclass

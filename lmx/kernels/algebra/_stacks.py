@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
 from ._arrays import computed_once, contract, namespace, on_host
 from ._lapack import never_batched
 from ._settings import kernel_settings
-from ._types import Array
+from ._types import Array, Float
 
 _LARGEST_WRITTEN_OUT = 2
 _LARGEST_SWEPT = 32

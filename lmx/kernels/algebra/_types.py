@@ -1,6 +1,10 @@
-"""The array type of the kernels' annotations."""
+"""The types of the kernels' annotations. `Float[Array, "n p"]` tells a reader the kind and shape; nothing checks it."""
 
 from typing import TYPE_CHECKING, Any
+from typing import Annotated as Bool
+from typing import Annotated as Float
+from typing import Annotated as Int
+from typing import Annotated as UInt32
 
 if TYPE_CHECKING:
     # The same containers hold NumPy arrays on the host and tracers under `jit`.
@@ -8,4 +12,4 @@ if TYPE_CHECKING:
 else:
     from jax import Array
 
-__all__ = ["Array"]
+__all__ = ["Array", "Bool", "Float", "Int", "UInt32"]

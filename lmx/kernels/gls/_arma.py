@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
 from ..algebra._arrays import namespace, weighted_sum
 from ..algebra._stacks import matmul, transpose
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._patterned import from_partial
 from ._visits import Visits
 

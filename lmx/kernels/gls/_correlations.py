@@ -12,11 +12,10 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import namespace, sum_by_index, weighted_sum
 from ..algebra._index import sum_by_parent
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 
 
 class Correlation(Protocol):

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import contract, lanes_last
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, Units, profile_out, to_unit_size
 from ..optimise._bfgs import Criterion
 from ..sampling._random import first_slots, to_normal, uniforms

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import namespace, weighted_sum
 from ..algebra._stacks import identity_like, inverse_root, invert, matmul, transpose
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ._visits import Visits
 
 _MIXTURE_POINTS = np.arange(-36, 5.1, 0.3)  # in the logarithm of a gamma variable

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import fixed_product, take
 from ..algebra._stacks import invert, matmul
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, profile_out
 from ._patterned import Patterned
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import on_host, sum_by_index
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 
 
 class Reordering(NamedTuple):

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._density import Density
 from ._own_parameters import OwnRows
 

@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Float
 
 from ..algebra._special import slope
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._density import Density
 from ._own_parameters import OwnRows
 

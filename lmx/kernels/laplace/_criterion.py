@@ -11,11 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float
 
 from ..algebra._arrays import fixed_product
 from ..algebra._settings import kernel_settings
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ..mixed._crossing import Crossing
 from ..mixed._sparse import Sums, placed_sums
 from ._density import Density, exponential

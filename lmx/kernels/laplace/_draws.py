@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import take
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ..gls._criterion import GlsDesign, root_of_v
 from ..sampling._random import to_normal
 from ..sampling._row_numbers import RowNumbers

@@ -2,10 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Float, Int
-
 from ..algebra._arrays import items_first, namespace
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ..mixed._prediction import Loadings, Predicted, predict
 from ..optimise._lanes import second_derivatives
 from ..sampling._rows import RowSource, SparseMatrix

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float
 
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._density import Density
 from ._own_parameters import Coordinates
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Bool, Float
 
 from ..algebra._arrays import fixed_product, varying_together
 from ..algebra._special import slope
-from ..algebra._types import Array
+from ..algebra._types import Array, Bool, Float
 from ..mixed._fronts import Eliminated
 from ._density import Density
 

@@ -8,11 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Bool, Float
 
 from ..algebra._arrays import namespace
 from ..algebra._stacks import matvec
-from ..algebra._types import Array
+from ..algebra._types import Array, Bool, Float
 
 
 class Coordinates(NamedTuple):

@@ -4,12 +4,11 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from ..algebra._arrays import namespace, repeat_while
 from ..algebra._lapack import each_matrix
 from ..algebra._settings import kernel_settings
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._moments import Moments, Rows
 from ._penalty import Penalty
 from ._solvers import require_one_problem, rounding_of

@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Float
 
 from ..algebra._arrays import varying_together
 from ..algebra._lapack import never_batched
 from ..algebra._settings import kernel_settings
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._moments import Gram, Moments, Rows
 from ._penalty import Penalty
 from ._solvers import duality_gap, lasso_proximal

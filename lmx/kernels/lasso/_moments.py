@@ -7,12 +7,11 @@ Columns are centred and scaled within each fold, and the weights sum to one. A c
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import namespace
 from ..algebra._settings import kernel_settings
 from ..algebra._shapes import require_shape
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 
 
 class Gram(NamedTuple):

@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Float, Int
-
 from ..algebra._arrays import namespace, sum_by_index, take
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 
 
 def soft_threshold(value: Array, threshold: Array) -> Array:

@@ -9,10 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Float
 
 from ..algebra._arrays import namespace, repeat_while
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ..laplace._density import ExponentialDensity
 from ._accelerated import GROWTH, Iterate, Quadratic, accelerate
 from ._penalty import ElasticNet, GroupNorms

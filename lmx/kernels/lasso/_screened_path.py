@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float, Int
 
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ._moments import Rows
 from ._solvers import relative_gap, rounding_of
 from ._tableau import STEPS, Columns, Point, Sweeps, walk

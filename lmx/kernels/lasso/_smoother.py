@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtyping import Float
-
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 
 
 class Smoother(NamedTuple):

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
 from ..algebra._arrays import namespace, on_host, repeat_while
 from ..algebra._settings import kernel_settings
 from ..algebra._shapes import require_shape
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._accelerated import Iterate, Quadratic, accelerate
 from ._moments import Moments
 from ._penalty import ElasticNet, Penalty

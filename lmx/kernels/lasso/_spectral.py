@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax
-from jaxtyping import Float
 
 from ..algebra._arrays import namespace
 from ..algebra._lapack import each_matrix
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._moments import Gram, Moments
 
 

@@ -7,10 +7,9 @@ columns on A, and what is left of their own products. A column enters or leaves 
 from typing import NamedTuple
 
 from jax import lax
-from jaxtyping import Bool, Float
 
 from ..algebra._arrays import namespace, on_host, repeat_while
-from ..algebra._types import Array
+from ..algebra._types import Array, Bool, Float
 
 STEPS = 24  # in a stretch, whose sweeps reach the tableau together, in one matrix product
 _DEPENDENT = 1e-11  # the share of a column's square below which the active ones explain it

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
 
-from ..algebra._types import Array
+from ..algebra._types import Array, Bool, Float
 from ..optimise._bfgs import Criterion, resumed
 from ..optimise._lanes import Source
 from ._gaussian import Units, deviance

@@ -6,11 +6,9 @@ and columns of X that are orthonormal. All of this runs on NumPy arrays too.
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Float
-
 from ..algebra._arrays import namespace
 from ..algebra._stacks import invert, matvec
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 
 
 class Scoring(NamedTuple):

@@ -8,13 +8,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
 
 from ..algebra._arrays import namespace, on_host, repeat, with_row
 from ..algebra._lapack import each_matrix
 from ..algebra._settings import kernel_settings
 from ..algebra._shapes import require_shape
-from ..algebra._types import Array
+from ..algebra._types import Array, Bool, Float
 
 # A column is aliased when earlier ones leave less than this share of its length. R's 1e-7 would drop
 # a column of NIST's Filip, which has full rank.

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float, Int
 
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ..sampling._random import first_slots, uniforms
 
 

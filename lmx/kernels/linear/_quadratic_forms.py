@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
 
 from ..algebra._settings import kernel_settings
-from ..algebra._types import Array
+from ..algebra._types import Array, Bool, Float
 from ._least_squares import hat_matrix
 
 

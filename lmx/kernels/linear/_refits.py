@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from ..algebra._lapack import each_matrix
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ..sampling._random import CHI_SQUARE_SLOTS, first_slots, random_rows, to_chi_square, to_normal, uniforms
 from ..sampling._rows import RowSource
 

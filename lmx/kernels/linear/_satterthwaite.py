@@ -6,11 +6,9 @@ Fits use these on NumPy arrays, and simulated trials under `jit`.
 import functools
 from typing import Any, NamedTuple
 
-from jaxtyping import Float
-
 from ..algebra._arrays import items_first, namespace
 from ..algebra._lapack import each_matrix
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ..optimise._bfgs import Criterion
 from ..optimise._lanes import Source, second_derivatives
 from ._gaussian import Estimates

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from ..algebra._arrays import namespace
 from ..algebra._lapack import each_matrix
 from ..algebra._stacks import identity_like, invert, matmul, schur, transpose
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 
 
 class Root(NamedTuple):

@@ -8,12 +8,10 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxtyping import Float
-
 from ..algebra._arrays import namespace
 from ..algebra._index import Index
 from ..algebra._stacks import identity_like, matmul, matvec, transpose
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from . import _fronts
 from ._factor import Curve, factor_root
 from ._fronts import Eliminated, Stage

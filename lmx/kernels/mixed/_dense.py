@@ -13,14 +13,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import contract, namespace
 from ..algebra._index import sum_by_parent
 from ..algebra._settings import kernel_settings
 from ..algebra._shapes import require_shape
 from ..algebra._stacks import identity_like, invert, matmul, matvec, transpose
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, profile_out
 from ._covariance import Covariance, Root
 from ._factor import Curve, factor_root

@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
-from jaxtyping import Float
 
 from ..algebra._arrays import namespace
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 
 
 @jax.tree_util.register_static

@@ -10,11 +10,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import add_at, contract, namespace, read_part, take, with_row
 from ..algebra._stacks import identity_like, inverse_root, invert, matmul, transpose
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 
 
 @jax.tree_util.register_dataclass

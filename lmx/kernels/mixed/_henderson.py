@@ -10,10 +10,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from ..algebra._stacks import matmul, matvec, transpose
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ..linear._gaussian import CrossProducts
 from ..linear._least_squares import hat_matrix, leverages
 from ._covariance import Root, scale_rows

@@ -5,10 +5,8 @@ A replicate never draws the groups' effects. But given its Q'y they are normal, 
 
 from typing import NamedTuple
 
-from jaxtyping import Float, Int
-
 from ..algebra._stacks import identity_like, invert, matmul, matvec, transpose
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ..linear._gaussian import Estimates
 from ..sampling._random import first_slots, to_normal, uniforms
 from ._dense import MixedDesign, roots_at

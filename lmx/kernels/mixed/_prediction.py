@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import in_both_modes
 from ..algebra._stacks import invert, matvec, transpose
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ..sampling._rows import SparseMatrix
 from ._crossing import Crossing
 from ._fronts import selected_inverse

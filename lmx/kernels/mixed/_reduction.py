@@ -2,10 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Float
-
 from ..algebra._arrays import namespace
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ..linear._gaussian import Units, to_unit_size
 from ..sampling._rows import RowSource
 from ._dense import MixedDesign, MixedResponse

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, UInt32
 
 from ..algebra._arrays import namespace
 from ..algebra._stacks import matvec
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int, UInt32
 from ..sampling._random import to_chi_square, to_normal, uniforms
 from ._dense import MixedDesign, MixedResponse
 

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from ..algebra._arrays import namespace
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ..gls._criterion import Copies, CountedRows, Gaps, GlsDesign, idle_term, products_of, whiten
 from ..gls._visits import Reordering
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, Units, profile_out, to_unit_size

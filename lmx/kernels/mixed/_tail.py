@@ -7,11 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import contract, fixed_product, sum_by_index
 from ..algebra._index import Index, members_of, sum_by_parent
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 
 _LANES_WORTH_SHARING = 8
 _MOST_SHARED_PRODUCTS = 2**22

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._covariance import Covariance
 from ._dense import MixedDesign, MixedResponse, eliminate
 

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Bool, Float
 
 from ..algebra._arrays import namespace, varying_together
 from ..algebra._settings import kernel_settings
 from ..algebra._shapes import require_shape
-from ..algebra._types import Array
+from ..algebra._types import Array, Bool, Float
 
 Criterion = Callable[..., tuple[Array, Any]]
 

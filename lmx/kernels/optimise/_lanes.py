@@ -9,10 +9,9 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
 
 from ..algebra._arrays import items_first, lanes_last
-from ..algebra._types import Array
+from ..algebra._types import Array, Bool, Float
 from ._bfgs import Criterion, minimise, with_curvature
 
 

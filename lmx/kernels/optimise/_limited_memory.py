@@ -8,9 +8,8 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float
 
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._bfgs import Criterion
 
 _MOST_STEPS = 500

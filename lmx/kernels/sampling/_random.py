@@ -6,11 +6,10 @@ NumPy arrays give the same numbers as JAX's, up to rounding.
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Float, Int, UInt32
 from scipy import special
 
 from ..algebra._arrays import computed_once, namespace, on_host
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int, UInt32
 
 # A proposal is rejected under 3% of the time, so all of them fail for about one draw in 10^8.
 _PROPOSALS = 5

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from ..algebra._types import Array
+from ..algebra._types import Array, Float
 from ._random import CHI_SQUARE_SLOTS, first_slots, to_chi_square, to_normal, uniforms
 
 _LEAST = 2.0**-53  # a uniform of zero would be an infinite normal

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
 
 from ..algebra._arrays import computed_once, namespace, sum_by_index
-from ..algebra._types import Array
+from ..algebra._types import Array, Float, Int
 from ._random import first_slots, random_rows, to_normal, uniforms
 
 

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
 from ...kernels.algebra._arrays import repeat_while, varying_together
 from ...kernels.algebra._stacks import invert
-from ...kernels.algebra._types import Array
+from ...kernels.algebra._types import Array, Float
 from ..correlations._errors import ErrorModel
 from ..random._terms import RandomTerms
 from ..random._unstructured import require_unstructured

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from ..._errors import LmxError
 from ...driver._single import rounding_noise
 from ...driver._task import Task
-from ...kernels.algebra._types import Array
+from ...kernels.algebra._types import Array, Float
 from ...kernels.laplace._draws import LaneParameters, ParametricRows
 from ...kernels.optimise._bfgs import Criterion, Search
 from ...kernels.sampling._row_numbers import KeyNumbers

@@ -5,12 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from ..._errors import LmxError
 from ...kernels.algebra._arrays import in_both_modes
 from ...kernels.algebra._stacks import identity_like, invert
-from ...kernels.algebra._types import Array
+from ...kernels.algebra._types import Array, Float
 from ...kernels.laplace._criterion import LaplaceDesign, expected_information
 from ...kernels.laplace._own_parameters import Coordinates
 from ...kernels.optimise._bfgs import Search, resumed

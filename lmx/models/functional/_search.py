@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jaxtyping import Float
 
 from ..._errors import LmxError
 from ...driver._single import DISTINCT_OPTIMA
 from ...kernels.algebra._arrays import in_both_modes, items_first, lanes_last
 from ...kernels.algebra._lapack import has_only_cpu, never_batched
 from ...kernels.algebra._settings import kernel_settings
-from ...kernels.algebra._types import Array
+from ...kernels.algebra._types import Array, Float
 from ...kernels.linear._satterthwaite import curvatures, standard_directions
 from ...kernels.optimise._bfgs import Search, minimise, resumed
 from ._form import Arrays, Fitted, Form
