@@ -22,7 +22,7 @@ _Pair = tuple[Array, Array]
 
 def transpose(a: Float[Array, "i j *batch"]) -> Float[Array, "j i *batch"]:
     """Swap the two matrix axes."""
-    return a.swapaxes(0, 1)
+    return a if a.shape[:2] == (1, 1) else a.swapaxes(0, 1)
 
 
 def identity_like(a: Float[Array, "k k *batch"]) -> Array:
@@ -37,11 +37,15 @@ def matmul(a: Float[Array, "i j *batch"], b: Float[Array, "j k *batch"]) -> Floa
     """Matrix products, broadcasting over the batch axes."""
     if a.shape[1] > _LARGEST_SWEPT:
         return contract("ij...,jk...->ik...", a, b)
+    if a.shape[1] == len(b) == 1:  # most terms are scalar, and a sum of one would still be traced and compiled
+        return a * b
     return (a[:, :, None] * b[None]).sum(1)
 
 
 def matvec(a: Float[Array, "i j *batch"], v: Float[Array, " j *batch"]) -> Float[Array, " i *batch"]:
     """Matrix-vector products, broadcasting over the batch axes."""
+    if a.shape[1] == len(v) == 1:
+        return a.squeeze(1) * v
     return (a * v[None]).sum(1)
 
 
