@@ -1,6 +1,8 @@
 """The settings, limits and processes around lmx."""
 
+import gc
 import tracemalloc
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,32 @@ import pytest
 from conftest import close, python
 
 import lmx
+from lmx._collector import importing
 from lmx.runtime import _container
+
+
+def test_looking_up_a_name_leaves_the_users_garbage_young():
+    class Cycle:
+        pass
+
+    assert lmx.lm
+    gc.collect()
+    cycle = Cycle()
+    cycle.itself, alive = cycle, weakref.ref(cycle)
+    del cycle
+    assert lmx.lm
+    gc.collect(0)
+    assert alive() is None
+
+
+def test_an_import_thaws_nothing_that_the_user_froze():
+    gc.freeze()
+    try:
+        with importing():
+            made = [[] for _ in range(60_000)]
+        assert gc.get_freeze_count() > 0 and any(each is made for each in gc.get_objects())
+    finally:
+        gc.unfreeze()
 
 
 def test_strict_promotion_changes_nothing(slopes):
@@ -17,7 +44,7 @@ def test_strict_promotion_changes_nothing(slopes):
         cars = lmx.datasets.load("mtcars")
         fit = lmx.gls("mpg ~ wt", cars, correlation=lmx.CompoundSymmetry("cyl"))
         boot = lmx.bootstrap(fit, 10, seed=0, statistic=lambda e: e[0] * (e[1] < 0))
-        return [boot.draws, lmx.lasso("mpg ~ .", cars, [1.0]).coef]
+        return [boot.draws, lmx.lasso("mpg ~ . + (wt + hp + qsec + drat + disp)^2", cars, [1.0]).coef]
 
     theta, design, response, _ = slopes.kernel_arguments()
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

@@ -78,6 +78,7 @@ def test_every_hot_kernel_lowers_for_cuda_with_no_host_callback(exported, monkey
     lmx.cross_validate([simple, linear, lmx.lasso("y ~ x + z", data), lmx.ridge("y ~ x + z", data)], 2)
     for solver in ("auto", "coordinate", "proximal"):
         lmx.lasso(wide[:, 1:], wide[:, 0], [0.3], solver=solver)
+    lmx.lasso(wide[:, 1:19], wide[:, 0], [0.3])  # too many columns for the host
     lmx.anova(simple, ddf="kenward-roger"), lmx.profile(simple).confint(), lmx.step(linear)
     lmx.permutation_test(linear, "f", 10), lmx.power.simulate("y ~ x + (1 | a)", data, "x", {"x": 1}, 1, {"a": 1}, 3)
     lmx.lm("y ~ .", pd.DataFrame(np.random.default_rng(0).normal(size=(30_000, 190))).rename(columns={0: "y"}))
@@ -148,7 +149,7 @@ path, responses = lmx.lasso("mpg ~ .", lmx.datasets.load("mtcars")), lmx.simulat
 jobs = [
     lambda devices: lmx.bootstrap(fit, 3001, seed=1, devices=devices).draws,
     lambda devices: lmx.refit(fit, responses, devices=devices).draws,
-    lambda devices: lmx.cross_validate(path, 5, seed=2, devices=devices).table,
+    lambda devices: lmx.cross_validate(path, 5, repeats=20, seed=2, devices=devices).table,
     lambda devices: lmx.cross_validate(fit, 3, seed=3, devices=devices).table,
 ]
 for job in jobs:
@@ -177,7 +178,7 @@ jobs = [
     lambda devices: lmx.cross_validate(grouped, 3, seed=2, devices=devices).table,
     lambda devices: lmx.cross_validate(targets, 3, seed=2, score="mae", devices=devices).scores,
     lambda devices: lmx.bootstrap(herds, 50, seed=1, devices=devices).draws,
-    lambda devices: lmx.cross_validate(path, 5, seed=2, devices=devices).table,
+    lambda devices: lmx.cross_validate(path, 5, repeats=20, seed=2, devices=devices).table,
 ]
 for job in jobs:
     np.testing.assert_allclose(job(None), job(1), rtol=1e-6, atol=1e-6)

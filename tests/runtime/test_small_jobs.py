@@ -13,6 +13,7 @@ from scipy import optimize, special
 import lmx
 from lmx.inference._roots import find_roots
 from lmx.kernels.sampling._random import uniforms
+from lmx.models.paths._solvers import LassoSolver
 from lmx.runtime._batches import Options
 
 
@@ -40,6 +41,18 @@ def test_the_host_and_the_compiled_sources_give_the_same_replicates(slopes, monk
     monkeypatch.setattr(Options, "draws_on_host", lambda self, numbers: False)
     for one, other in zip(on_host, replicates(), strict=True):
         close(one, other, 1e-4, 1e-4, gaps=True)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_host_and_the_compiled_walk_give_the_same_lasso_path(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(30, 16)) + 3 * rng.normal(size=(30, 1))  # so alike that columns also leave
+    x[:, 15] = 2.5
+    y, factors = x[:, :4] @ [3, -2, 1, -1] + rng.normal(size=30), rng.uniform(0.5, 2, 16)
+    monkeypatch.delattr(LassoSolver, "_closed")  # nothing mends a wrong path
+    on_host = lmx.lasso(x, y, penalty_factor=factors).coef
+    monkeypatch.setattr(Options, "suits_host", lambda self, work: False)
+    close(on_host, lmx.lasso(x, y, penalty_factor=factors).coef, 1e-8, 1e-10)
 
 
 @pytest.mark.parametrize("null_weights", [None, "w"])
