@@ -87,9 +87,10 @@ class LassoSolver:
             # Padded to a common size, so that a fit without one column has the same program.
             columns = bucket(len(factors), 16, steps=1 if len(factors) <= _FEW_COLUMNS else 4)
             moments, factors = _widened(moments, columns), np.append(factors, np.ones(columns - len(factors)))
-        is_worth_own_program = len(factors) <= _FEW_COLUMNS and not options.is_quick(work * _PASSES.get(kernel, 1))
-        if kernel is exact_lasso and not is_worth_own_program and not options.has_accelerator:
-            lanes = 1  # folds take turns there anyway, and so share the fit's program
+        if kernel is exact_lasso and not options.has_accelerator:
+            # Folds take turns there anyway. One to a call, they share the fit's program; many short ones would crawl.
+            are_many_and_short = len(factors) <= _FEW_COLUMNS and not options.is_quick(work * _PASSES[kernel])
+            lanes = lanes if are_many_and_short else 1
         shared = moments.x, factors, np.float64(self.ratio), limits
         batched = Batched((lasso_folds, kernel), shared, work, options, _PASSES.get(kernel, 1), lanes)
         return batched((moments._replace(x=None), lambdas, arrays))
