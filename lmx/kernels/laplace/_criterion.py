@@ -115,11 +115,8 @@ def _integrated(rows: Rows, design: LaplaceDesign, start: Array, copies: Array |
         step, _ = rows.newton_step(u, rows.score(rows.predictor(u)), steps)
         return u + step if design.order < 2 else _stepped(u, step)
 
-    if design.order > 1 and len(steps) > 1:  # a solve of several stages is long, and a loop has it compiled once
-        u = lax.fori_loop(0, design.order, lambda _, u: chord_step(u), u)
-    else:
-        for _ in range(design.order):
-            u = chord_step(u)
+    for _ in range(design.order):  # in a `fori_loop` these steps give wrong second derivatives
+        u = chord_step(u)
     eta = rows.predictor(u)
     of_effects = None if copies is None else rows.crossing.copies_of_effects(copies)
     final, logdet = rows.factorise(rows.curvature(eta), of_effects)
