@@ -20,6 +20,7 @@ from .models.correlations._errors import Request
 from .models.families._named import family_named, given_sides
 from .models.families._normal import LEAST_SQUARES
 from .models.functional._form import Fitted, Form
+from .models.functional._likelihood import likelihood
 from .models.functional._model import FunctionalModel, model_for, of_fit, of_model
 from .models.functional._search import fitted
 
@@ -157,7 +158,7 @@ def loglik(model: FunctionalModel, y: Any, coef: Any, varcomp: Any) -> Array:
         A number, with exact first and second derivatives. It is NaN at impossible values.
     """
     arguments = _checked(model, y=y, coef=coef, varcomp=varcomp)
-    return _compiled(type(model.form).loglik, model, *arguments)
+    return _compiled(likelihood, model, *arguments)
 
 
 def restricted_loglik(model: FunctionalModel, y: Any, varcomp: Any) -> Array:
@@ -178,7 +179,7 @@ def restricted_loglik(model: FunctionalModel, y: Any, varcomp: Any) -> Array:
         A number, with exact first and second derivatives. It is NaN at impossible values.
     """
     y, varcomp = _checked(model, y=y, varcomp=varcomp)
-    return _compiled(type(model.form).loglik, model, y, None, varcomp)
+    return _compiled(likelihood, model, y, None, varcomp)
 
 
 def fit(model: FunctionalModel, y: Any) -> Fitted:

@@ -115,7 +115,7 @@ def _integrated(rows: Rows, design: LaplaceDesign, start: Array, copies: Array |
         step, _ = rows.newton_step(u, rows.score(rows.predictor(u)), steps)
         return u + step if design.order < 2 else _stepped(u, step)
 
-    for _ in range(design.order):  # in a `fori_loop` these steps give wrong second derivatives
+    for _ in range(design.order):  # in a `fori_loop`, JAX before 0.12 would drop the rule of `_stepped`
         u = chord_step(u)
     eta = rows.predictor(u)
     of_effects = None if copies is None else rows.crossing.copies_of_effects(copies)

@@ -78,6 +78,24 @@ def test_the_likelihood_peaks_at_the_fit_and_its_curvature_gives_the_standard_er
         close(np.sqrt(np.diag(np.linalg.inv(-hessian))), np.append(fit.se, fit.varcomp.se), 1e-4)
 
 
+@pytest.mark.parametrize("name", ["glm negative_binomial", pytest.param("glmer of cbind", marks=pytest.mark.slow)])
+def test_second_derivatives_pass_through_a_users_loops(name):
+    fit = fitted(name)
+    model, at, count = F.model(fit), values(fit), len(fit.coef)
+
+    def plain(v):
+        return F.loglik(model, model.y, v[:count], v[count:])
+
+    def looped(v):
+        twice = jnp.stack([v, v])[:, None]
+        return jax.lax.map(lambda share: share * jax.lax.map(jax.vmap(plain), twice).mean(), jnp.full(2, 0.5)).sum()
+
+    step, slope = 1e-5 * noise(len(at)), jax.jit(jax.grad(plain))
+    expected = (slope(at + step) - slope(at - step)) / 2
+    close(jax.jvp(jax.grad(looped), (at,), (step,))[1], expected, 1e-5)
+    close(jax.grad(lambda v: jax.grad(looped)(v) @ step)(at), expected, 1e-5)
+
+
 @kinds(lambda kind: kind.family in ("gaussian", "gamma"), quick=["lmer", "glm gamma"], skips=OF_ANY_ROWS)
 def test_a_fits_derivative_is_that_of_its_refits(name):
     fit = fitted(name)
@@ -195,7 +213,7 @@ def test_sharded_replicates_equal_those_of_one_device(name):
 import sys; sys.path[:0] = {sys.path!r}
 import jax, numpy as np
 from jax.sharding import Mesh, PartitionSpec as P
-from test_functional import F, close, fitted, replicate
+from test_functional import F, close, fitted, replicate, values
 fit = fitted({name!r})
 with jax.enable_x64():
     batch, keys = jax.vmap(replicate(F.model(fit), fit)), jax.random.split(jax.random.key(0), 4)
@@ -207,6 +225,12 @@ with jax.enable_x64():
         mesh = Mesh(np.array(jax.devices()), ("k",))
         sharded = jax.shard_map(batch, mesh=mesh, in_specs=P("k"), out_specs=P("k"), check_vma=False)
         close(jax.jit(sharded)(ys), jax.jit(batch)(ys), 1e-4, 1e-6)
+    if {name!r} in ("lmer with slopes", "glmer of cbind"):
+        model, count = F.model(fit), len(fit.coef)
+        batch = jax.vmap(jax.grad(lambda v: F.loglik(model, model.y, v[:count], v[count:])))
+        mesh, points = Mesh(np.array(jax.devices()), ("k",)), np.outer([0.9, 1.05], values(fit))
+        sharded = jax.shard_map(batch, mesh=mesh, in_specs=P("k"), out_specs=P("k"))
+        close(jax.jit(sharded)(points), jax.jit(batch)(points))
 print(len(jax.devices()))
 """
     assert python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2").strip() == "2"
