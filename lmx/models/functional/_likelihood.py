@@ -57,7 +57,7 @@ batching.primitive_batchers[_seal] = _seal_vmap
 
 def _of_leaves(form: Form, arguments: tuple[Any, ...]) -> tuple[Callable[..., Array], list[Array]]:
     leaves, structure = jax.tree.flatten(arguments)
-    return lambda *leaves: form.loglik(*structure.unflatten(leaves)), leaves
+    return lambda *leaves: form.loglik(*jax.tree.unflatten(structure, leaves)), leaves
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
