@@ -228,7 +228,7 @@ with jax.enable_x64():
     if {name!r} in ("lmer with slopes", "glmer of cbind"):
         model, count = F.model(fit), len(fit.coef)
         batch = jax.vmap(jax.grad(lambda v: F.loglik(model, model.y, v[:count], v[count:])))
-        mesh, points = Mesh(np.array(jax.devices()), ("k",)), np.outer([0.9, 1.05], values(fit))
+        mesh, points = Mesh(np.array(jax.devices()), ("k",)), np.outer([0.8, 0.9], values(fit))
         sharded = jax.shard_map(batch, mesh=mesh, in_specs=P("k"), out_specs=P("k"))
         close(jax.jit(sharded)(points), jax.jit(batch)(points))
 print(len(jax.devices()))
