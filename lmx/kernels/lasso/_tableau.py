@@ -6,9 +6,7 @@ columns on A, and what is left of their own products. A column enters or leaves 
 
 from typing import NamedTuple
 
-from jax import lax
-
-from ..algebra._arrays import namespace, on_host, repeat_while
+from ..algebra._arrays import namespace, repeat_while, with_row
 from ..algebra._types import Array, Bool, Float
 
 STEPS = 24  # in a stretch, whose sweeps reach the tableau together, in one matrix product
@@ -91,21 +89,15 @@ def walk(columns: Columns, start: Point, floor: Float[Array, ""], steps: Array |
         level = xp.where(turns, point.level - length, floor)
         point = point._replace(level=level, values=point.values - length * point.slopes)
         point, sweeps = _sweep(columns, point, now.sweeps, step, pivot, turns)
-        corners = Corners(_with(now.corners.levels, step + 1, level), _with(now.corners.beta, step + 1, point.beta))
+        corners = Corners(
+            with_row(now.corners.levels, step + 1, level), with_row(now.corners.beta, step + 1, point.beta)
+        )
         return Stretch(step + 1, point, sweeps, corners)
 
     none = Sweeps(xp.ones(width, bool), xp.zeros((STEPS, width), dtype), xp.zeros(STEPS, dtype))
-    levels = _with(xp.full(STEPS + 1, -1, dtype), 0, start.level)
+    levels = with_row(xp.full(STEPS + 1, -1, dtype), 0, start.level)
     first = Stretch(xp.int32(0), start, none, Corners(levels, xp.tile(start.beta, (STEPS + 1, 1))))
     return repeat_while(lambda now: (now.end.level > floor) & (now.count < steps), advance, first)
-
-
-def _with(history: Array, index: Array | int, value: Array, axis: int = 0) -> Array:
-    """A NumPy array is changed in place."""
-    if not on_host(history):
-        return lax.dynamic_update_index_in_dim(history, value, index, axis)
-    history.swapaxes(0, axis)[index] = value
-    return history
 
 
 def _times(point: Point, columns: Columns) -> Float[Array, " w"]:
@@ -137,6 +129,6 @@ def _sweep(columns: Columns, point: Point, sweeps: Sweeps, step: Array, j: Array
     slopes = xp.where(here, 0, point.slopes - point.signs[j] * leaves * row) + gain * (vector @ signs) * vector
     values = xp.where(here, point.level * point.signs, point.values)
     is_barred = (point.is_barred & ~leaves) | (is_pivot & is_dependent)
-    vectors = _with(sweeps.vectors, j, sweeps.vectors[:, j] * ~turns, axis=1)
-    later = Sweeps(sweeps.is_kept & ~here, _with(vectors, step, vector), _with(sweeps.gains, step, gain))
+    vectors = with_row(sweeps.vectors, (slice(None), j), sweeps.vectors[:, j] * ~turns)
+    later = Sweeps(sweeps.is_kept & ~here, with_row(vectors, step, vector), with_row(sweeps.gains, step, gain))
     return Point(point.level, signs, values, slopes, is_barred), later
