@@ -38,6 +38,8 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander",
     # This level vectorises already. The higher ones take up to half as long again, and run no faster.
     "xla_backend_optimization_level": 1,
+    # Where the processor has such vectors, a generalised replicate takes 10 to 20% less.
+    "xla_cpu_prefer_vector_width": 512,
     # Each further part of the code costs a few milliseconds, and gains only if it has a core.
     "xla_cpu_parallel_codegen_split_count": min(cores(), _MOST_PARTS),
 }

@@ -57,8 +57,11 @@ def in_both_modes(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def computed_once(values: Array) -> Array:
-    """The same values. XLA would otherwise compute them anew, a number at a time, within each loop that reads them."""
-    return values if on_host(values) else jax.lax.optimization_barrier(values)
+    """The same values. XLA would otherwise compute them anew, a number at a time, within each loop that reads them.
+
+    The extra axis keeps them from overwriting an operand, since a loop that does is not vectorised either.
+    """
+    return values if on_host(values) else jax.lax.optimization_barrier(values[None])[0]
 
 
 def sum_by_index(values: Array, index: Int[Array, " entries"], count: int) -> Array:

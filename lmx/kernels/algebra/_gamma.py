@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from ._arrays import computed_once, namespace
-from ._special import log1p_over, vectorised_log, with_slopes
+from ._special import log1p_over, polynomial, vectorised_log, with_slopes
 from ._types import Array
 
 _SHIFT = 8  # from here on, Stirling's series is good to 1e-14
@@ -16,10 +16,7 @@ _HALF_LOG_TWO_PI = 0.9189385332046727
 
 
 def _stirling_remainder(reciprocal: Array) -> Array:
-    total: Array = _STIRLING[-1]
-    for coefficient in _STIRLING[-2::-1]:
-        total = coefficient + total * reciprocal * reciprocal
-    return total * reciprocal
+    return polynomial(_STIRLING, reciprocal * reciprocal) * reciprocal
 
 
 @functools.cache
@@ -32,9 +29,8 @@ def _polygamma(order: int) -> Callable[[Array], Array]:
 
     @with_slopes(lambda x: _polygamma(order + 1)(x))
     def derivative(x: Array) -> Array:
-        inverse, series = 1 / (x + _SHIFT), 0 * x
-        for term in reversed(range(len(_STIRLING))):
-            series = series * inverse**2 + _STIRLING[term] * leading(2 * term + 1, order)
+        inverse = 1 / (x + _SHIFT)
+        series = polynomial([each * leading(2 * term + 1, order) for term, each in enumerate(_STIRLING)], inverse**2)
         first = vectorised_log(x + _SHIFT) if order == 1 else leading(1, order - 2) * inverse ** (order - 1)
         steps = sum((1 / (x + step)) ** order for step in range(_SHIFT)) + inverse**order / 2
         return computed_once(first - leading(1, order - 1) * steps + series * inverse ** (order + 1))
@@ -66,9 +62,8 @@ def _share_powers(power: int) -> Callable[[Array, Array], Array]:
 
     def beyond_the_integral(first: Array, step: Array) -> Array:
         """That of the sum from j = `first` to infinity, by Euler and Maclaurin's formula after some plain terms."""
-        share, series = 1 / (1 + (first + _SHIFT) * step), 0 * first
-        for term in reversed(range(len(_STIRLING))):
-            series = series * (share * step) ** 2 + _euler_maclaurin(term, power)
+        share = 1 / (1 + (first + _SHIFT) * step)
+        series = polynomial([_euler_maclaurin(term, power) for term in range(len(_STIRLING))], (share * step) ** 2)
         plain = sum((1 / (1 + (first + j) * step)) ** power for j in range(_SHIFT))
         return plain + share**power * (0.5 + series * share * step)
 

@@ -5,7 +5,7 @@ They run on NumPy arrays too.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,15 @@ _SMALL = 1e-3
 _IMAGINARY_STEP = 1e-30
 _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 _MANTISSA_BITS = 52
-_ATANH_TERMS = 10  # of its series, at arguments below 0.172
+_ATANH_SERIES = tuple(2 / (2 * term + 1) for term in range(10))  # enough terms for arguments below 0.172
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """By Horner's rule, with the constant first. JAX's own makes a loop of it."""
+    total: Array = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
 
 
 def slope(function: Callable[[Array], Array], x: Array) -> Array:
@@ -58,18 +66,15 @@ def with_slopes(*slopes: Callable[..., Array] | None) -> Callable[[Callable[...,
 
 @with_slopes(lambda x: 1 / x)
 def vectorised_log(x: Array) -> Array:
-    """log x, for finite x of at least one. A CPU's own takes doubles one at a time, as does any loop that has it."""
+    """log x, for positive and finite x. A CPU's own takes doubles one at a time, as does any loop that has it."""
     if on_host(x) or x.dtype != np.float64:
         return namespace(x).log(x)
     bits = lax.bitcast_convert_type(x, np.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    series, square = 0 * ratio, ratio * ratio
-    for term in reversed(range(_ATANH_TERMS)):
-        series = series * square + 2 / (2 * term + 1)
-    # The last term passes on a NaN, which the bits alone would lose.
-    return exponent.astype(np.int32) * math.log(2) + ratio * series + 0 * x
+    logarithm = exponent.astype(np.int32) * math.log(2) + ratio * polynomial(_ATANH_SERIES, ratio * ratio)
+    return jnp.where((x > 0) & (x < np.inf), logarithm, np.nan)
 
 
 def _less_one(x: Array) -> Array:

@@ -3,18 +3,25 @@
 NumPy arrays give the same numbers as JAX's, up to rounding.
 """
 
+import functools
+import math
+
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 from scipy import special
 
 from ..algebra._arrays import computed_once, namespace, on_host
+from ..algebra._special import polynomial, vectorised_log
 from ..algebra._types import Array, Float, Int, UInt32
 
 # A proposal is rejected under 3% of the time, so all of them fail for about one draw in 10^8.
 _PROPOSALS = 5
 CHI_SQUARE_SLOTS = 2 * _PROPOSALS + 1
 
+# The range of 1 / (1 + √−log p), from the least uniform to a half.
+_FARTHEST, _NEAREST = (1 / (1 + math.sqrt(-math.log(p))) for p in (2**-53, 0.5))
+_QUANTILE_DEGREE = 20  # good to 1e-14
 
 # Threefry-2x32 with 20 rounds (Salmon et al. 2011): five sets of four, each followed by a piece of the key.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -60,9 +67,25 @@ def random_rows(key: Array, replicates: Array, count: int, among: Array) -> Int[
     return namespace(u).minimum((u * among).astype(int), among - 1)
 
 
+@functools.cache
+def _quantile_series() -> list[float]:
+    """The normal quantile of an upper tail p, over √−log p, as a polynomial in the `position` of `to_normal`."""
+
+    def ratio(position: np.ndarray) -> np.ndarray:
+        root = 2 / (_NEAREST + _FARTHEST + (_NEAREST - _FARTHEST) * position) - 1
+        return -special.ndtri(np.exp(-root * root)) / root
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, _QUANTILE_DEGREE)).tolist()
+
+
 def to_normal(u: Array) -> Array:
-    """Standard normal numbers, one for each uniform."""
-    return special.ndtri(u) if on_host(u) else 2**0.5 * lax.erf_inv(2 * u - 1)
+    """Standard normal numbers, one for each uniform. XLA's `erf_inv` is not vectorised, and takes four times as long."""
+    if on_host(u):
+        return special.ndtri(u)
+    root = jnp.sqrt(-vectorised_log(jnp.minimum(u, 1 - u)))
+    position = (2 / (1 + root) - (_NEAREST + _FARTHEST)) / (_NEAREST - _FARTHEST)
+    return computed_once(jnp.where(u < 0.5, -root, root) * polynomial(_quantile_series(), position))
 
 
 def to_chi_square(u: Float[Array, "slots c b"], df: Array) -> Array:
@@ -73,8 +96,9 @@ def to_chi_square(u: Float[Array, "slots c b"], df: Array) -> Array:
     z = to_normal(u[:_PROPOSALS])
     root = 1 + z / xp.sqrt(9 * d)
     cube = root * root * root
-    accepted = xp.log(u[_PROPOSALS:-1]) < z * z / 2 + d * (1 - cube + xp.log(xp.maximum(cube, 1e-30)))
+    logs = computed_once(vectorised_log(u[_PROPOSALS:]))
+    accepted = logs[:-1] < z * z / 2 + d * (1 - cube + vectorised_log(xp.maximum(cube, 1e-30)))
     chosen = xp.ones_like(cube[0])
     for proposal in range(_PROPOSALS):
         chosen = xp.where(accepted[proposal] & (cube[proposal] > 0), cube[proposal], chosen)
-    return xp.where(df > 0, 2 * d * chosen * xp.exp(xp.log(u[-1]) / xp.maximum(shape, 1e-30)), 0.0)
+    return xp.where(df > 0, 2 * d * chosen * xp.exp(logs[-1] / xp.maximum(shape, 1e-30)), 0.0)
