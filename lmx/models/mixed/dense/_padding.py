@@ -15,7 +15,7 @@ from ....kernels.sampling._rows import Product
 from ....runtime._sizes import bucket, padded, padded_rows
 from ...core._drawing import coordinate_form
 from ...core._lane import Lane
-from ._pairs import cell_type
+from ._pairs import cell_type, with_pairs_pooled
 
 _LEAST_PAIRED_COLUMNS = 6
 _FEW_GROUPS = 64
@@ -127,6 +127,8 @@ class Padding:
         if isinstance(tail, DenseTail):
             dense = DenseTail(padded(self._scattered(tail.values, 1), (self.k, columns, self.groups)))
             return _with_products(dense) if self.is_sweep else dense
+        if self.is_sweep:
+            tail = with_pairs_pooled(tail, self.exact.root, len(places))
         entries, (runs, length) = bucket(len(tail.group), steps=8), tail.pair_cell.shape
         runs, places = bucket(runs, steps=16), places.astype(cell_type(columns))
         row, column = np.divmod(tail.pair_cell, len(places))

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from ....kernels.algebra._arrays import sum_by_index
 from ....kernels.mixed._tail import SparseTail
 from ....runtime._sizes import bucket
 
@@ -24,21 +25,43 @@ def sparse_tail(between: sparse.sparray, k: int, groups: int) -> SparseTail:
     own_pair = np.cumsum(partners) - partners
     second = np.arange(partners.sum()) - np.repeat(own_pair - np.arange(len(group)), partners)
 
-    # Each group's pairs fill whole runs, and the last of them is filled up with zeros.
+    products = np.repeat(values, partners, axis=1)[:, None] * values[None, :, second]
+    products[..., own_pair] /= 2
+    cells = np.repeat(column.astype(cell_type(columns)) * columns, partners) + column[second]
     entries = np.bincount(group, minlength=groups)
-    pairs = entries * (entries + 1) // 2
-    length = int(np.clip(bucket(int(pairs.mean())) // _RUNS_IN_A_GROUP, 1, _LONGEST_RUN))
+    return SparseTail(group, column, values, *_in_runs(entries * (entries + 1) // 2, cells, products))
+
+
+def with_pairs_pooled(tail: SparseTail, root: np.ndarray, columns: int) -> SparseTail:
+    """Groups with equal `root` have equal weights, so the first of them can hold the sum of their pairs.
+
+    With 200 subjects who each meet 15 of 100 items, a replicate is then 1.6 times as fast.
+    """
+    k, _, groups = root.shape
+    _, first, kind = np.unique(np.round(root.reshape(-1, groups), 12), return_index=True, return_inverse=True, axis=1)
+    is_real = tail.pair_values.any((0, 1))
+    keys = first[kind][tail.run_group, None] * columns**2 + tail.pair_cell
+    distinct, position = np.unique(keys[is_real], return_inverse=True)
+    products = sum_by_index(tail.pair_values[..., is_real].reshape(k * k, -1).T, position, len(distinct))
+    group, cells = np.divmod(distinct, columns**2)
+    runs = _in_runs(
+        np.bincount(group, minlength=groups), cells.astype(cell_type(columns)), products.T.reshape(k, k, -1)
+    )
+    return SparseTail(tail.group, tail.column, tail.values, *runs)
+
+
+def _in_runs(pairs: np.ndarray, cells: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each group's count of `pairs` fills whole runs, and the last of them is filled up with zeros."""
+    k, usual = len(products), len(cells) // max(np.count_nonzero(pairs), 1)
+    length = int(np.clip(bucket(usual) // _RUNS_IN_A_GROUP, 1, _LONGEST_RUN))
     runs = -(-pairs // length)
     unused = length * runs - pairs
-    place = np.arange(len(second)) + np.repeat(np.cumsum(unused) - unused, pairs)
+    place = np.arange(len(cells)) + np.repeat(np.cumsum(unused) - unused, pairs)
 
-    products = np.zeros((k, k, runs.sum() * length))
-    products[..., place] = np.repeat(values, partners, axis=1)[:, None] * values[None, :, second]
-    products[..., place[own_pair]] /= 2
-    cell: np.ndarray = np.zeros(runs.sum() * length, cell_type(columns))
-    cell[place] = np.repeat(column.astype(cell.dtype) * columns, partners) + column[second]
-    run_group = np.repeat(np.arange(groups, dtype=np.int32), runs)
-    return SparseTail(group, column, values, run_group, cell.reshape(-1, length), products.reshape(k, k, -1, length))
+    placed_cells, placed = np.zeros(runs.sum() * length, cells.dtype), np.zeros((k, k, runs.sum() * length))
+    placed_cells[place], placed[..., place] = cells, products
+    run_group = np.repeat(np.arange(len(pairs), dtype=np.int32), runs)
+    return run_group, placed_cells.reshape(-1, length), placed.reshape(k, k, -1, length)
 
 
 def _entries_by_group(between: sparse.sparray, k: int, groups: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
