@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from ._arrays import namespace, on_host
+from ._arrays import computed_once, namespace, on_host
 from ._settings import kernel_settings
 from ._types import Array
 
@@ -94,7 +94,7 @@ def softplus(x: Array) -> Array:
 def _log1p_over_slope(t: Array) -> Array:
     is_small = t < _SMALL
     series = -1 / 2 + t * (2 / 3 - t * (3 / 4 - t * (4 / 5 - t * 5 / 6)))
-    return jnp.where(is_small, series, (1 / (1 + t) - log1p_over(t)) / jnp.where(is_small, 1.0, t))
+    return computed_once(jnp.where(is_small, series, (1 / (1 + t) - log1p_over(t)) / jnp.where(is_small, 1.0, t)))
 
 
 @with_slopes(_log1p_over_slope)
@@ -108,7 +108,7 @@ def log1p_over(t: Array) -> Array:
         return np.where(is_small, series, np.log1p(large) / large)
     rounded = 1 + t
     step = _less_one(rounded)  # its rounding cancels that of the logarithm's argument
-    return jnp.where(step == 0, 1, vectorised_log(rounded) / step)
+    return computed_once(jnp.where(step == 0, 1, vectorised_log(rounded) / step))
 
 
 @with_slopes(lambda x, rate: 1 / (1 + rate * x), lambda x, rate: x * x * _log1p_over_slope(rate * x))
