@@ -22,9 +22,9 @@ def on_working_set(
     """
     working = working.copy()
     while True:
-        count = int(working.sum())
-        added = min(int(np.sum(urge[~working] > 1)), max(int(_SHARE_ADDED * count), _LEAST_ADDED))
-        working[most_urgent(working, urge, count + added)] = True
+        waiting = np.flatnonzero(~working & (urge > 1))
+        added = max(int(_SHARE_ADDED * working.sum()), _LEAST_ADDED)
+        working[waiting[np.argsort(-urge[waiting], kind="stable")[:added]]] = True
         solved, urge = solve(working, urge)
         if not np.any(np.delete(urge, solved) > 1):
             return urge
