@@ -10,6 +10,7 @@ from scipy import special
 
 from lmx.kernels.algebra._gamma import log_gamma, log_rising
 from lmx.kernels.algebra._special import damped, slope, softplus, vectorised_log
+from lmx.kernels.sampling._random import to_normal
 
 
 def derivative(function, x, order):
@@ -21,10 +22,22 @@ def derivative(function, x, order):
 
 def test_logarithms_keep_their_digits():
     x = np.geomspace(1e-300, 1e300, 601)
-    close(derivative(vectorised_log, 1 + x, 0), np.log(1 + x), 1e-15, 0)
+    for argument in (x, 1 + x, 1 / (1 + x)):
+        close(derivative(vectorised_log, argument, 0), np.log(argument), 1e-15, 0)
+    assert np.isnan(derivative(vectorised_log, [-1, 0, np.inf, np.nan], 0)).all()
     close(derivative(lambda t: damped(t, 1.0), x, 0), np.log1p(x), 1e-15, 0)
     close(derivative(softplus, np.linspace(-600, 600, 801), 0), np.logaddexp(np.linspace(-600, 600, 801), 0), 1e-14, 0)
     assert np.isnan(derivative(softplus, [np.nan], 0)).all()
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-13), ("float32", 3e-6)])
+def test_the_compiled_normal_quantile_is_scipys(dtype, error):
+    tails = np.geomspace(np.finfo(dtype).epsneg, 0.5, 2001)
+    u = np.concatenate([tails, 1 - tails, np.linspace(0.001, 0.999, 2001)]).astype(dtype)
+    with jax.enable_x64():
+        z = jax.jit(to_normal)(u)
+    assert z.dtype == dtype
+    close(z, special.ndtri(u.astype(float)), 0, error)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4])

@@ -61,7 +61,9 @@ def computed_once(values: Array) -> Array:
 
     The extra axis keeps them from overwriting an operand, since a loop that does is not vectorised either.
     """
-    return values if on_host(values) else jax.lax.optimization_barrier(values[None])[0]
+    if on_host(values):
+        return values
+    return jax.lax.squeeze(jax.lax.optimization_barrier(jax.lax.expand_dims(values, [0])), [0])
 
 
 def sum_by_index(values: Array, index: Int[Array, " entries"], count: int) -> Array:

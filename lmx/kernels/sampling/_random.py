@@ -80,7 +80,7 @@ def _quantile_series() -> list[float]:
 
 
 def to_normal(u: Array) -> Array:
-    """Standard normal numbers, one for each uniform. XLA's `erf_inv` is not vectorised, and takes four times as long."""
+    """Standard normal numbers, one for each uniform. XLA's `erf_inv` would take them one at a time."""
     if on_host(u):
         return special.ndtri(u)
     root = jnp.sqrt(-vectorised_log(jnp.minimum(u, 1 - u)))

@@ -1,6 +1,8 @@
 import subprocess
 import sys
+from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,9 @@ from dense import STRUCTURES, Dense, structured_data
 from scipy import linalg
 
 import lmx
+from lmx.kernels.mixed._reduction import reduce_response
 from lmx.models.mixed.dense import _plan
+from lmx.models.mixed.dense._padding import Padding
 
 
 @pytest.mark.parametrize("name", [name for name in reference("fits") if name.startswith("lmer_")])
@@ -86,6 +90,25 @@ def test_sparse_and_dense_crossings_agree(monkeypatch):
     assert [fit._plan.sparse for fit in fits] == [True, False]
     close(fits[0].table(), fits[1].table(), 1e-4)
     close(*(lmx.bootstrap(fit, 4, seed=0, effects="hold").draws.sigma.mean() / fit.sigma for fit in fits), 0.1)
+
+
+@pytest.mark.parametrize("terms", ["(1 | a) + (1 | b)", "(visit | a) + (1 | mid) + (z | b)"])
+def test_pooled_pairs_leave_a_sparse_crossings_criterion_as_it_was(terms, monkeypatch):
+    """Groups have three to five visits, so that they are of three kinds."""
+    monkeypatch.setattr(_plan, "_PAIR_COST", 0)
+    rng = np.random.default_rng(0)
+    a, visit = np.nonzero(np.arange(5) < rng.integers(3, 6, size=(120, 1)))
+    data = structured_data(0, len(a)).assign(a=a, mid=a // 10, visit=visit, b=rng.integers(70, size=len(a)))
+    reduced = lmx.lmer(f"y ~ x + {terms}", data)._reduced()
+    sweep = Padding.for_batch(reduced.design, is_small_job=False)
+    plain = replace(sweep, is_sweep=False)
+    assert len(np.unique(sweep.design.tail.run_group)) == 3 < len(np.unique(plain.design.tail.run_group))
+    theta = rng.normal(size=(plain.slots, 3))
+    response, _ = plain.response(*reduce_response(rng.normal(size=(len(a), 3)), reduced.projection, reduced.k))
+    with jax.enable_x64():
+        criterion = jax.jit(lmx.kernels.mixed_criterion)
+        found, expected = (criterion(theta, each.design, response)[0] for each in (sweep, plain))
+    close(found, expected, 1e-12)
 
 
 def test_standard_errors_of_components_match_a_numerical_hessian(slopes, sleep):

@@ -33,10 +33,7 @@ def sparse_tail(between: sparse.sparray, k: int, groups: int) -> SparseTail:
 
 
 def with_pairs_pooled(tail: SparseTail, root: np.ndarray, columns: int) -> SparseTail:
-    """Groups with equal `root` have equal weights, so the first of them can hold the sum of their pairs.
-
-    With 200 subjects who each meet 15 of 100 items, a replicate is then 1.6 times as fast.
-    """
+    """Groups with equal `root` have equal weights, so the first of them can hold the sum of their pairs."""
     k, _, groups = root.shape
     _, first, kind = np.unique(np.round(root.reshape(-1, groups), 12), return_index=True, return_inverse=True, axis=1)
     is_real = tail.pair_values.any((0, 1))
