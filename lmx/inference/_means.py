@@ -444,35 +444,28 @@ class Means(Printable):
             families = [(block_diagonal(*all_weights), np.vstack(all_functions))]
         table = pd.concat([self._tested(*family, multiplicity) for family in families])
         table = table.set_axis(_index(pd.DataFrame(labels, columns=[*self.by, "contrast"])))
-        notes = [*self._notes, *multiplicity.notes(self._scope, self._draws is not None)]
-        is_inestimable = table["estimate"].isna().any()
+        notes = [*self._notes, *multiplicity.notes(self._scope, self._draws is not None), *self._notes_on_scale(ratios)]
+        if table["estimate"].isna().any():
+            empty = empty_cells(linear(self._fit).design)
+            cause = f"empty cell {empty}" if empty else f"aliased {listing(self._fit.aliased)}"
+            notes.append(f"NaN: not estimable, because of the {cause}.")
         if self._log:
             table = self._log.ratios(table) if ratios else self._log.means(table)
-            notes.append(self._log.note(ratios))
-            if isinstance(self._log, LinkScale) and linear(self._fit).design.groupings:
+        heading = f"Contrasts of {self._heading[0].lower()}{self._heading[1:]}" if ratios else self._heading
+        return noted(table, f"{heading}, with {100 * self.level:g}% intervals", notes)
+
+    def _notes_on_scale(self, ratios: bool) -> list[str]:
+        design, part = linear(self._fit).design, optional_part(self._fit, Generalised)
+        if self._log:
+            notes = [self._log.note(ratios)]
+            if isinstance(self._log, LinkScale) and design.groupings:
                 notes.append("They are for a group whose effects are zero, and not averages over the groups.")
-        elif (part := optional_part(self._fit, Generalised)) and part.family.link.name != "identity":
-            notes.append(f"On the {part.family.link.name} scale, not the response's.")
-            notes += [
-                note.replace("On the scale of", "The response is")
-                for note in transformation_note(linear(self._fit).design)
-            ]
+        elif part and part.family.link.name != "identity":
+            notes = [f"On the {part.family.link.name} scale, not the response's."]
+            notes += [note.replace("On the scale of", "The response is") for note in transformation_note(design)]
         else:
-            notes += transformation_note(linear(self._fit).design)
-        if (part := optional_part(self._fit, Generalised)) and part.family.scale_note:
-            notes.append(part.family.scale_note)
-        if is_inestimable:
-            empty = empty_cells(linear(self._fit).design)
-            notes.append(
-                "NaN: not estimable, because of the "
-                f"{f'empty cell {empty}' if empty else f'aliased {listing(self._fit.aliased)}'}."
-            )
-        return noted(
-            table,
-            f"{'Contrasts of ' + self._heading[0].lower() + self._heading[1:] if ratios else self._heading}, with "
-            f"{100 * self.level:g}% intervals",
-            notes,
-        )
+            notes = transformation_note(design)
+        return [*notes, part.family.scale_note] if part and part.family.scale_note else notes
 
     def _parts(self) -> list[Part]:
         return self.table._parts()

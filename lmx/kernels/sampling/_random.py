@@ -71,7 +71,7 @@ def random_rows(key: Array, replicates: Array, count: int, among: Array) -> Int[
 def _quantile_series() -> list[float]:
     """The normal quantile of an upper tail p, over √−log p, as a polynomial in the `position` of `to_normal`."""
 
-    def ratio(position: np.ndarray) -> np.ndarray:
+    def ratio(position: Array) -> Array:
         root = 2 / (_NEAREST + _FARTHEST + (_NEAREST - _FARTHEST) * position) - 1
         return -special.ndtri(np.exp(-root * root)) / root
 

@@ -49,7 +49,7 @@ def with_pairs_pooled(tail: SparseTail, root: np.ndarray, columns: int) -> Spars
 
 def _in_runs(pairs: np.ndarray, cells: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each group's count of `pairs` fills whole runs, and the last of them is filled up with zeros."""
-    k, usual = len(products), len(cells) // max(np.count_nonzero(pairs), 1)
+    k, usual = len(products), len(cells) // max(int(np.count_nonzero(pairs)), 1)
     length = int(np.clip(bucket(usual) // _RUNS_IN_A_GROUP, 1, _LONGEST_RUN))
     runs = -(-pairs // length)
     unused = length * runs - pairs
