@@ -105,7 +105,9 @@ def _checked_stretch(fold: Rows, lambdas: Array, factors: Array, search: _Search
     """Walk on, and keep the stretch if no other column wanted in at its penalties or at its end."""
     chosen = search.chosen
     squares, rounding = _of(fold.diagonal[0], chosen), _of(rounding_of(fold)[0, 0], chosen)
-    columns = Columns(search.tableau, squares, _of(factors, chosen, 1), rounding)
+    # A candidate's row of the tableau has too few digits to show that the active columns already span the rows.
+    most_active = jnp.count_nonzero(fold.root_weights) - fold.free[0].any(0).sum()
+    columns = Columns(search.tableau, squares, _of(factors, chosen, 1), rounding, most_active)
     stretch = walk(columns, search.point, lambdas[-1], search.steps)
 
     levels = jnp.maximum(lambdas, stretch.end.level)  # the last is the end itself

@@ -20,6 +20,7 @@ class Columns(NamedTuple):
     squares: Float[Array, " w"]  # G's diagonal
     factors: Float[Array, " w"]
     rounding: Float[Array, " w"]  # of their correlations
+    most_active: Array | float = float("inf")
 
 
 class Point(NamedTuple):
@@ -110,6 +111,7 @@ def _times(point: Point, columns: Columns) -> Float[Array, " w"]:
     distance = xp.where(is_active, point.values * point.signs, point.level * factors - side * point.values)
     speed = xp.where(is_active, point.slopes * point.signs, factors - side * point.slopes)
     may_enter = (speed > 1e-10 * factors) & (xp.abs(at_zero) > columns.rounding / 10) & ~point.is_barred
+    may_enter &= is_active.sum() < columns.most_active
     closing = xp.where(is_active, speed > 0, may_enter)
     return xp.where(closing, xp.maximum(distance, 0) / xp.where(closing, speed, 1), xp.inf)
 

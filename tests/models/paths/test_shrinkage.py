@@ -182,3 +182,15 @@ def test_the_exact_path_needs_no_iterations_on_awkward_columns(n, p):
         correlation = (y - coef[:, :1] - beta @ x.T) @ x / n
         miss = np.where(beta != 0, np.abs(correlation - np.sign(beta) * bounds), np.abs(correlation) - bounds)
         assert miss.max() < 1e-9 * x.std(0).max() * y.std(), name
+
+
+def test_the_screened_walk_uses_no_more_columns_than_the_rows_allow():
+    """Once they span the rows, only rounding makes another want in. Random walks have much of it."""
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x = np.cumsum(rng.normal(size=(40, 600)), axis=1)
+        y = x[:, :5].sum(1) + rng.normal(size=40)
+        grid = np.r_[np.geomspace(1e3, 1e-6, 99), 0]
+        coef = lmx.lasso(x, y, grid, standardize=False, max_iter=1, tol=1e-5).coef.to_numpy()
+        assert np.count_nonzero(coef, axis=1).max() == 40
+        close(coef[-1, 0] + x @ coef[-1, 1:], y, 0, 1e-5)
