@@ -20,7 +20,7 @@ class Columns(NamedTuple):
     squares: Float[Array, " w"]  # G's diagonal
     factors: Float[Array, " w"]
     rounding: Float[Array, " w"]  # of their correlations
-    most_active: Array | float = float("inf")
+    most_active: Array | float = float("inf")  # where the rows set a limit
 
 
 class Point(NamedTuple):

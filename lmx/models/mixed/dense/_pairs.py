@@ -41,9 +41,8 @@ def with_pairs_pooled(tail: SparseTail, root: np.ndarray, columns: int) -> Spars
     distinct, position = np.unique(keys[is_real], return_inverse=True)
     products = sum_by_index(tail.pair_values[..., is_real].reshape(k * k, -1).T, position, len(distinct))
     group, cells = np.divmod(distinct, columns**2)
-    runs = _in_runs(
-        np.bincount(group, minlength=groups), cells.astype(cell_type(columns)), products.T.reshape(k, k, -1)
-    )
+    pairs = np.bincount(group, minlength=groups)
+    runs = _in_runs(pairs, cells.astype(cell_type(columns)), products.T.reshape(k, k, -1))
     return SparseTail(tail.group, tail.column, tail.values, *runs)
 
 
