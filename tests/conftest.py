@@ -6,6 +6,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import jaxlib
 import numpy as np
 import pytest
 
@@ -16,6 +17,14 @@ from lmx.runtime._recent import share_of_mappings
 gc.set_threshold(100_000)
 # Nothing here reads the source locations in a compiled program, and recording them is slow.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+# What the tests compile themselves runs once, and compiles three times as fast like this. lmx's own programs
+# set all three options for themselves. A newer XLA, which stops at a flag that it has dropped, keeps its defaults.
+if jaxlib.__version__.startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_parallel_codegen_split_count=1",
+    )
 
 
 @cache
