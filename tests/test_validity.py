@@ -39,6 +39,7 @@ def test_rounding_breaks_no_tie(shift):
     close(lmx.permutation_test(lmx.lm("y ~ f", {"y": y, "f": list("aabbccdd")}), "f").p_value, 24 / 2520)
 
 
+@pytest.mark.slow
 def test_cross_validation_repeats_the_selection():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 31))).add_prefix("v")
     folds, errors = np.arange(50) % 10, []

@@ -108,6 +108,7 @@ def test_bad_folds_are_refused(slopes, sleep):
         lmx.cross_validate([slopes, lmx.lm("log(Reaction) ~ Days", sleep)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["LassoCV", "RidgeCV"])
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning", "ignore:The best penalty is at the")
 def test_estimators_pass_scikit_learns_checks(name):

@@ -119,6 +119,7 @@ def test_a_seen_groups_prediction_is_compared_with_the_effect_that_was_drawn(sle
     close(table.upper - table.fit, np.sort(np.abs(t), axis=0)[15] * fit.predict(rows, "confidence").se, 1e-3)
 
 
+@pytest.mark.slow
 def test_one_factors_drawn_statistics_give_the_intervals_that_its_rows_would(sleep):
     """A kind whose elimination is sparse draws rows."""
     d, formula = sleep.iloc[3:100], "Reaction ~ Days + (Days | Subject)"

@@ -320,7 +320,7 @@ def test_functional_agrees_with_the_fit(name):
     close(np.r_[found.coef, found.varcomp, found.se], np.r_[estimates(fit), fit.se], 1e-4, 1e-5)
     close(value, fit.loglik, 1e-9)
     close(np.concatenate(slopes), 0 * estimates(fit), 0, 1e-3)
-    close(np.mean(drawn), lmx.simulate(fit, 400, seed=0).to_numpy().mean(), 0.05)
+    close(np.asarray(drawn).mean(), lmx.simulate(fit, 400, seed=0).to_numpy().mean(), 0.05)
 
 
 @pytest.mark.parametrize("name", ["ordinal", "inflated poisson"])
@@ -336,6 +336,7 @@ def test_terms_are_tested_by_wald_and_by_refits(name):
     close(lmx.emmeans(fit, "f").versus().estimate, own)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["inflated poisson", "hurdle gamma", "student_t", "beta_binomial", "beta"])
 def test_intervals_of_new_rows(name):
     fit, case, rows = plain(name), CASES[name], DATA.iloc[::-1]

@@ -80,6 +80,7 @@ def check_against_dense_algebra(fit, data):
     close(predicted.se**2, np.diag(z @ posterior @ z.T + lever @ vcov @ lever.T), 1e-7)
 
 
+@pytest.mark.slow
 def test_sparse_and_dense_crossings_agree(monkeypatch):
     rng = np.random.default_rng(0)
     data = structured_data(0, 600).assign(b=rng.integers(34, size=600), a=rng.integers(150, size=600))
