@@ -127,7 +127,7 @@ class Padding:
         if isinstance(tail, DenseTail):
             dense = DenseTail(padded(self._scattered(tail.values, 1), (self.k, columns, self.groups)))
             return _with_products(dense) if self.is_sweep else dense
-        if self.is_sweep:  # with 200 subjects who each meet 15 of 100 items, a replicate is then 1.8 times as fast
+        if self.is_sweep:  # with 200 subjects who each meet 15 of 100 items, a replicate is about 1.5 times as fast
             tail = with_pairs_pooled(tail, self.exact.root, len(places))
         entries, (runs, length) = bucket(len(tail.group), steps=8), tail.pair_cell.shape
         runs, places = bucket(runs, steps=16), places.astype(cell_type(columns))
