@@ -20,7 +20,7 @@ matplotlib.use("Agg")
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, scope = page.read_text(encoding="utf-8"), {}
     for code in re.findall(r"(?<!-->\n)```python\n(.*?)```", text, re.DOTALL):
@@ -28,6 +28,11 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     pyplot.close("all")
     for command in re.findall(r"^lmx ((?:fit|cv|predict) .*)$", text, re.MULTILINE):
         assert main([*shlex.split(command), "--no-cache"]) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
     for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text):
         assert (page.parent / target).exists(), target
         if anchor:
