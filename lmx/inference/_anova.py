@@ -16,7 +16,7 @@ from ..models.core._linear_part import Linear, linear
 from ..models.core._uncertainty import Asymptotic
 from ..models.families._part import Generalised
 from ..printing._results import NotedTable, noted
-from ._hypothesis import wald
+from ._hypothesis import mean_square, wald
 from ._ratio_anova import by_likelihood_ratios
 from ._spans import echelon, orthonormal
 
@@ -160,7 +160,7 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *
         if exact:
             sum_sq = np.sum((np.linalg.qr(rows.T).Q.T @ linear(fit).effects) ** 2)
         else:
-            sum_sq = statistic * df * fit.sigma**2
+            sum_sq = df * mean_square(fit, uncertainty, rows, rows @ linear(fit).effects)
         table[name] = [df, sum_sq, sum_sq / df, statistic, den_df, f_p_value(statistic, df, den_df)]
     if absent := [name for name in linear(fit).design.fixed.slices if name not in hypotheses]:
         notes.append(f"No degrees of freedom are left for {listing(absent)}, which other terms account for.")

@@ -49,7 +49,7 @@ def vif(fit: Fit) -> pd.DataFrame:
     is_slope = part.basis.kept & (np.arange(len(part.coef)) >= part.design.formula.fixed.intercept)
     root = part.basis.to_coef[is_slope]
     if not optional_part(fit, SumsOfSquares):
-        root = root @ np.linalg.cholesky(part.uncertainty.matrix)
+        root = root @ np.linalg.cholesky(part.uncertainty.classical.matrix)
     # The covariance of the slopes is L L', and its inverse K K'.
     lower = np.linalg.qr((root / np.linalg.norm(root, axis=1, keepdims=True)).T).R.T
     inverse, rows, position = np.linalg.inv(lower).T, {}, np.append(0, np.cumsum(is_slope))

@@ -40,6 +40,11 @@ def wald(uncertainty: Uncertainty, rows: np.ndarray, departures: np.ndarray) -> 
     return float(scale * rotated @ np.linalg.solve(covariance, rotated) / len(rows)), den_df, scale
 
 
+def mean_square(fit: Fit, uncertainty: Uncertainty, rows: np.ndarray, departures: np.ndarray) -> float:
+    """σ² times F. A robust covariance changes the test, but not what the functions explain."""
+    return wald(uncertainty.classical, rows, departures)[0] * fit.sigma**2
+
+
 def _estimable_rows(fit: Fit, given: Any) -> tuple[Restrictions, np.ndarray, list[int]]:
     """The rows, their coordinates, and which of them are independent."""
     rows = as_rows(given, linear(fit).design.fixed.names)

@@ -133,7 +133,7 @@ def _without_each_group(fit: Fit, groups: Any, progress: bool | None) -> NotedTa
     part, estimates = linear(fit), model.without_each(codes, Options(progress))
     kept = part.basis.kept
     changes = np.linalg.inv(part.basis.to_coef[kept]) @ (estimates[:, : len(kept)] - part.coef)[:, kept].T
-    cook = np.sum(changes * (np.linalg.inv(part.uncertainty.matrix) @ changes), axis=0) / max(fit.rank, 1)
+    cook = np.sum(changes * (np.linalg.inv(part.uncertainty.classical.matrix) @ changes), axis=0) / max(fit.rank, 1)
     table = pd.DataFrame(np.column_stack([cook, estimates]), levels, ["cooks_distance", *part.estimates().index])
     lost = table.index[table["cooks_distance"].isna()]
     notes = [f"NaN: the model cannot be estimated without {listing(lost)}."] * bool(len(lost))

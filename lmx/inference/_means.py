@@ -23,7 +23,7 @@ from ..runtime._sizes import block_diagonal
 from . import _families
 from ._adjust import ContrastFamily, Multiplicity
 from ._anova import COLUMNS, without_squares
-from ._hypothesis import wald
+from ._hypothesis import mean_square, wald
 from ._letters import compact_letters
 from ._linear_text import as_rows
 from ._link_scale import LinkScale
@@ -311,7 +311,7 @@ class Means(Printable):
         """
         for _, cells, functions in self._groups():
             rows = linear(self._fit).basis.coordinates(self._given(weights, cells).to_numpy() @ functions[:, :-1])
-            covariance = rows @ self._uncertainty.matrix @ rows.T
+            covariance = rows @ self._uncertainty.classical.matrix @ rows.T
             size = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
             if np.any(np.abs(np.triu(covariance, 1)) > 1e-7 * size):
                 return False
@@ -407,7 +407,7 @@ class Means(Printable):
         if not len(rows) or np.isnan(estimate).any():
             return [len(rows), *[np.nan] * 5]
         (statistic, den_df, _), df = wald(self._uncertainty, coordinates, estimate), len(rows)
-        mean_sq = statistic * self._fit.sigma**2
+        mean_sq = mean_square(self._fit, self._uncertainty, coordinates, estimate)
         p_value = f_p_value(statistic, df, den_df)
         if (draws := self._draws) is not None:
             p_value = drawn_p_values(draws.wald(rows[:, :-1]), draws.own_wald(rows[:, :-1], estimate))

@@ -39,7 +39,7 @@ class Uncertainty:
 
     @property
     def label(self) -> str | None:
-        """What replaces the model's own covariance, if anything does."""
+        """How a summary names a cluster-robust covariance."""
         return None
 
     @property
@@ -86,6 +86,17 @@ class Uncertainty:
 
 
 @dataclass(frozen=True, eq=False)
+class Robust(Uncertainty):
+    """A covariance estimated from the residuals, in place of the model's own."""
+
+    model: Uncertainty = field(kw_only=True)
+
+    @property
+    def classical(self) -> Uncertainty:
+        return self.model
+
+
+@dataclass(frozen=True, eq=False)
 class Asymptotic(Uncertainty):
     """Another's covariance, taken as known. Its tests are z and χ²."""
 
@@ -98,6 +109,10 @@ class Asymptotic(Uncertainty):
     @property
     def label(self) -> str | None:
         return self.other.label
+
+    @property
+    def classical(self) -> Uncertainty:
+        return self.other.classical
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         return self.other.variance(rows)

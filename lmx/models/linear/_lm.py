@@ -20,7 +20,7 @@ from ..core._basis import Basis, Regression, regress
 from ..core._distributions import f_test
 from ..core._fit import Fit, quartiles
 from ..core._model import Parameters
-from ..core._uncertainty import Uncertainty
+from ..core._uncertainty import Robust, Uncertainty
 from ..likelihood._model import LikelihoodModel
 
 FULL_LEVERAGE = 1 - 1e-10
@@ -199,14 +199,15 @@ class LinearModel(LikelihoodModel):
             effects, residuals = basis.r @ given.coef, design.y - design.offset - design.x @ given.coef
             regression = regression._replace(coef=basis.to_coef @ effects, effects=effects, residuals=residuals)
             rss, variance = float(design.weights @ residuals**2), given.varcomp[-1] ** 2
-        is_classical = self.cov == "classical" or not df
-        matrix = variance * np.eye(basis.rank) if is_classical else _sandwich(design, regression, self.cov)
+        uncertainty = Uncertainty(variance * np.eye(basis.rank), df)
+        if self.cov != "classical" and df:
+            uncertainty = Robust(_sandwich(design, regression, self.cov), df, model=uncertainty)
         return LinearFit(
             _model=self,
             _basis=basis,
             _coef=regression.coef,
             _effects=regression.effects,
-            _uncertainty=Uncertainty(matrix, df),
+            _uncertainty=uncertainty,
             sigma=float(np.sqrt(variance)),
             loglik=float(linear_loglik(rss, design.weights)),
             rss=rss,

@@ -104,10 +104,6 @@ class LinearReplicates(NormalReplicates):
         cases, clusters = WeightedCases(self.fit, codes), np.arange(codes.max() + 1)
         return Job(lambda numbers: cases.outcome(resampled_counts(key, numbers, clusters), self.functions), None)
 
-    def pivot_se(self) -> np.ndarray:
-        """Replicates have classical standard errors, so their pivot needs the parent's too."""
-        return self.fit.sigma * np.linalg.norm(self.fit._basis.to_coef, axis=1)
-
     def _padded_basis(self) -> np.ndarray:
         return padded(self.fit._orthonormal(), (padded_rows(self.fit.nobs), _padded_columns(self.fit.rank)))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core._clusters import LoneDirections
-from ..core._uncertainty import Uncertainty, Variance
+from ..core._uncertainty import Robust, Variance
 
 _BLOCK_DOUBLES = 2**22
 
@@ -51,7 +51,7 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sandwich(Uncertainty):
+class Sandwich(Robust):
     """Without `moments`, the df are the clusters less one.
 
     Where each cluster has coefficients of its own, whatever depends on those has no variance that can be estimated.
@@ -61,7 +61,6 @@ class Sandwich(Uncertainty):
     codes: np.ndarray = field(kw_only=True)
     lone: LoneDirections = field(kw_only=True)
     cluster: Any = field(kw_only=True)  # as the user named it
-    model: Uncertainty = field(kw_only=True)
     moments: Moments | None = field(kw_only=True)
 
     @property
@@ -81,10 +80,6 @@ class Sandwich(Uncertainty):
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         return np.where(self._is_unknown(rows), np.nan, super().variance(rows))
-
-    @property
-    def classical(self) -> Uncertainty:
-        return self.model
 
     def df(self, rows: np.ndarray) -> np.ndarray:
         df = np.full(len(rows), self._count - 1.0)

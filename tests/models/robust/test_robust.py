@@ -114,3 +114,36 @@ def test_robust_tests_hold_their_level_with_few_unequal_clusters():
         p_values = lmx.robust(fit, "g").table().p_value["x"], lmx.wild_cluster_test(fit, "x", "g", 399, trial).p_value
         rejected += np.array(p_values) <= 0.05
     assert np.all((stats.binom.ppf(1e-3, 1000, 0.05) < rejected) & (rejected < stats.binom.isf(1e-4, 1000, 0.05)))
+
+
+def test_a_robust_covariance_changes_no_sum_of_squares_or_diagnostic():
+    """With three clusters it is singular, so nothing that inverts it would survive."""
+    data = load("Machines").assign(x=np.sin(np.arange(54)), z=np.cos(np.arange(54)), site=np.arange(54) // 3 % 6 // 2)
+    fit = lmx.lmer("score ~ Machine + x + z + (1 | site)", data)
+    with pytest.warns(lmx.LmxWarning, match="few clusters"):
+        robust = lmx.robust(fit, kind="CR1")
+    close(lmx.vif(robust), lmx.vif(fit))
+    close(lmx.influence(robust, "site"), lmx.influence(fit, "site"))
+    close(lmx.anova(robust, 3).sum_sq, lmx.anova(fit, 3).sum_sq)
+
+
+@pytest.mark.parametrize("kind", ["HC3", "CR2"])
+def test_robust_contrasts_split_the_sum_of_squares(kind):
+    data = load("Machines")
+    plain = lmx.lm("score ~ Machine", data)
+    fit = lmx.robust(plain, "Worker") if kind == "CR2" else lmx.lm("score ~ Machine", data, cov=kind)
+    means, between = lmx.emmeans(fit, "Machine"), 53 * data.groupby("Machine").score.transform("mean").var()
+    assert means.orthogonal("poly")
+    close([means.sums_of_squares("poly").sum_sq.sum(), means.joint_test().sum_sq.iloc[0]], [between, between])
+    close(means.joint_test().statistic.iloc[0], lmx.anova(fit, 2).statistic.iloc[0])
+
+
+def test_a_wild_bootstrap_of_means_is_the_same_whatever_the_fits_covariance():
+    data = pd.DataFrame({"f": ["a"] * 90 + ["b"] * 30})
+    data["y"] = np.random.default_rng(0).normal(size=120) * np.where(data.f == "b", 5, 1)
+    plain, robust = (lmx.bootstrap(lmx.lm("y ~ f", data, cov=cov), 2000, 1, "wild") for cov in ("classical", "HC3"))
+    columns, means = ["lower", "upper", "p_value"], lmx.emmeans(robust, "f")
+    close(means.table[columns], lmx.emmeans(plain, "f").table[columns])
+    close(means.joint_test().p_value, lmx.emmeans(plain, "f").joint_test().p_value)
+    close(robust.predict({"f": ["a", "b"]}), plain.predict({"f": ["a", "b"]}))
+    close(means.table.upper - means.table.lower, 4 * data.groupby("f").y.sem(), 0.15)
