@@ -14,6 +14,7 @@ from ._relation import Relation
 from ._syntax import Node, label
 from ._table import as_factor, level_codes
 from ._terms import RandomTerm, Term, Terms, term_label
+from ._time_order import check_term_levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,9 @@ def _learn(terms: Sequence[RandomTerm], encoder: Callable[[Terms], Encoder], val
         kinds += [term.kind] * (len(blocks) - len(kinds))
         if term.kind and (term.effects.intercept or [*map(len, term.effects.terms)] != [1] or not effects.factors):
             raise LmxError(f"{term.text()} needs one factor and no intercept: {term.kind}(0 + factor(time) | group).")
+        if term.kind:
+            ((time,),) = term.effects.terms
+            check_term_levels(label(time), values[time])
     levels = tuple(factor.categories for factor in factors)
     grouping = Grouping(terms[0].group, levels, cells, encoders, tuple(blocks), codes, np.zeros(0), tuple(kinds))
     return replace(grouping, z=grouping.effects(values, rows))

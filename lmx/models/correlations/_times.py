@@ -1,17 +1,16 @@
 """When each row was seen within its group, and the patterns that the groups' visits form."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._errors import LmxError, listing, warn
-from ...formula._dates import as_dates, is_evenly_spaced
+from ..._errors import LmxError
 from ...formula._design import Design
 from ...formula._encoder import require_finite
 from ...formula._table import Text, as_numbers
+from ...formula._time_order import doubt_of_steps, in_time_order, warn_of_steps
 from ...kernels.gls._visits import Reordering, Visits, shuffle_for
 from ...runtime._memory import require_memory
 from ...runtime._sizes import bucket, padded
@@ -25,48 +24,30 @@ class Times(NamedTuple):
     values: np.ndarray
     levels: pd.Index | None
 
-    def label(self, value: float) -> str:
-        """A time, as the data have it."""
-        return f"{value:g}" if self.levels is None else str(self.levels[int(value)])
-
-
-def _natural_key(label: str) -> list[Any]:
-    return [float(part) if position % 2 else part for position, part in enumerate(re.split(r"(\d+\.?\d*)", label))]
+    def labels(self) -> dict[float, str]:
+        """Each distinct time as the data have it, with enough digits to tell it from the others."""
+        distinct = np.unique(self.values)
+        if self.levels is not None:
+            return {value: str(self.levels[int(value)]) for value in distinct}
+        for digits in range(6, 18):
+            labels = {value: f"{value:.{digits}g}" for value in distinct}
+            if len(set(labels.values())) == len(distinct):
+                break
+        return labels
 
 
 def read_times(design: Design, time: Any, needs_order: bool = True) -> Times:
-    """Text that spells dates is put in their order. Other text has its digits as numbers: "week 2", "week 10"."""
+    """Numbers as they are, and a factor's levels as consecutive times."""
     column, name = design.column(time, "time"), time if isinstance(time, str) else "time"
     if not isinstance(column, pd.Categorical):
         values = as_numbers(column, name)
         require_finite(values, "time", design.index)
         return Times(values, None)
-    dates = as_dates(column.categories)
-    if isinstance(column, Text):
-        order = sorted(column.categories, key=_natural_key) if dates is None else column.categories[dates.argsort()]
-        dates = None if dates is None else dates.sort_values()
-    else:
-        order = column.categories
-    if needs_order and len(order) > 2 and (doubt := _doubt(list(order), dates, isinstance(column, Text))):
-        warn(f"'{name}' is taken in the order {listing(order)}, one step apart. {doubt}")
+    order = in_time_order(column)
+    if needs_order:
+        warn_of_steps(name, order, doubt_of_steps(order, isinstance(column, Text), "give the times as numbers"))
     column = pd.Categorical(column).reorder_categories(order)
     return Times(column.codes.astype(float), column.categories)
-
-
-def _doubt(labels: list[Any], dates: pd.DatetimeIndex | None, is_text: bool) -> str | None:
-    """Why labels in this order may not be consecutive times, and the mend."""
-    if dates is not None:
-        if not (dates.is_monotonic_increasing or dates.is_monotonic_decreasing):
-            return "That is not the order of these dates. Reorder the levels, or give the times as numbers."
-        return None if is_evenly_spaced(dates) else "These dates are not evenly spaced: give the times as numbers."
-    if not is_text:
-        return None
-    parts = [re.split(r"(\d+)", label) for label in labels]
-    if {len(each) for each in parts} != {3} or len({(each[0], each[2]) for each in parts}) > 1:
-        return "For another, make it a Categorical, or give the times as numbers."
-    if len(set(np.diff([int(each[1]) for each in parts]))) > 1:
-        return "Its numbers are not evenly spaced. Give the times as numbers; or, to keep the steps, as a Categorical."
-    return None
 
 
 def times_within(
@@ -84,7 +65,7 @@ def times_within(
         arguments = "subject= and visit=" if structure == "mmrm" else "group= and time="
         raise LmxError(
             f"{structure} needs distinct times within a group, but {time if isinstance(time, str) else 'time'} = "
-            f"{times.label(times.values[first])} is repeated in rows {design.index[first]} and "
+            f"{times.labels()[times.values[first]]} is repeated in rows {design.index[first]} and "
             f"{design.index[second]}{whose}. Check {arguments}."
         )
     return times

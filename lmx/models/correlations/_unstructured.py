@@ -42,7 +42,8 @@ class Unstructured(Structure):
         pairs, cell = pair_counts(visits, groups), np.eye(count, dtype=int)
         cell[below] = 2 + np.arange(len(below[0]))
         couples = list(itertools.combinations(range(count), 2))
-        names = {(a, b): f"cor({times.label(distinct[a])},{times.label(distinct[b])})" for a, b in couples}
+        labels = list(times.labels().values())
+        names = {(a, b): f"cor({labels[a]},{labels[b]})" for a, b in couples}
         unseen = [couple for couple in couples if not pairs[couple]]
         masks = np.array([np.outer(*np.eye(count)[list(couple)]) for couple in unseen]) if unseen else None
         lower = np.linalg.cholesky(_rough_correlation(groups, visit, residuals, pairs))

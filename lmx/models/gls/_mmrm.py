@@ -61,7 +61,7 @@ class MmrmFit(GlsFit):
             upper[np.triu_indices(len(lags), 1)] = values.iloc[: errors.first]
             correlation = upper + upper.T
         elif request.structure.startswith("toep"):
-            correlation = values.reindex([f"rho({lag:g})" for lag in lags.ravel()]).to_numpy().reshape(lags.shape)
+            correlation = values.reindex([f"rho({round(lag)})" for lag in lags.ravel()]).to_numpy().reshape(lags.shape)
         else:
             correlation = values.iloc[0] ** (lags if request.structure.startswith("ar1") else lags > 0)
         sd = self.sigma * errors.relative_sd(self._optimum.x)[row]

@@ -115,11 +115,23 @@ def _checked(fit: MixedFit) -> MixedFit:
     is_flat = (is_saturated or not optimum.deferred) and fit.converged and optimum.flat
     if is_saturated or is_flat or fit.singular or any(g.repeats_an_effect for g in groupings):
         fit = replace(fit, _confounded=confounded_parameters(design, fit._orthonormal(), parameters))
-    if fit._confounded or is_flat:
+    if is_flat and not fit._confounded and _has_no_errors(fit):
+        warn(
+            f"sigma is estimated as zero: the random effects of '{design.text}' take up all the variation. The "
+            "variances have no standard errors, and intervals in seen groups have no width."
+        )
+    elif fit._confounded or is_flat:
         _report_unidentified(design, fit._confounded)
     elif not fit.converged:
         warn(f"'{design.text}' did not converge. The model may fit the response exactly; simplify its random terms.")
     return fit
+
+
+def _has_no_errors(fit: MixedFit) -> bool:
+    """Whether the errors are negligible beside what the fixed effects leave."""
+    design = fit._design
+    left = design.y - design.offset - design.x @ fit._coef
+    return bool(fit.sigma**2 < 1e-6 * np.mean(design.weights * left**2))
 
 
 def _report_unidentified(design: Design, confounded: tuple[str, ...]) -> None:

@@ -215,3 +215,19 @@ def test_checks_of_dependence_equal_rs():
     close(
         lmx.plots.variogram(plain, "age", group="Subject").collections[0].get_offsets(), np.array(R["variogram"])[:, :2]
     )
+
+
+@pytest.mark.parametrize(("origin", "step"), [(20240100, 1), (2020, 1 / 365), (0, 1_209_600)])
+def test_visits_keep_their_own_names_however_many_digits_tell_them_apart(origin, step):
+    early = GROWTH.Subject.str[-1].astype(int) < 5
+    data = GROWTH[GROWTH.visit != np.where(early, 1, 4)].assign(time=lambda data: origin + step * data.visit)
+    with pytest.warns(lmx.LmxWarning, match="Not estimable"):
+        long, short = (lmx.mmrm("distance ~ age", data, "Subject", visit) for visit in ("time", "visit"))
+    assert long.varcomp.index.is_unique
+    close(long.varcomp, short.varcomp, 1e-6, gaps=True)
+
+
+def test_long_lags_have_their_covariances():
+    data = GROWTH.assign(seconds=1_209_600 * GROWTH.visit)
+    long, short = (lmx.mmrm("distance ~ age", data, "Subject", visit, "toep") for visit in ("seconds", "visit"))
+    close(long.visit_cov, short.visit_cov)

@@ -214,3 +214,35 @@ def test_a_prediction_keeps_one_df_where_the_effects_can_hardly_be_told_from_the
     fit = lmx.lmer("y ~ 1 + ar1(0 + factor(t) | g)", data)
     vague = fit.predict(data.head(1), "confidence")
     close(vague.upper - vague.fit, stats.t.ppf(0.975, 1) * vague.se)
+
+
+@pytest.mark.parametrize(
+    ("times", "doubt"),
+    [
+        ([f"week {week}" for week in range(4, 14)], "the alphabet's order"),
+        ([f"{day:02}/{month:02}/2021" for month in range(1, 6) for day in (14, 28)], "the alphabet's order"),
+        (pd.Categorical([0, 1, 2, 3, 4, 5, 6, 7, 14, 28]), "not evenly spaced"),
+        (pd.Categorical(list("abcdeghijk"), list("abcdefghijk")), "has no rows"),
+    ],
+)
+def test_levels_that_may_not_be_steps_in_time_are_pointed_out(times, doubt):
+    data = lmx.datasets.load("sleepstudy")
+    data["time"] = pd.Series(times).take(data.Days).set_axis(data.index)
+    with pytest.warns(lmx.LmxWarning) as caught:
+        lmx.lmer("Reaction ~ Days + ar1(0 + time | Subject)", data)
+    assert doubt in str(caught[0].message)
+
+
+def test_levels_that_are_steps_in_time_need_no_warning():
+    data = lmx.datasets.load("sleepstudy")
+    for times in ("day " + data.Days.astype(str), pd.Categorical((data.Days / 3).round(2))):
+        close(lmx.lmer("Reaction ~ Days + ar1(0 + time | Subject)", data.assign(time=times)).loglik, sleep().loglik)
+
+
+def test_effects_that_leave_no_errors_are_called_so():
+    """Each series is smoother than any autoregression with noise can be."""
+    group, time = np.divmod(np.arange(120), 6)
+    data = pd.DataFrame({"g": group, "t": time, "y": np.sin(time / 2 + 2.4 * group)})
+    with pytest.warns(lmx.LmxWarning, match="sigma is estimated as zero"):
+        fit = lmx.lmer("y ~ 1 + ar1(0 + factor(t) | g)", data)
+    close(fit.loglik, lmx.gls("y ~ 1", data, correlation=lmx.AR1("g", "t")).loglik, 1e-5)
