@@ -46,6 +46,12 @@ def likelihood_ratio(small: Fit, large: Fit) -> TestResult:
     return chi_square_test("", max(2 * gain, 0), large.n_parameters - small.n_parameters)
 
 
+def warn_of_refits(term: str, full: Fit, *refits: Fit) -> None:
+    """Refits are silent. If the `full` fit did not converge, the user has heard of it already."""
+    if getattr(full, "converged", True) and not all(getattr(fit, "converged", True) for fit in refits):
+        warn(f"A refit without {term} did not converge, so that term's test may be wrong.")
+
+
 def nested_test(small: Any, large: Any, largest: Any) -> TestResult:
     """By F, with the variance or dispersion of the `largest`, where there is one; else by the likelihood ratio."""
     df = large.n_parameters - small.n_parameters
@@ -211,6 +217,7 @@ def drop1(fit: Fit, random: bool = False) -> NotedTable:
         smaller = part_of(full, Refitting, "drop1").in_silence(
             design.with_formula(with_terms(design.formula, [other for other in terms if other != term]))
         )
+        warn_of_refits(design.fixed.labels[term], full, smaller)
         tested = _outcome(nested_test(smaller, full, full)) if smaller.rank < full.rank else {"df": 0.0}
         rows.append({**_scores(smaller), **tested})
         labels.append(design.fixed.labels[term])

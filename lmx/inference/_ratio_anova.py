@@ -15,7 +15,7 @@ from ..models.core._interface import Refitting, optional_part, part_of
 from ..models.core._linear_part import linear
 from ..models.families._part import Generalised
 from ..printing._results import NotedTable, noted
-from ._compare import likelihood_ratio
+from ._compare import likelihood_ratio, warn_of_refits
 from ._spans import orthonormal
 
 
@@ -47,6 +47,7 @@ def by_likelihood_ratios(fit: Fit, kind: int, hypotheses: Mapping[str, Any]) -> 
             later = terms[position + 1 :] if kind == 1 else [t for t in terms if t != term and is_margin(term, t)]
             absent = frozenset(labels[other] for other in later)
             small, large = without(absent | {name}), without(absent)
+        warn_of_refits(name, full, small, large)
         test = likelihood_ratio(small, large)
         if (part := optional_part(full, Generalised)) and part.by_deviance:
             test = chi_square_test("", (small.deviance - large.deviance) / full.dispersion, large.rank - small.rank)

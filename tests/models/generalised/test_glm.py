@@ -221,3 +221,16 @@ def test_simulated_power_is_that_of_a_loop_and_near_the_normal_approximation():
     for trial, y in lmx.simulate(truth, 3, seed=0).items():
         single = lmx.glm("cbind(y, size - y) ~ arm", plan.assign(y=y), "binomial")
         close(result.p_values[trial], single.table().p_value.iloc[1], 1e-3)
+
+
+@pytest.mark.parametrize("test", [lmx.drop1, lambda fit: lmx.anova(fit, 2, test="lrt")])
+def test_a_test_names_the_term_whose_refit_did_not_converge(test):
+    """Without b, the likelihood is highest where a mean is zero."""
+    rng = np.random.default_rng(9)
+    data = pd.DataFrame({"a": rng.uniform(size=40), "b": rng.uniform(size=40)})
+    data["y"] = rng.poisson(0.05 + 3 * data.a * data.b + data.a)
+    with pytest.warns(lmx.LmxWarning, match="did not converge"):
+        lmx.glm("y ~ a", data, "poisson", "identity")
+    fit = lmx.glm("y ~ a + b", data, "poisson", "identity")
+    with pytest.warns(lmx.LmxWarning, match="without b did not converge"):
+        test(fit)
