@@ -135,11 +135,13 @@ def _wanted(fit: Fit, names: Any) -> list[_Wanted]:
             raise LmxError(f"'icc' needs a fit with random terms, not one from {fit.maker}.")
         if found := [each for each in known if each.label == name]:
             return found[:1]
-        if any(other in name for other in others[:-1]) or name.startswith(("sd(", "cor(")):
-            raise LmxError(
-                f"'{name}' is no parameter, and only coefficients can be combined. {suggestion(name, others)}"
-            )
-        matrix, constants, labels = as_rows(name, coefficients, "names")
+        try:
+            matrix, constants, labels = as_rows(name, coefficients, "names")
+        except LmxError:
+            if not (any(other in name for other in others[:-1]) or name.startswith(("sd(", "cor("))):
+                raise
+            hint = suggestion(name, others)
+            raise LmxError(f"'{name}' is no parameter, and only coefficients can be combined. {hint}") from None
         if not matrix.any(1).all():
             raise LmxError(f"'{name}' says nothing about the coefficients.")
         matrix = np.where(basis.estimable(matrix)[:, None], matrix, np.nan)

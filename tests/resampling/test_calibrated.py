@@ -211,3 +211,9 @@ fit = lmx.lmer("Yield ~ 1 + (1 | Batch)", lmx.datasets.load("Dyestuff"))
 print(*(lmx.bootstrap_confint(fit, "icc", seed=0, devices=count).upper.item() for count in (1, 3)))
 """
     close(*map(float, python(code, XLA_FLAGS="--xla_force_host_platform_device_count=3").split()), 1e-6)
+
+
+def test_a_coefficient_may_hold_the_name_of_a_variance_parameter():
+    data = lmx.datasets.load("sleepstudy").assign(sigmas=lambda data: data.Days)
+    plain = lmx.bootstrap_confint(lmx.lm("Reaction ~ Days", data), "2 * Days", n=400, seed=1)
+    close(lmx.bootstrap_confint(lmx.lm("Reaction ~ sigmas", data), "2 * sigmas", n=400, seed=1), plain)
