@@ -74,7 +74,7 @@ def _of_one(fit: Any) -> pd.Series:
     )
 
 
-def _measure(fit: Fit) -> tuple[str, bytes]:
+def likelihood_scale(fit: Fit) -> tuple[str, bytes]:
     """What its likelihood is made of, and how many cases or trials each row has where weights count those."""
     if (part := optional_part(fit, Generalised)) is None:
         return "densities", np.ones(fit.nobs).tobytes()
@@ -87,7 +87,7 @@ def _measure(fit: Fit) -> tuple[str, bytes]:
 
 def _require_one_scale(fits: Sequence[Fit]) -> None:
     require_same_data([linear(fit).design for fit in fits])
-    measures, weights = map(dict.fromkeys, zip(*map(_measure, fits), strict=True))
+    measures, weights = map(dict.fromkeys, zip(*map(likelihood_scale, fits), strict=True))
     if len(measures) > 1:
         raise LmxError(f"criteria cannot weigh {' against '.join(measures)}: these families have no common scale.")
     if len(weights) > 1:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_flag, check_probability, listing, suggestion
-from ..inference._criteria import named_fits
+from ..inference._criteria import likelihood_scale, named_fits
 from ..inference._studentised import fit_behind
 from ..models.core._distributions import t_table
 from ..models.core._interface import Refitting, optional_part, part_of
@@ -106,6 +106,8 @@ def _comparability(fits: list[Any]) -> list[str]:
     first, *others = (linear(fit).design for fit in fits)
     if not all(own.index.equals(first.index) and np.array_equal(own.y, first.y) for own in others):
         return ["The fits differ in their rows or responses, so their criteria cannot be compared."]
+    if len({likelihood_scale(fit) for fit in fits if not np.isnan(fit.aic)}) > 1:
+        return ["The fits' likelihoods have no common scale, so their criteria cannot be compared."]
     is_reml = [part_of(fit, Refitting, "report").reml for fit in fits]
     if any(is_reml) and not (all(is_reml) and all(np.array_equal(own.x, first.x) for own in others)):
         return ["REML's criteria compare only REML fits with the same fixed effects. lmx.criteria compares any."]

@@ -77,3 +77,10 @@ def test_ratios_further_coefficients_and_a_bootstraps_intervals(dyestuff):
 def test_refusals_name_their_cause(message, call):
     with pytest.raises(lmx.LmxError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("family", "compares"), [("poisson", False), ("gamma", True), ("quasipoisson", True)])
+def test_criteria_of_densities_and_of_probabilities_are_not_to_be_compared(family, compares):
+    data = lmx.datasets.load("cars")
+    text = repr(lmx.report([lmx.lm("dist ~ speed", data), lmx.glm("dist ~ speed", data, family)]))
+    assert ("no common scale" not in text) == compares
