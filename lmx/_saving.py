@@ -10,7 +10,7 @@ import pandas as pd
 from ._errors import LmxError
 from ._version import VERSION
 from .formula._evaluate import Functions
-from .models.records._models import Columns, model_from, model_record
+from .models.records._models import KeptColumns, model_from, model_record
 from .models.records._supplied import Supplied, checked_functions, families_by_name
 from .printing._results import NotedTable, TestResult
 from .resampling._calibrated import CalibratedIntervals
@@ -102,7 +102,7 @@ def load(path: Any, *, functions: Functions | None = None, family: Any = None) -
     return result
 
 
-def _record(result: Any, columns: Columns) -> Record:
+def _record(result: Any, columns: KeptColumns) -> Record:
     of_part = functools.partial(_record, columns=columns)
     if isinstance(result, Mapping):
         return {"kind": "dict", "keys": list(result), "items": [*map(of_part, result.values())]}

@@ -16,7 +16,7 @@ from .kernels.algebra._arrays import varying_together
 from .kernels.algebra._settings import kernel_settings
 from .kernels.algebra._types import Array
 from .kernels.lasso._implicit import Coefficients, implicit_lasso, implicit_ridge
-from .models.correlations._errors import Request
+from .models.correlations._errors import ErrorRequest
 from .models.families._named import family_named, given_sides
 from .models.families._normal import LEAST_SQUARES
 from .models.functional._form import Fitted, Form
@@ -100,7 +100,7 @@ def model(
         if isinstance(formula, str):
             chosen = family_named(LEAST_SQUARES.name if family is None else family, link)
             return of_model(
-                model_for(formula, data, chosen, sides, reml, Request.of(correlation, variance), nodes, **options)
+                model_for(formula, data, chosen, sides, reml, ErrorRequest.of(correlation, variance), nodes, **options)
             )
         others = data, family, link, correlation, variance, *options.values(), *sides.values()
         if any(other is not None for other in others) or not reml or nodes > 1:

@@ -46,7 +46,7 @@ def _naming_groups(fit: F) -> F:
     return cast(F, checked)
 
 
-class _Tuned(BaseEstimator):
+class _TunedEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -83,7 +83,7 @@ class _Tuned(BaseEstimator):
         return path.coef.to_numpy()[values.tolist().index(best)]
 
 
-class _CrossValidated(RegressorMixin, _Tuned):
+class _CrossValidated(RegressorMixin, _TunedEstimator):
     @_naming_groups
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Choose the penalty by cross-validation, then fit all rows at it.
@@ -159,7 +159,7 @@ def _dense(x: Any, what: str, remedy: str) -> np.ndarray:
     return x.toarray()
 
 
-class _Lasso(_Tuned):
+class _Lasso(_TunedEstimator):
     _family = "gaussian"
 
     def __init__(

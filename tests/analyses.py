@@ -85,7 +85,7 @@ def refit(kind, fit):
     batch = lmx.refit(fit, responses)
     singles = {name: kind.fit_response(y) for name, y in responses.items()}
     for name, single in singles.items():
-        close(batch.draws.loc[name], estimates(single)[batch.draws.columns], 2e-3, 2e-3, gaps=True)
+        close(batch.draws.loc[name], estimates(single)[batch.draws.columns], 2e-3, 2e-3, missing=True)
         if "quasi" not in kind.family:
             close(batch.loglik[name], single.loglik, 0, 1e-5)
     close(batch.tests("x").se, [single.se["x"] for single in singles.values()], 2e-3)
@@ -260,7 +260,7 @@ def condition_indices(kind, fit):
 def criteria(kind, fit):
     table = lmx.criteria(fit)
     expected = [2 * len(estimates(fit)) - 2 * fit.loglik, len(each_coefficient(kind))]
-    close([table.aic, fit.rank], expected, gaps="quasi" in kind.family)
+    close([table.aic, fit.rank], expected, missing="quasi" in kind.family)
 
 
 @check
@@ -314,7 +314,7 @@ def saved(kind, fit):
     close(later.predict(rows), fit.predict(rows), 1e-7)
     if not kind.is_path:
         close(later.table(), fit.table(), 1e-5, 1e-8)
-    close(lmx.bootstrap(loaded, 150, seed=0).draws, lmx.bootstrap(fit, 150, seed=0).draws, 1e-6, 1e-6, gaps=True)
+    close(lmx.bootstrap(loaded, 150, seed=0).draws, lmx.bootstrap(fit, 150, seed=0).draws, 1e-6, 1e-6, missing=True)
 
 
 @check

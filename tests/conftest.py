@@ -33,12 +33,12 @@ def reference(topic):
     return json.loads((Path(__file__).parent / "reference" / f"{topic}.json").read_text())
 
 
-def close(actual, expected, rtol=1e-8, atol=1e-10, gaps=False):
-    """Equal in shape and value. One expected number stands for all; Some NaN pass with `gaps`, if in both."""
+def close(actual, expected, rtol=1e-8, atol=1e-10, missing=False):
+    """Equal in shape and value. One expected number stands for all. Some NaN pass with `missing`, if in both."""
     actual, expected = (np.asarray(values, float) for values in (actual, expected))
     assert actual.size and (actual.shape == expected.shape or not expected.ndim), (actual.shape, expected.shape)
     assert not np.isnan(expected).all(), "nothing but NaN is compared"
-    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=gaps)
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=missing)
 
 
 def python(code, *arguments, **environment):

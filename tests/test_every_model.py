@@ -59,7 +59,7 @@ def test_a_batch_of_refits_equals_a_loop(kind):
     for name, y in responses.items():
         single = KINDS[kind](DATA.assign(y=y))
         close(batch.loglik[name], single.loglik, 0, 1e-6)
-        close(batch.draws.loc[name], estimates(single)[batch.draws.columns], 1e-3, 1e-3, gaps=True)
+        close(batch.draws.loc[name], estimates(single)[batch.draws.columns], 1e-3, 1e-3, missing=True)
 
 
 @pytest.mark.parametrize("kind", ALL)

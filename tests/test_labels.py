@@ -42,7 +42,7 @@ def test_rows_are_matched_by_label(name, data):
     some = data.iloc[5:].assign(x=data.x.mask(data.index == "row 9"))
     for table, other in [(data, data.iloc[::-1]), (some, data.sample(frac=1, random_state=0))]:
         if name not in ("a dict of series", "weights beside y") or table is data:
-            close(BY_ROW[name](table, other), BY_ROW[name](table, data.loc[table.index]), gaps=True)
+            close(BY_ROW[name](table, other), BY_ROW[name](table, data.loc[table.index]), missing=True)
 
 
 def test_a_sorted_table_finds_its_response():
@@ -129,7 +129,7 @@ def analyses(data, x, f, g):
 )
 def test_a_name_of_lmxs_own_changes_no_number(names, data):
     for plain, named in zip(analyses(data, "x", "f", "c"), analyses(data, *names), strict=True):
-        close(named, plain, gaps=True)
+        close(named, plain, missing=True)
 
 
 def test_a_name_that_stands_for_two_things_is_refused(data):

@@ -41,7 +41,7 @@ def test_jaxs_debugging_switches_change_nothing(switch, dyestuff):
 
     with switch():
         draws, intervals = work()
-    close(draws, work()[0], gaps=True)
+    close(draws, work()[0], missing=True)
     close(intervals, work()[1])
 
 

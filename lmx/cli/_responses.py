@@ -13,7 +13,7 @@ from ..formula._design import complete_rows
 from ..formula._evaluate import Evaluator, callable_names
 from ..formula._syntax import Name, Node, label, parse, split_sides, walk
 from ..formula._table import Table, as_numbers
-from ..formula._trials import trials_of
+from ..formula._trials import cbind_totals
 from ..models.core._linear_part import linear
 from ..printing._results import noted
 from ..resampling._response_table import by_shared_columns
@@ -39,7 +39,7 @@ def with_template(options: Namespace, data: pd.DataFrame, given: pd.DataFrame) -
     side = parse(left, callable_names({})) if left else Name(_TEMPLATE)
     names = list(dict.fromkeys(node.name for node in walk(side) if isinstance(node, Name)))
     responses = _in_order(by_shared_columns(given, table, names[:1]), table)
-    trials = trials_of(options.formula, table)
+    trials = cbind_totals(options.formula, table)
     if "." in (node.name for node in walk(parse(right, callable_names({}))) if isinstance(node, Name)):
         data = data.drop(columns=names, errors="ignore")  # `.` leaves out the left side's variables
     if trials is None and not isinstance(side, Name):

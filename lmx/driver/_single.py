@@ -69,7 +69,7 @@ def examine(task: Task, data: Any, x: np.ndarray) -> Solution:
     return Solution(task.space, _Problem(task, data).examine(x))
 
 
-Search = Callable[[Task, Any, np.ndarray], Solution]  # `solve`, `examine`, or a `SearchEnd`'s `revisit`
+Searcher = Callable[[Task, Any, np.ndarray], Solution]  # `solve`, `examine`, or a `SearchEnd`'s `revisit`
 
 
 class SearchEnd(NamedTuple):
@@ -91,14 +91,14 @@ class SearchEnd(NamedTuple):
         return Solution(space, problem.evaluated(self.x) if self.deferred else problem.examine(self.x))
 
 
-class _Descent(NamedTuple):
+class _Ending(NamedTuple):
     """Where a search ended, and whether by its own stopping test."""
 
     point: Optimum
     done: bool
 
 
-def _lowest_descent(problem: "_Problem", start: np.ndarray) -> _Descent:
+def _lowest_descent(problem: "_Problem", start: np.ndarray) -> _Ending:
     space = problem.task.space
     # The first end is usually the one that counts. A few more steps there save a second Hessian, where that is dear.
     tolerance = _FIRST_TOLERANCE if problem.task.is_slow_to_compile else _TOLERANCE
@@ -183,7 +183,7 @@ class _Problem:
 
     def descend(
         self, x: np.ndarray, inverse_hessian: np.ndarray, tolerance: float = 0, known: Sequence[Optimum] = ()
-    ) -> _Descent:
+    ) -> _Ending:
         """Run BFGS from `x`, to its end or until it is about to reach one that is `known`."""
         search, reached = begin(x[:, None], inverse_hessian[..., None]), None
         tolerance, noise = max(tolerance, self.tolerance), rounding_noise(self.task.rows)
@@ -201,7 +201,7 @@ class _Problem:
                 break
         later = functools.partial(_second_derivatives, self.task, self.data)
         point = Optimum(search.x[:, 0], search.value.item(), search.gradient[:, 0], _only_lane(reached), later)
-        return _Descent(point, search.done.item())
+        return _Ending(point, search.done.item())
 
     def evaluated(self, x: np.ndarray) -> Optimum:
         """The point, with its second derivatives left for later."""

@@ -13,7 +13,7 @@ from scipy import sparse
 from .._errors import LmxError, listing
 from ..formula._groups import cell_codes, nested_in
 from ..formula._table import as_factor, as_table
-from ..printing._render import Part, Printable, Section, number
+from ..printing._render import Paragraph, Printable, Section, number
 
 _MOST_LISTED = 10_000
 
@@ -34,9 +34,9 @@ class Description(Printable):
     connected: bool
     incomplete_blocks: dict[str, Any] | None
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         low, high, levels = self.counts.min(), self.counts.max(), self.counts.index.to_frame().nunique()
-        parts: list[Part] = [
+        parts: list[Paragraph] = [
             f"{'Balanced' if self.balanced else 'Incomplete' if self.missing else 'Unbalanced'}: "
             f"{self.counts.sum():,} rows in {len(self.counts):,} "
             "cells, " + (f"{low} in each" if low == high else f"from {low} to {high} in each"),

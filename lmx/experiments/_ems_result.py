@@ -10,7 +10,7 @@ from .._errors import LmxError, check_probability, listing
 from ..formula._design import Design
 from ..inference._anova import COLUMNS
 from ..models.core._distributions import f_p_value
-from ..printing._render import Part, Printable, Section
+from ..printing._render import Paragraph, Printable, Section
 from ..printing._results import NotedTable, noted
 
 
@@ -142,7 +142,7 @@ class ExpectedMeanSquares(Printable):
             [self.components.iloc[0] / self.components.sum(), *limits], ["estimate", "lower", "upper"], name="icc"
         )
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         def written(row: pd.Series, term: str = "{}") -> str:
             terms = [
                 f"{'-' if w < 0 else '+'} {f'{abs(w):.4g} ' * bool(abs(w) != 1)}{term.format(name)}"

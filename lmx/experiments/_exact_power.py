@@ -11,7 +11,7 @@ from scipy import special
 from .._errors import LmxError, check_choice, check_count, check_positive, check_probability
 from ..models.core._distributions import f_critical
 from ..models.linear._lm import refuse_random_terms
-from ..printing._render import Part, Printable, number
+from ..printing._render import Paragraph, Printable, number
 from ._scenario import scenario
 
 _SMALL_POWER = 1e-4  # below this, one less the chance of missing has lost digits
@@ -33,7 +33,7 @@ class Power(Printable):
     noncentrality: float
     alpha: float
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         test = f"t({number(self.den_df)})" if self.df is None else f"F({number(self.df)}, {number(self.den_df)})"
         size, symbol = f" with {self.n:,} {self.unit}" if self.n else "", "δ" if self.df is None else "λ = SSH/σ²"
         return [

@@ -10,7 +10,7 @@ from ..formula._build import build_design, checked_weights
 from ..formula._design import Design
 from ..formula._syntax import split_sides
 from ..formula._table import Table, as_numbers
-from ..formula._trials import UnknownTrials, trials_of
+from ..formula._trials import UnknownTrials, cbind_totals
 from ..inference._anova import term_hypotheses
 from ..inference._hypothesis import independent_hypothesis
 from ..inference._linear_text import as_rows
@@ -87,7 +87,7 @@ def tested(design: Design, test: Any, rhs: Any) -> Scenario:
 def _with_trials(formula: str, table: Table, weights: Any, family: ExponentialFamily | None) -> Any:
     """The weights, which are the trials where the response is a cbind."""
     try:
-        trials = trials_of(formula, table)
+        trials = cbind_totals(formula, table)
     except UnknownTrials:
         if weights is None:
             raise

@@ -12,7 +12,7 @@ from .._errors import LmxError, check_probability, listing, warn
 from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear
 from ..models.families._named import family_named
-from ..printing._render import Part, Printable
+from ..printing._render import Paragraph, Printable
 from ..runtime._batches import Options
 from ..runtime._jobs import collect, replicate_numbers
 from ..runtime._seeds import random_key, resolve_seed
@@ -63,7 +63,7 @@ class SimulatedPower(Printable):
         lower = special.betaincinv(hits, misses + 1, tail) if hits else 0
         return float(lower), float(special.betaincinv(hits + 1, misses, 1 - tail) if misses else 1)
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         trials = f"{len(self.p_values):,} trials, {self.singular:,} singular, {self.failed:,} failed"
         return [f"Power {self.power:.3f} ± {self.se:.3f} (Monte Carlo se) at level {self.alpha:g}: {trials}"]
 

@@ -33,7 +33,7 @@ class Scan(NamedTuple):
         return records + (1 + np.searchsorted(self.hidden_ends, records) if len(self.hidden_ends) else 1)
 
 
-class _Block(NamedTuple):
+class _ScannedBlock(NamedTuple):
     """Records count from the block's first."""
 
     text: np.ndarray
@@ -71,7 +71,7 @@ def scan(raw: Bytes, separator: str, is_numeric: np.ndarray) -> Scan | None:
 
 def _scan_block(
     whole: np.ndarray, start: int, stop: int, has_quotes: bool, *, separator: int, is_numeric: np.ndarray
-) -> _Block:
+) -> _ScannedBlock:
     text, hidden_ends = whole[start:stop], np.zeros(0, int)
     ends = np.flatnonzero(text == _END)
     counts = np.zeros((3, len(is_numeric) + 1), int)
@@ -80,7 +80,7 @@ def _scan_block(
         unhidden = text.copy()
         odd = _survey(unhidden, separator, is_numeric, has_quotes, counts)
         if 2 * counts[2].sum() == np.count_nonzero(text == _QUOTE):
-            return _Block(unhidden, start + 1 + ends, hidden_ends, odd, counts)
+            return _ScannedBlock(unhidden, start + 1 + ends, hidden_ends, odd, counts)
         counts[:] = 0
     if has_quotes:
         text = _hide_quoted(text, separator)
@@ -89,8 +89,10 @@ def _scan_block(
     if separator == _SPACE:
         text = _single_spaced(text)
     if not has_quotes and separator != _SPACE and _is_plain(text, ends, separator, len(is_numeric)):
-        return _Block(text, start + 1 + ends, hidden_ends, ends[:0], counts)
-    return _Block(text, start + 1 + ends, hidden_ends, _survey(text, separator, is_numeric, has_quotes, counts), counts)
+        return _ScannedBlock(text, start + 1 + ends, hidden_ends, ends[:0], counts)
+    return _ScannedBlock(
+        text, start + 1 + ends, hidden_ends, _survey(text, separator, is_numeric, has_quotes, counts), counts
+    )
 
 
 def _is_plain(block: np.ndarray, ends: np.ndarray, separator: int, width: int) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import LmxError, check_count, check_flag, warn
 from ..runtime._memory import require_memory
 
-State = dict[str, Any]
+Learnt = dict[str, Any]
 _MAX_DEGREE = 30
 
 
@@ -25,7 +25,7 @@ def _finite(x: np.ndarray) -> np.ndarray:
     return x[np.isfinite(x)]
 
 
-def poly(state: State, x: np.ndarray, *more: Any, degree: Any = 1, raw: bool = False) -> np.ndarray:
+def poly(state: Learnt, x: np.ndarray, *more: Any, degree: Any = 1, raw: bool = False) -> np.ndarray:
     """Orthogonal polynomials of one variable, or of several up to a total degree."""
     from formulaic.transforms import poly as orthogonal
 
@@ -53,7 +53,7 @@ def poly(state: State, x: np.ndarray, *more: Any, degree: Any = 1, raw: bool = F
     return np.column_stack([np.prod([p[:, i] for p, i in zip(powers, order, strict=True)], 0) for order in kept])
 
 
-def scale(state: State, x: np.ndarray, center: Any = True, scale: Any = True) -> np.ndarray:
+def scale(state: Learnt, x: np.ndarray, center: Any = True, scale: Any = True) -> np.ndarray:
     """Centre, and divide by the standard deviation."""
     from formulaic.transforms import scale as standardise
 
@@ -66,7 +66,7 @@ def scale(state: State, x: np.ndarray, center: Any = True, scale: Any = True) ->
     return np.asarray(standardise(x, center, scale, _state=state))
 
 
-def _learn_knots(state: State, x: np.ndarray, df: Any, fixed_df: int, knots: Any, boundary: Any) -> None:
+def _learn_knots(state: Learnt, x: np.ndarray, df: Any, fixed_df: int, knots: Any, boundary: Any) -> None:
     if state:
         return
     x = _finite(x)
@@ -87,7 +87,7 @@ def _learn_knots(state: State, x: np.ndarray, df: Any, fixed_df: int, knots: Any
     state.update(ends=ends, knots=knots)
 
 
-def _b_splines(state: State, degree: int) -> Any:
+def _b_splines(state: Learnt, degree: int) -> Any:
     from scipy.interpolate import BSpline
 
     low, high = state["ends"]
@@ -96,7 +96,7 @@ def _b_splines(state: State, degree: int) -> Any:
 
 
 def bs(
-    state: State,
+    state: Learnt,
     x: np.ndarray,
     df: Any = None,
     knots: Any = None,
@@ -110,7 +110,7 @@ def bs(
     return _b_splines(state, degree)(x)[:, int(not intercept) :]
 
 
-def warn_beyond_knots(state: State, x: np.ndarray) -> None:
+def warn_beyond_knots(state: Learnt, x: np.ndarray) -> None:
     """B-splines are unreliable there."""
     low, high = state["ends"]
     if outside := int(np.sum((x < low) | (x > high))):
@@ -121,7 +121,7 @@ def warn_beyond_knots(state: State, x: np.ndarray) -> None:
 
 
 def ns(
-    state: State, x: np.ndarray, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = None
+    state: Learnt, x: np.ndarray, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = None
 ) -> np.ndarray:
     """Natural cubic splines, which continue as straight lines beyond the boundary knots."""
     _learn_knots(state, x, df, 1 + check_flag("intercept", intercept), knots, Boundary_knots)
@@ -132,7 +132,7 @@ def ns(
     return basis[:, first:] @ rotation[:, 2:]
 
 
-def tp(state: State, x: np.ndarray, knots: Any, degree: Any = 3) -> np.ndarray:
+def tp(state: Learnt, x: np.ndarray, knots: Any, degree: Any = 3) -> np.ndarray:
     """The truncated power basis: x, ..., x^degree, then (x − knot)₊^degree for each knot."""
     degree = _degree(degree)
     beyond = np.maximum(x[:, None] - np.atleast_1d(np.asarray(knots, float)), 0) ** degree

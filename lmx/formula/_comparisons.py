@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing
-from ._bases import State
+from ._bases import Learnt
 from ._dates import warn_of_dates_as_text
 from ._table import Text, as_factor, in_utc, level_codes, refuse_strays
 
@@ -22,7 +22,7 @@ COMPARISONS = {
 _TRUTHS = {"TRUE": True, "FALSE": False, "True": True, "False": False}
 
 
-def comparable(symbol: str, left: Any, right: Any, state: State) -> tuple[np.ndarray, np.ndarray]:
+def comparable(symbol: str, left: Any, right: Any, state: Learnt) -> tuple[np.ndarray, np.ndarray]:
     """Both sides as arrays that NumPy compares as R would. `state` keeps an ordered factor's levels for new rows."""
     if any(np.any(pd.isna(side)) for side in (left, right)):
         raise LmxError("it compares a value that is undefined.")
@@ -51,7 +51,7 @@ def _is_text(values: np.ndarray) -> bool:
     return values.dtype.kind in "OU" and pd.api.types.infer_dtype(values.ravel()) != "boolean"
 
 
-def _learn_order(left: Any, right: Any, state: State) -> None:
+def _learn_order(left: Any, right: Any, state: Learnt) -> None:
     if state:
         return
     state["learned"] = True

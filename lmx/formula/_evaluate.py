@@ -88,7 +88,7 @@ class Evaluator:
     """The user's functions, and what each call (knots, scales, levels) learned when first evaluated."""
 
     functions: Functions
-    states: dict[Node, _bases.State] = field(default_factory=dict)
+    states: dict[Node, _bases.Learnt] = field(default_factory=dict)
     quiet: bool = False
 
     def learns(self, node: Node) -> bool:

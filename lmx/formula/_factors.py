@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_count, check_flag, listing
-from ._bases import State
+from ._bases import Learnt
 from ._contrasts import Leading, contrast_name
 from ._table import Column, as_factor, level_codes
 
@@ -21,7 +21,7 @@ def _pick_level(levels: Any, wanted: Any) -> int:
     return int(position)
 
 
-def factor(state: State, x: Column, levels: Any = None, labels: Any = None, *, ordered: Any = None) -> Column:
+def factor(state: Learnt, x: Column, levels: Any = None, labels: Any = None, *, ordered: Any = None) -> Column:
     """R's `factor`. `ordered` lets `<` compare levels; the coding is chosen by `contrasts` alone."""
     values = as_factor(x, "its argument")
     is_ordered = values.ordered if ordered is None else check_flag("ordered", ordered)
@@ -39,13 +39,13 @@ def factor(state: State, x: Column, levels: Any = None, labels: Any = None, *, o
     return pd.Categorical.from_codes(codes, known if labels is None else np.atleast_1d(labels), is_ordered)
 
 
-def ordered(state: State, x: Column, levels: Any = None, labels: Any = None) -> Column:
+def ordered(state: Learnt, x: Column, levels: Any = None, labels: Any = None) -> Column:
     """R's `ordered`, which is coded by polynomials unless `contrasts` says otherwise."""
     state["usual contrast"] = "poly"
     return factor(state, x, levels, labels, ordered=True)
 
 
-def relevel(state: State, x: Column, ref: Any) -> Column:
+def relevel(state: Learnt, x: Column, ref: Any) -> Column:
     """The factor with another first level."""
     values = as_factor(x, "its argument")
     if "first" not in state:
@@ -53,7 +53,7 @@ def relevel(state: State, x: Column, ref: Any) -> Column:
     return values.reorder_categories(values.categories[np.argsort(values.categories != state["first"], kind="stable")])
 
 
-def coded(state: State, x: Column, contr: Any = None, how_many: Any = None, base: Any = None) -> Column:
+def coded(state: Learnt, x: Column, contr: Any = None, how_many: Any = None, base: Any = None) -> Column:
     """R's `C`. The coding waits in `state` for the encoder."""
     values = as_factor(x, "its argument")
     if "contrast" in state:

@@ -13,7 +13,7 @@ from ._encoder import Encoder, Values
 from ._relation import Relation
 from ._syntax import Node, label
 from ._table import as_factor, level_codes
-from ._terms import RandomTerm, Term, Terms, term_label
+from ._terms import BarTerm, Term, Terms, term_label
 from ._time_order import check_term_levels
 
 
@@ -99,16 +99,16 @@ def nested_in(inner: np.ndarray, outer: np.ndarray) -> np.ndarray | None:
 
 
 def learn_groupings(
-    terms: Sequence[RandomTerm], encoder: Callable[[Terms], Encoder], values: Values, rows: int
+    terms: Sequence[BarTerm], encoder: Callable[[Terms], Encoder], values: Values, rows: int
 ) -> tuple[Grouping, ...]:
     """Gather random terms by grouping factor, in the order written."""
-    gathered: dict[frozenset[Node], list[RandomTerm]] = {}
+    gathered: dict[frozenset[Node], list[BarTerm]] = {}
     for term in terms:
         gathered.setdefault(frozenset(term.group), []).append(term)
     return tuple(_learn(members, encoder, values, rows) for members in gathered.values())
 
 
-def _learn(terms: Sequence[RandomTerm], encoder: Callable[[Terms], Encoder], values: Values, rows: int) -> Grouping:
+def _learn(terms: Sequence[BarTerm], encoder: Callable[[Terms], Encoder], values: Values, rows: int) -> Grouping:
     factors = [as_factor(values[node], label(node)) for node in terms[0].group]
     codes = cell_codes([factor.codes for factor in factors])
     cells = np.zeros((codes.max() + 1, len(factors)), np.int64)

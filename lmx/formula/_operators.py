@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import LmxError
-from ._bases import State
+from ._bases import Learnt
 from ._comparisons import COMPARISONS, comparable
 from ._table import as_numbers, truth_values
 
@@ -14,7 +14,7 @@ _ARITHMETIC["%/%"] = np.floor_divide
 _LOGIC = {"&": np.logical_and, "|": np.logical_or}
 
 
-def apply(symbol: str, left: Any, right: Any, left_name: str, right_name: str, state: State) -> Any:
+def apply(symbol: str, left: Any, right: Any, left_name: str, right_name: str, state: Learnt) -> Any:
     """`left symbol right`. The names are for messages, and `state` keeps what a comparison learns."""
     if symbol == "%in%":
         values, members = comparable("==", left, np.atleast_1d(right), state)

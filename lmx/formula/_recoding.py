@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, check_count, check_flag, listing
-from ._bases import State
+from ._bases import Learnt
 from ._groups import cell_codes
 from ._table import Column, Text, as_column, as_factor, as_numbers, level_codes
 
@@ -14,7 +14,7 @@ _MOST_INTERVALS = 10_000
 
 
 def cut(
-    state: State,
+    state: Learnt,
     x: Column,
     breaks: Any,
     labels: Any = None,
@@ -70,7 +70,7 @@ def _interval_names(ends: np.ndarray, least_digits: int, is_right: bool, is_clos
     return [f"{opening[i]}{texts[i]},{texts[i + 1]}{closing[i]}" for i in range(len(closing))]
 
 
-def ifelse(state: State, test: Column, yes: Any, no: Any) -> Column:
+def ifelse(state: Learnt, test: Column, yes: Any, no: Any) -> Column:
     """Numbers, or a factor if a branch is text. A factor gives its labels, where R would give its codes."""
     truths = as_numbers(test, "its test")
     if np.ndim(truths) != 1 or np.isnan(truths).any():
@@ -92,7 +92,7 @@ def _texts(values: Any) -> np.ndarray:
     return np.append(_level_texts(factor.categories), [None])[factor.codes]
 
 
-def interaction(state: State, x: Column, *others: Column, sep: str = ".", drop: Any = True) -> Column:
+def interaction(state: Learnt, x: Column, *others: Column, sep: str = ".", drop: Any = True) -> Column:
     """The combinations that occur, with the first factor varying fastest."""
     check_flag("drop", drop)
     factors = [as_factor(column, "its argument") for column in (x, *others)]
@@ -104,12 +104,12 @@ def interaction(state: State, x: Column, *others: Column, sep: str = ".", drop: 
     return pd.Categorical.from_codes(codes, names)
 
 
-def as_character(state: State, x: Column) -> Column:
+def as_character(state: Learnt, x: Column) -> Column:
     """The labels, as text."""
     return as_column(pd.Series(_texts(x)), "as.character")
 
 
-def as_numeric(state: State, x: Column) -> np.ndarray:
+def as_numeric(state: Learnt, x: Column) -> np.ndarray:
     """As in R: text that spells numbers gives those, and a factor gives the positions of its levels."""
     if "levels" not in state:
         state["levels"] = x.categories if _counts_levels(x) else None
@@ -130,6 +130,6 @@ def _counts_levels(x: Column) -> bool:
     return bool(is_word.all())
 
 
-def as_integer(state: State, x: Column) -> np.ndarray:
+def as_integer(state: Learnt, x: Column) -> np.ndarray:
     """`as_numeric`, without fractions."""
     return np.trunc(as_numeric(state, x))

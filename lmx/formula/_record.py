@@ -17,7 +17,7 @@ from ._relation import Relation
 from ._subset import parse_subset
 from ._syntax import Call, Name, Node, deparse, parse, walk
 from ._table import Mixed, Table, Text
-from ._terms import Formula, RandomTerm, Term, Terms
+from ._terms import BarTerm, Formula, Term, Terms
 
 _KINDS_OF_TEXT = {"text": Text, "numbers and text": Mixed}
 _AS_THEY_ARE = ("text", "contrasts", "rows", "weights", "weighted", "weightless", "unchosen", "has_trials")
@@ -73,7 +73,7 @@ class FormulaReader:
 
     def formula(self, record: Record) -> Formula:
         random = tuple(
-            RandomTerm(self.side(term["effects"]), self.term(term["group"]), term["correlated"], term["kind"])
+            BarTerm(self.side(term["effects"]), self.term(term["group"]), term["correlated"], term["kind"])
             for term in record["random"]
         )
         sides = tuple((name, self.side(side)) for name, side in record["sides"].items())

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import LmxError, check_flag
-from ._bases import State
+from ._bases import Learnt
 
 
-def _summary(function: Callable[[np.ndarray], Any], state: State, x: np.ndarray, *, na_rm: Any = True) -> Any:
+def _summary(function: Callable[[np.ndarray], Any], state: Learnt, x: np.ndarray, *, na_rm: Any = True) -> Any:
     """Missing values are always left out, whatever `na.rm` says."""
     check_flag("na.rm", na_rm)
     if np.ndim(x) != 1:
@@ -20,7 +20,7 @@ def _summary(function: Callable[[np.ndarray], Any], state: State, x: np.ndarray,
     return state["value"]
 
 
-def _quantile(state: State, x: np.ndarray, probs: Any = (0, 0.25, 0.5, 0.75, 1), *, na_rm: Any = True) -> Any:
+def _quantile(state: Learnt, x: np.ndarray, probs: Any = (0, 0.25, 0.5, 0.75, 1), *, na_rm: Any = True) -> Any:
     return _summary(functools.partial(np.quantile, q=probs), state, x, na_rm=na_rm)
 
 

@@ -41,7 +41,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class RandomTerm:
+class BarTerm:
     """`(effects | group)`."""
 
     effects: Terms
@@ -60,7 +60,7 @@ class Formula:
 
     response: Node
     fixed: Terms
-    random: tuple[RandomTerm, ...]
+    random: tuple[BarTerm, ...]
     offsets: tuple[Node, ...]
     sides: tuple[tuple[str, Terms], ...] = ()  # the further formulas, such as zero=, by their arguments' names
 
@@ -87,7 +87,7 @@ class _Expansion:
         self.dot, self.intercept, self.work = dot, True, 0
         self.numbers: dict[Node, int] = {}
         self.offsets: dict[Node, None] = {}
-        self.random: dict[RandomTerm, None] = {}
+        self.random: dict[BarTerm, None] = {}
 
     def terms(self, node: Node) -> Terms:
         expanded = self.expand(node, adding=True, summand=True)
@@ -200,7 +200,7 @@ class _Expansion:
         if extra or nested or not groups.terms or not (effects.intercept or effects.terms):
             raise LmxError(f"The formula's random term '({deparse(bar)})' is malformed. Write (effects | group).")
         for group in groups.terms:
-            self.random[RandomTerm(effects, group, bar.operators == ("|",), kind)] = None
+            self.random[BarTerm(effects, group, bar.operators == ("|",), kind)] = None
 
 
 def _too_wide() -> LmxError:

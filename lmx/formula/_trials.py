@@ -8,7 +8,7 @@ from ._syntax import Call, Name, parse, split_sides, walk
 from ._table import Table
 
 
-def trials_of(formula: str, table: Table) -> np.ndarray | None:
+def cbind_totals(formula: str, table: Table) -> np.ndarray | None:
     """Each row's, NaN where missing; None unless the left side is a cbind. They must not depend on an absent column."""
     left = split_sides(formula)[0]
     node = parse(left, callable_names({})) if left.lstrip().startswith("cbind") else None

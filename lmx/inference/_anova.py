@@ -24,7 +24,7 @@ COLUMNS = ["df", "sum_sq", "mean_sq", "statistic", "den_df", "p_value"]
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 
 
-class _Hypothesis(NamedTuple):
+class _TermHypothesis(NamedTuple):
     rows: np.ndarray  # functions of the effects that are zero under it
     df: int  # more than the rows where only a part can be tested
 
@@ -54,7 +54,7 @@ def _added(columns: np.ndarray, own: slice, given: list[slice], intercept: bool)
     return orthonormal(columns[:, own], np.hstack([base, others])).T
 
 
-def term_hypotheses(fit: Fit, kind: int, as_car: bool = False) -> dict[str, _Hypothesis]:
+def term_hypotheses(fit: Fit, kind: int, as_car: bool = False) -> dict[str, _TermHypothesis]:
     """The hypothesis of each term that has any df."""
     design, basis = linear(fit).design, linear(fit).basis
     terms, slices, intercept = design.formula.fixed.terms, design.fixed.slices, design.formula.fixed.intercept
@@ -63,7 +63,7 @@ def term_hypotheses(fit: Fit, kind: int, as_car: bool = False) -> dict[str, _Hyp
         sequential = np.linalg.qr(metric).R
         position = np.append(0, np.cumsum(basis.kept))
         found = {name: sequential[position[part.start] : position[part.stop]] for name, part in slices.items()}
-        return {name: _Hypothesis(rows, len(rows)) for name, rows in found.items() if len(rows)}
+        return {name: _TermHypothesis(rows, len(rows)) for name, rows in found.items() if len(rows)}
     columns = metric @ _without_constants(basis.r, intercept)
     centred, centred_slices = _centred_in_basis(fit) if kind == 3 else (columns, slices)
     labels = design.fixed.labels
@@ -76,7 +76,7 @@ def term_hypotheses(fit: Fit, kind: int, as_car: bool = False) -> dict[str, _Hyp
             given = [part for other, part in centred_slices.items() if other != name]
             rows = _added(centred, centred_slices[name], given, intercept)
         if df:
-            result[name] = _Hypothesis(rows, max(df, len(rows)))
+            result[name] = _TermHypothesis(rows, max(df, len(rows)))
     return result
 
 

@@ -13,7 +13,7 @@ from ..formula._build import checked_weights
 from ..formula._design import Design
 from ..formula._syntax import Node, label
 from ..formula._table import Column, Table, as_factor, as_numbers
-from ..models.core._averaging import Average, Averaging, Columns
+from ..models.core._averaging import Average, Averaging, ChangedColumns
 from ..models.core._distributions import t_table
 from ..models.core._fit import Fit
 from ..models.core._interface import part_of
@@ -68,7 +68,7 @@ def average_effects(
     """
     part, design = part_of(fit, Averaging, "average_effects"), linear(fit).design
     uncertainty, basis = linear(fit).uncertainty_by(ddf), linear(fit).basis
-    effects = _Effects(part, design, _shares(part, design, weights))
+    effects = _PredictorEffects(part, design, _shares(part, design, weights))
     labels, averages = zip(*(each for name in _predictors(design, predictor) for each in effects.of(name)), strict=True)
     average = Average(*map(np.concatenate, zip(*averages, strict=True)))
     coordinates, own = basis.coordinates(average.functions), part.variance(average)
@@ -119,7 +119,7 @@ def _predictors(design: Design, given: Any) -> list[str]:
 
 
 @dataclass(frozen=True)
-class _Effects:
+class _PredictorEffects:
     """Those of any predictor, on rows that have these shares."""
 
     part: Averaging
@@ -153,14 +153,14 @@ class _Effects:
             return {own[row]: row for row in rows}
         raise LmxError(f"'{name}' has no slope, as {label(factors[0])} cuts it into classes. Fit those as a column.")
 
-    def _columns(self, name: str, column: Column) -> Columns:
+    def _columns(self, name: str, column: Column) -> ChangedColumns:
         design, variables = self.design, _variables(self.design)
         columns = {own: design.table[own][design.rows] for node in variables for own in design.reads[node]}
         table = Table.of_columns(columns | {name: column}, design.index, labelled=False, attached=())
         # A step past a spline's last knot is no cause for a warning.
         new = replace(design, evaluator=replace(design.evaluator, quiet=True)).encode(table, variables)
         z = [grouping.effects(new.values, design.n) for grouping in design.groupings]
-        return Columns(new.x, new.offset, z, design.side_columns(new))
+        return ChangedColumns(new.x, new.offset, z, design.side_columns(new))
 
     def _mean(self, name: str, column: Column) -> Average:
         return self._estimable(self.part.mean(columns := self._columns(name, column), self.shares), columns)
@@ -177,7 +177,7 @@ class _Effects:
         change = jax.tree.unflatten(structure, map(np.reshape, pieces, map(np.shape, blocks)))
         return self._estimable(self.part.slope(columns, change, self.shares), change)
 
-    def _estimable(self, average: Average, columns: Columns) -> Average:
+    def _estimable(self, average: Average, columns: ChangedColumns) -> Average:
         """Through a link, each row must be. Otherwise the average alone must, which the caller checks."""
         if self.part.is_linear or linear(self.part.fit).basis.estimable(columns.x).all():
             return average

@@ -16,7 +16,7 @@ from ..models.core._interface import part_of
 from ..models.core._linear_part import linear
 from ..models.core._normal_replicates import NormalReplicates
 from ..models.likelihood._nesting import by_likelihood, within_span
-from ..printing._render import Part, Printable, number
+from ..printing._render import Paragraph, Printable, number
 from ..runtime._batches import Options
 from ._roots import find_roots
 
@@ -80,7 +80,7 @@ class BoxCox(Printable):
         values = special.boxcox(design.y + self.shift, self.best if power is None else power)
         return pd.Series(values, design.index, name="y")
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         (low, high), response = self.interval, label(linear(self._fit).design.formula.response)
         where = "inside" if low <= self.rounded <= high else "outside"
         return [

@@ -13,7 +13,7 @@ from ..models.core._fit import Fit
 from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear, linear
 from ..models.core._uncertainty import Uncertainty
-from ..printing._render import Part, Printable, Section, number
+from ..printing._render import Paragraph, Printable, Section, number
 from ..printing._results import TestResult
 from ._linear_text import Restrictions, as_rows
 from ._spans import echelon, independent_rows
@@ -224,7 +224,7 @@ class Ellipsoid(Printable):
         angles = np.linspace(0, 2 * np.pi, points)
         return np.column_stack([np.cos(angles), np.sin(angles)]) @ self.axes + self.center
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         reach = self.radius * np.sqrt(np.diag(self.shape))
         table = pd.DataFrame({"center": self.center, "lower": self.center - reach, "upper": self.center + reach})
         return [

@@ -17,7 +17,7 @@ from ..models.core._interface import optional_part, part_of
 from ..models.core._linear_part import linear
 from ..models.core._uncertainty import Asymptotic, Uncertainty
 from ..models.families._part import Generalised
-from ..printing._render import Part, Printable
+from ..printing._render import Paragraph, Printable
 from ..printing._results import NotedTable, noted
 from ..runtime._sizes import block_diagonal
 from . import _families
@@ -467,7 +467,7 @@ class Means(Printable):
             notes = transformation_note(design)
         return [*notes, part.family.scale_note] if part and part.family.scale_note else notes
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         return self.table._parts()
 
 

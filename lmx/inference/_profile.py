@@ -13,7 +13,7 @@ from ..models.core._fit import Fit
 from ..models.core._interface import part_of
 from ..models.core._profiling import Profiling
 from ..models.likelihood._nesting import by_likelihood
-from ..printing._render import Part, Printable, Section
+from ..printing._render import Paragraph, Printable, Section
 from ._profile_curves import ProfileCurves, require_profile
 
 
@@ -80,7 +80,7 @@ class Profile(Printable):
     def __getstate__(self) -> dict[str, Any]:
         return {"estimate": self.estimate, "_fit": self._fit}
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         table = self.confint()
         table.insert(0, "estimate", self.estimate.to_numpy())
         return [Section("95% profile-likelihood intervals", table)]

@@ -16,7 +16,7 @@ from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear
 from ..models.core._normal_replicates import NormalReplicates
 from ..models.correlations._times import times_within
-from ..printing._render import Part, Section, number
+from ..printing._render import Paragraph, Section, number
 from ..printing._results import TestResult
 from ._spans import orthonormal
 
@@ -29,7 +29,7 @@ class Sphericity(TestResult):
     huynh_feldt: float = field(kw_only=True)
     table: pd.DataFrame = field(kw_only=True)
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         epsilons = f"ε: Greenhouse-Geisser {number(self.greenhouse_geisser)}, Huynh-Feldt {number(self.huynh_feldt)}"
         return [*super()._parts(), epsilons, Section("Type 3 tests within subjects", self.table)]
 

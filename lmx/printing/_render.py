@@ -36,7 +36,7 @@ class Section(NamedTuple):
     is_finished: bool = False  # whether it is all text already: a column of labels, and then numbers
 
 
-Part = str | Section
+Paragraph = str | Section
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -100,7 +100,7 @@ def _cells(section: Section) -> tuple[list[list[str]], list[bool], int]:
     return columns, left, len(section.table) - len(table)
 
 
-def as_text(parts: Sequence[Part]) -> str:
+def as_text(parts: Sequence[Paragraph]) -> str:
     """Lines and aligned tables."""
     lines: list[str] = []
     for previous, part in zip([None, *parts], parts, strict=False):
@@ -127,7 +127,7 @@ def _for_the_console(text: str) -> str:
     return text.translate(spelled)
 
 
-def as_html(parts: Sequence[Part]) -> str:
+def as_html(parts: Sequence[Paragraph]) -> str:
     """The same as HTML. The classes keep MathJax from reading dollar signs in labels as mathematics."""
     blocks = []
     for part in parts:
@@ -152,7 +152,7 @@ def as_html(parts: Sequence[Part]) -> str:
 class Printable(Versioned):
     """A result that describes itself once, in `_parts`."""
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         raise NotImplementedError
 
     def __repr__(self) -> str:

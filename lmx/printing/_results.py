@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ._render import Part, Printable, Section, as_html, as_text, number, p_value
+from ._render import Paragraph, Printable, Section, as_html, as_text, number, p_value
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,7 +23,7 @@ class TestResult(Printable):
     p_value: float
     note: str = ""
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         degrees = ", ".join(number(df) for df in (self.df, self.den_df) if df is not None)
         symbol = f"{self.symbol}({degrees})" if degrees else self.symbol
         p = p_value(self.p_value)
@@ -38,7 +38,7 @@ class NotedTable(pd.DataFrame):
     heading: str = ""
     notes: tuple[str, ...] = ()
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         return [Section(self.heading, pd.DataFrame(self)), *self.notes]
 
     def __repr__(self) -> str:

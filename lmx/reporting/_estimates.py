@@ -21,14 +21,14 @@ _CRITERIA = {"Log-likelihood": "loglik", "AIC": "aic", "BIC": "bic"}
 _SHARES = {"R²": "r_squared", "Marginal R²": "marginal_r_squared", "Conditional R²": "conditional_r_squared"}
 
 
-class Estimates(NamedTuple):
+class Reported(NamedTuple):
     """`table` is indexed by model, part and term. Each note comes with the models that it concerns."""
 
     table: pd.DataFrame
     notes: list[str]
 
 
-def estimates_of(given: Any, level: float, ddf: str, exponentiate: bool, labels: Any, function: str) -> Estimates:
+def estimates_of(given: Any, level: float, ddf: str, exponentiate: bool, labels: Any, function: str) -> Reported:
     """From the arguments of `report`."""
     results = named_fits(given, function)
     check_probability("level", level)
@@ -43,7 +43,7 @@ def estimates_of(given: Any, level: float, ddf: str, exponentiate: bool, labels:
         raise LmxError(f"Two of the fits have names that print alike: {listing(results)}.")
     notes = [text if len(names) == len(tables) else f"{', '.join(names)}: {text}" for text, names in remarks.items()]
     table = pd.concat(tables, names=["model", "part", "term"])
-    return Estimates(_relabelled(table, labels), notes + _comparability([*map(fit_behind, results.values())]))
+    return Reported(_relabelled(table, labels), notes + _comparability([*map(fit_behind, results.values())]))
 
 
 def _of_one(result: Any, level: float, ddf: str, exponentiate: bool) -> tuple[pd.DataFrame, list[str]]:

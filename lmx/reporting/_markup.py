@@ -23,7 +23,7 @@ _LATEX = {letter: "\\" + letter for letter in "#$%&_{}"} | {
 }
 
 
-class Block(NamedTuple):
+class RowGroup(NamedTuple):
     """Rows under a heading. Each is a label, and then numbers as text."""
 
     heading: str
@@ -35,7 +35,7 @@ def _in_markdown(label: str) -> str:
     return escaped.translate(str.maketrans(_MARKDOWN_ENTITIES))
 
 
-def as_markdown(header: Sequence[str], blocks: Sequence[Block], notes: Sequence[str]) -> str:
+def as_markdown(header: Sequence[str], blocks: Sequence[RowGroup], notes: Sequence[str]) -> str:
     """A pipe table, as GitHub, Quarto and pandoc read it."""
     rows = [[*map(_in_markdown, header)], [":---", *["---:"] * (len(header) - 1)]]
     for heading, own in blocks:
@@ -59,7 +59,7 @@ def _numbers_in_latex(cell: str) -> str:
     return cell and f"${cell}$"
 
 
-def as_latex(header: Sequence[str], blocks: Sequence[Block], notes: Sequence[str]) -> str:
+def as_latex(header: Sequence[str], blocks: Sequence[RowGroup], notes: Sequence[str]) -> str:
     """A tabular that needs no package, with the notes beneath it."""
     width = len(header)
     lines = [rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", r"\hline", " & ".join(map(_in_latex, header)) + r" \\"]

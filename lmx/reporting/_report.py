@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import check_count
-from ..printing._render import Part, Printable, Section
+from ..printing._render import Paragraph, Printable, Section
 from ._estimates import FIT, PARTS, estimates_of
-from ._markup import Block, as_latex, as_markdown
+from ._markup import RowGroup, as_latex, as_markdown
 
 _PLAIN_SIZES = 1e-4, 1e9  # beyond, numbers have an exponent
 
@@ -61,7 +61,7 @@ class Report(Printable):
         models = self.table.index.unique("model")
         return ["", *(cell for model in models for cell in (model, f"{100 * self.level:g}% CI"))]
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[RowGroup]:
         models, cells = self.table.index.unique("model"), dict[str, dict[str, dict[str, list[str]]]]()
         for (model, part, term), numbers in zip(self.table.index, self.table.to_numpy(), strict=True):
             shown = [_fact(numbers[0], term), ""] if part == FIT else _with_interval(numbers, self.digits)
@@ -72,9 +72,9 @@ class Report(Printable):
         def row(term: str, by_model: dict[str, list[str]]) -> list[str]:
             return [term, *(cell for model in models for cell in by_model.get(model, ["", ""]))]
 
-        return [Block(part, [row(*each) for each in cells[part].items()]) for part in PARTS if part in cells]
+        return [RowGroup(part, [row(*each) for each in cells[part].items()]) for part in PARTS if part in cells]
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         header, rows = self._header(), []
         for heading, own in self._blocks():
             rows += [[heading, *[""] * (len(header) - 1)], *([f"  {label}", *numbers] for label, *numbers in own)]

@@ -17,7 +17,7 @@ from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._memory import require_memory
 from ..runtime._threads import one_blas_thread
-from ._folds import Request, make_splits
+from ._folds import FoldRequest, make_splits
 from ._nested import Nested, Scored, nested_choices, nested_score, over_repeats, require_scores, split_labels
 from ._resuming import HELD_OUT, resuming, seed_for
 from ._scores import Score, score_for
@@ -99,7 +99,7 @@ def cross_validate(
     >>> lmx.cross_validate(fits, seed=0).best
     8
     """
-    request = Request(folds, groups, repeats, stratify, forward)
+    request = FoldRequest(folds, groups, repeats, stratify, forward)
     options, seed = Options(progress, devices), seed_for(seed, checkpoint)
     check_flag("nested", nested)
     if (targets := optional_part(fit, ManyTargets)) is not None:

@@ -21,7 +21,7 @@ from ._splits import Splits
 _MOST_STRATA = 10  # of a response with too many values to be classes
 
 
-class Request(NamedTuple):
+class FoldRequest(NamedTuple):
     """The arguments of `cross_validate` that speak of folds."""
 
     folds: Any
@@ -36,7 +36,7 @@ class Request(NamedTuple):
         return isinstance(self.folds, numbers.Number) or getattr(self.folds, "shape", None) == ()
 
 
-def make_splits(data: Any, request: Request, seed: int, whole: list[np.ndarray]) -> Splits:
+def make_splits(data: Any, request: FoldRequest, seed: int, whole: list[np.ndarray]) -> Splits:
     """For the fitted rows of a design, or of a path's predictors.
 
     `whole` holds the groups that the models need kept together. The widest stand in for `groups`.
@@ -96,7 +96,7 @@ def _strata(y: np.ndarray, folds: int) -> np.ndarray:
     return np.argsort(np.argsort(y, kind="stable")) * min(_MOST_STRATA, len(y) // folds) // len(y)
 
 
-def _forward(data: Any, request: Request, units: np.ndarray) -> Splits:
+def _forward(data: Any, request: FoldRequest, units: np.ndarray) -> Splits:
     """The last times make blocks of one size, and each is predicted from all that came before it."""
     if not request.is_a_count:
         raise LmxError("forward needs a count of folds.")

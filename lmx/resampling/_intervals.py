@@ -14,7 +14,7 @@ from ..inference._studentised import Resampled, StudentisedDraws
 from ..models.core._interface import optional_part
 from ..models.core._linear_part import linear
 from ..models.core._marginal import Marginal
-from ..printing._render import Part
+from ..printing._render import Paragraph
 from ..printing._results import NotedTable, noted
 from ._replicates import Refitted, sd_of, status_counts
 from ._scheme import Rerun
@@ -200,5 +200,5 @@ class Bootstrap(Refitted, Resampled):
             notes.append(f"Undefined, and left out of its interval: {listing(counts)}")
         return notes
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         return self.table()._parts()

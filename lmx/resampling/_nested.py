@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import LmxError, listing, warn
 from ..models.core._folds import Folds
-from ..printing._render import Part, Printable, number
+from ..printing._render import Paragraph, Printable, number
 from ._scores import Averaged, Score, averaged, best_of
 from ._splits import Splits
 
@@ -33,7 +33,7 @@ class Nested(Printable):
     se: Any
     chosen: pd.Series | pd.DataFrame
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         if np.ndim(self.estimate):
             return [
                 f"Nested, so with the choice included: a median over the targets of {number(self.estimate.median())}"

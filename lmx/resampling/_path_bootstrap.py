@@ -11,7 +11,7 @@ from scipy import sparse
 from .._errors import Interrupted, check_probability, warn
 from ..models.core._drawing import resampled_cases, resampled_counts
 from ..models.paths._parts import Tuned
-from ..printing._render import Part, Printable, Section
+from ..printing._render import Paragraph, Printable, Section
 from ..runtime._batches import Options
 from ..runtime._jobs import in_batches
 from ..runtime._memory import require_memory
@@ -100,7 +100,7 @@ class PathBootstrap(Printable):
         coef = self._path.path.coef
         return coef.columns if len(coef) == 1 else coef.stack(future_stack=True).index
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         frequency = self.frequency
         shown = frequency.iloc[np.unique(np.linspace(0, len(frequency) - 1, 7).round().astype(int))]
         labels = [", ".join(map("{:.3g}".format, np.ravel(value))) for value in shown.index]

@@ -9,7 +9,7 @@ import pandas as pd
 from .._errors import LmxError
 from ..models.core._interface import SEPARATED, STATUSES, Outcome, Replicates
 from ..models.core._linear_part import linear
-from ..printing._render import Part, Printable, Section
+from ..printing._render import Paragraph, Printable, Section
 from ..printing._results import NotedTable
 from ..runtime._devices import Devices
 from ._response_tests import Given
@@ -55,7 +55,7 @@ class Refitted(Printable):
             raise LmxError("tests is for the result of refit. A bootstrap has confint and table.")
         return self._given.tests(term, self.status.index, devices)
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         summary = pd.DataFrame({"mean": self.draws.mean(), "sd": sd_of(self.draws)})
         return [Section("Refits", summary), status_counts(self.status)]
 

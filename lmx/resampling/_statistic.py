@@ -21,7 +21,7 @@ _MOST_VALUES = 2**22
 class _Estimates:
     """One replicate's estimates: by name (`e["Days"]`), by position (`e[1]`), or as `coef`, `sigma` and so on."""
 
-    def __init__(self, values: jax.Array, names: list[str], coefficients: int, effects: "_Effects") -> None:
+    def __init__(self, values: jax.Array, names: list[str], coefficients: int, effects: "_RanefByFactor") -> None:
         self.values, self.names, self.ranef = values, names, effects
         self.coef, self.varcomp = values[:coefficients], values[coefficients:]
 
@@ -48,7 +48,7 @@ class _Estimates:
         return len(self.names)
 
 
-class _Effects:
+class _RanefByFactor:
     """`e.ranef[factor]`: an array of levels by effects, in the order of the fit's own `ranef`."""
 
     def __init__(self, arrays: Mapping[str, jax.Array] | None) -> None:
@@ -133,7 +133,7 @@ class Statistic:
     def _flat(self, row: jax.Array) -> jax.Array:
         values, *pieces = jnp.split(row, self._ends[:-1])
         pairs = zip((self.shapes or {}).items(), pieces, strict=True)
-        effects = _Effects(
+        effects = _RanefByFactor(
             None if self.shapes is None else {name: piece.reshape(shape) for (name, shape), piece in pairs}
         )
         try:

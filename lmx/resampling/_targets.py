@@ -13,7 +13,7 @@ from .._errors import LmxError, listing, warn
 from ..kernels.lasso._smoother import Smoother, mean_losses
 from ..models.core._folds import Folds
 from ..models.core._interface import ManyTargets
-from ..printing._render import Part, Printable, Section
+from ..printing._render import Paragraph, Printable, Section
 from ..runtime._batches import Batched, Options
 from ..runtime._blocks import run_blocks
 from ..runtime._devices import resolve_devices
@@ -21,7 +21,7 @@ from ..runtime._jobs import counted_blocks
 from ..runtime._memory import require_memory
 from ..runtime._threads import on_all_cores
 from ..storage._checkpoint import Packing
-from ._folds import Request, make_splits
+from ._folds import FoldRequest, make_splits
 from ._nested import Nested, Scored, nested_choices, nested_score, over_repeats, require_scores, split_labels
 from ._resuming import resuming
 from ._scores import Score, best_of
@@ -116,7 +116,7 @@ class TargetsValidation(Printable):
         whose = f"{sum(counts.values()):,} of {self.scores.shape[1]:,} targets"
         return [f"The best penalty is at the edge of the grid for {whose}: {ends}."] * bool(ends)
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         heading = f"Cross-validation of {self.scores.shape[1]:,} targets, {self._splits.folds.per_repeat:,} folds"
         nested = self.nested._parts() if self.nested else []
         return [
@@ -127,7 +127,7 @@ class TargetsValidation(Printable):
 
 
 def validate_targets(
-    model: ManyTargets, request: Request, score: Score, nested: bool, seed: int, options: Options, checkpoint: Any
+    model: ManyTargets, request: FoldRequest, score: Score, nested: bool, seed: int, options: Options, checkpoint: Any
 ) -> TargetsValidation:
     """As `cross_validate`."""
     is_splitter = hasattr(request.folds, "split") and not isinstance(request.folds, str)
@@ -180,8 +180,8 @@ def _kept_scores(model: ManyTargets, score: Score, options: Options, kept: Optio
 
 
 def _smoothers(model: ManyTargets, kept: np.ndarray, tested: np.ndarray) -> Iterator[tuple[Any, ...]]:
-    """For the targets that have the same gaps: their training and test rows, their smoother, and they."""
-    for rows, targets in model.by_gaps():
+    """For the targets that have the same rows: their training and test rows, their smoother, and they."""
+    for rows, targets in model.complete_sets():
         train, test = kept & rows, tested & rows
         if train.sum() > 1 and test.any():
             yield np.flatnonzero(train), np.flatnonzero(test), model.smoother(train, test), targets

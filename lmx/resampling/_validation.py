@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..models.core._interface import Validation
-from ..printing._render import Part, Printable, Section, number
+from ..printing._render import Paragraph, Printable, Section, number
 from ._nested import Nested
 from ._scores import best_of
 from ._splits import Splits
@@ -105,7 +105,7 @@ class CrossValidation(Printable):
         position = row - int(np.searchsorted(self._owner, owner))
         return self._candidates[owner].model(position, is_chosen=len(self.table) > 1)
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         folds, chosen = self._splits.folds, [self._best, self._simplest]
         repeats = len(folds.labels)
         shown = np.union1d(np.linspace(0, len(self.table) - 1, 12).round().astype(int), chosen)

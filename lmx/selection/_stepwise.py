@@ -12,7 +12,7 @@ from ..formula._structure import is_lower_order, with_terms
 from ..formula._terms import Formula, Term, term_label
 from ..models.core._distributions import chi_square_test, f_p_value
 from ..models.core._fit import Fit
-from ..models.core._interface import Refitting, Score, SumsOfSquares, optional_part, part_of
+from ..models.core._interface import CandidateFit, Refitting, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import linear
 from ..models.likelihood._nesting import by_likelihood
 from ..storage._values import Record
@@ -77,7 +77,7 @@ class Stepwise:
             current, now = move.terms, score
             visited.add(frozenset(current))
 
-    def _scorer(self, fit: Fit, rows: Design) -> Callable[[Sequence[list[Term]]], list[Score]]:
+    def _scorer(self, fit: Fit, rows: Design) -> Callable[[Sequence[list[Term]]], list[CandidateFit]]:
         fit = fit if rows is linear(fit).design else part_of(fit, Refitting, "step").in_silence(rows)
         largest = rows.with_formula(with_terms(rows.formula, self.universe))
         scores = part_of(by_likelihood(fit, reml=False), Refitting, "step").scorer(largest)
@@ -85,7 +85,7 @@ class Stepwise:
             [replace(largest.fixed, terms=with_terms(largest.formula, terms).fixed) for terms in candidates]
         )
 
-    def _merit(self, fit: Fit, sign: str, now: Score, score: Score, n: int) -> tuple[float, ...] | None:
+    def _merit(self, fit: Fit, sign: str, now: CandidateFit, score: CandidateFit, n: int) -> tuple[float, ...] | None:
         """A key that sorts the best move first; None for a move that gains nothing."""
         changes_rank = score.rank != now.rank
         if score.rank >= n or (sign == "+" and not changes_rank):
@@ -101,7 +101,7 @@ class Stepwise:
         return (2, p, misfit) if p < self.thresholds["+"] else None
 
 
-def _information(fit: Fit, score: Score, n: int) -> dict[str, float]:
+def _information(fit: Fit, score: CandidateFit, n: int) -> dict[str, float]:
     parameters = score.rank + fit.n_parameters - fit.rank
     return {"aic": -2 * score.loglik + 2 * parameters, "bic": -2 * score.loglik + np.log(n) * parameters}
 
@@ -116,7 +116,7 @@ def _moves(current: list[Term], universe: list[Term], kept: list[Term], directio
     return moves + [_Move("+", term, [*current, term]) for term in adds if direction != "backward"]
 
 
-def _p_value(fit: Fit, n: int, one: Score, other: Score) -> float:
+def _p_value(fit: Fit, n: int, one: CandidateFit, other: CandidateFit) -> float:
     small, large = sorted([one, other], key=lambda score: score.rank)
     df, ratio = large.rank - small.rank, 2 * (large.loglik - small.loglik)
     if not df or large.rank >= n:

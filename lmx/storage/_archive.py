@@ -15,7 +15,7 @@ import numpy as np
 from .._errors import LmxError
 from .._version import VERSION
 from ..runtime._memory import require_memory
-from ._values import Encoder, decoded
+from ._values import RecordWriter, decoded
 
 FORMAT_VERSION = 1
 _HEADER, _RECORD = "format.json", "record.json"
@@ -38,7 +38,7 @@ class Contents(NamedTuple):
 
 def write_archive(file: Any, record: Any) -> None:
     """The same record always gives the same bytes."""
-    encoder = Encoder()
+    encoder = RecordWriter()
     documents = {_HEADER: {"format": "lmx", "version": FORMAT_VERSION, "written_by": VERSION}, _RECORD: encoder(record)}
     with zipfile.ZipFile(file, "w") as archive:
         for name, document in documents.items():

@@ -26,7 +26,7 @@ SIGNATURE = b"lmx checkpoint\n"
 _LENGTH_BYTES = 8
 _SECONDS_BETWEEN_FRAMES = 0.2  # even a small frame takes about a millisecond
 _SAME_ESTIMATES = 1e-5  # another processor may give other last digits
-Identity = Callable[[Record], Record]  # from the one that is stored, if any, to the batch's in the same form
+Identifier = Callable[[Record], Record]  # from the one that is stored, if any, to the batch's in the same form
 
 
 class Packing(NamedTuple):
@@ -128,7 +128,7 @@ class Checkpoint:
     All writing goes on beside the batch, which waits for it only in `close`.
     """
 
-    def __init__(self, path: Path, identity: Identity) -> None:
+    def __init__(self, path: Path, identity: Identifier) -> None:
         self._path, self._jobs, self._writer = path, itertools.count(), Background()
         self._frames: dict[int, list[Record]] = {}
         self._file: Any = None
@@ -137,13 +137,13 @@ class Checkpoint:
         else:
             self._open(identity)
 
-    def _create(self, identity: Identity) -> None:
+    def _create(self, identity: Identifier) -> None:
         record = identity({})
         with whole_file(self._path) as draft:
             draft.writelines([SIGNATURE, *_frame(record)])
         self._open(lambda _: record)
 
-    def _open(self, identity: Identity) -> None:
+    def _open(self, identity: Identifier) -> None:
         path = self._path
         with contextlib.ExitStack() as on_failure:
             file = on_failure.enter_context(_opened(path, "r+b"))

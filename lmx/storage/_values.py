@@ -18,7 +18,7 @@ _TAGS = LABELS | TABLES
 _TAG = "$"
 
 
-class Encoder:
+class RecordWriter:
     """Gathers the `arrays` that its JSON refers to by position. One that is met twice is kept once."""
 
     def __init__(self) -> None:
@@ -68,7 +68,7 @@ def decoded(text: bytes, array_at: Callable[[int], np.ndarray]) -> Any:
 
 def digest(record: Any) -> str:
     """The same for equal records, and in practice for no others."""
-    encoder = Encoder()
+    encoder = RecordWriter()
 
     def of_array(item: Record) -> Any:
         if item.get(_TAG) != "array":

@@ -100,7 +100,7 @@ def test_every_batched_path_returns_with_more_callers_than_cores(name, monkeypat
     with ThreadPoolExecutor(3) as pool:
         for crowded in pool.map(lambda _: job(), range(3)):
             for actual, expected in zip(crowded, alone, strict=True):
-                close(actual, expected, 1e-4, 1e-6, gaps=True)
+                close(actual, expected, 1e-4, 1e-6, missing=True)
 
 
 def test_a_program_with_batched_lapack_is_never_compiled():

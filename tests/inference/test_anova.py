@@ -34,9 +34,11 @@ def prestige():
 @pytest.mark.parametrize("kind", [1, 2, 3])
 def test_tables_match_car_and_lmertest(kind, oats, split, prestige):
     columns = ["df", "sum_sq", "statistic", "p_value"]
-    close(lmx.anova(prestige, kind)[columns], R["covariates"][kind - 1], gaps=True)
+    close(lmx.anova(prestige, kind)[columns], R["covariates"][kind - 1], missing=True)
     close(
-        lmx.anova(lmx.lm("yield ~ Block + Variety * nitro", oats), kind)[columns], R["unbalanced"][kind - 1], gaps=True
+        lmx.anova(lmx.lm("yield ~ Block + Variety * nitro", oats), kind)[columns],
+        R["unbalanced"][kind - 1],
+        missing=True,
     )
     table, expected = lmx.anova(split, kind), np.array(R["split"][kind - 1])
     close(table[["df", "statistic"]], expected[:, :2], 1e-5)
@@ -83,7 +85,7 @@ def test_recoding_reordering_and_rescaling_change_nothing(fitter, seed):
     other = data.assign(x=1e4 * data.x, c=pd.Categorical(data.c, list("31402"))).sample(frac=1, random_state=seed)
     fit, changed = fitter(formula, data), fitter(formula, other, contrasts=["sum", "helmert", "last"][seed])
     for kind in (2, 3):
-        close(lmx.anova(changed, kind), lmx.anova(fit, kind), 1e-6, gaps=True)
+        close(lmx.anova(changed, kind), lmx.anova(fit, kind), 1e-6, missing=True)
     close(lmx.emmeans(changed, "c").table.sort_index(), lmx.emmeans(fit, "c").table, 1e-6)
     close(lmx.emmeans(changed, "f").pairs(), lmx.emmeans(fit, "f").pairs(), 1e-6)
 

@@ -51,7 +51,7 @@ def test_refit_equals_a_loop_of_fits(fitter):
     for name, y in responses.items():
         single = fitter(formula, data.assign(y=y), weights="w")
         close(batch.loglik[name], single.loglik, atol=1e-6)
-        close(batch.draws.loc[name], single._estimates(), 1e-3, 1e-3 * single.sigma, gaps=True)
+        close(batch.draws.loc[name], single._estimates(), 1e-3, 1e-3 * single.sigma, missing=True)
 
 
 @pytest.mark.parametrize(

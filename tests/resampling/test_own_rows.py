@@ -1,4 +1,4 @@
-"""Lanes with gaps, or with copies of clusters, against a fit of each table by itself."""
+"""Lanes with missing rows, or with copies of clusters, against a fit of each table by itself."""
 
 import numpy as np
 import pandas as pd
@@ -79,7 +79,7 @@ def test_a_resample_of_clusters_is_the_fit_of_their_copies(make, in_lanes_only):
 
 
 @pytest.mark.parametrize("make", cases(WITH_ERRORS))
-def test_a_response_with_gaps_is_the_fit_of_the_rows_that_it_has(make, in_lanes_only):
+def test_a_response_with_missing_is_the_fit_of_the_rows_that_it_has(make, in_lanes_only):
     d = visits()
     fit = make(d)
     responses = lmx.simulate(fit, 3, seed=1).mask(np.random.default_rng(0).random((len(d), 3)) < 0.15)

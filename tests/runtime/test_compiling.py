@@ -206,7 +206,7 @@ def test_an_emulated_card_replans_recovers_and_repacks(slopes, monkeypatch):
     monkeypatch.setattr(_batches.Batched, "__init__", as_accelerator)
     monkeypatch.setattr(_batches, "lanes_that_fit", lambda lanes, analysis, devices: min(lanes, 256))
     monkeypatch.setattr(_compile.Program, "__call__", short_of_memory)
-    close(lmx.bootstrap(slopes, 3000, seed=0).draws, expected.draws, 1e-6, 1e-6, gaps=True)
+    close(lmx.bootstrap(slopes, 3000, seed=0).draws, expected.draws, 1e-6, 1e-6, missing=True)
     assert set(sizes) == {256, 128} and sizes.count(128) > -(-3000 // 128)
 
 
@@ -216,5 +216,5 @@ def test_on_an_emulated_card_a_paths_resamples_are_reduced_there(fitter, program
     path = fitter("y ~ x + z + f + far + constant", data, [0.3, 0.01], weights="w")
     expected = lmx.bootstrap(path, 9, seed=0).draws
     monkeypatch.setattr(_batches.Options, "has_accelerator", True)
-    close(lmx.bootstrap(path, 9, seed=0).draws, expected, 1e-6, 1e-9, gaps=True)
+    close(lmx.bootstrap(path, 9, seed=0).draws, expected, 1e-6, 1e-9, missing=True)
     assert "weighted_scatters" in {program._functions[0].__name__ for program in programs}

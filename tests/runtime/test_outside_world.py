@@ -54,7 +54,7 @@ def test_strict_promotion_changes_nothing(slopes):
     close(gradient, 0, atol=1e-3)
     close(line.coef, [1, 2], 1e-5)
     for actual, expected in zip(strict, results(), strict=True):
-        close(actual, expected, gaps=True)
+        close(actual, expected, missing=True)
 
 
 def test_the_default_device_gets_all_the_work():

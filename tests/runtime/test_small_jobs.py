@@ -40,7 +40,7 @@ def test_the_host_and_the_compiled_sources_give_the_same_replicates(slopes, monk
     on_host = replicates()
     monkeypatch.setattr(Options, "draws_on_host", lambda self, numbers: False)
     for one, other in zip(on_host, replicates(), strict=True):
-        close(one, other, 1e-4, 1e-4, gaps=True)
+        close(one, other, 1e-4, 1e-4, missing=True)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -80,13 +80,13 @@ def test_a_small_job_split_in_parts_keeps_every_digit(slopes, sleep):
         lambda n, start: lmx.bootstrap(slopes, n, seed=0, start=start).draws,
         lambda n, start: lmx.bootstrap_lrt(null, slopes, n, seed=0, start=start).draws,
     ):
-        close(pd.concat([run(37, 0), run(23, 37)]), run(60, 0), 1e-13, 1e-13, gaps=True)
+        close(pd.concat([run(37, 0), run(23, 37)]), run(60, 0), 1e-13, 1e-13, missing=True)
 
 
 def test_roots_agree_with_brents_method():
     targets = np.array([1e-9, 0.025, 0.5, 0.999, 2.0, np.nan])
     found = find_roots(lambda x, at: special.ndtr(x) - targets[at], (np.full(6, 9.0), np.full(6, -8.0)))
     expected = [optimize.brentq(lambda x, p=p: special.ndtr(x) - p, -8, 9, xtol=1e-14) for p in targets[:4]]
-    close(found, [*expected, np.nan, np.nan], 1e-10, 1e-12, gaps=True)
+    close(found, [*expected, np.nan, np.nan], 1e-10, 1e-12, missing=True)
     close(find_roots(lambda x, _: np.where(x < 0.3, -1.0, 1.0), (0, 1)), [0.3], 1e-12)
     close(find_roots(lambda x, _: x - 1, (0, 1)), [1.0], 0, 0)

@@ -18,7 +18,7 @@ from ._correlations import Correlation, Known
 _MOST_ELEMENTWISE_COLUMNS = 8
 
 
-class Gaps(NamedTuple):
+class Missing(NamedTuple):
     """Which rows each lane has. Where rows simply follow each other, those that are kept close up by `order`."""
 
     counts: Float[Array, "n b"]
@@ -51,9 +51,9 @@ class GlsDesign(NamedTuple):
     log_sd: Float[Array, "n v"]
     correlation: Correlation
     scoring: Scoring
-    rows: Gaps | Copies | None = None
+    rows: Missing | Copies | None = None
 
-    def on(self, rows: Gaps | Copies) -> "GlsDesign":
+    def on(self, rows: Missing | Copies) -> "GlsDesign":
         """For lanes that each have rows of their own."""
         restricted = self.scoring.restricted
         scoring = Scoring(rows.counts.sum(0) - restricted * (1 - self.padding).sum(), restricted)
@@ -177,9 +177,9 @@ class GlsRows(NamedTuple):
 
 
 class CountedRows(NamedTuple):
-    """A source of lanes whose items are responses, each with its `Gaps` or `Copies`."""
+    """A source of lanes whose items are responses, each with its `Missing` or `Copies`."""
 
-    def data(self, design: Any, items: tuple[Array, Gaps | Copies]) -> tuple[tuple[Array, Gaps | Copies], Units]:
+    def data(self, design: Any, items: tuple[Array, Missing | Copies]) -> tuple[tuple[Array, Missing | Copies], Units]:
         y, rows = lanes_last(items)
         y, units = to_unit_size(y, design.fixed.T)
         return (y, rows), units
@@ -191,7 +191,7 @@ class OnOwnRows:
 
     criterion: Criterion
 
-    def __call__(self, x: Array, design: Any, data: tuple[Array, Gaps | Copies]) -> tuple[Array, Estimates]:
+    def __call__(self, x: Array, design: Any, data: tuple[Array, Missing | Copies]) -> tuple[Array, Estimates]:
         y, rows = data
         return self.criterion(x, design.on(rows), y)
 

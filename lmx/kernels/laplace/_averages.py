@@ -9,7 +9,7 @@ from jax import lax
 
 from ..algebra._types import Array, Float
 from ._density import Density
-from ._own_parameters import OwnRows
+from ._own_parameters import SideRows
 
 # The trapezoid rule is all but exact here up to an sd of ten, where Gauss and Hermite's would need thousands of nodes.
 _SCORES = np.linspace(-12, 12, 241)
@@ -29,7 +29,7 @@ class MeanRows(NamedTuple):
     x: Float[Array, "n p"]
     offset: Float[Array, " n"]
     z: list[Float[Array, "n k"]]
-    own: OwnRows
+    own: SideRows
 
 
 def _average(family: Density, parameters: MeanParameters, rows: MeanRows, shares: Float[Array, " n"]) -> Array:

@@ -7,7 +7,7 @@ import jax
 from ..algebra._special import slope
 from ..algebra._types import Array, Float
 from ._density import Density
-from ._own_parameters import OwnRows
+from ._own_parameters import SideRows
 
 
 class RowResponses(NamedTuple):
@@ -33,7 +33,7 @@ def phi_curvatures(family: Density, rows: RowResponses) -> Float[Array, "n 1"]:
 
 
 def mean_slopes(
-    family: Density, own: OwnRows, eta: Float[Array, "n 1"], values: Float[Array, " m"]
+    family: Density, own: SideRows, eta: Float[Array, "n 1"], values: Float[Array, " m"]
 ) -> tuple[Float[Array, " n"], Float[Array, "n m"]]:
     """Those of the whole response's mean along η, and along the values of the family's own parameters."""
 

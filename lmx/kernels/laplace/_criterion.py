@@ -18,8 +18,8 @@ from ..algebra._types import Array, Float
 from ..mixed._crossing import Crossing
 from ..mixed._sparse import Sums, placed_sums
 from ._density import Density, exponential
-from ._modes import Rows, find_modes, total
-from ._own_parameters import Coordinates, OwnRows
+from ._modes import RowLikelihood, find_modes, total
+from ._own_parameters import Coordinates, SideRows
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +32,7 @@ class LaplaceDesign:
     weights: Float[Array, "l r 1"]
     crossing: Crossing | None
     coordinates: Coordinates | None  # of the family's own parameters, if any are free
-    own: OwnRows
+    own: SideRows
     nodes: Float[Array, "j 2"] | None  # of adaptive quadrature: each point, and its log weight over the normal density
     tolerance: Float[Array, ""]  # of Newton's decrement
     family: Density = field(metadata={"static": True})
@@ -66,14 +66,14 @@ class LaplaceResponse(NamedTuple):
         return self._replace(u=modes.u)
 
 
-def _rows_at(x: Array, design: LaplaceDesign, response: LaplaceResponse) -> Rows:
+def _rows_at(x: Array, design: LaplaceDesign, response: LaplaceResponse) -> RowLikelihood:
     crossing = design.crossing
     first = 0 if crossing is None else crossing.variances
     phi = jnp.ones((), x.dtype)
     if design.coordinates is not None:
         phi = design.own.phi(design.family.phi_of, design.coordinates.at(x[first:]))
     change = fixed_product(design.fixed, x[len(x) - design.fixed.shape[1] :])
-    return Rows(
+    return RowLikelihood(
         y=response.y,
         weights=design.weights if response.weights is None else response.weights,
         fixed_part=design.base + change.reshape(*design.base.shape[:2], -1),
@@ -93,7 +93,7 @@ def _stepped(u: Array, step: Array) -> Array:
 _stepped.defjvp(lambda primals, changes: (_stepped(*primals), changes[0] + changes[1]))
 
 
-def _by_quadrature(rows: Rows, u: Array, variance: Array, nodes: Array) -> Array:
+def _by_quadrature(rows: RowLikelihood, u: Array, variance: Array, nodes: Array) -> Array:
     """The log of each group's integral, for one scalar term. The normal's own width is left out."""
     (factor,) = rows.crossing.factors
 
@@ -106,7 +106,7 @@ def _by_quadrature(rows: Rows, u: Array, variance: Array, nodes: Array) -> Array
     return jax.nn.logsumexp(lax.map(at, nodes), axis=0)
 
 
-def _integrated(rows: Rows, design: LaplaceDesign, start: Array, copies: Array | None) -> tuple[Array, Array]:
+def _integrated(rows: RowLikelihood, design: LaplaceDesign, start: Array, copies: Array | None) -> tuple[Array, Array]:
     """Minus twice the log of the integral over the effects, and their modes."""
     u, steps = find_modes(*lax.stop_gradient((rows, start)), design.tolerance)
 

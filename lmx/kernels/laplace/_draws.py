@@ -14,7 +14,7 @@ from ..sampling._random import to_normal
 from ..sampling._row_numbers import RowNumbers
 from ..sampling._rows import SparseMatrix
 from ._density import Density
-from ._own_parameters import OwnRows
+from ._own_parameters import SideRows
 
 
 @jax.tree_util.register_dataclass
@@ -63,7 +63,7 @@ class ParametricRows:
     z: tuple[Float[Array, "n k"], ...]
     slots: tuple[Int[Array, "n k"], ...]  # where each row's effects are among all
     weights: Float[Array, "n 1"] | None
-    own: OwnRows
+    own: SideRows
     mixing: Float[Array, "q q"] | None  # of the effects, where groups are related
     errors: GlsDesign | None  # if so, the family is the normal one
     rows: Array  # the count of real rows

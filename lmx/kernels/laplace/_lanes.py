@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ..algebra._arrays import items_first, namespace
 from ..algebra._types import Array, Float, Int
-from ..mixed._prediction import Loadings, Predicted, predict
+from ..mixed._prediction import Predicted, RowLoadings, predict
 from ..optimise._lanes import second_derivatives
 from ..sampling._rows import RowSource, SparseMatrix
 from ._criterion import (
@@ -86,5 +86,5 @@ def prediction_errors_at(
     crossing = design.crossing
     assert crossing is not None
     roots = crossing.roots(x.T[: crossing.variances])
-    errors = (Loadings.of(rows, roots).seen * u.T[rows.unknowns]).sum(0) - truth @ drawn.standard_effects(numbers)
+    errors = (RowLoadings.of(rows, roots).seen * u.T[rows.unknowns]).sum(0) - truth @ drawn.standard_effects(numbers)
     return errors.T, predict(crossing, roots, working_sums(x.T, design, u.T), rows)[1].T

@@ -19,7 +19,7 @@ _HARMLESS_FALL, _ROUNDINGS = 1e-6, 16  # a fall of the objective below either is
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Rows:
+class RowLikelihood:
     """The rows' likelihood at given parameters, as a function of the random effects."""
 
     y: Array
@@ -91,7 +91,7 @@ class _Retreat(NamedTuple):
     is_repeated: Bool[Array, " b"]  # whether the trial is this point again
 
 
-def _concave_step(rows: Rows, search: _Search) -> _Search:
+def _concave_step(rows: RowLikelihood, search: _Search) -> _Search:
     """A share of Newton's step that is known to go uphill, so the density itself is never computed."""
     eta = rows.predictor(search.trial)
     score, bend = jax.jvp(rows.score, (eta,), (-jnp.ones_like(eta),))
@@ -101,7 +101,7 @@ def _concave_step(rows: Rows, search: _Search) -> _Search:
     return _Search(trial, jnp.abs((step * gradient).sum(0)), [each[1:] for each in steps], None)
 
 
-def _damped_step(rows: Rows, search: _Search) -> _Search:
+def _damped_step(rows: RowLikelihood, search: _Search) -> _Search:
     """After a failure each row's curvature is made positive, and each further one halves the step."""
     last, trial = search.retreat, search.trial
     assert last is not None
@@ -124,7 +124,7 @@ def _damped_step(rows: Rows, search: _Search) -> _Search:
     )
 
 
-def find_modes(rows: Rows, u: Float[Array, "q b"], tolerance: Array) -> tuple[Array, list[Eliminated]]:
+def find_modes(rows: RowLikelihood, u: Float[Array, "q b"], tolerance: Array) -> tuple[Array, list[Eliminated]]:
     """The modes, NaN where none were found; and the factorisation that the last step used."""
     never, is_concave = jnp.full(u.shape[1], jnp.inf, u.dtype), rows.family.is_log_concave
     retreat = None if is_concave else _Retreat(u, -never, jnp.zeros_like(never), never > 0)

@@ -49,7 +49,7 @@ class Predictor:
         return xp.exp(self.log_factor * predictor) if self.log_factor else predictor
 
 
-class OwnRows(NamedTuple):
+class SideRows(NamedTuple):
     """What some rows add to the values, to make their φ."""
 
     predictors: tuple[Predictor, ...]

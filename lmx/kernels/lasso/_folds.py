@@ -8,7 +8,7 @@ import jax
 from ..algebra._lapack import each_matrix
 from ..algebra._types import Array
 from ._homotopy import whole_path
-from ._moments import Moments, Rows
+from ._moments import Moments, RowMoments
 from ._penalty import Penalty
 from ._screened_path import CANDIDATES, SparsePath, screened_path
 from ._solvers import duality_gap
@@ -17,15 +17,15 @@ from ._spectral import spectral_paths
 
 def slots_for(moments: Moments) -> int:
     """The most columns that the lasso can have active."""
-    return min(moments.x.shape) if isinstance(moments, Rows) else moments.cross.shape[1]
+    return min(moments.x.shape) if isinstance(moments, RowMoments) else moments.cross.shape[1]
 
 
 def exact_lasso(moments: Moments, penalty: Penalty) -> tuple[Array, Array] | SparsePath:
     """The exact path and its gaps. Columns are screened where they far outnumber those that can be active."""
     width = slots_for(moments) + CANDIDATES
-    if isinstance(moments, Rows) and len(penalty.factors) > 2 * width:
+    if isinstance(moments, RowMoments) and len(penalty.factors) > 2 * width:
 
-        def of_fold(own: Rows, lambdas: Array) -> SparsePath:
+        def of_fold(own: RowMoments, lambdas: Array) -> SparsePath:
             fold = jax.tree.map(lambda part: part[None], own)._replace(x=moments.x)
             return screened_path(fold, lambdas, penalty.factors, width)
 

@@ -9,10 +9,10 @@ from ..algebra._arrays import namespace, repeat_while
 from ..algebra._lapack import each_matrix
 from ..algebra._settings import kernel_settings
 from ..algebra._types import Array, Float
-from ._moments import Moments, Rows
+from ._moments import Moments, RowMoments
 from ._penalty import Penalty
 from ._solvers import require_one_problem, rounding_of
-from ._tableau import STEPS, Columns, Point, walk
+from ._tableau import STEPS, Entrants, Knot, walk
 
 
 @functools.partial(jax.jit, static_argnames="slots")
@@ -45,7 +45,7 @@ def lasso_homotopy(moments: Moments, penalty: Penalty, slots: int) -> tuple[Arra
 
 def whole_path(moments: Moments, penalty: Penalty) -> Float[Array, "f l p"]:
     """β, by a walk on all columns at once. Runs on NumPy arrays too."""
-    gram = moments.images() @ moments.images().mT if isinstance(moments, Rows) else moments.gram
+    gram = moments.images() @ moments.images().mT if isinstance(moments, RowMoments) else moments.gram
     one = functools.partial(_walk_to_the_end, penalty.factors)
     # On a CPU folds take turns: one stays in the cache, and XLA's batched products are three times slower.
     return each_matrix(one, gram, moments.diagonal, rounding_of(moments)[:, 0], moments.cross, penalty.lambdas)
@@ -57,18 +57,18 @@ def _walk_to_the_end(
     xp = namespace(cross)
     most = 3 + 12 * len(factors) // STEPS
 
-    def is_unfinished(carry: tuple[Array, Array, Point, Array]) -> Array:
+    def is_unfinished(carry: tuple[Array, Array, Knot, Array]) -> Array:
         count, _, point, _ = carry
         return (count < most) & (point.level > lambdas[-1])
 
-    def advance(carry: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
+    def advance(carry: tuple[Array, Array, Knot, Array]) -> tuple[Array, Array, Knot, Array]:
         count, tableau, point, beta = carry
-        stretch = walk(Columns(tableau, squares, factors, rounding), point, lambdas[-1])
+        stretch = walk(Entrants(tableau, squares, factors, rounding), point, lambdas[-1])
         is_passed = (lambdas < point.level) & (lambdas >= stretch.end.level)
         beta = xp.where(is_passed[:, None], stretch.corners.at(lambdas), beta)
         return count + 1, stretch.sweeps.applied_to(tableau), stretch.end, beta
 
     zeros = xp.zeros_like(cross)
-    start = Point((xp.abs(cross) / factors).max(), zeros, cross, zeros, zeros != 0)
+    start = Knot((xp.abs(cross) / factors).max(), zeros, cross, zeros, zeros != 0)
     beta = xp.zeros((len(lambdas), len(factors)), cross.dtype)
     return repeat_while(is_unfinished, advance, (xp.int32(0), gram, start, beta))[-1]

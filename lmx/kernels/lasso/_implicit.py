@@ -15,7 +15,7 @@ from ..algebra._arrays import varying_together
 from ..algebra._lapack import never_batched
 from ..algebra._settings import kernel_settings
 from ..algebra._types import Array, Float
-from ._moments import Gram, Moments, Rows
+from ._moments import Gram, Moments, RowMoments
 from ._penalty import Penalty
 from ._solvers import duality_gap, lasso_proximal
 
@@ -30,7 +30,7 @@ class Coefficients(NamedTuple):
     coef: Float[Array, " p"]
 
 
-class _Centred(NamedTuple):
+class _CentredData(NamedTuple):
     x: Float[Array, "n p"]
     y: Float[Array, " n"]
     shares: Float[Array, " n"]  # of the weight
@@ -38,7 +38,7 @@ class _Centred(NamedTuple):
     y_mean: Float[Array, ""]
 
     @classmethod
-    def of(cls, x: Array, y: Array, weights: Array) -> "_Centred":
+    def of(cls, x: Array, y: Array, weights: Array) -> "_CentredData":
         """A constant column becomes exactly zero, since a row that counts is taken out first."""
         shares, typical = (
             jnp.where(weights < 0, jnp.nan, weights) / weights.sum(),
@@ -58,7 +58,7 @@ class _Centred(NamedTuple):
         if self.x.shape[1] <= len(self.y):
             return Gram((weighted @ self.x)[None], cross[None], total[None], diagonal[None])
         parts = root, root[:, None][:, :0], jnp.ones_like(cross), root * self.y, cross, total, diagonal
-        return Rows(*(part[None] for part in parts), x=self.x)  # type: ignore[misc]
+        return RowMoments(*(part[None] for part in parts), x=self.x)  # type: ignore[misc]
 
 
 @jax.jit
@@ -66,7 +66,7 @@ class _Centred(NamedTuple):
 def implicit_lasso(x: Array, y: Array, level: Array, ratio: Array, weights: Array) -> Coefficients:
     """NaN where an argument is impossible, or the duality gap stays open."""
     x, y, level, ratio, weights = varying_together((x, y, level, ratio, weights))
-    data = _Centred.of(x, y, weights)
+    data = _CentredData.of(x, y, weights)
     moments = lax.stop_gradient(data).moments()
     penalty = lax.stop_gradient(Penalty(level[None, None], jnp.ones(x.shape[1]), ratio))
     rough, gap = lasso_proximal(moments, penalty, 0 * moments.cross[None] * penalty.lambdas, _GOAL, _ITERATIONS)
@@ -90,7 +90,7 @@ def implicit_lasso(x: Array, y: Array, level: Array, ratio: Array, weights: Arra
 def implicit_ridge(x: Array, y: Array, level: Array, weights: Array) -> Coefficients:
     """By the smaller of its two linear systems. NaN where an argument is impossible."""
     x, y, level, weights = varying_together((x, y, level, weights))
-    data, (rows, columns) = _Centred.of(x, y, weights), x.shape
+    data, (rows, columns) = _CentredData.of(x, y, weights), x.shape
     if columns < rows:
         weighted = data.x.T * weights
         system, right = weighted @ data.x + level * jnp.eye(columns), weighted @ data.y

@@ -88,7 +88,7 @@ class Gram(NamedTuple):
         return images[jnp.arange(len(j)), :, j]
 
 
-class Rows(NamedTuple):
+class RowMoments(NamedTuple):
     """Choose this when columns far outnumber rows: all folds share one X, and nothing is p × p."""
 
     root_weights: Float[Array, "f n"]
@@ -130,7 +130,7 @@ class Rows(NamedTuple):
         return jnp.einsum("fln,fn->fl", images, image)
 
 
-Moments = Gram | Rows
+Moments = Gram | RowMoments
 
 
 @kernel_settings()

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..algebra._types import Array, Float, Int
-from ._moments import Rows
+from ._moments import RowMoments
 from ._solvers import relative_gap, rounding_of
-from ._tableau import STEPS, Columns, Point, Sweeps, walk
+from ._tableau import STEPS, Entrants, Knot, Sweeps, walk
 
 CANDIDATES = 32  # columns chosen afresh for each stretch
 _PENALTIES = 8  # the most that one stretch passes
@@ -32,7 +32,7 @@ class _Search(NamedTuple):
     chosen: Int[Array, " w"]
     images: Float[Array, "w n"]
     tableau: Float[Array, "w w"]
-    point: Point
+    point: Knot
     correlation: Float[Array, " p"]  # at the point
     urge: Float[Array, " p"]  # its size over its bound, as expected a stretch later
     steps: Array  # allowed in the next stretch
@@ -40,7 +40,7 @@ class _Search(NamedTuple):
     path: SparsePath
 
 
-def screened_path(fold: Rows, lambdas: Float[Array, " l"], factors: Float[Array, " p"], width: int) -> SparsePath:
+def screened_path(fold: RowMoments, lambdas: Float[Array, " l"], factors: Float[Array, " p"], width: int) -> SparsePath:
     """For moments of one fold. `width` leaves `CANDIDATES` places beside the active columns, and is at most p."""
     cross, count, dtype = fold.cross[0], len(lambdas), fold.cross.dtype
     zeros, rows = jnp.zeros(width, dtype), count + _PENALTIES
@@ -51,7 +51,7 @@ def screened_path(fold: Rows, lambdas: Float[Array, " l"], factors: Float[Array,
         chosen=nothing[0],
         images=jnp.zeros((width, len(fold.x)), dtype),
         tableau=jnp.zeros((width, width), dtype),
-        point=Point(level, zeros, zeros, zeros, zeros != 0),
+        point=Knot(level, zeros, zeros, zeros, zeros != 0),
         correlation=cross,
         urge=jnp.abs(cross) / _bounds(fold, level, factors),
         steps=jnp.int32(STEPS),
@@ -68,7 +68,7 @@ def screened_path(fold: Rows, lambdas: Float[Array, " l"], factors: Float[Array,
     return SparsePath(*(part[:count] for part in end.path))
 
 
-def _bounds(fold: Rows, level: Array, factors: Array) -> Array:
+def _bounds(fold: RowMoments, level: Array, factors: Array) -> Array:
     """What no correlation exceeds at a solution."""
     return level * factors + rounding_of(fold)[0, 0]
 
@@ -77,7 +77,7 @@ def _of(values: Float[Array, " p"], chosen: Array, otherwise: float = 0) -> Floa
     return values.at[chosen].get(mode="fill", fill_value=otherwise)
 
 
-def _with_candidates(fold: Rows, search: _Search) -> _Search:
+def _with_candidates(fold: RowMoments, search: _Search) -> _Search:
     """Put the likeliest columns in the places of the least likely, and give them their rows of the tableau."""
     point, is_active = search.point, search.point.signs != 0
     urge = jnp.minimum(search.urge, 1e30).astype(jnp.float32)  # enough to rank by, and much the faster
@@ -101,13 +101,13 @@ def _with_candidates(fold: Rows, search: _Search) -> _Search:
     return search._replace(chosen=chosen, images=images, tableau=tableau, point=point)
 
 
-def _checked_stretch(fold: Rows, lambdas: Array, factors: Array, search: _Search) -> _Search:
+def _checked_stretch(fold: RowMoments, lambdas: Array, factors: Array, search: _Search) -> _Search:
     """Walk on, and keep the stretch if no other column wanted in at its penalties or at its end."""
     chosen = search.chosen
     squares, rounding = _of(fold.diagonal[0], chosen), _of(rounding_of(fold)[0, 0], chosen)
     # A candidate's row of the tableau has too few digits to show that the active columns already span the rows.
     most_active = jnp.count_nonzero(fold.root_weights) - fold.free[0].any(0).sum()
-    columns = Columns(search.tableau, squares, _of(factors, chosen, 1), rounding, most_active)
+    columns = Entrants(search.tableau, squares, _of(factors, chosen, 1), rounding, most_active)
     stretch = walk(columns, search.point, lambdas[-1], search.steps)
 
     levels = jnp.maximum(lambdas, stretch.end.level)  # the last is the end itself
@@ -131,7 +131,7 @@ def _checked_stretch(fold: Rows, lambdas: Array, factors: Array, search: _Search
     return search._replace(
         count=search.count + 1,
         tableau=sweeps.applied_to(search.tableau),
-        point=Point(*(jnp.where(is_optimal, *pair) for pair in zip(stretch.end, search.point, strict=True))),
+        point=Knot(*(jnp.where(is_optimal, *pair) for pair in zip(stretch.end, search.point, strict=True))),
         correlation=jnp.where(is_optimal, last, search.correlation),
         urge=jnp.where(is_optimal, jnp.abs(2 * after - before), worst),
         steps=jnp.clip(jnp.where(is_optimal, 2 * search.steps, 2 * stretch.count // 3), 1, STEPS),

@@ -13,7 +13,7 @@ STEPS = 24  # in a stretch, whose sweeps reach the tableau together, in one matr
 _DEPENDENT = 1e-11  # the share of a column's square below which the active ones explain it
 
 
-class Columns(NamedTuple):
+class Entrants(NamedTuple):
     """The columns that may enter."""
 
     tableau: Float[Array, "w w"]
@@ -23,7 +23,7 @@ class Columns(NamedTuple):
     most_active: Array | float = float("inf")  # where the rows set a limit
 
 
-class Point(NamedTuple):
+class Knot(NamedTuple):
     """A point on the path."""
 
     level: Float[Array, ""]  # λ
@@ -71,12 +71,12 @@ class Stretch(NamedTuple):
     """Some steps of the walk."""
 
     count: Array
-    end: Point
+    end: Knot
     sweeps: Sweeps
     corners: Corners
 
 
-def walk(columns: Columns, start: Point, floor: Float[Array, ""], steps: Array | int = STEPS) -> Stretch:
+def walk(columns: Entrants, start: Knot, floor: Float[Array, ""], steps: Array | int = STEPS) -> Stretch:
     """Lower λ to `floor`, or as far as `steps` reach."""
     xp = namespace(start.values)
     width, dtype = len(start.values), start.values.dtype
@@ -101,7 +101,7 @@ def walk(columns: Columns, start: Point, floor: Float[Array, ""], steps: Array |
     return repeat_while(lambda now: (now.end.level > floor) & (now.count < steps), advance, first)
 
 
-def _times(point: Point, columns: Columns) -> Float[Array, " w"]:
+def _times(point: Knot, columns: Entrants) -> Float[Array, " w"]:
     """How far λ falls before each active β is zero, or each other correlation meets its bound."""
     xp = namespace(point.values)
     is_active, factors = point.signs != 0, columns.factors
@@ -116,7 +116,7 @@ def _times(point: Point, columns: Columns) -> Float[Array, " w"]:
     return xp.where(closing, xp.maximum(distance, 0) / xp.where(closing, speed, 1), xp.inf)
 
 
-def _sweep(columns: Columns, point: Point, sweeps: Sweeps, step: Array, j: Array, turns: Array) -> tuple[Point, Sweeps]:
+def _sweep(columns: Entrants, point: Knot, sweeps: Sweeps, step: Array, j: Array, turns: Array) -> tuple[Knot, Sweeps]:
     """If the path `turns`, let column j in or out."""
     xp = namespace(point.values)
     row, is_pivot = sweeps.row(columns.tableau, j), xp.arange(len(point.signs)) == j
@@ -133,4 +133,4 @@ def _sweep(columns: Columns, point: Point, sweeps: Sweeps, step: Array, j: Array
     is_barred = (point.is_barred & ~leaves) | (is_pivot & is_dependent)
     vectors = with_row(sweeps.vectors, (slice(None), j), sweeps.vectors[:, j] * ~turns)
     later = Sweeps(sweeps.is_kept & ~here, with_row(vectors, step, vector), with_row(sweeps.gains, step, gain))
-    return Point(point.level, signs, values, slopes, is_barred), later
+    return Knot(point.level, signs, values, slopes, is_barred), later

@@ -97,7 +97,7 @@ class Profiled(NamedTuple):
     shares: Shares | None
 
 
-class Point(NamedTuple):
+class ConstrainedPoint(NamedTuple):
     """Where the constraints put a Gaussian likelihood."""
 
     x: Float[Array, "d b"]
@@ -136,7 +136,7 @@ class Constrained:
             stiffness, goal = fixed.spring
             strain = (stiffness * (design.correlation_values(x) - goal) ** 2).sum(0)
         value = deviance(rss, estimates.logdet, model.df, (sigma / units.scale) ** 2)
-        return value + strain + parabola, Point(x, sigma, strain)
+        return value + strain + parabola, ConstrainedPoint(x, sigma, strain)
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ def modes(given: Posterior) -> list[Float[Array, "k g"]]:
     return chain + [part.reshape(shape) for part, shape in zip(np.split(shared, ends), given.crossed, strict=False)]
 
 
-class Term(NamedTuple):
+class FactorWeights(NamedTuple):
     """What n linear functions take from one factor: weights on the effects of one group each."""
 
     group: Int[Array, " n"]
@@ -97,7 +97,7 @@ class Term(NamedTuple):
 class Loadings(NamedTuple):
     """The errors of n linear functions of the effects, as sums of independent parts."""
 
-    chain: list[tuple[Array, list[Term]]]  # each level's covariance, and the weights on its noise
+    chain: list[tuple[Array, list[FactorWeights]]]  # each level's covariance, and the weights on its noise
     shared: Float[Array, "n t"]  # on standard normals
 
     def variance(self) -> Float[Array, " n"]:
@@ -119,25 +119,27 @@ class Loadings(NamedTuple):
         return total
 
 
-def loadings(given: Posterior, terms: Sequence[Term], fixed: Float[Array, "n p"]) -> Loadings:
+def loadings(given: Posterior, terms: Sequence[FactorWeights], fixed: Float[Array, "n p"]) -> Loadings:
     """For functions with one term for each factor, in the design's order, and these weights on β."""
     shared = _shared_weights(given, terms[len(given.chain) :], fixed)
     chain = []
-    rising: list[Term] = []  # weights on this level's effects and on its ancestors'
+    rising: list[FactorWeights] = []  # weights on this level's effects and on its ancestors'
     for level, own in zip(given.chain, terms, strict=False):
         k, ancestors = level.enclosing.shape[:2]
-        rising = _merged([*rising, Term(own.group, np.pad(own.weights, ((0, ancestors), (0, 0))))])
-        chain.append((level.covariance, [Term(term.group, term.weights[:k]) for term in rising]))
+        rising = _merged([*rising, FactorWeights(own.group, np.pad(own.weights, ((0, ancestors), (0, 0))))])
+        chain.append((level.covariance, [FactorWeights(term.group, term.weights[:k]) for term in rising]))
         passed = []
         for group, weights in rising:
             pull = matvec(transpose(level.gain[..., group]), weights[:k])
             shared -= matvec(transpose(level.tail.of_groups(group, len(shared))), pull)
-            passed.append(Term(level.parent[group], weights[k:] - matvec(transpose(level.enclosing[..., group]), pull)))
+            passed.append(
+                FactorWeights(level.parent[group], weights[k:] - matvec(transpose(level.enclosing[..., group]), pull))
+            )
         rising = passed
     return Loadings(chain, shared.T @ given.shared_root)
 
 
-def _shared_weights(given: Posterior, crossed_terms: Sequence[Term], fixed: Array) -> Float[Array, "t n"]:
+def _shared_weights(given: Posterior, crossed_terms: Sequence[FactorWeights], fixed: Array) -> Float[Array, "t n"]:
     weights = np.zeros((len(given.shared_mean), len(fixed)))
     start = 0
     for (k, groups), term in zip(given.crossed, crossed_terms, strict=True):
@@ -147,17 +149,17 @@ def _shared_weights(given: Posterior, crossed_terms: Sequence[Term], fixed: Arra
     return weights
 
 
-def _merged(terms: list[Term]) -> list[Term]:
+def _merged(terms: list[FactorWeights]) -> list[FactorWeights]:
     """Weights on one group are added up, so that each function's terms are independent.
 
     They differ in their groups only for a new row that breaks the nesting.
     """
-    merged: list[Term] = []
+    merged: list[FactorWeights] = []
     for group, weights in terms:
         for position, earlier in enumerate(merged):
             same = earlier.group == group
-            merged[position] = Term(earlier.group, earlier.weights + weights * same)
+            merged[position] = FactorWeights(earlier.group, earlier.weights + weights * same)
             weights = weights * ~same
         if weights.any():
-            merged.append(Term(group, weights))
+            merged.append(FactorWeights(group, weights))
     return merged

@@ -13,14 +13,14 @@ from ._dense import MixedDesign, roots_at
 from ._sampling import DrawnStatistics
 
 
-class Posterior(NamedTuple):
+class GroupPosterior(NamedTuple):
     """That of some groups' whitened effects, given β. Their mean is `gain` times what β leaves of Q'y."""
 
     gain: Float[Array, "k k g b"]
     covariance: Float[Array, "k k g b"]
 
     @classmethod
-    def at(cls, x: Float[Array, "d b"], design: MixedDesign, groups: Int[Array, " g"]) -> "Posterior":
+    def at(cls, x: Float[Array, "d b"], design: MixedDesign, groups: Int[Array, " g"]) -> "GroupPosterior":
         """On NumPy arrays too."""
         root = roots_at(x, design)[0].value[:, :, None]
         loadings = matmul(design.root[:, :, groups, None], root)
@@ -51,7 +51,7 @@ def one_factor_errors(
     noise = to_normal(uniforms(rows.key, numbers, slots, float)).reshape(between.shape)
     truth = matvec(rows.gain, between) + matvec(rows.covariance_root, noise)
 
-    gain, covariance = Posterior.at(x.T, design, rows.groups)
+    gain, covariance = GroupPosterior.at(x.T, design, rows.groups)
     pulls = matmul(gain, design.tail.of_groups(rows.groups, len(beta))[..., None])
     on_fixed = rows.fixed - matvec(transpose(pulls)[:, :, rows.group], rows.z)
     errors = (on_fixed * beta[:, None]).sum(0) + (rows.z * (matvec(gain, between) - truth)[:, rows.group]).sum(0)

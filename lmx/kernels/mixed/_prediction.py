@@ -27,14 +27,14 @@ class Predicted(NamedTuple):
     apart: Int[Array, " c"]
 
 
-class Loadings(NamedTuple):
+class RowLoadings(NamedTuple):
     """What each row takes of the spherical effects."""
 
     seen: Float[Array, "terms n b"]
     new: Float[Array, "terms n b"]
 
     @classmethod
-    def of(cls, rows: Predicted, roots: list[Array]) -> "Loadings":
+    def of(cls, rows: Predicted, roots: list[Array]) -> "RowLoadings":
         weights = jnp.concatenate(
             [matvec(transpose(root), z[..., None]) for root, z in zip(roots, rows.z, strict=True)]
         )
@@ -51,7 +51,7 @@ def predict(crossing: Crossing, roots: list[Array], sums: Sums, rows: Predicted)
     left = sums.gram - (onto[:, :, None] * pulls[:, None]).sum(0)
     unscaled, _ = invert(left[:-1, :-1])
 
-    seen, new = Loadings.of(rows, roots)
+    seen, new = RowLoadings.of(rows, roots)
     inverse = jnp.concatenate([selected_inverse(steps), apart.reshape(-1, lanes)])
     of_effects = (seen[:, None] * seen * inverse[rows.cells]).sum((0, 1)) + (new * new).sum(0)
     by_groups = (seen[:, :, None] * pulls[rows.unknowns]).sum(0)

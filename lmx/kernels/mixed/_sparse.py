@@ -1,7 +1,7 @@
 """A linear mixed model's likelihood through the sparse elimination of `_crossing.py`.
 
 It serves sparse crossings, whose rows are summed once; error structures, which whiten the rows anew at each
-evaluation; and lanes with gaps or copies, which each have their own sums. The response is always the last column.
+evaluation; and lanes that lack or repeat rows, which each have their own sums. The response is always the last column.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..algebra._arrays import namespace
 from ..algebra._types import Array, Float
-from ..gls._criterion import Copies, CountedRows, Gaps, GlsDesign, idle_term, products_of, whiten
+from ..gls._criterion import Copies, CountedRows, GlsDesign, Missing, idle_term, products_of, whiten
 from ..gls._visits import Reordering
 from ..linear._gaussian import CrossProducts, Estimates, Scoring, Units, profile_out, to_unit_size
 from ..sampling._rows import DrawnRows, RowSource
@@ -121,7 +121,7 @@ class RowsDesign:
     def correlation_values(self, x: Array) -> Array:
         return self.errors.correlation_values(x[self.crossing.variances :])
 
-    def on(self, rows: Gaps | Copies) -> "RowsDesign":
+    def on(self, rows: Missing | Copies) -> "RowsDesign":
         """For lanes that each have rows of their own."""
         return replace(self, errors=self.errors.on(rows))
 
@@ -174,7 +174,7 @@ class OwnSums(NamedTuple):
 class SummedOwnRows(NamedTuple):
     """A source of such lanes, from the items of `CountedRows`."""
 
-    def data(self, design: RowsDesign, items: tuple[Array, Gaps | Copies]) -> tuple[OwnSums, Units]:
+    def data(self, design: RowsDesign, items: tuple[Array, Missing | Copies]) -> tuple[OwnSums, Units]:
         (y, rows), units = CountedRows().data(design, items)
         design, idle = design.on(rows), jnp.zeros((design.crossing.variances + 1, y.shape[1]), y.dtype)
         return OwnSums(whitened_sums(idle, design, y)[0], design.errors.scoring.df, design.copies), units

@@ -8,7 +8,7 @@ from ._fit import Fit
 from ._interface import Part
 
 
-class Columns(NamedTuple):
+class ChangedColumns(NamedTuple):
     """Those of the fitted rows, with some predictor changed; or their slopes along it."""
 
     x: np.ndarray
@@ -44,12 +44,12 @@ class Averaging(Part):
         """How much each row counts, unless the user says. A precision does not make a row stand for more."""
         return np.ones(self.fit.nobs)
 
-    def mean(self, columns: Columns, shares: np.ndarray) -> Average:
+    def mean(self, columns: ChangedColumns, shares: np.ndarray) -> Average:
         """With `shares` that add up to one."""
         functions = (shares @ columns.x)[None]
         return Average(functions @ self.fit._coef + shares @ columns.offset, functions, np.zeros((1, 0)))
 
-    def slope(self, columns: Columns, change: Columns, shares: np.ndarray) -> Average:
+    def slope(self, columns: ChangedColumns, change: ChangedColumns, shares: np.ndarray) -> Average:
         """That of the `mean`, as the columns `change`."""
         return self.mean(change, shares)
 

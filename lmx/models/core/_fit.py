@@ -14,7 +14,7 @@ from ...formula._build import checked_weights
 from ...formula._design import Design, NewRows
 from ...formula._syntax import Node
 from ...formula._table import as_table
-from ...printing._render import Part, Printable, Section
+from ...printing._render import Paragraph, Printable, Section
 from ._basis import Basis
 from ._distributions import f_quantile, level_of_each, t_multiplier, t_table
 from ._foreign_names import OWN_NAME, ForeignName
@@ -366,8 +366,8 @@ class Fit(Printable):
     def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self._design.index, name=name, copy=True)
 
-    def _coefficient_parts(self, heading: str, columns: list[str]) -> list[Part]:
-        parts: list[Part] = [Section(heading, self.table()[columns])]
+    def _coefficient_parts(self, heading: str, columns: list[str]) -> list[Paragraph]:
+        parts: list[Paragraph] = [Section(heading, self.table()[columns])]
         if self.steps is not None:
             parts.append(Section("Steps", self.steps, labelled=False))
         if self.aliased:

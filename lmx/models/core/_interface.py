@@ -38,7 +38,7 @@ class Part:
         return True
 
 
-class Score(NamedTuple):
+class CandidateFit(NamedTuple):
     """A candidate's maximised log-likelihood and rank."""
 
     loglik: float
@@ -82,12 +82,12 @@ class Refitting(Part, ABC):
         """Whether σ²I is a special case of its errors' covariance."""
         return True
 
-    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:
+    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[CandidateFit]]:
         """A function that scores candidates whose fixed terms are among those of `largest`."""
 
-        def scores(candidates: Sequence[Encoder]) -> list[Score]:
+        def scores(candidates: Sequence[Encoder]) -> list[CandidateFit]:
             fits = (self.refit(largest.with_fixed_terms(candidate.terms)) for candidate in candidates)
-            return [Score(fit.loglik, fit.rank) for fit in fits]
+            return [CandidateFit(fit.loglik, fit.rank) for fit in fits]
 
         return scores
 
@@ -360,7 +360,7 @@ class Validation(Part, ABC):
 
 
 class ManyTargets(Part, ABC):
-    """One path for each of many responses, which share their predictors. A response may have gaps of its own."""
+    """One path for each of many responses, which share their predictors. A response may lack some rows."""
 
     values: pd.Index
     targets: pd.Index
@@ -368,7 +368,7 @@ class ManyTargets(Part, ABC):
     y: np.ndarray  # [n, targets]
 
     @abstractmethod
-    def by_gaps(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def complete_sets(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each set of rows that some targets have, as a mask, with those targets."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, listing
-from ...driver._single import Search, SearchEnd, examine, solve
+from ...driver._single import SearchEnd, Searcher, examine, solve
 from ...formula._design import Design
 from ...runtime._threads import blas_threads_for
 
@@ -32,7 +32,7 @@ class Model(ABC):
         """Those of the parameters other than the coefficients."""
 
     @abstractmethod
-    def _fit(self, given: Parameters | None, search: Search) -> Any:
+    def _fit(self, given: Parameters | None, search: Searcher) -> Any:
         """At the given parameters, or else at its own first guess; or where the `search` from there ends."""
 
     def announced(self, fit: Any) -> Any:

@@ -28,7 +28,7 @@ _ROUNDING, _REACHED = 1e-15, 1e-8  # of a parameter, in the search's units
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class ErrorRequest:
     """The arguments that describe the errors."""
 
     v: Any
@@ -36,7 +36,7 @@ class Request:
     variances: tuple[VarianceFunction, ...]
 
     @classmethod
-    def of(cls, correlation: Any, variance: Any, v: Any = None) -> "Request":
+    def of(cls, correlation: Any, variance: Any, v: Any = None) -> "ErrorRequest":
         """From the user's arguments."""
         variances = tuple(variance) if isinstance(variance, list | tuple) else () if variance is None else (variance,)
         if not isinstance(correlation, Structure | None):
@@ -68,7 +68,7 @@ class Request:
 class ErrorModel(Space):
     """Its parameters are the correlation's, of which there is an idle one at least, then the variance functions'."""
 
-    request: Request
+    request: ErrorRequest
     correlation: BoundCorrelation
     variances: tuple[BoundVariance, ...]
     log_sd: np.ndarray

@@ -13,7 +13,7 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._design import Design
 from ...kernels.algebra._arrays import namespace
-from ...kernels.laplace._own_parameters import OwnRows, Predictor
+from ...kernels.laplace._own_parameters import Predictor, SideRows
 from ..core._basis import Basis, regress
 from ._distribution import Distribution, trials_of
 from ._own_parameter import OwnParameter
@@ -90,7 +90,7 @@ class OwnValues:
         place: Callable[[np.ndarray], np.ndarray] = lambda rows: rows,
         columns: Mapping[str, np.ndarray] | None = None,
         trials: np.ndarray | None = None,
-    ) -> OwnRows:
+    ) -> SideRows:
         """For the fitted rows, or for new ones with these columns and trials. `place` lays out `[n, k]` anew."""
         if columns is None:
             columns, trials = {name: side.x for name, side in self.design.sides.items()}, trials_of(self.design)
@@ -100,9 +100,9 @@ class OwnValues:
             log_factor = 1 / own.power if own.side and own.scale != "plain" else 0.0
             by_row = place(columns[own.side]) if own.side and is_by_row else None
             predictors.append(Predictor(by_row, len(self._names_of(own)), log_factor))
-        return OwnRows(tuple(predictors), None if trials is None else place(trials[:, None]))
+        return SideRows(tuple(predictors), None if trials is None else place(trials[:, None]))
 
-    def phi(self, values: np.ndarray, rows: OwnRows | None = None) -> Any:
+    def phi(self, values: np.ndarray, rows: SideRows | None = None) -> Any:
         """That of some `rows`, by default the fitted ones. Whatever differs by row is `[n]`."""
         rows = rows or self.rows()
         trials = None if rows.trials is None else rows.trials[:, 0]

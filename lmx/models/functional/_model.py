@@ -11,7 +11,7 @@ from ..._errors import LmxError, listing
 from ...kernels.algebra._types import Array
 from ..core._interface import part_of
 from ..core._linear_part import Linear
-from ..correlations._errors import Request
+from ..correlations._errors import ErrorRequest
 from ..families._distribution import Distribution
 from ..families._response import family_design
 from ..generalised._glmer import family_model
@@ -56,7 +56,7 @@ class FunctionalModel:
 def of_model(model: Any, fit: Any = None) -> FunctionalModel:
     """Its searches begin at the `fit`; or without one, where the model's own would."""
     is_fitted, is_least_squares = fit is not None, isinstance(model, LinearModel)
-    own = GlsModel(model.design, True, Request(None, None, ())) if is_least_squares else model
+    own = GlsModel(model.design, True, ErrorRequest(None, None, ())) if is_least_squares else model
     fit = fit if is_fitted and not is_least_squares else own.at_start()
     form = GeneralisedForm(fit, is_fitted) if isinstance(own, FamilyModel) else GaussianForm(fit, is_least_squares)
     arrays, y = form.arrays(own), model.design.y
@@ -76,7 +76,7 @@ def model_for(
     family: Distribution,
     sides: dict[str, Any],
     reml: bool,
-    request: Request,
+    request: ErrorRequest,
     nodes: int,
     **options: Any,
 ) -> Any:

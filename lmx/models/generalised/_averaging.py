@@ -9,7 +9,7 @@ from ..._errors import LmxError
 from ...kernels.laplace._averages import MeanParameters, MeanRows, average_and_slope
 from ...runtime._compile import call
 from ...runtime._sizes import padded, padded_rows
-from ..core._averaging import Average, Averaging, Columns
+from ..core._averaging import Average, Averaging, ChangedColumns
 from ..families._distribution import trials_of
 from ._fit import GeneralisedFit
 from ._mixed_fit import GeneralisedMixedFit
@@ -31,10 +31,10 @@ class GeneralisedAveraging(Averaging):
         counts = self.fit._case_counts
         return super().shares() if counts is None else counts
 
-    def mean(self, columns: Columns, shares: np.ndarray) -> Average:
+    def mean(self, columns: ChangedColumns, shares: np.ndarray) -> Average:
         return self._averaged(columns, jax.tree.map(np.zeros_like, columns), shares, order=0)
 
-    def slope(self, columns: Columns, change: Columns, shares: np.ndarray) -> Average:
+    def slope(self, columns: ChangedColumns, change: ChangedColumns, shares: np.ndarray) -> Average:
         return self._averaged(columns, change, shares, order=1)
 
     def variance(self, average: Average) -> np.ndarray | None:
@@ -43,14 +43,14 @@ class GeneralisedAveraging(Averaging):
             return None
         return np.sum((self.fit._predictor_slopes(average.functions) + average.others) ** 2, axis=1)
 
-    def _rows(self, columns: Columns, trials: np.ndarray | None) -> MeanRows:
+    def _rows(self, columns: ChangedColumns, trials: np.ndarray | None) -> MeanRows:
         rows = MeanRows(
             columns.x, columns.offset, columns.z, self.fit._model.own.rows(columns=columns.sides, trials=trials)
         )
         repeats = np.arange(padded_rows(self.fit.nobs)) % self.fit.nobs
         return jax.tree.map(lambda values: values[repeats], rows)
 
-    def _averaged(self, columns: Columns, change: Columns, shares: np.ndarray, order: int) -> Average:
+    def _averaged(self, columns: ChangedColumns, change: ChangedColumns, shares: np.ndarray, order: int) -> Average:
         fit, trials = self.fit, trials_of(self.fit._design)
         roots = fit._roots if isinstance(fit, GeneralisedMixedFit) else []
         if roots and fit.link == "inverse":

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ...kernels.laplace._by_row import RowResponses, mean_slopes
-from ...kernels.laplace._own_parameters import OwnRows
+from ...kernels.laplace._own_parameters import SideRows
 from ...runtime._compile import call
 from ...runtime._sizes import padded_rows
 from ..families._distribution import Distribution
@@ -27,7 +27,7 @@ def row_curvatures(
 
 
 def row_mean_slopes(
-    family: Distribution, own: OwnRows, eta: np.ndarray, values: np.ndarray
+    family: Distribution, own: SideRows, eta: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`mean_slopes`."""
     height = padded_rows(len(eta))

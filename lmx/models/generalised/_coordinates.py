@@ -88,7 +88,7 @@ class OwnSpace:
         return x
 
 
-class _Block(NamedTuple):
+class _Coordinates(NamedTuple):
     """Some coordinates: the centre is where they are zero."""
 
     centre: np.ndarray
@@ -98,12 +98,12 @@ class _Block(NamedTuple):
     home: np.ndarray
 
 
-def _shifted(start: np.ndarray, unit: float, scale: str, mixing: np.ndarray) -> _Block:
+def _shifted(start: np.ndarray, unit: float, scale: str, mixing: np.ndarray) -> _Coordinates:
     ones = np.ones(len(start))
-    return _Block(start - unit * ORIGIN, unit * ones, np.full(len(start), scale), mixing, ORIGIN * ones)
+    return _Coordinates(start - unit * ORIGIN, unit * ones, np.full(len(start), scale), mixing, ORIGIN * ones)
 
 
-def _of_parameter(own: OwnValues, parameter: OwnParameter, guess: Guess, cases: float) -> _Block:
+def _of_parameter(own: OwnValues, parameter: OwnParameter, guess: Guess, cases: float) -> _Coordinates:
     design, se = own.design, guess.se or np.sqrt(2 / cases)
     if parameter.side is not None:
         basis, level = own.bases[parameter.side], guess.value
@@ -112,13 +112,13 @@ def _of_parameter(own: OwnValues, parameter: OwnParameter, guess: Guess, cases: 
         effects = level * design.weights @ basis.coordinates(design.sides[parameter.side].x)
         return _shifted(effects, np.sqrt(2 * design.weights.sum() / cases), "plain", basis.to_coef)
     if parameter.scale == "square":
-        return _Block(np.zeros(1), np.sqrt([se]), np.array(["square"]), np.eye(1), np.sqrt([guess.value / se]))
+        return _Coordinates(np.zeros(1), np.sqrt([se]), np.array(["square"]), np.eye(1), np.sqrt([guess.value / se]))
     start = np.log(guess.value) if parameter.scale == "log" else guess.value
     return _shifted(np.array([start]), se, parameter.scale, np.eye(1))
 
 
-def _of_thresholds(guesses: Sequence[Guess], cases: float) -> _Block:
-    """The middle one is free, and each gap outwards from it is a square. An outer level can then be empty alone."""
+def _of_thresholds(guesses: Sequence[Guess], cases: float) -> _Coordinates:
+    """The middle one is free, and each step outwards from it is a square. An outer level can then be empty alone."""
     cuts, unit = np.array([guess.value for guess in guesses]), 1 / np.sqrt(cases)
     middle, position = len(cuts) // 2, np.arange(len(cuts))
     above, below = (
@@ -127,13 +127,13 @@ def _of_thresholds(guesses: Sequence[Guess], cases: float) -> _Block:
     )
     is_middle = position == middle
     mixing = 1.0 * above - below + is_middle
-    gaps = np.linalg.solve(mixing, cuts)
-    return _Block(
+    steps = np.linalg.solve(mixing, cuts)
+    return _Coordinates(
         centre=is_middle * (cuts[middle] - 2 * unit * ORIGIN),
         unit=unit * (1 + is_middle),
         scale=np.where(is_middle, "anchor", "square"),
         mixing=mixing,
-        home=np.where(is_middle, ORIGIN, np.sqrt(np.abs(gaps)) / unit),
+        home=np.where(is_middle, ORIGIN, np.sqrt(np.abs(steps)) / unit),
     )
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 from ..._errors import LmxError, check_choice
 from ...formula._design import NewRows
 from ...kernels.laplace._by_row import phi_curvatures
-from ...kernels.laplace._own_parameters import OwnRows
-from ...printing._render import Part, number
+from ...kernels.laplace._own_parameters import SideRows
+from ...printing._render import Paragraph, number
 from ..core._distributions import level_of_each
 from ..core._fit import Fit, check_prediction, quartiles
 from ..core._foreign_names import ForeignName
@@ -191,7 +191,7 @@ class GeneralisedFit(Fit):
         return None
 
     def _whole_means(
-        self, on_link: pd.DataFrame, new: NewRows, own: OwnRows, slopes: np.ndarray | None
+        self, on_link: pd.DataFrame, new: NewRows, own: SideRows, slopes: np.ndarray | None
     ) -> pd.DataFrame:
         """Their table on the link's scale, from that of η."""
         return on_link
@@ -313,8 +313,8 @@ class GeneralisedFit(Fit):
         problem, x = self._search_point
         return problem.lifted(x), problem.rough_inverse_hessian(problem.lifted(x))
 
-    def _opening(self, title: str) -> list[Part]:
-        parts: list[Part] = [title, f"Family: {self.family} ({self.link} link)", f"Formula: {self.formula}"]
+    def _opening(self, title: str) -> list[Paragraph]:
+        parts: list[Paragraph] = [title, f"Family: {self.family} ({self.link} link)", f"Formula: {self.formula}"]
         if self._family.has_trials and (outcomes := self._design.outcomes) is not None:
             parts.append(f"Success: {outcomes[1]}, against {outcomes[0]}")
         parts += [f"{name.capitalize()}: ~ {terms.text()}" for name, terms in self._design.formula.sides]
@@ -322,7 +322,7 @@ class GeneralisedFit(Fit):
             parts.append(f"Log-likelihood: {self.loglik:.1f}, AIC: {self.aic:.1f}, BIC: {self.bic:.1f}")
         return parts
 
-    def _own_parts(self) -> list[Part]:
+    def _own_parts(self) -> list[Paragraph]:
         """What the summary says of the family's own parameters."""
         if self._family.has_dispersion:
             return [f"Dispersion: {number(self.dispersion)}"]
@@ -334,7 +334,7 @@ class GeneralisedFit(Fit):
         simpler = self._family.deviance_name.title()
         return [f"Shape: infinite. The counts are not overdispersed, so this is the {simpler} fit."]
 
-    def _closing(self, heading: str) -> list[Part]:
+    def _closing(self, heading: str) -> list[Paragraph]:
         tests = "z tests" if np.isinf(self._uncertainty.scale_df) else f"t tests on {self.df_resid} df"
         columns = ["estimate", "se", *(["df"] if self._uncertainty.label else []), "statistic", "p_value"]
         parts = self._coefficient_parts(f"{heading} ({self._uncertainty.label or tests})", columns)
@@ -345,7 +345,7 @@ class GeneralisedFit(Fit):
             parts.append("The fit did NOT converge: do not rely on these estimates.")
         return parts
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         return [
             *self._opening("Generalised linear model fit by maximum likelihood"),
             self._design.size_text(),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import LmxError
-from ...driver._single import Search
+from ...driver._single import Searcher
 from ...formula._evaluate import Functions
 from ..core._model import Parameters
 from ..core._uncertainty import Uncertainty
@@ -96,7 +96,7 @@ def glm(
 class GeneralisedModel(FamilyModel):
     """A family, a link and fixed effects."""
 
-    def _fit(self, given: Parameters | None, search: Search) -> GeneralisedFit:
+    def _fit(self, given: Parameters | None, search: Searcher) -> GeneralisedFit:
         design, family = self.design, self.family
         if not isinstance(family, ExponentialFamily):
             return SearchedFit(**searched_fields(self, 1, given, search))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import LmxError, check_count, listing, warn
-from ...driver._single import Search
+from ...driver._single import Searcher
 from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ..core._model import Parameters
@@ -123,7 +123,7 @@ class GeneralisedMixedModel(FamilyModel):
 
     nodes: int = 1
 
-    def _fit(self, given: Parameters | None, search: Search) -> GeneralisedMixedFit:
+    def _fit(self, given: Parameters | None, search: Searcher) -> GeneralisedMixedFit:
         check_random_terms(self.design, self.family, self.nodes)
         return GeneralisedMixedFit(**searched_fields(self, self.nodes, given, search))
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._errors import check_choice
 from ...kernels.laplace._by_row import observed_curvatures
-from ...printing._render import Part
+from ...printing._render import Paragraph
 from ..core._fit import quartiles
 from ..core._predicting import POINTS
 from ..core._uncertainty import Variance
@@ -149,7 +149,7 @@ class GeneralisedMixedFit(GroupedFit, SearchedFit):
     def _modes(self) -> list[np.ndarray]:
         return self._problem.random_effects(self._optimum.x, self._optimum.estimates.u)
 
-    def _advice(self) -> list[Part]:
+    def _advice(self) -> list[Paragraph]:
         design, (grouping, *others) = self._design, self._design.groupings
         if self.nodes > 1 or others or grouping.z.shape[1] > 1 or not self._family.is_discrete:
             return []
@@ -159,7 +159,7 @@ class GeneralisedMixedFit(GroupedFit, SearchedFit):
             return []
         return ["The groups are small and vary widely, where Laplace's approximation is poor. Refit with nodes=25."]
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         method = "Laplace's approximation" if self.nodes == 1 else f"adaptive quadrature, {self.nodes} nodes"
         parameters, estimates = self._problem.parameters, self._variance_estimates.to_numpy()
         residuals = (

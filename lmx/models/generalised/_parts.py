@@ -11,7 +11,7 @@ from ...formula._encoder import Encoder
 from ...kernels.linear._least_squares import hat_matrix, leverages
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from ..core._interface import Deletion, Part, Refitting, RowDeletion, Score, Sensitivity
+from ..core._interface import CandidateFit, Deletion, Part, Refitting, RowDeletion, Sensitivity
 from ..core._marginal import Marginal
 from ..families._distribution import Distribution
 from ..families._part import Generalised
@@ -80,12 +80,12 @@ class GeneralisedRefitting(Refitting):
             return fit._exponential.loglik_at_best_dispersion(fit._design, fit._eta, fit.deviance)
         return fit.loglik
 
-    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:
-        def score(fit: GeneralisedFit) -> Score:
+    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[CandidateFit]]:
+        def score(fit: GeneralisedFit) -> CandidateFit:
             loglik = fit.loglik if fit.converged or fit._separation else -np.inf
             if GeneralisedResponse(fit).by_deviance:
-                return Score(loglik, fit.rank, fit.deviance, fit.dispersion)
-            return Score(loglik, fit.rank)
+                return CandidateFit(loglik, fit.rank, fit.deviance, fit.dispersion)
+            return CandidateFit(loglik, fit.rank)
 
         return lambda candidates: [score(self.in_silence(largest.with_fixed_terms(c.terms))) for c in candidates]
 

@@ -23,7 +23,7 @@ from ..likelihood._constrained_lanes import ConstrainedLanes, constrained_values
 from ..random._constraints import CovarianceConstrainer, entry_moments, of_entries
 from ._coordinates import ORIGIN
 from ._fit import GeneralisedFit
-from ._refits import LaplaceRefits, drawn_rows
+from ._refits import LaplaceRefits, family_rows
 
 
 class GeneralisedProfiling(Profiling):
@@ -123,7 +123,7 @@ class GeneralisedProfiling(Profiling):
             own[0] = value**2 if self._fixes_dispersion(which) else modes.pearson / fit.df_resid
         theta = x[: problem.variances]
         rows, problem = (
-            drawn_rows(problem, key, problem.predictor(x), own, theta if len(theta) else None),
+            family_rows(problem, key, problem.predictor(x), own, theta if len(theta) else None),
             self.searched_problem,
         )
         if problem.own_space and problem is not self.problem:

@@ -35,7 +35,7 @@ _SURELY_SOME = 30  # informative rows that a direction expects
 _DRAWING_WORK = 4  # a row's
 
 
-def drawn_rows(
+def family_rows(
     problem: LaplaceProblem, key: np.ndarray, eta: np.ndarray, own: np.ndarray, theta: np.ndarray | None
 ) -> FamilyRows:
     """Responses about η, at the family's `own` values; with new random effects, if given their parameters."""

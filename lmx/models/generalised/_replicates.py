@@ -31,7 +31,7 @@ from ..families._distribution import trials_of
 from ..random._grouped import random_part
 from ._fit import GeneralisedFit
 from ._group_predictions import group_predictions
-from ._refits import LaplaceRefits, drawn_rows
+from ._refits import LaplaceRefits, family_rows
 
 
 def refits_of(fit: GeneralisedFit, rows: RowSource | None, options: Options) -> LaplaceRefits:
@@ -51,8 +51,8 @@ class GeneralisedReplicates(Replicates):
     def responses(self, key: np.ndarray, held: bool = False) -> RowSource:
         fit, (problem, x) = self.fit, self.fit._search_point
         if held or not problem.variances:
-            return drawn_rows(problem, key, fit._eta, fit._own, None)
-        return drawn_rows(problem, key, linear(fit).predictor(), fit._own, x[: problem.variances])
+            return family_rows(problem, key, fit._eta, fit._own, None)
+        return family_rows(problem, key, linear(fit).predictor(), fit._own, x[: problem.variances])
 
     def shown(self, y: np.ndarray) -> np.ndarray:
         trials = self.fit._design.trials

@@ -23,7 +23,7 @@ _SETTLED, _NEARLY_SETTLED = 1e-19, 1e-9  # the deviance that a further step woul
 _LEAST_PHI = 1e-10  # times the mean
 
 
-class Scored(NamedTuple):
+class ScoringEnd(NamedTuple):
     """Where the scoring ended."""
 
     effects: np.ndarray
@@ -87,7 +87,7 @@ class FisherScoring:
             f"range under the {family.link.name} link. Use a link without limits, such as log or logit."
         )
 
-    def _climb(self, effects: np.ndarray, phi: float) -> Scored:
+    def _climb(self, effects: np.ndarray, phi: float) -> ScoringEnd:
         design, eta = self.design, self.columns @ effects + self.design.offset
         deviance, last_gain, separation = self._deviance(eta, phi), np.inf, None
         rounding = 1e-14 * np.abs(design.weights @ self.family.saturated(design.y, 1.0))
@@ -107,7 +107,7 @@ class FisherScoring:
             effects, eta, deviance, last_gain = effects + share * step, trial, lower, gain
         separation = separation or self.separation(effects, eta)
         is_inside = not self.family.edge or np.abs(eta).min() > 1e-7 * np.abs(eta).max()
-        return Scored(effects, eta, phi, bool(gain < _NEARLY_SETTLED and is_inside and not separation), separation)
+        return ScoringEnd(effects, eta, phi, bool(gain < _NEARLY_SETTLED and is_inside and not separation), separation)
 
     def _unit(self, deviance: float) -> float:
         """About the dispersion; never so small that rounding looks like a gain."""
@@ -142,7 +142,7 @@ class FisherScoring:
             return 0.0  # there are no counts but zeros
         return float(np.exp(brentq(lambda log: self.phi_score(eta, np.exp(log)), np.log(least), np.log(most))))
 
-    def at(self, coef: np.ndarray, phi: float) -> Scored:
+    def at(self, coef: np.ndarray, phi: float) -> ScoringEnd:
         """As if a search had ended here."""
         effects, eta = self.basis.r @ coef, self.design.x @ coef + self.design.offset
         if not self.family.is_possible(eta).all():
@@ -150,9 +150,9 @@ class FisherScoring:
         separation, (_, gain) = self.separation(effects, eta), self._step(eta, phi)
         is_best_shape = not self.family.has_shape or np.isclose(self._best_phi(eta), phi, 1e-6, 0)
         is_best = gain < _NEARLY_SETTLED * self._unit(self._deviance(eta, phi)) and is_best_shape
-        return Scored(effects, eta, phi, bool(is_best and not separation), separation)
+        return ScoringEnd(effects, eta, phi, bool(is_best and not separation), separation)
 
-    def fit(self) -> Scored:
+    def fit(self) -> ScoringEnd:
         """The coefficients and any shape take turns. They are nearly orthogonal, so few are needed."""
         with np.errstate(all="ignore"):
             scored = self._climb(self._start(), 0.0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import LmxError
-from ...driver._single import Search
+from ...driver._single import Searcher
 from ..core._model import Parameters
 from ..core._uncertainty import Uncertainty
 from ..random._grouped import random_part
@@ -47,7 +47,7 @@ def _at_given(
     return problem, problem.point(x[: problem.variances], model.own.of_reported(given.varcomp))
 
 
-def searched_fields(model: FamilyModel, nodes: int, given: Parameters | None, search: Search) -> dict[str, Any]:
+def searched_fields(model: FamilyModel, nodes: int, given: Parameters | None, search: Searcher) -> dict[str, Any]:
     """Those of a `SearchedFit`."""
     design, family, rough = model.design, model.family, rough_start(model.design, model.family)
     first, start = _at_given(model, rough, nodes, given) if given else _first_guess(model, rough, nodes)

@@ -10,8 +10,8 @@ from ..._errors import LmxError, listing
 from ...driver._optimum import Optimum
 from ...driver._single import SearchEnd
 from ...formula._design import NewRows
-from ...kernels.laplace._own_parameters import OwnRows
-from ...printing._render import Part, Section
+from ...kernels.laplace._own_parameters import SideRows
+from ...printing._render import Paragraph, Section
 from ..core._distributions import t_table
 from ._by_row import row_mean_slopes
 from ._fit import GeneralisedFit
@@ -68,7 +68,7 @@ class SearchedFit(GeneralisedFit):
         return np.nan * root if self._has_loose_variances else root
 
     def _whole_means(
-        self, on_link: pd.DataFrame, new: NewRows, own: OwnRows, slopes: np.ndarray | None
+        self, on_link: pd.DataFrame, new: NewRows, own: SideRows, slopes: np.ndarray | None
     ) -> pd.DataFrame:
         """By the delta method, since the errors of η and of the zeros' chance are correlated."""
         if slopes is None:
@@ -109,10 +109,10 @@ class SearchedFit(GeneralisedFit):
             return optimum.x, optimum.inverse_hessian
         return super()._start()
 
-    def _own_parts(self) -> list[Part]:
+    def _own_parts(self) -> list[Paragraph]:
         if self._family.is_exponential:
             return super()._own_parts()
-        own, parts = self._model.own, list[Part]()
+        own, parts = self._model.own, list[Paragraph]()
         table = self.varcomp.iloc[self._problem.variances :]
         for parameter in (each for each in self._family.parameters if each.side):
             estimate, se = table[[each is parameter for each in own.owners]].to_numpy().T
@@ -125,8 +125,8 @@ class SearchedFit(GeneralisedFit):
             )
         return parts + self._limit_notes()
 
-    def _limit_notes(self) -> list[Part]:
-        own, notes, names = self._model.own, list[Part](), np.array(self._model.own.names, object)
+    def _limit_notes(self) -> list[Paragraph]:
+        own, notes, names = self._model.own, list[Paragraph](), np.array(self._model.own.names, object)
         if (is_simpler := own.is_positive & (self._own == 0)).any():
             notes.append(f"{listing(names[is_simpler])} is at its limit: the data vary no more than without it.")
         is_zero = own.where(lambda each: each.side == "zero")
@@ -136,6 +136,6 @@ class SearchedFit(GeneralisedFit):
             notes.append(f"{listing(names[self._is_infinite])} has no finite estimate: in some rows it is at a limit.")
         return notes + [f"Aliased, so not estimated: {listing(names[~own.is_kept])}"] * (not own.is_kept.all())
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         title = "Generalised linear model fit by maximum likelihood"
         return [*self._opening(title), self._design.size_text(), *self._closing("Coefficients")]

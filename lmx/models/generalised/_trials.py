@@ -17,7 +17,7 @@ from ..random._assumed import assumed_values
 from ..random._terms import parametrise
 from ._glmer import check_random_terms
 from ._problem import problem_about
-from ._refits import LaplaceRefits, drawn_rows
+from ._refits import LaplaceRefits, family_rows
 from ._start import guesses_at
 
 
@@ -64,7 +64,7 @@ def generalised_trials(
     problem, truth = problem_about(
         design, family, basis, effects, guesses_at(design, family, eta, phi), weights, covariances, nodes
     )
-    rows = drawn_rows(
+    rows = family_rows(
         problem, key, eta, np.full(len(family.parameters), phi), truth[: problem.variances] if covariances else None
     )
     start = problem.lifted(truth)

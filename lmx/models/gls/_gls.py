@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_flag
-from ...driver._single import Search
+from ...driver._single import Searcher
 from ...formula._build import build_design
 from ...formula._evaluate import Functions
-from ...printing._render import Part, Section
+from ...printing._render import Paragraph, Section
 from ..core._fit import quartiles
 from ..core._lane import Lane
 from ..core._model import Parameters
 from ..correlations._bound import Structure
-from ..correlations._errors import ErrorModel, Request
+from ..correlations._errors import ErrorModel, ErrorRequest
 from ..likelihood._fit import GaussianModel, estimates_at, require_residuals
 from ..likelihood._structured_fit import StructuredFit
 from ..linear._lm import refuse_random_terms, regress_design
@@ -63,10 +63,10 @@ class GlsFit(StructuredFit):
             return tabled_changes(self._optimum.x, tabled.design, unscaled, covariance_root)
         return covariance_changes(self._optimum.x, lane.design, unscaled, self.nobs, covariance_root)
 
-    def _error_parts(self) -> list[Part]:
+    def _error_parts(self) -> list[Paragraph]:
         return [Section("Errors", self.varcomp)]
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         return [
             *self._opening(self._title),
             self._design.size_text(),
@@ -135,7 +135,7 @@ def gls(
     >>> round(float(fit.varcomp.estimate["phi"]), 2)
     0.79
     """
-    request = Request.of(correlation, variance, v)
+    request = ErrorRequest.of(correlation, variance, v)
     if v is not None and (correlation is not None or weights is not None):
         raise LmxError("v already holds the correlations and the variances. Give it without correlation= and weights=.")
     design = build_design(formula, data, weights, contrasts, functions, offset, request.columns, subset=subset)
@@ -148,7 +148,7 @@ class GlsModel(GaussianModel):
     """Errors with a structure, and no random terms."""
 
     fit_class: ClassVar[type[GlsFit]] = GlsFit
-    request: Request
+    request: ErrorRequest
 
     def _covariance_df(self, rank: int) -> int:
         """As in nlme, standard errors use the residual df under maximum likelihood too."""
@@ -157,7 +157,7 @@ class GlsModel(GaussianModel):
     def errors(self) -> ErrorModel:
         return self.request.bind(self.design)
 
-    def _fit(self, given: Parameters | None, search: Search) -> GlsFit:
+    def _fit(self, given: Parameters | None, search: Searcher) -> GlsFit:
         design = self.design
         regression = regress_design(design)
         require_residuals(design, regression)

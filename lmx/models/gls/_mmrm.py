@@ -10,11 +10,11 @@ from ..._errors import LmxError, check_choice, check_flag, listing, warn
 from ...formula._build import build_design
 from ...formula._evaluate import Functions
 from ...formula._table import as_factor
-from ...printing._render import Part, Section
+from ...printing._render import Paragraph, Section
 from ..core._columns import groups_of
 from ..correlations._ar1 import AR1
 from ..correlations._compound_symmetry import CompoundSymmetry
-from ..correlations._errors import Request
+from ..correlations._errors import ErrorRequest
 from ..correlations._times import read_times, times_within
 from ..correlations._toeplitz import Toeplitz
 from ..correlations._unstructured import Unstructured
@@ -26,7 +26,7 @@ STRUCTURES = ("us", "ar1", "ar1h", "toep", "toeph", "cs", "csh")
 
 
 @dataclass(frozen=True, eq=False)
-class RepeatedRequest(Request):
+class RepeatedRequest(ErrorRequest):
     """It also remembers the design of the trial."""
 
     subject: str
@@ -89,7 +89,7 @@ class MmrmFit(GlsFit):
         alone = np.sqrt(2 / self._likelihood_df) * np.eye(len(with_others))[-1]
         return super()._covariance_changes(np.column_stack([with_others, alone]))
 
-    def _error_parts(self) -> list[Part]:
+    def _error_parts(self) -> list[Paragraph]:
         request, groups = self._request, self._errors.correlation.groups
         assert groups is not None
         heading = f"Covariance by visit ({request.structure}, {groups.max() + 1:,} subjects)"

@@ -15,7 +15,7 @@ from ...formula._design import Design
 from ...formula._syntax import label
 from ...kernels.linear._gaussian import Restored, Units, deviance, restore
 from ...kernels.linear._satterthwaite import covariance_slopes
-from ...printing._render import Part
+from ...printing._render import Paragraph
 from ...runtime._sizes import padded
 from ..core._basis import Basis, Regression
 from ..core._fit import Fit
@@ -102,12 +102,12 @@ class LikelihoodFit(Fit):
     def _options(self) -> dict[str, Any]:
         return {"reml": self.reml}
 
-    def _opening(self, model: str) -> list[Part]:
+    def _opening(self, model: str) -> list[Paragraph]:
         criterion = f"{'REML criterion' if self.reml else 'Deviance'}: {-2 * self.loglik:.1f}"
         title = f"{model} fit by {'REML' if self.reml else 'maximum likelihood'}"
         return [title, f"Formula: {self.formula}", f"{criterion}, AIC: {self.aic:.1f}, BIC: {self.bic:.1f}"]
 
-    def _closing(self, heading: str) -> list[Part]:
+    def _closing(self, heading: str) -> list[Paragraph]:
         columns = ["estimate", "se", "df", "statistic", "p_value"]
         parts = self._coefficient_parts(f"{heading} ({self._uncertainty.label or _USUAL_DF})", columns)
         if not self._is_identified:

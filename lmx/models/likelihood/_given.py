@@ -1,4 +1,4 @@
-"""Refit a Gaussian likelihood to given responses, and to rows that differ by lane: gaps, or copies of clusters."""
+"""Refit a Gaussian likelihood to given responses, and to lanes that lack rows or repeat clusters."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...kernels.gls._criterion import Copies, Gaps
+from ...kernels.gls._criterion import Copies, Missing
 from ...kernels.sampling._rows import GivenRows, RowSource, runs_on_host
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
@@ -49,13 +49,13 @@ class OwnRows:
         checks = [keeps_rank(span, is_kept) for span in self.spans]
         return np.all(checks + ([self.errors.correlation.is_informed(is_kept)] if self.errors else []), axis=0)
 
-    def with_gaps(self, y: np.ndarray, is_kept: np.ndarray) -> tuple[np.ndarray, Gaps]:
-        """The items for responses `[b, n]` whose gaps are filled."""
+    def with_missing(self, y: np.ndarray, is_kept: np.ndarray) -> tuple[np.ndarray, Missing]:
+        """The items for responses `[b, n]` whose missing values are filled."""
         if self.errors and (closing := self.errors.closing_up(is_kept)) is not None:
             order = np.tile(np.arange(padded_rows(y.shape[1]), dtype=np.int32), (len(y), 1))
             order[:, : y.shape[1]] = closing
-            return _padded(y), Gaps(_padded(1.0 * is_kept), order)
-        return _padded(y), Gaps(_padded(1.0 * is_kept), None)
+            return _padded(y), Missing(_padded(1.0 * is_kept), order)
+        return _padded(y), Missing(_padded(1.0 * is_kept), None)
 
 
 def _padded(values: np.ndarray) -> np.ndarray:
@@ -93,7 +93,7 @@ def _joined(results: Iterable[Any]) -> Any:
 
 
 class GivenResponses:
-    """Whole responses share the fit's reduced design, and those with gaps are lanes with rows of their own."""
+    """Whole responses share the fit's reduced design, and incomplete ones are lanes with rows of their own."""
 
     def __init__(self, model: Likelihood, options: Options, rows: np.ndarray | None) -> None:
         self.model, self.options, self.rows = model, options, rows
@@ -124,7 +124,7 @@ class GivenResponses:
 
         def in_lanes(at: np.ndarray) -> Any:
             own_rows, of_incomplete = self._incomplete
-            return of_incomplete(own_rows.with_gaps(full[at], is_kept[at]), is_kept[at])
+            return of_incomplete(own_rows.with_missing(full[at], is_kept[at]), is_kept[at])
 
         def alone(at: np.ndarray) -> Any:
             fits = (None if is_hopeless[lane] else self._alone(full[lane], is_kept[lane]) for lane in at)

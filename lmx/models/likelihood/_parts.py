@@ -14,7 +14,7 @@ from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from ..core._fit import Fit
 from ..core._folds import Folds, HeldOut
-from ..core._interface import GroupDeletion, Refitting, Score, part_of
+from ..core._interface import CandidateFit, GroupDeletion, Refitting, part_of
 from ..core._linear_part import FitValidation
 from ..core._normal_replicates import NormalReplicates
 from ._fit import LikelihoodFit
@@ -42,13 +42,13 @@ class LikelihoodRefitting(Refitting):
             vars(self.fit)["_by_other_likelihood"] = replace(self.fit._model, reml=reml).fit()
         return vars(self.fit)["_by_other_likelihood"]
 
-    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:
+    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[CandidateFit]]:
         model, all_rows = likelihood_of(self.fit), np.ones(largest.n, bool)
 
-        def score(variant: Variant) -> Score:
-            return Score(variant.loglik if variant.converged else -np.inf, variant.regression.basis.rank)
+        def score(variant: Variant) -> CandidateFit:
+            return CandidateFit(variant.loglik if variant.converged else -np.inf, variant.regression.basis.rank)
 
-        def scores(candidates: Sequence[Encoder]) -> list[Score]:
+        def scores(candidates: Sequence[Encoder]) -> list[CandidateFit]:
             def candidate(position: int) -> tuple[Design, np.ndarray]:
                 return largest.with_fixed_terms(candidates[position].terms), all_rows
 

@@ -39,7 +39,7 @@ class Likelihood(Part, ABC):
     """A fit's likelihood as a kernel with its data. Its parts in this package are built on it."""
 
     fit: LikelihoodFit
-    has_own_rows = True  # whether lanes can have gaps and copies, or each such refit needs a fit of its own
+    has_own_rows = True  # whether lanes can lack or repeat rows, or each such refit needs a fit of its own
 
     @abstractmethod
     def task(self, design: Any) -> Task:
@@ -62,7 +62,7 @@ class Likelihood(Part, ABC):
         return None
 
     def on_own_rows(self, options: Options) -> tuple[Task, Source]:
-        """For lanes whose items are responses, each with its `Gaps` or `Copies`."""
+        """For lanes whose items are responses, each with its `Missing` or `Copies`."""
         task = self.task(self.on_rows(GivenRows(), options)[0])
         return replace(task, criterion=OnOwnRows(task.criterion), lane_work=2 * task.lane_work), CountedRows()
 

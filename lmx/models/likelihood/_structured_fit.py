@@ -9,7 +9,7 @@ from ..._errors import LmxError, listing, warn
 from ...formula._design import NewRows
 from ...formula._table import as_table
 from ...kernels.gls._criterion import CorrelatedRows, GlsDesign, apply_covariance, precision_terms, whiten
-from ...printing._render import Part
+from ...printing._render import Paragraph
 from ...runtime._compile import call
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..core._uncertainty import Variance
@@ -84,7 +84,7 @@ class StructuredFit(LikelihoodFit):
         changes = self._errors.variance_parameters(varcomp[:, :-1]) - self._error_x[self._errors.first :]
         return super()._noise_at(new, data, own, varcomp) * np.exp(2 * self._log_sd(new, data) @ changes.T)
 
-    def _unseen_note(self) -> list[Part]:
+    def _unseen_note(self) -> list[Paragraph]:
         unseen = self._errors.correlation.unseen
         return [f"Not estimable, as no group has rows at those times: {listing(unseen)}."] if unseen else []
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_choice, listing
-from ...driver._single import Search
+from ...driver._single import Searcher
 from ...formula._build import build_design
 from ...formula._design import Design
 from ...formula._evaluate import Functions
 from ...kernels.linear._gaussian import deviance
 from ...kernels.linear._least_squares import leverages
-from ...printing._render import Part, number
+from ...printing._render import Paragraph, number
 from ...printing._results import TestResult
 from ..core._basis import Basis, Regression, regress
 from ..core._distributions import f_test
@@ -84,7 +84,7 @@ class LinearFit(Fit):
     def _options(self) -> dict[str, Any]:
         return {"cov": self.cov}
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         design, robust = self._design, "" if self.cov == "classical" else f" ({self.cov} standard errors)"
         columns = ["estimate", "se", "statistic", "p_value"]
         if self._uncertainty.label:
@@ -189,7 +189,7 @@ class LinearModel(LikelihoodModel):
 
     cov: str = "classical"
 
-    def _fit(self, given: Parameters | None, search: Search) -> LinearFit:
+    def _fit(self, given: Parameters | None, search: Searcher) -> LinearFit:
         design = self.design
         regression = regress_design(design)
         basis, df = regression.basis, design.n - regression.basis.rank

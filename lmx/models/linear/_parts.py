@@ -15,12 +15,12 @@ from ...kernels.linear._refits import LinearRefits
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from ..core._interface import (
+    CandidateFit,
     Deletion,
     IndependentErrors,
     Refitting,
     Residuals,
     RowDeletion,
-    Score,
     Sensitivity,
     SumsOfSquares,
 )
@@ -77,7 +77,7 @@ class LinearRefitting(Refitting):
             return fit
         return replace(fit, loglik=float(linear_loglik(fit.rss, fit._design.weights, restricted_to=fit._basis)))
 
-    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[Score]]:
+    def scorer(self, largest: Design) -> Callable[[Sequence[Encoder]], list[CandidateFit]]:
         return SubsetScorer(largest)
 
 

@@ -14,7 +14,7 @@ from ...runtime._memory import spare_doubles
 from ...runtime._sizes import bucket, padded
 from ..core._basis import shifted_triangle
 from ..core._folds import Folds, HeldOut, complete, leave_one_out
-from ..core._interface import Score
+from ..core._interface import CandidateFit
 from ..core._linear_part import FitValidation
 from ._lm import LinearFit, linear_loglik
 
@@ -122,7 +122,7 @@ class SubsetScorer:
         shift = _typical_row(x, y, design.formula.fixed.intercept)
         return shifted_triangle(x, y, design.weights, shift, bucket(x.shape[1], 8, steps=4))
 
-    def __call__(self, candidates: Sequence[Encoder]) -> list[Score]:
+    def __call__(self, candidates: Sequence[Encoder]) -> list[CandidateFit]:
         design, keys = self.design, [_keys(encoder) for encoder in candidates]
         # A term's columns change with its margins, so the pool grows when a new coding first appears.
         for encoder, own in zip(candidates, keys, strict=True):
@@ -134,4 +134,7 @@ class SubsetScorer:
         for mask, own in zip(masks, keys, strict=True):
             mask[[position[key] for key in own]] = True
         rss, ranks = score_subsets(self.triangle, masks)
-        return [Score(*pair) for pair in zip(linear_loglik(rss, design.weights).tolist(), ranks.tolist(), strict=True)]
+        return [
+            CandidateFit(*pair)
+            for pair in zip(linear_loglik(rss, design.weights).tolist(), ranks.tolist(), strict=True)
+        ]

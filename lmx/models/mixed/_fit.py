@@ -13,7 +13,7 @@ from ...driver._single import SearchEnd
 from ...kernels.linear._gaussian import Estimates
 from ...kernels.mixed._dense import MixedDesign, MixedResponse
 from ...kernels.mixed._reduction import reduce_response
-from ...printing._render import Part
+from ...printing._render import Paragraph
 from ...runtime._sizes import bucket
 from ..core._fit import check_prediction, quartiles
 from ..core._interface import EffectRows
@@ -240,7 +240,7 @@ class MixedFit(GroupedFit, LikelihoodFit):
     def _scaled_residuals(self) -> np.ndarray:
         return self._weighted_residuals() / self.sigma
 
-    def _error_parts(self) -> list[Part]:
+    def _error_parts(self) -> list[Paragraph]:
         return []
 
     @cached_property
@@ -257,7 +257,7 @@ class MixedFit(GroupedFit, LikelihoodFit):
         fixed = self._orthonormal()
         return reduce_design(design.groupings, fixed, design.weights, self._dense_plan, self._parameters, self.reml)
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         return [
             *self._opening("Linear mixed model"),
             quartiles("Scaled residuals", self._scaled_residuals()),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.mixed._one_factor import GroupRows, Posterior, one_factor_errors
+from ...kernels.mixed._one_factor import GroupPosterior, GroupRows, one_factor_errors
 from ...kernels.mixed._prediction import prediction_errors
 from ...kernels.optimise._lanes import Optima
 from ...runtime._batches import Batched, Options
@@ -71,7 +71,7 @@ def _by_statistics(
     refits = GaussianRefits(model, model.task(design), placed(source, design, options), options)
 
     groups, height = len(pooling.design.count) - len(wanted) + np.arange(len(wanted)), bucket(len(group), steps=4)
-    gain, covariance = Posterior.at(x[:, None], design, groups)
+    gain, covariance = GroupPosterior.at(x[:, None], design, groups)
     variances, axes = np.linalg.eigh(covariance.T)
     covariance_root = (axes * np.sqrt(np.maximum(variances, 0))[..., None, :]).transpose(2, 3, 1, 0)
     z, fixed = (rows.z[0] @ fit._parameters.whitening[0]).T, rows.fixed.T

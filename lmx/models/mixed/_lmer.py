@@ -6,7 +6,7 @@ from ..._errors import check_flag
 from ...formula._build import build_design
 from ...formula._evaluate import Functions
 from ..correlations._bound import Structure
-from ..correlations._errors import Request
+from ..correlations._errors import ErrorRequest
 from ._fit import MixedFit
 from ._model import MixedModel
 
@@ -70,7 +70,7 @@ def lmer(
     >>> fit.varcomp.estimate.round(2).tolist()
     [24.74, 5.92, 0.07, 25.59]
     """
-    request = Request.of(correlation, variance)
+    request = ErrorRequest.of(correlation, variance)
     design = build_design(
         formula, data, weights, contrasts, functions, offset, request.columns, subset=subset, relation=relation
     )

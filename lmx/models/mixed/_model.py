@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import LmxError, listing, warn
-from ...driver._single import Search
+from ...driver._single import Searcher
 from ...driver._task import Task
 from ...formula._design import Design
 from ...kernels.mixed._reduction import reduce_response
 from ..core._basis import Regression
 from ..core._lane import Lane
 from ..core._model import Parameters
-from ..correlations._errors import ErrorModel, Request
+from ..correlations._errors import ErrorModel, ErrorRequest
 from ..likelihood._fit import GaussianModel, estimates_at, require_residuals
 from ..linear._lm import regress_design
 from ..random._identification import check_groupings, confounded_parameters
@@ -46,12 +46,12 @@ class _Prepared(NamedTuple):
 class MixedModel(GaussianModel):
     """Random terms, and perhaps an error structure."""
 
-    request: Request | None = None
+    request: ErrorRequest | None = None
 
     def errors(self) -> ErrorModel | None:
         return bound_errors(self.design, self.request) if self.request else None
 
-    def _fit(self, given: Parameters | None, search: Search) -> MixedFit:
+    def _fit(self, given: Parameters | None, search: Searcher) -> MixedFit:
         design = self.design
         check_groupings(design)
         if any(g.relation for g in design.groupings) and (self.request or any(any(g.kinds) for g in design.groupings)):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...formula._design import NewRows
-from ...printing._render import Part
+from ...printing._render import Paragraph
 from ..core._interface import EffectRows
 from ..core._lane import Lane
 from ..core._uncertainty import Variance
@@ -50,7 +50,7 @@ class RelatedFit(MixedFit):
         slopes += np.outer(self._log_variance_slopes(), relative)
         return Variance(self.sigma**2 * relative, self.sigma**2 * slopes)
 
-    def _error_parts(self) -> list[Part]:
+    def _error_parts(self) -> list[Paragraph]:
         return [
             f"The effects of {g.name} are related; {len(np.unique(g.codes)):,} of its groups have rows."
             for g in self._design.groupings

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError
-from ...printing._render import Part, Section
+from ...printing._render import Paragraph, Section
 from ...runtime._sizes import block_diagonal
 from ..core._lane import Lane
 from ..correlations._errors import ErrorModel
@@ -87,5 +87,5 @@ class StructuredMixedFit(SparseFit, StructuredFit):
     def _scaled_residuals(self) -> np.ndarray:
         return self.normalized_residuals.to_numpy()
 
-    def _error_parts(self) -> list[Part]:
+    def _error_parts(self) -> list[Paragraph]:
         return [Section("Errors", self.varcomp.iloc[self._parameters.size : -1]), *self._unseen_note()]

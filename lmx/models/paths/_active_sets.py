@@ -29,7 +29,7 @@ class ActiveSets:
         """Move β in place. Gives η, and what the last step promised."""
         family, used = self.family, np.flatnonzero(beta.any(0))
         eta, gain = self.offset + beta[:, used] @ self.columns[used], np.full(len(beta), np.inf)
-        factors: dict[int, _Factor] = {}
+        factors: dict[int, _Cholesky] = {}
         for _ in range(steps):
             if not len(lanes := np.flatnonzero(gain > tolerance)):
                 break
@@ -46,7 +46,7 @@ class ActiveSets:
                 span = slice(ends[lane], ends[lane + 1])
                 at = span.start + face_of(faces.is_used[span], faces.urge[span]).nonzero()[0]
                 if lane not in factors or not factors[lane].holds(column[at]):
-                    factors[lane] = _Factor.of(self.columns, column[at], curvatures[lane], near.l2[at])
+                    factors[lane] = _Cholesky.of(self.columns, column[at], curvatures[lane], near.l2[at])
                 step[at], change[lane] = factors[lane].step(column[at], faces.pull[at], faces.least[at], faces.most[at])
                 gain[lane] = faces.pull[at] @ step[at]
             if not family.is_least_squares:
@@ -83,7 +83,7 @@ class ActiveSets:
         return share
 
 
-class _Factor(NamedTuple):
+class _Cholesky(NamedTuple):
     """That of a face's curvature. It serves any part of that face too."""
 
     face: np.ndarray
@@ -91,7 +91,7 @@ class _Factor(NamedTuple):
     lower: np.ndarray
 
     @classmethod
-    def of(cls, columns: np.ndarray, face: np.ndarray, curvatures: np.ndarray, ridge: np.ndarray) -> "_Factor":
+    def of(cls, columns: np.ndarray, face: np.ndarray, curvatures: np.ndarray, ridge: np.ndarray) -> "_Cholesky":
         own = columns[face]
         rooted = own * np.sqrt(curvatures)
         return cls(face, own, factorised(rooted @ rooted.T, ridge))

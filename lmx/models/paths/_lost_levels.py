@@ -12,7 +12,7 @@ _NEGLIGIBLE = 1e-9
 
 def lost_coefficients(data: Predictors) -> Callable[[np.ndarray], np.ndarray]:
     """A function from the rows that resamples drew, `[f, n]`, to the coefficients that they lose, `[f, 1 + p]`."""
-    factor_terms = [_Term(data.x, columns) for columns in _columns_of_factor_terms(data)]
+    factor_terms = [_TermRegression(data.x, columns) for columns in _columns_of_factor_terms(data)]
     # A column outside those terms is lost when only one of its values is left: a rare 0/1 column, say.
     is_sparse = sparse.issparse(data.x)
     typical = np.zeros(data.x.shape[1]) if is_sparse else np.median(data.x, axis=0)
@@ -44,7 +44,7 @@ def _columns_of_factor_terms(data: Predictors) -> Iterator[np.ndarray]:
             yield np.r_[0, *(columns for other, columns in slices.items() if set(other) <= set(term))]
 
 
-class _Term:
+class _TermRegression:
     """The small regression on one term and its margins."""
 
     def __init__(self, x: np.ndarray, coefficients: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import LmxError, check_choice
-from ...printing._render import Part, Printable, Section, number
+from ...printing._render import Paragraph, Printable, Section, number
 from ...runtime._batches import Options
 from ..families._exponential import ExponentialFamily
 from ._predictors import Predictors
@@ -145,7 +145,7 @@ class Path(Printable):
         """The printed columns, with an entry for each value."""
         raise NotImplementedError
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         title, table = self._title(), pd.DataFrame(self._summary(), self._values)
         shown = np.unique(np.linspace(0, len(table) - 1, 12).round().astype(int))
         heading = "Path" if len(shown) == len(table) else f"{len(shown)} of the path's {len(table)} values"
@@ -200,7 +200,7 @@ class PathPoint(Printable):
         """
         return self.path.predict(data, scale=scale).iloc[:, 0].rename("fit")
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         title, coef = f"{self.path._title()} at {self.path._values.name} = {number(self.value)}", self.coef
         zeros = [f"{np.sum(coef == 0):,} more are exactly zero."] * bool(np.any(coef == 0))
         return [title, f"Formula: {self.path.formula}", Section("Coefficients", coef[coef != 0].to_frame()), *zeros]

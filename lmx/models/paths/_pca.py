@@ -9,7 +9,7 @@ import pandas as pd
 from ..._errors import LmxError, check_choice, check_count, check_flag, check_probability
 from ...formula._encoder import require_finite
 from ...kernels.lasso._spectral import signed, thin_svd
-from ...printing._render import Part, Printable, Section
+from ...printing._render import Paragraph, Printable, Section
 from ...runtime._seeds import generator_for, resolve_seed
 from ._predictors import Predictors, numeric_matrix
 from ._standardise import inverse_scales
@@ -128,7 +128,7 @@ class Components(Printable):
     def _standardised(self, x: np.ndarray) -> np.ndarray:
         return (x - self._mean) * self._inverse_scale
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         table = pd.DataFrame(
             {"variance": self.variances, "explained": self.explained, "cumulative": self.explained.cumsum()}
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.lasso._folds import exact_lasso, lasso_folds, slots_for
-from ...kernels.lasso._moments import Gram, Moments, Rows
+from ...kernels.lasso._moments import Gram, Moments, RowMoments
 from ...kernels.lasso._penalty import ElasticNet, Penalty
 from ...kernels.lasso._screened_path import SparsePath
 from ...kernels.lasso._solvers import gap_and_correlation, lasso_coordinate, lasso_proximal
@@ -157,7 +157,7 @@ class LassoSolver:
 
     def _iterate(self, moments: Moments, lambdas: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         kernel = _SOLVERS.get(self.name, lasso_coordinate if beta.shape[-1] <= _MOST_COORDINATES else lasso_proximal)
-        if not isinstance(moments, Rows):
+        if not isinstance(moments, RowMoments):
             return self._run(kernel, moments, lambdas, beta)
         gap = np.zeros(lambdas.shape)
 
@@ -190,7 +190,11 @@ class LassoSolver:
             return np.abs(self.solve(moments, lambdas)[0]) @ self.factors - bounds
 
         # With more columns than rows, λ = 0 has many solutions: the path's limit is the one of least norm.
-        above, below, last = excess(low + 1e-7 * high * isinstance(moments, Rows)), -bounds + low, np.zeros_like(low)
+        above, below, last = (
+            excess(low + 1e-7 * high * isinstance(moments, RowMoments)),
+            -bounds + low,
+            np.zeros_like(low),
+        )
         lambdas, settled = np.where(above <= 0, low, high), (above <= 0) | (bounds == 0)
         for _ in range(100):
             if settled.all():

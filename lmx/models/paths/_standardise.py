@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.lasso._moments import Gram, Moments, Rows
+from ...kernels.lasso._moments import Gram, Moments, RowMoments
 from ...kernels.lasso._scatter import weighted_scatters
 from ...runtime._batches import Batched, Options
 from ...runtime._sizes import bucket, padded, padded_rows
@@ -176,7 +176,7 @@ def from_rows(x: np.ndarray, y: np.ndarray, weights: np.ndarray, scaling: Scalin
     basis = np.concatenate([intercept * root[..., None], u], axis=2)
     response = root * data[:, -1] * scale[:, -1:]
     response -= (basis @ (basis.mT @ response[..., None]))[..., 0]
-    moments = Rows(
+    moments = RowMoments(
         root_weights=root,
         free=basis,
         inverse_scale=scale[:, :-1],

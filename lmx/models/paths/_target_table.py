@@ -19,16 +19,16 @@ _LEAST_ROWS = 3
 
 @dataclass(frozen=True, eq=False)
 class TargetTable:
-    """Their values in the fitted rows, with NaN for a gap."""
+    """Their values in the fitted rows, with NaN where one is missing."""
 
     values: np.ndarray
     names: pd.Index
-    by_gaps: list[tuple[np.ndarray, np.ndarray]]  # each set of rows that some targets have, and those targets
+    complete_sets: list[tuple[np.ndarray, np.ndarray]]  # each set of rows that some targets have, and those targets
     checksums: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray, names: pd.Index) -> "TargetTable":
-        """A target with too few rows is in none of `by_gaps`."""
+        """A target with too few rows is in none of `complete_sets`."""
         if not names.is_unique:
             raise LmxError(f"The targets have more than one column named {listing(names[names.duplicated()])}.")
         checksums = _checksums(values)
@@ -37,13 +37,12 @@ class TargetTable:
             if np.isinf(values[:, target]).any():
                 raise LmxError(f"The target '{names[target]}' has an infinite value.")
             patterns.setdefault((~np.isnan(values[:, target])).tobytes(), []).append(target)
-        by_gaps = [(np.ones(len(values), bool), np.flatnonzero(np.isfinite(checksums)))]
-        by_gaps += [(np.frombuffer(rows, bool), np.array(targets)) for rows, targets in patterns.items()]
-        if lost := [name for rows, targets in by_gaps if rows.sum() < _LEAST_ROWS for name in names[targets]]:
+        complete_sets = [(np.ones(len(values), bool), np.flatnonzero(np.isfinite(checksums)))]
+        complete_sets += [(np.frombuffer(rows, bool), np.array(targets)) for rows, targets in patterns.items()]
+        if lost := [name for rows, targets in complete_sets if rows.sum() < _LEAST_ROWS for name in names[targets]]:
             warn(f"The target {listing(lost)} has fewer than {_LEAST_ROWS} rows, so its results are NaN.")
-        return cls(
-            values, names, [each for each in by_gaps if each[0].sum() >= _LEAST_ROWS and len(each[1])], checksums
-        )
+        usable = [(rows, targets) for rows, targets in complete_sets if rows.sum() >= _LEAST_ROWS and len(targets)]
+        return cls(values, names, usable, checksums)
 
     def checked(self) -> np.ndarray:
         """The values, unless they were too large to copy and have been changed since."""

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._errors import LmxError, listing
 from ...formula._labels import in_order_of, position_of
 from ...kernels.lasso._smoother import Smoother
-from ...printing._render import Part, Printable, Section
+from ...printing._render import Paragraph, Printable, Section
 from ...runtime._memory import require_memory
 from ..core._interface import ManyTargets
 from ._path import tuning_values
@@ -75,7 +75,7 @@ class RidgeTargets(Printable):
             raise LmxError(f"at takes one penalty, or one for each of the {len(self.targets):,} targets.")
         penalties, data, y = np.resize(penalties, len(self.targets)), self._predictors, self._table.checked()
         coef = np.full((1 + len(data.names), len(self.targets)), np.nan)
-        for rows, targets in self._table.by_gaps:
+        for rows, targets in self._table.complete_sets:
             pca, weights = self._whole if rows.all() else self._components(data.x, rows), data.weights * rows
             shares, ridge = weights / weights.sum(), penalties / weights.sum()
             for chunk in self._table.chunks(targets):
@@ -93,7 +93,7 @@ class RidgeTargets(Printable):
         ridge = self._values.min() / (data.weights @ rows)
         return decompose(replace(data, x=x), self.standardize, data.weights * rows, least_ridge=ridge)
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         values = self._values
         title = f"Ridge regression of {len(self.targets):,} targets: {listing(self.targets, 5)}"
         grid = (
@@ -131,7 +131,7 @@ class TargetsPoint(Printable):
         new = self._predictors.encode(data)
         return pd.DataFrame(new.with_missing(new.x @ self._coef[1:] + self._coef[0]), new.index, self.value.index)
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Paragraph]:
         shown = pd.DataFrame(self._coef[:20, :6], ["Intercept", *self._predictors.names][:20], self.value.index[:6])
         return [Section(f"Ridge coefficients, {len(self._coef):,} for each of {len(self.value):,} targets", shown)]
 
@@ -143,8 +143,8 @@ class RidgeSmoothing(ManyTargets):
         super().__init__(fit)
         self.values, self.targets, self.data, self.y = fit._values, fit.targets, fit._predictors, fit._table.checked()
 
-    def by_gaps(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return self.fit._table.by_gaps
+    def complete_sets(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return self.fit._table.complete_sets
 
     def smoother(self, train: np.ndarray, test: np.ndarray) -> Smoother:
         x, _ = self.data.trained_on(train)

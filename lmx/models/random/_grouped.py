@@ -11,7 +11,7 @@ from ...formula._design import NewRows
 from ...formula._groups import cell_codes
 from ...formula._labels import positions_of
 from ...formula._syntax import Node
-from ...printing._render import Part, Section
+from ...printing._render import Paragraph, Section
 from ..core._fit import Fit
 from ..core._predicting import GroupedRows
 from ._summary import random_effects_table, singular_terms
@@ -106,12 +106,12 @@ class GroupedFit(Fit):
         pairs = zip(self._design.groupings, values, strict=True)
         return {g.name: pd.DataFrame(value, g.levels, g.names, copy=True) for g, value in pairs}
 
-    def _random_parts(self, parameters: RandomTerms, estimates: np.ndarray, sigma: float | None) -> list[Part]:
+    def _random_parts(self, parameters: RandomTerms, estimates: np.ndarray, sigma: float | None) -> list[Paragraph]:
         groupings = self._design.groupings
         groups = "; ".join(f"{grouping.name}, {grouping.count:,}" for grouping in groupings)
         table = random_effects_table(groupings, parameters, estimates, sigma)
         return [Section("Random effects", table, labelled=False), f"{self._design.size_text()}, groups: {groups}"]
 
-    def _singular_note(self, parameters: RandomTerms, x: np.ndarray) -> list[Part]:
+    def _singular_note(self, parameters: RandomTerms, x: np.ndarray) -> list[Paragraph]:
         terms = singular_terms(self._design.groupings, parameters, x)
         return [f"Singular fit: a variance of 0 or a correlation of ±1 in {listing(terms)}."] if terms else []

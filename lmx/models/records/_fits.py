@@ -19,7 +19,7 @@ from ..core._model import Model, Parameters
 from ..correlations._ar1 import AR1
 from ..correlations._arma import ARMA
 from ..correlations._compound_symmetry import CompoundSymmetry
-from ..correlations._errors import Request
+from ..correlations._errors import ErrorRequest
 from ..correlations._spatial import Exponential, Gaussian, Matern, Spherical
 from ..correlations._toeplitz import Toeplitz
 from ..correlations._unstructured import Unstructured
@@ -73,7 +73,7 @@ def _model_from(maker: str, design: Design, options: Record, supplied: Supplied)
         family = extended(family_named(given, options["link"]), dict(design.formula.sides))
         return family_model(design, family.on(design), options.get("nodes", 1))
     correlation = options.get("correlation") and _structure_from(options["correlation"])
-    request = Request(options.get("v"), correlation, tuple(map(_structure_from, options.get("variance", ()))))
+    request = ErrorRequest(options.get("v"), correlation, tuple(map(_structure_from, options.get("variance", ()))))
     if maker == "gls":
         return GlsModel(design, options["reml"], request)
     return MixedModel(design, options["reml"], request if correlation or request.variances else None)

@@ -12,10 +12,10 @@ from ._fits import fit_from, fit_record
 from ._paths import path_from, path_record
 from ._supplied import Supplied
 
-Columns = Sequence[str] | bool  # further ones of the data; True is all
+KeptColumns = Sequence[str] | bool  # further ones of the data; True is all
 
 
-def model_record(result: Any, columns: Columns = ()) -> Record | None:
+def model_record(result: Any, columns: KeptColumns = ()) -> Record | None:
     """None for anything that is no fit or path."""
     if isinstance(result, Fit):
         return fit_record(result, _checked(columns, result._design.table))
@@ -23,7 +23,7 @@ def model_record(result: Any, columns: Columns = ()) -> Record | None:
     return data and path_record(result, _checked(columns, data.table))
 
 
-def _checked(columns: Columns, table: Any) -> Sequence[str]:
+def _checked(columns: KeptColumns, table: Any) -> Sequence[str]:
     if isinstance(columns, bool):
         return table.names if columns else ()
     for name in columns:

@@ -14,7 +14,7 @@ from ..core._fit import Fit
 from ..core._interface import part_of
 from ..core._marginal import Marginal
 from ._adjustment import adjusted_columns
-from ._sandwich import Moments, Sandwich
+from ._sandwich import Sandwich, SandwichMoments
 
 F = TypeVar("F", bound=Fit)
 _FEW_DF = 4
@@ -75,7 +75,7 @@ def _sandwich(marginal: Marginal, codes: np.ndarray, kind: str, cluster: Any) ->
         covariance_u, adjusted = marginal.covariance_times(u), adjusted_columns(codes, x, u, marginal)
         sides = marginal.covariance_times(adjusted), x, covariance_u
         own, on_x, on_u = (cluster_products(codes, side, adjusted) for side in sides)
-        moments, u = Moments(own, on_x, on_u, u.T @ covariance_u), adjusted
+        moments, u = SandwichMoments(own, on_x, on_u, u.T @ covariance_u), adjusted
     scores = cluster_sums(codes, u * marginal.residuals()[:, None])
     factor = count / (count - 1) if kind.startswith("CR1") else 1.0
     if kind == "CR1S":

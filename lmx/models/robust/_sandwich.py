@@ -11,7 +11,7 @@ from ..core._uncertainty import Robust, Variance
 _BLOCK_DOUBLES = 2**22
 
 
-class Moments(NamedTuple):
+class SandwichMoments(NamedTuple):
     """What the working model says of CR2's sampling distribution. With E = A U, each is `[clusters, p, p]`."""
 
     own: np.ndarray  # E'VE
@@ -61,7 +61,7 @@ class Sandwich(Robust):
     codes: np.ndarray = field(kw_only=True)
     lone: LoneDirections = field(kw_only=True)
     cluster: Any = field(kw_only=True)  # as the user named it
-    moments: Moments | None = field(kw_only=True)
+    moments: SandwichMoments | None = field(kw_only=True)
 
     @property
     def label(self) -> str:

@@ -41,7 +41,7 @@ def test_the_fit_at_the_estimates_is_the_fit(name):
     assert getattr(again, "converged", True)
     close(estimates(again), estimates(fit), 1e-7)
     close(again.table(), fit.table(), 1e-5, 1e-8)
-    close(np.append(again.fitted, again.aic), np.append(fit.fitted, fit.aic), 1e-7, gaps=True)
+    close(np.append(again.fitted, again.aic), np.append(fit.fitted, fit.aic), 1e-7, missing=True)
 
 
 @pytest.mark.parametrize("name", NORMAL)

@@ -140,7 +140,7 @@ def test_nested_structures_are_compared_and_others_are_not():
     structures = [lmx.AR1("Subject", "visit"), lmx.ARMA(0, 2, "Subject", "visit")]
     fits = [lmx.gls("distance ~ age", GAPPY, correlation=each) for each in structures] + [fitted("unstructured")]
     table = lmx.compare(*fits, reml=True)
-    close(table.statistic, [np.nan, np.nan, 2 * (fits[2].loglik - fits[1].loglik)], gaps=True)
+    close(table.statistic, [np.nan, np.nan, 2 * (fits[2].loglik - fits[1].loglik)], missing=True)
     alone = lmx.gls(CYCLE, load("Ovary"), correlation=lmx.AR1("Mare"))
     close(lmx.drop1(fitted("serial"), random=True).statistic, 2 * (fitted("serial").loglik - alone.loglik))
 
@@ -224,7 +224,7 @@ def test_visits_keep_their_own_names_however_many_digits_tell_them_apart(origin,
     with pytest.warns(lmx.LmxWarning, match="Not estimable"):
         long, short = (lmx.mmrm("distance ~ age", data, "Subject", visit) for visit in ("time", "visit"))
     assert long.varcomp.index.is_unique
-    close(long.varcomp, short.varcomp, 1e-6, gaps=True)
+    close(long.varcomp, short.varcomp, 1e-6, missing=True)
 
 
 def test_long_lags_have_their_covariances():

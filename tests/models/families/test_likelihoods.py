@@ -358,7 +358,7 @@ def test_a_variable_of_a_further_formula_drops_its_rows_everywhere():
     gappy = DATA.assign(z=DATA.z.mask(DATA.index < 5))
     fit = lmx.glm("sparse ~ x", gappy, "poisson", zero="~ poly(z, 2) + f")
     close(fit.loglik, lmx.glm("sparse ~ x", gappy.dropna(), "poisson", zero="~ z + I(z^2) + f").loglik)
-    close(fit.predict(gappy.head(9)), [*[np.nan] * 5, *fit.fitted[:4]], gaps=True)
+    close(fit.predict(gappy.head(9)), [*[np.nan] * 5, *fit.fitted[:4]], missing=True)
     assert list(fit.zero_coef.index) == ["Intercept", "poly(z, 2)[1]", "poly(z, 2)[2]", "f[T.q]", "f[T.r]"]
     assert not hasattr(fit, "thresholds") and not hasattr(fit, "dispersion_coef")
 

@@ -56,7 +56,7 @@ def test_a_batch_of_fits_equals_the_labelled_fits(name):
     other = model.y[::-1] if "cbind" not in fit.formula and "sqrt" not in fit.formula else model.y
     found = jax.vmap(F.fit, (None, 0))(model, np.stack([model.y, other, np.nan * model.y]))
     assert found.converged.tolist() == [True, True, False]
-    close(flat(found)[0], labelled(fit), 1e-4, 1e-6, gaps=True)
+    close(flat(found)[0], labelled(fit), 1e-4, 1e-6, missing=True)
     refit = lmx.refit(fit, pd.DataFrame({"y": other}, model.index))
     close(found.coef[1], refit.draws.iloc[0, : len(fit.coef)], 1e-3, 1e-4)
 
@@ -168,7 +168,7 @@ def test_rows_are_dropped_and_labels_matched():
     data = DATA.assign(x=DATA.x.mask(DATA.t == 2), twice=2 * DATA.x)
     model, fit = F.model("y ~ x + twice", data), lmx.lm("y ~ x + twice", data)
     assert model.index.equals(DATA.index[DATA.t != 2])
-    close(flat(F.fit(model, data.y[::-1])), labelled(fit), gaps=True)
+    close(flat(F.fit(model, data.y[::-1])), labelled(fit), missing=True)
     close(F.loglik(model, model.y, fit.coef[::-1], [np.sqrt(fit.rss / 150)]), fit.loglik)
 
 
@@ -218,7 +218,7 @@ fit = fitted({name!r})
 with jax.enable_x64():
     batch, keys = jax.vmap(replicate(F.model(fit), fit)), jax.random.split(jax.random.key(0), 4)
     sharded = jax.shard_map(batch, mesh=Mesh(np.array(jax.devices()), ("k",)), in_specs=P("k"), out_specs=P("k"))
-    close(jax.jit(sharded)(keys), jax.jit(batch)(keys), 1e-4, 1e-5, gaps=True)
+    close(jax.jit(sharded)(keys), jax.jit(batch)(keys), 1e-4, 1e-5, missing=True)
     if fit.maker == "lmer":
         model = F.model(fit)
         batch, ys = jax.vmap(jax.grad(lambda y: F.fit(model, y).varcomp[0])), np.stack([model.y, model.y**2])

@@ -19,7 +19,7 @@ def test_a_fit_equals_rs(case):
     assert fit.converged and case["family"] in repr(fit)
     close(fit.table()[["estimate", "se", "statistic"]], np.array(case["table"])[:, :3], 1e-6)
     close(fit.table().p_value, np.array(case["table"])[:, 3], 1e-4, 1e-300)
-    close([fit.deviance, fit.dispersion, fit.loglik, fit.aic], case["scores"], 1e-6, gaps=True)
+    close([fit.deviance, fit.dispersion, fit.loglik, fit.aic], case["scores"], 1e-6, missing=True)
     close(np.column_stack([fit.deviance_residuals, fit.pearson_residuals, fit.residuals])[:6], case["residuals"], 1e-5)
     close(fit.predict(data[:3], "confidence", scale="link")[["fit", "se"]], case["predicted"], 1e-6)
     influence, expected = lmx.influence(fit)[:6], pd.DataFrame(case["influence"], columns=lmx.influence(fit).columns)

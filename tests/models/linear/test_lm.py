@@ -13,9 +13,9 @@ def test_matches_r(name):
     r = reference("fits")[name]
     data = lmx.datasets.load(r["data"])
     fit, rows = lmx.lm(r["formula"], data, weights=r["weights"]), data.dropna().head(3)
-    close(fit.coef, r["coef"], gaps=True)
+    close(fit.coef, r["coef"], missing=True)
     close(fit.table().dropna()[["estimate", "se", "statistic", "p_value"]], r["table"], atol=0)
-    close(fit.confint(0.9), r["limits"], gaps=True)
+    close(fit.confint(0.9), r["limits"], missing=True)
     close([fit.sigma, fit.loglik, fit.aic, fit.bic], r["likelihood"])
     close(fit.leverage[:6], r["leverage"])
     close(fit.residuals[:6], r["residuals"])

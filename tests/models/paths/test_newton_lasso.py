@@ -46,7 +46,7 @@ def test_a_sparse_matrix_gives_the_dense_answers_and_the_intercept_can_go():
     close(thin.coef, dense.coef, 1e-5, 1e-6)
     close(thin.predict(x[:5]), dense.predict()[:5], 1e-5)
     close(lmx.cross_validate(thin, folds).table, lmx.cross_validate(dense, folds).table, 1e-5)
-    close(lmx.bootstrap(thin, 5, seed=0).draws, lmx.bootstrap(dense, 5, seed=0).draws, 1e-4, 1e-4, gaps=True)
+    close(lmx.bootstrap(thin, 5, seed=0).draws, lmx.bootstrap(dense, 5, seed=0).draws, 1e-4, 1e-4, missing=True)
     through_zero = lmx.lasso(x, y, [0.01], intercept=False, standardize=False, tol=1e-14).coef.iloc[0]
     close(through_zero, [0, *Lasso(0.01, fit_intercept=False, tol=1e-14).fit(x.toarray(), y).coef_], 1e-5, 1e-6)
 

@@ -72,7 +72,7 @@ def test_it_fits_and_predicts_as_its_linear_twin(pair):
     curved, twin = pair
     assert curved.converged and "Corr" in str(curved)
     close(curved.loglik, twin.loglik)
-    close(curved.table(), twin.table(), 1e-4, gaps=True)
+    close(curved.table(), twin.table(), 1e-4, missing=True)
     close(curved.varcomp.estimate[:2], as_exchangeable(twin.varcomp.estimate), 1e-5)
     close(curved.predict(interval="confidence"), twin.predict(interval="confidence"), 1e-4, 1e-4)
     close(curved._model.fit_at(Parameters(curved.coef, curved.varcomp.estimate)).loglik, curved.loglik)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ....kernels.mixed._henderson import Loadings, Term, loadings, modes, posterior
+from ....kernels.mixed._henderson import FactorWeights, Loadings, loadings, modes, posterior
 from ....runtime._sizes import padded
 from ...core._interface import EffectRows
 from ...core._lane import Lane
@@ -42,7 +42,7 @@ class Effects:
         for factor, k in zip(self.order, self.sizes, strict=True):
             group = rows.codes[factor][block]
             weights = (rows.z[factor][block] @ self.parameters.whitening[factor]).T * (group >= 0)
-            terms.append(Term(np.maximum(group, 0), padded(weights, (k, len(group)))))
+            terms.append(FactorWeights(np.maximum(group, 0), padded(weights, (k, len(group)))))
         return loadings(self.posterior, terms, rows.fixed[block])
 
     def _in_blocks(self, rows: EffectRows) -> Iterator[Loadings]:

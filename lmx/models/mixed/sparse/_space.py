@@ -29,7 +29,7 @@ from ....runtime._compile import call
 from ....runtime._sizes import block_diagonal, bucket, padded, padded_rows
 from ...core._drawing import coordinate_form
 from ...core._lane import Lane
-from ...correlations._errors import ErrorModel, Request
+from ...correlations._errors import ErrorModel, ErrorRequest
 from ...random._columns import by_row, whitened
 from ...random._leading import CovariancesFirst, elimination_work
 from ...random._space import MixedSpace, is_uneven
@@ -140,7 +140,7 @@ def own_sums_task(design: Design, fixed: np.ndarray, parameters: RandomTerms, re
     layout = CrossingLayout(design.groupings, design.n, is_tight=True)
     uneven = is_uneven(design.groupings, design.weights, parameters)
     space = SparseSpace(MixedSpace(parameters, tuple(layout.order), uneven), layout, None)
-    plain = replace(space, errors=Request(None, None, ()).bind(design))
+    plain = replace(space, errors=ErrorRequest(None, None, ()).bind(design))
     kernel = plain.kernel_design(space.columns(design.groupings, design.weights), fixed, reml, max(fixed.shape[1], 1))
     work = elimination_work(kernel.crossing) + 4.0 * kernel.crossing.size * (fixed.shape[1] + 1)
     return Task(own_sums_criterion, kernel, space, design.n, work, work)

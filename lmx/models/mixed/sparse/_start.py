@@ -5,7 +5,7 @@ import numpy as np
 from ...._errors import LmxError
 from ....formula._design import Design
 from ....formula._groups import nested_in
-from ...correlations._errors import ErrorModel, Request
+from ...correlations._errors import ErrorModel, ErrorRequest
 from ...likelihood._nesting import within_span
 from ...random._columns import group_sums
 
@@ -27,7 +27,7 @@ def rough_fit(
     return [moments[factor] for factor in range(len(z))], left if is_informed else y, variance
 
 
-def bound_errors(design: Design, request: Request, residuals: np.ndarray | None = None) -> ErrorModel:
+def bound_errors(design: Design, request: ErrorRequest, residuals: np.ndarray | None = None) -> ErrorModel:
     """The errors, which by default are correlated within the innermost groups."""
     innermost = max(design.groupings, key=lambda grouping: grouping.count)
     errors = request.bind(design, residuals, innermost.codes)
