@@ -24,7 +24,7 @@ class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a long run. `partial` holds the replicates that were finished."""
 
     def __init__(self, done: int, total: int, unit: str, partial: Any) -> None:
-        where = " They are in this exception's .partial (sys.last_value.partial in a notebook)." * bool(done)
+        where = " They are in this exception's .partial (sys.last_value.partial in a notebook)." if done else ""
         super().__init__(f"Stopped after {done:,} of {total:,} {unit}.{where}")
         self.partial = partial
 

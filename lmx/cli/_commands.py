@@ -93,7 +93,8 @@ def _load(options: Namespace, as_text: Sequence[str] = ()) -> pd.DataFrame:
 def _fitted(options: Namespace, data: pd.DataFrame) -> Any:
     """The kind of model that the formula and the family call for."""
     sides = given_sides(options.zero, options.hurdle, options.dispersion)
-    if options.family is None and (needing := ["link"] * (options.link is not None) + list(sides)):
+    needing = ["link"] if options.link is not None else list(sides)
+    if needing and options.family is None:
         raise LmxError(f"--{needing[0]} needs --family.")
     family = LEAST_SQUARES if options.family is None else family_named(options.family, options.link)
     design, family = family_design(family, options.formula, data, sides, weights=options.weights)

@@ -157,7 +157,7 @@ def balanced_blocks(v: int, k: int, b: int | None) -> np.ndarray:
             _first_built(v, k, range((min(b, _MOST_BLOCKS) - 1) // unit * unit, 0, -unit)),
             _first_built(v, k, above),
         ]
-        known = [count for count in nearest if count] or [complete] * (complete <= _MOST_BLOCKS)
+        known = [count for count in nearest if count] or ([complete] if complete <= _MOST_BLOCKS else [])
         mend = (
             f"The nearest that work have {' or '.join(map(str, known))} blocks." if known else "Try another block size."
         )

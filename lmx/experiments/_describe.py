@@ -44,11 +44,11 @@ class Description(Printable):
         ]
         if self.missing:
             cells = listing((":".join(map(str, cell)) for cell in self.empty_cells.itertuples(index=False)), 5)
-            parts.append(f"Empty cells: {self.missing:,}" + f" ({cells})" * bool(cells))
-        parts += [Section("Pairs of factors", self.relations, labelled=False)] * bool(len(self.relations))
-        parts += ["Not connected: some levels cannot be compared once the other factor is fitted."] * (
-            not self.connected
-        )
+            parts.append(f"Empty cells: {self.missing:,}" + (f" ({cells})" if cells else ""))
+        if len(self.relations):
+            parts.append(Section("Pairs of factors", self.relations, labelled=False))
+        if not self.connected:
+            parts.append("Not connected: some levels cannot be compared once the other factor is fitted.")
         if found := self.incomplete_blocks:
             figures = ", ".join(
                 f"{name} = {number(found[name])}" for name in ("v", "b", "r", "k", "lambda", "efficiency")

@@ -127,7 +127,7 @@ def ems_anova(
     for count, component in enumerate(components, start=1):
         finest = [c for c in components[:count] if not any(c.encloses(other) for other in components[:count])]
         spans = sorted((c.columns for c in finest), key=lambda columns: -columns.shape[1])
-        rank, squares = projected_squares(spans + [sparse.csr_array(q)] * bool(basis.rank), targets)
+        rank, squares = projected_squares(spans + ([sparse.csr_array(q)] if basis.rank else []), targets)
         if rank == before[0]:
             raise LmxError(
                 f"Earlier terms leave no degrees of freedom for the random term '{component.name}'. Remove it."

@@ -53,7 +53,7 @@ class ExpectedMeanSquares(Printable):
             f_p_value(statistic, self._df, den_df),
         ]
         lost = self.ems.index[:-1][np.isnan(error[:-1])]
-        notes = [f"NaN: the denominator of {listing(lost)} is not positive. lmer can test it."] * bool(len(lost))
+        notes = [f"NaN: the denominator of {listing(lost)} is not positive. lmer can test it."] if len(lost) else []
         if np.any(self.ems.to_numpy() % 1):
             notes.append("The data are unbalanced: sums of squares are sequential, and the tests approximate.")
         model = "restricted" if self.restricted else "unrestricted"
@@ -144,18 +144,18 @@ class ExpectedMeanSquares(Printable):
 
     def _parts(self) -> list[Paragraph]:
         def written(row: pd.Series, term: str = "{}") -> str:
-            terms = [
-                f"{'-' if w < 0 else '+'} {f'{abs(w):.4g} ' * bool(abs(w) != 1)}{term.format(name)}"
-                for name, w in row.items()
-                if w
-            ]
+            terms = []
+            for name, weight in row[row != 0].items():
+                factor = "" if abs(weight) == 1 else f"{abs(weight):.4g} "
+                terms.append(f"{'-' if weight < 0 else '+'} {factor}{term.format(name)}")
             return " ".join(terms).removeprefix("+ ")
 
         expected = [
-            written(row[::-1], "Var({})") + f" + Q({name})" * (position < len(self._fixed))
+            written(row[::-1], "Var({})") + (f" + Q({name})" if position < len(self._fixed) else "")
             for position, (name, row) in enumerate(self.ems.iterrows())
         ]
         against = [*(written(row) for _, row in self.denominators.iterrows()), ""]
+        negative = f"Negative estimate for {listing(self.negative)}: the variance is probably near zero."
         return [
             f"Formula: {self._design.text}",
             self._design.size_text(),
@@ -165,6 +165,5 @@ class ExpectedMeanSquares(Printable):
                 pd.DataFrame({"expectation": expected, "tested against": against}, self.ems.index),
             ),
             Section("Variance components, with 95% intervals", pd.concat([self.components, self.confint()], axis=1)),
-            *[f"Negative estimate for {listing(self.negative)}: the variance is probably near zero."]
-            * bool(self.negative),
+            *([negative] if self.negative else []),
         ]

@@ -278,7 +278,7 @@ def split_plot(whole: Any, sub: Any, replicates: int, seed: int | None = None, *
     outer, inner, seed = _factors(whole, "main", "whole"), _factors(sub, "sub", "sub"), resolve_seed(seed)
     blocked = check_flag("blocked", blocked)
     block, plot, codes = _two_tiers(outer, inner, check_count("replicates", replicates, least=2), blocked, True, seed)
-    side = _crossing(outer | inner) + " + (1 | block)" * blocked + " + (1 | whole_plot)"
+    side = _crossing(outer | inner) + (" + (1 | block)" if blocked else "") + " + (1 | whole_plot)"
     return _layout(({"block": block} if blocked else {}) | {"whole_plot": plot}, outer | inner, codes, side, seed)
 
 

@@ -113,7 +113,7 @@ class RawColumn:
             warn(f"Column '{self.name}' was read as labels, for {listing(map(self._where, strays), 3)}.")
             return self.labels()
         if strays:
-            units = f" If that line holds units, pass {option('skip', int(self.lines[0]))}." * (strays == [0])
+            units = f" If that line holds units, pass {option('skip', int(self.lines[0]))}." if strays == [0] else ""
             # Left mixed, so that the other columns stay usable and a formula refuses this one.
             warn(
                 f"Column '{self.name}' holds numbers but for {listing(map(self._where, strays), 3)}. Correct it, "

@@ -98,9 +98,11 @@ class Design:
     def size_text(self) -> str:
         """The count of rows used, and of those dropped."""
         missing = len(self.table) - self.n - self.weightless - self.unchosen
-        dropped = [f"{self.unchosen:,} outside the subset"] * bool(self.unchosen)
-        dropped += [f"{missing:,} dropped for missing values"] * bool(missing)
-        dropped += [f"{self.weightless:,} dropped for zero weight"] * bool(self.weightless)
+        dropped = [f"{self.unchosen:,} outside the subset"] if self.unchosen else []
+        if missing:
+            dropped.append(f"{missing:,} dropped for missing values")
+        if self.weightless:
+            dropped.append(f"{self.weightless:,} dropped for zero weight")
         return f"Number of obs: {self.n:,}" + (f" ({', '.join(dropped)})" if dropped else "")
 
     def column(self, values: Any, argument: str) -> Column:

@@ -124,7 +124,7 @@ class Encoder:
     @cached_property
     def names(self) -> list[str]:
         """The columns' names."""
-        names = ["Intercept"] * self.terms.intercept
+        names = ["Intercept"] if self.terms.intercept else []
         for term, flags in zip(self.terms.terms, self._reduced, strict=True):
             pieces = [
                 [label(node) + end for end in self._suffixes(node, flag)]

@@ -25,5 +25,5 @@ def without_random(design: Design) -> Iterator[tuple[str, Formula]]:
             # The columns of (0 + f | g) span an intercept, which stays when the factor goes.
             spans_one = not others and set(slope) <= factors and frozenset(term.group) not in has_intercept
             intercept = effects.intercept or spans_one
-            reduced = (replace(term, effects=Terms(others, intercept)),) * (intercept or bool(others))
+            reduced = (replace(term, effects=Terms(others, intercept)),) if intercept or others else ()
             yield f"{term_label(slope)} in {term.text()}", replace(formula, random=before + reduced + after)

@@ -187,7 +187,7 @@ def deparse(node: Node) -> str:
         case Call(function, arguments):
             return f"{function}({', '.join((f'{key} = ' if key else '') + deparse(value) for key, value in arguments)})"
         case Unary(operator, operand):
-            return operator + deparse(operand) + ")" * (operator == "(")
+            return f"({deparse(operand)})" if operator == "(" else operator + deparse(operand)
     joints = [operator if operator in ("^", ":", "/") else f" {operator} " for operator in node.operators]
     return "".join(deparse(operand) + joint for operand, joint in zip(node.operands, [*joints, ""], strict=True))
 

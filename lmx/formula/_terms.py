@@ -32,7 +32,8 @@ class Terms:
 
     def text(self) -> str:
         """The terms as a formula's text."""
-        return " + ".join(["0"] * (not self.spans_constant) + [term_text(term) for term in self.terms]) or "1"
+        texts = [term_text(term) for term in self.terms]
+        return " + ".join(texts if self.spans_constant else ["0", *texts]) or "1"
 
     @property
     def spans_constant(self) -> bool:

@@ -43,11 +43,14 @@ class Multiplicity(NamedTuple):
 
     def notes(self, scope: str, has_draws: bool = False) -> list[str]:
         """What a table says of it. The `scope` ends its sentence."""
-        notes = [f"The tests and intervals are one-sided ({self.alternative})."] * (self.alternative != "two-sided")
+        notes = []
+        if self.alternative != "two-sided":
+            notes.append(f"The tests and intervals are one-sided ({self.alternative}).")
         if self.method == "fdr":
-            return [*notes, f"P-values control the false discovery rate{scope}. The intervals are Bonferroni's."]
-        adjustment = f"P-values and intervals are adjusted by {self.description(has_draws)}{scope}."
-        return notes + [adjustment] * (self.method != "none")
+            notes.append(f"P-values control the false discovery rate{scope}. The intervals are Bonferroni's.")
+        elif self.method != "none":
+            notes.append(f"P-values and intervals are adjusted by {self.description(has_draws)}{scope}.")
+        return notes
 
     def adjusted(self, table: pd.DataFrame, family: "ContrastFamily", level: float) -> pd.DataFrame:
         """A table of t tests, adjusted; NaN rows do not count."""

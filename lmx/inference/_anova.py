@@ -154,7 +154,8 @@ def anova(fit: Fit, type: int | str | None = None, ddf: str = "satterthwaite", *
                 else f"the aliased {listing(fit.aliased)}"
             )
             notes.append(f"The type 3 hypothesis of {name} is untestable because of {cause}. Type 2 can be tested.")
-            notes += [repr(f_test("  Its testable part", statistic, len(rows), den_df))] * bool(len(rows))
+            if len(rows):
+                notes.append(repr(f_test("  Its testable part", statistic, len(rows), den_df)))
             table[name] = [df, *[np.nan] * 5]
             continue
         if exact:

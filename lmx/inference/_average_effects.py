@@ -80,7 +80,8 @@ def average_effects(
     if not getattr(fit, "converged", True):
         warn("The fit has no finite optimum, so the standard errors of these effects mean nothing.")
     notes = transformation_note(design)
-    notes += ["They are averages over all groups that the model describes, seen or not."] * bool(design.groupings)
+    if design.groupings:
+        notes.append("They are averages over all groups that the model describes, seen or not.")
     if np.isnan(estimate).any():
         notes.append(f"NaN: not estimable, because of the aliased {listing(fit.aliased)}.")
     heading = f"Average effects on {label(design.formula.response)}, with {100 * level:g}% intervals"

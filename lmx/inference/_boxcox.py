@@ -84,7 +84,7 @@ class BoxCox(Printable):
         (low, high), response = self.interval, label(linear(self._fit).design.formula.response)
         where = "inside" if low <= self.rounded <= high else "outside"
         return [
-            f"Box-Cox transformation of {response}" + f" + {self.shift:g}" * bool(self.shift),
+            f"Box-Cox transformation of {response}" + (f" + {self.shift:g}" if self.shift else ""),
             f"λ = {number(self.best, 3)}, {100 * self.level:g}% interval {number(low, 3)} to {number(high, 3)}",
             f"Nearest round λ: {self.rounded:g} ({where} the interval)",
             f"AIC on the original scale: {self.aic:.1f}, against {self._fit.aic:.1f} untransformed",

@@ -193,6 +193,6 @@ def diagnose(fit: Fit) -> NotedTable:
         table[beyond.any(1)].assign(flags=flags).sort_values("cooks_distance", ascending=False, na_position="first")
     )
     cutoffs = "; ".join(
-        f"{name} {rule}" + f" = {number(limit, 3)}" * (rule != "3") for name, (rule, limit) in rules.items()
+        f"{name} {rule}" + (f" = {number(limit, 3)}" if rule != "3" else "") for name, (rule, limit) in rules.items()
     )
     return noted(flagged, f"{len(flagged):,} of {n:,} rows are flagged", [f"Cut-offs: {cutoffs}.", *rows.notes])

@@ -79,18 +79,19 @@ def _outcome(test: TestResult) -> dict[str, float | None]:
 
 
 def _table(rows: list[dict[str, float | None]], labels: list[str], exact: bool) -> pd.DataFrame:
-    columns = ["parameters", "aic", "bic", "loglik", "statistic", "df", *["den_df"] * exact, "p_value"]
+    columns = ["parameters", "aic", "bic", "loglik", "statistic", "df", *(["den_df"] if exact else []), "p_value"]
     return pd.DataFrame(rows, labels, columns, float)
 
 
 def _caveats(fits: list[Fit], refitted: bool = True) -> list[str]:
-    robust = any(linear(fit).robust for fit in fits)
-    notes = [
-        "These tests assume equal variances, or the model's own. hypothesis and anova use the robust covariance."
-    ] * robust
-    return notes + ["The REML fits were refitted by maximum likelihood (ML)."] * any(
-        refitted and part_of(fit, Refitting, "compare").reml for fit in fits
-    )
+    notes = []
+    if any(linear(fit).robust for fit in fits):
+        notes.append(
+            "These tests assume equal variances, or the model's own. hypothesis and anova use the robust covariance."
+        )
+    if refitted and any(part_of(fit, Refitting, "compare").reml for fit in fits):
+        notes.append("The REML fits were refitted by maximum likelihood (ML).")
+    return notes
 
 
 def compare(*fits: Fit, reml: bool = False) -> NotedTable:
@@ -143,7 +144,8 @@ def compare(*fits: Fit, reml: bool = False) -> NotedTable:
         else:
             error_from = ordered[-1] if not exact or is_nested(large, ordered[-1]) else large
             rows[-1] |= _outcome(nested_test(small, large, error_from))
-            notes += [_BOUNDARY] * (_variances(large) > _variances(small) and _BOUNDARY not in notes)
+            if _variances(large) > _variances(small) and _BOUNDARY not in notes:
+                notes.append(_BOUNDARY)
     heading = "F tests" if exact else "REML likelihood ratio tests" if reml else "Likelihood ratio tests"
     return noted(_table(rows, labels, exact), heading, notes)
 

@@ -108,6 +108,7 @@ def _weighed(named: dict[Any, Any]) -> NotedTable:
     table["weight"] = (likelihoods := np.exp(-table["delta"] / 2)) / likelihoods.sum()
     if short := [name for name, fit in zip(named, fits, strict=True) if not getattr(fit, "converged", True)]:
         warn(f"{listing(short)} reached no finite optimum, so its weight may mislead.")
-    notes = ["The REML fits were refitted by maximum likelihood (ML)."] * any(was_reml)
-    notes += ["An infinite AICc: the model leaves too few rows over its parameters."] * bool(np.any(spare <= 0))
+    notes = ["The REML fits were refitted by maximum likelihood (ML)."] if any(was_reml) else []
+    if np.any(spare <= 0):
+        notes.append("An infinite AICc: the model leaves too few rows over its parameters.")
     return noted(table, "Information criteria, with Akaike weights from AICc", notes)

@@ -219,8 +219,8 @@ def _notes(grid: Grid, shown: list[str], weights: str) -> list[str]:
         for name, values in hidden.items()
         if len(values) == 1
     ]
-    notes = [f"Averaged over {listing(over)}, with {weights} weights."] * bool(over)
-    return notes + [f"At {listing(held)}."] * bool(held)
+    notes = [f"Averaged over {listing(over)}, with {weights} weights."] if over else []
+    return notes + ([f"At {listing(held)}."] if held else [])
 
 
 def _interaction_note(grid: Grid, factors: list[str], shown: list[str], along: str | None) -> list[str]:
@@ -233,4 +233,4 @@ def _interaction_note(grid: Grid, factors: list[str], shown: list[str], along: s
         bears = along is None or column_behind(design, along) in columns
         if bears and columns & set(factors) and columns & averaged:
             crossed.append(term_label(term))
-    return [f"This averages over the interaction {listing(crossed)}, and so may mislead. See by=."] * bool(crossed)
+    return [f"This averages over the interaction {listing(crossed)}, and so may mislead. See by=."] if crossed else []

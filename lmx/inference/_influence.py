@@ -35,9 +35,9 @@ def deletion(model: Deletion) -> Deleted:
 
 def _leverage_note(fit: Fit, rows: Deleted) -> list[str]:
     exact = linear(fit).design.index[np.isnan(rows.residual_variance)]
-    return [f"NaN: row {listing(exact)} has leverage 1, so the fit passes through it whatever its value."] * bool(
-        len(exact)
-    )
+    if not len(exact):
+        return []
+    return [f"NaN: row {listing(exact)} has leverage 1, so the fit passes through it whatever its value."]
 
 
 def influence(fit: Fit, groups: Any = None, *, progress: bool | None = None) -> NotedTable:
@@ -136,5 +136,5 @@ def _without_each_group(fit: Fit, groups: Any, progress: bool | None) -> NotedTa
     cook = np.sum(changes * (np.linalg.inv(part.uncertainty.classical.matrix) @ changes), axis=0) / max(fit.rank, 1)
     table = pd.DataFrame(np.column_stack([cook, estimates]), levels, ["cooks_distance", *part.estimates().index])
     lost = table.index[table["cooks_distance"].isna()]
-    notes = [f"NaN: the model cannot be estimated without {listing(lost)}."] * bool(len(lost))
+    notes = [f"NaN: the model cannot be estimated without {listing(lost)}."] if len(lost) else []
     return noted(table, "Estimates without each group", notes)

@@ -75,5 +75,8 @@ class LinkScale(NamedTuple):
         means = "probabilities" if self.family.has_trials else "means"
         subject = f"Ratios are of {'odds' if link == 'logit' else means}" if of_ratios else f"These are {means}"
         of = self.inner.variable if self.inner else self.response
-        subject += f" of {of}" * (of is not None) + ", with its transformation undone too" * (self.inner is not None)
+        if of is not None:
+            subject += f" of {of}"
+        if self.inner is not None:
+            subject += ", with its transformation undone too"
         return f"Back-transformed from the {link} scale, on which the tests are made. {subject}."

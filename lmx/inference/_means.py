@@ -127,9 +127,9 @@ class Means(Printable):
             letters[cells.index] = compact_letters(own, [pair for pair, p in tests.items() if p < 1 - self.level])
         method = self._multiplicity(Multiplicity(adjust)).description(self._draws is not None)
         note = f"Means that share a letter are not shown to differ at the {100 - 100 * self.level:.3g}% level"
-        note += f" ({method}{self._scope})." + f" Compare letters only within a level of {':'.join(self.by)}." * bool(
-            self.by
-        )
+        note += f" ({method}{self._scope})."
+        if self.by:
+            note += f" Compare letters only within a level of {':'.join(self.by)}."
         return noted(table.assign(letters=letters), table.heading, [*table.notes, note])
 
     def across_by(self) -> "Means":
@@ -417,7 +417,7 @@ class Means(Printable):
     def _scope(self) -> str:
         """What an adjustment covers."""
         extent = "across all levels" if self._is_one_family else "within each level"
-        return f", {extent} of {':'.join(self.by)}" * bool(self.by)
+        return f", {extent} of {':'.join(self.by)}" if self.by else ""
 
     def _multiplicity(self, asked: Multiplicity) -> Multiplicity:
         return asked._replace(method="max-t") if self._is_one_family and asked.method == "tukey" else asked
@@ -491,5 +491,5 @@ def _products(cells: pd.DataFrame, kinds: Sequence[str], joint: str) -> pd.DataF
         codes, levels = pd.factorize(column)
         own = _families.family(kind, list(levels), joint)
         weights = (weights[None] * own.to_numpy()[:, None, codes]).reshape(-1, len(cells))
-        names = [f"{before} × " * bool(before) + f"({name})" for name in own.index for before in names]
+        names = [(f"{before} × " if before else "") + f"({name})" for name in own.index for before in names]
     return pd.DataFrame(weights, names)

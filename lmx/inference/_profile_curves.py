@@ -49,9 +49,8 @@ class ProfileCurves:
             if not len(walking):
                 break
             near[walking], at_near[walking] = far[walking], at_far[walking]
-            far[walking] = np.clip(centre + side * 1.3 * height * 2.0**doubling * limits[:, 2], *limits[:, :2].T)[
-                walking
-            ]
+            stride = 1.3 * height * 2.0**doubling * limits[:, 2]
+            far[walking] = np.clip(centre + side * stride, *limits[:, :2].T)[walking]
             at_far[walking] = excess(far[walking], walking)
             unbracketed = at_far < 0
         ends, inside = bound.copy(), np.flatnonzero(~unbracketed)

@@ -59,7 +59,7 @@ def titled(ax: Axes, x: object = "", y: object = "", title: object = "") -> Axes
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], title: object = None, **place: Any) -> None:
     """Older matplotlib hides a label that starts with an underscore, so such a label gets a space."""
-    shown = [" " * text(label).startswith("_") + text(label) for label in labels]
+    shown = [(" " if text(label).startswith("_") else "") + text(label) for label in labels]
     ax.legend(handles, shown, title=title and text(title), fontsize="small", frameon=False, **place)
 
 
@@ -101,7 +101,7 @@ def intervals(ax: Axes, estimate: pd.Series, lower: Any, upper: Any) -> None:
     rows = np.arange(len(estimate))
     ax.hlines(rows, lower, upper, linewidth=1.5 if len(rows) <= _MOST_TICKS else 0.5)
     ax.plot(estimate.to_numpy(), rows, "o", markersize=4 if len(rows) <= _MOST_TICKS else 1.5)
-    labels = [text(name) + " (not estimable)" * bool(np.isnan(value)) for name, value in estimate.items()]
+    labels = [text(name) + (" (not estimable)" if np.isnan(value) else "") for name, value in estimate.items()]
     ax.set_yticks(*((rows, labels) if len(rows) <= _MOST_TICKS else ([],)))
     ax.set_ylim(len(rows) - 0.5, -0.5)
 

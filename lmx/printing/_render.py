@@ -105,15 +105,19 @@ def as_text(parts: Sequence[Paragraph]) -> str:
     lines: list[str] = []
     for previous, part in zip([None, *parts], parts, strict=False):
         if isinstance(part, str):
-            lines += [""] * isinstance(previous, Section) + [printable(part)]
+            lines += ["", printable(part)] if isinstance(previous, Section) else [printable(part)]
             continue
-        lines += [""] * bool(lines) + [printable(part.heading) + ":"] * bool(part.heading)
+        if lines:
+            lines.append("")
+        if part.heading:
+            lines.append(printable(part.heading) + ":")
         columns, left, hidden = _cells(part)
         widths = [max(map(len, column)) for column in columns]
         for row in zip(*columns, strict=True):
             cells = (c.ljust(w) if flush else c.rjust(w) for c, w, flush in zip(row, widths, left, strict=True))
             lines.append((" " + "  ".join(cells)).rstrip())
-        lines += [f" ... and {hidden:,} more rows"] * bool(hidden)
+        if hidden:
+            lines.append(f" ... and {hidden:,} more rows")
     return _for_the_console("\n".join(lines))
 
 
@@ -145,7 +149,8 @@ def as_html(parts: Sequence[Paragraph]) -> str:
             rows.append(f"<tr>{''.join(cells)}</tr>")
         blocks.append(f'<div style="margin-top:0.8em"><b>{html.escape(part.heading)}</b></div>')
         blocks.append(f"<table><thead>{''.join(rows[:1])}</thead><tbody>{''.join(rows[1:])}</tbody></table>")
-        blocks += [f"<div>... and {hidden:,} more rows</div>"] * bool(hidden)
+        if hidden:
+            blocks.append(f"<div>... and {hidden:,} more rows</div>")
     return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(blocks) + "</div>"
 
 

@@ -82,7 +82,7 @@ def _with_intervals(result: Any, is_further: np.ndarray, level: float, ddf: str)
     method = "Wald's, from the normal distribution" if np.isinf(tests["df"].dropna()).all() else "Wald's, from t"
     if uncertainty.label or linear(fit).robust:
         return table, f"{method}, with {uncertainty.label or f'{linear(fit).robust} standard errors'}"
-    return table, method + f" with {uncertainty.df_name} df" * bool(uncertainty.df_name)
+    return table, f"{method} with {uncertainty.df_name} df" if uncertainty.df_name else method
 
 
 def _facts(fit: Any) -> pd.DataFrame:
@@ -124,5 +124,5 @@ def _relabelled(table: pd.DataFrame, labels: Any) -> pd.DataFrame:
             raise LmxError(f"labels names {name!r}, which no fit has. {suggestion(name, keys['term'].unique())}")
     keys["term"] = [str((labels or {}).get(term, term)) for term in keys["term"]]
     repeats = keys.groupby(list(keys.columns), sort=False).cumcount()
-    keys["term"] = [term + f".{count}" * bool(count) for term, count in zip(keys["term"], repeats, strict=True)]
+    keys["term"] = [f"{term}.{count}" if count else term for term, count in zip(keys["term"], repeats, strict=True)]
     return table.set_axis(pd.MultiIndex.from_frame(keys))

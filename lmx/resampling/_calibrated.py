@@ -190,8 +190,9 @@ def _table(
 
 def _notes(table: CalibratedIntervals, separated: int) -> list[str]:
     counts = f"{table.replicates:,} replicates, each refitted twice: {table.failed:,} failed"
-    counts += " (counted in favour of the value tested)" * bool(table.failed)
-    notes = [counts + f", {separated:,} separated (kept)" * bool(separated)]
+    if table.failed:
+        counts += " (counted in favour of the value tested)"
+    notes = [f"{counts}, {separated:,} separated (kept)" if separated else counts]
     widths = (table["upper"] - table["lower"]).to_numpy()
     if (is_usual := np.isfinite(widths) & (widths > 0)).any():
         share = np.max(table.errors.to_numpy()[is_usual] / widths[is_usual, None])

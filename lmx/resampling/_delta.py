@@ -59,6 +59,6 @@ def delta_method(fit: Fit, statistic: Callable[[Any], Any], level: float = 0.95)
     on_effects = np.nan_to_num(slopes[:, :count]) @ part.basis.to_coef
     df = np.where(slopes[:, count:].any(1), np.inf, part.uncertainty.df(on_effects))
     se[np.isnan(part.uncertainty.variance(on_effects))] = np.nan
-    notes = [f"NaN: there is no standard error for {listing(estimates.index[is_unknown])}."] * bool(is_lost.any())
+    notes = [f"NaN: there is no standard error for {listing(estimates.index[is_unknown])}."] if is_lost.any() else []
     table = t_table(values.to_numpy(), se, df, level, values.index)
     return noted(table, f"Delta method, with {100 * level:g}% intervals", notes)

@@ -46,10 +46,10 @@ def predicted_table(
     if model.has_link:
         scale, scores = options.get("scale", "response"), errors.scores() if mixes else POINTS
         table = model.on_scale(table, new, data, interval, level, weights, usual, scale, scores)
-    kind = "simultaneous " * (adjust != "none") + interval
+    kind = interval if adjust == "none" else f"simultaneous {interval}"
     heading = f"Predictions with {100 * level:g}% {kind} intervals, from a {rerun.scheme.name} bootstrap"
     note = f"{errors.undefined:,} of {errors.count:,} replicates failed or separated, and count as extreme."
-    return noted(table[["fit", "lower", "upper"]], heading, [note] * bool(errors.undefined))
+    return noted(table[["fit", "lower", "upper"]], heading, [note] if errors.undefined else [])
 
 
 def linear_band(rerun: Rerun, functions: np.ndarray, level: float) -> np.ndarray | None:

@@ -20,7 +20,9 @@ def status_counts(
 ) -> str:
     """The counts of singular, failed and separated refits, and what became of them."""
     singular, failed, separated = (int((status == kind).sum()) for kind in STATUSES[1:])
-    text = f"{len(status):,} refits: {singular:,} singular (kept), {failed:,} failed" + f" ({if_failed})" * bool(failed)
+    text = f"{len(status):,} refits: {singular:,} singular (kept), {failed:,} failed"
+    if failed:
+        text += f" ({if_failed})"
     return f"{text}, {separated:,} separated ({if_separated})" if separated else text
 
 

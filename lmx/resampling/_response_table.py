@@ -45,10 +45,10 @@ def by_shared_columns(responses: Any, data: Table, own: list[str]) -> Any:
             "rows. Add a column that does to both, or leave it out of responses."
         )
     absent, spare = int(np.sum(~wanted.isin(given))), int(np.sum(~given.isin(wanted)))
-    unmatched = f" {absent:,} of the data have no responses, and {spare:,} of responses are not used." * (
-        absent + spare > 0
-    )
-    warn(f"The rows of responses were matched to the data by {listing(keys)}, which is not fitted.{unmatched}")
+    message = f"The rows of responses were matched to the data by {listing(keys)}, which is not fitted."
+    if absent or spare:
+        message += f" {absent:,} of the data have no responses, and {spare:,} of responses are not used."
+    warn(message)
     return values.set_axis(given).reindex(wanted).set_axis(data.index)
 
 

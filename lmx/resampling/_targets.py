@@ -114,13 +114,13 @@ class TargetsValidation(Printable):
         counts = {"smallest": np.sum(best == values.min()), "largest": np.sum(best == values.max())}
         ends = listing(f"{count:,} at the {end}" for end, count in counts.items() if count)
         whose = f"{sum(counts.values()):,} of {self.scores.shape[1]:,} targets"
-        return [f"The best penalty is at the edge of the grid for {whose}: {ends}."] * bool(ends)
+        return [f"The best penalty is at the edge of the grid for {whose}: {ends}."] if ends else []
 
     def _parts(self) -> list[Paragraph]:
         heading = f"Cross-validation of {self.scores.shape[1]:,} targets, {self._splits.folds.per_repeat:,} folds"
         nested = self.nested._parts() if self.nested else []
         return [
-            Section(heading + " (the first 12)" * (self.scores.shape[1] > 12), self.table.head(12)),
+            Section(heading + (" (the first 12)" if self.scores.shape[1] > 12 else ""), self.table.head(12)),
             *nested,
             *self._edge_note(),
         ]

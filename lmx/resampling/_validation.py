@@ -110,10 +110,10 @@ class CrossValidation(Printable):
         repeats = len(folds.labels)
         shown = np.union1d(np.linspace(0, len(self.table) - 1, 12).round().astype(int), chosen)
         marks = [", ".join(n for n, at in zip(("best", "best_1se"), chosen, strict=True) if at == row) for row in shown]
-        heading = f"Cross-validation, {folds.per_repeat:,} folds" + f" × {repeats} repeats" * (repeats > 1)
-        heading += f" ({len(shown)} of {len(self.table)} rows)" * (len(shown) < len(self.table))
-        notes = [f"{number(self.unseen)} held-out rows had a level or cell that their training rows lacked."] * bool(
-            self.unseen
-        )
+        heading = f"Cross-validation, {folds.per_repeat:,} folds" + (f" × {repeats} repeats" if repeats > 1 else "")
+        if len(shown) < len(self.table):
+            heading += f" ({len(shown)} of {len(self.table)} rows)"
+        unseen = f"{number(self.unseen)} held-out rows had a level or cell that their training rows lacked."
+        notes = [unseen] if self.unseen else []
         nested = self.nested._parts() if self.nested else []
         return [Section(heading, self.table.iloc[shown].assign(choice=marks)), *nested, *self._edge_note(), *notes]

@@ -56,10 +56,8 @@ def best_subsets(fit: LinearFit, forced: Any = None) -> NotedTable:
             "or lasso."
         )
     if fit.aliased or not fit.sigma > 0:
-        raise LmxError(
-            "best_subsets needs residual variation and no aliased "
-            f"columns{': remove ' * bool(fit.aliased)}{listing(fit.aliased)}."
-        )
+        mend = f": remove {listing(fit.aliased)}" if fit.aliased else ""
+        raise LmxError(f"best_subsets needs residual variation and no aliased columns{mend}.")
     if design.fixed.factors and not design.formula.fixed.intercept:
         raise LmxError("best_subsets needs an intercept in a model with factors, or their columns would change.")
     columns = [np.arange(part.start, part.stop) for part in design.fixed.slices.values()]

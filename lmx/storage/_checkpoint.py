@@ -114,7 +114,7 @@ def _require_same(stored: Record, identity: Record, path: Path) -> None:
     for name, value in identity.items():
         if not _is_same(stored.get(name), value):
             is_short = isinstance(value, int) or name in ("function", "method", "dtype")
-            detail = f" ({stored.get(name)}, not {value})" * is_short
+            detail = f" ({stored.get(name)}, not {value})" if is_short else ""
             raise LmxError(
                 f"The checkpoint '{path}' belongs to another batch: it differs in the {name}{detail}. "
                 "It was left as it is. Name another file, or delete it to start again."

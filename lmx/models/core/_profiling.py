@@ -54,7 +54,7 @@ class Profiling(Part, ABC):
         """All quantities at the maximum."""
         components, icc = self.components(), [self.fit.icc] if self.has_icc else []
         values = [*(self.functions @ self.fit._coef), *components, *icc]
-        return pd.Series(values, [*self.labels, *components.index, *[ICC] * self.has_icc], dtype=float)
+        return pd.Series(values, [*self.labels, *components.index, *([ICC] if self.has_icc else [])], dtype=float)
 
     @abstractmethod
     def rise(self, which: np.ndarray, values: np.ndarray) -> np.ndarray:

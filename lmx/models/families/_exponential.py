@@ -43,7 +43,7 @@ class ExponentialFamily(Distribution):
         return StandIn(self, y, weights)
 
     def guesses(self, rough: RoughFit) -> list[Guess]:
-        return [Guess(rough.dispersion)] * self.has_dispersion
+        return [Guess(rough.dispersion)] if self.has_dispersion else []
 
     @property
     def is_log_concave(self) -> bool:

@@ -60,7 +60,7 @@ class GeneralisedFit(Fit):
     @property
     def _kind(self) -> str:
         sides = "".join(f" and {name}=" for name in self._design.sides)
-        return super()._kind + f" with the {self.family} family{sides}" * (not self._family.is_exponential)
+        return super()._kind + (f" with the {self.family} family{sides}" if not self._family.is_exponential else "")
 
     def _own_estimates(self, attribute: str, is_wanted: Callable[[OwnParameter], bool], mend: str) -> pd.Series:
         is_own = self._model.own.where(is_wanted)

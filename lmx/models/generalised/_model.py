@@ -31,7 +31,7 @@ class FamilyModel(LikelihoodModel, ABC):
         if fit._separation:
             warn(fit._separation.message(self.design, fit._basis))
         elif not fit.converged:
-            cause = f"Under the {fit.link} link a mean may be at the edge of its range. " * bool(self.family.edge)
+            cause = f"Under the {fit.link} link a mean may be at the edge of its range. " if self.family.edge else ""
             if self.design.groupings and not self.family.is_exponential and not self.family.is_log_concave:
                 cause += f"This density is not log-concave, so {self.NO_MODE}. "
             warn(f"'{fit.formula}' did not converge. {cause}Simplify the model, or try another link.")

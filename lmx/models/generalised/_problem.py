@@ -191,9 +191,8 @@ class LaplaceProblem(CovariancesFirst):
 
     def own_response(self, design: LaplaceDesign, is_batch: bool) -> LaplaceResponse:
         """The design's own response, as one lane."""
-        return laid_out(design, self.layouts[is_batch].placed(self.design.y), None, self.source(None, is_batch).trials)[
-            0
-        ]
+        y, trials = self.layouts[is_batch].placed(self.design.y), self.source(None, is_batch).trials
+        return laid_out(design, y, None, trials)[0]
 
     def conditional(self, x: np.ndarray, weights: np.ndarray) -> Conditional:
         """The spherical effects' covariance, given rows with this information about η."""

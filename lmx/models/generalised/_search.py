@@ -55,7 +55,7 @@ def searched_fields(model: FamilyModel, nodes: int, given: Parameters | None, se
     problem, optimum = search(first.task(kernel), first.own_response(kernel, False), start)
     assert isinstance(problem, LaplaceProblem)
     if not np.isfinite(optimum.value):
-        cause = f": {model.NO_MODE}" * (bool(design.groupings) and not family.is_log_concave)
+        cause = f": {model.NO_MODE}" if design.groupings and not family.is_log_concave else ""
         raise LmxError(
             f"The likelihood of '{design.text}' has no finite optimum{cause}. Try another link, or simplify it."
         )

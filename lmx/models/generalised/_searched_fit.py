@@ -134,7 +134,9 @@ class SearchedFit(GeneralisedFit):
             notes.append("The probability of an extra zero goes to 0: the data have no excess of zeros.")
         elif self._is_infinite.any():
             notes.append(f"{listing(names[self._is_infinite])} has no finite estimate: in some rows it is at a limit.")
-        return notes + [f"Aliased, so not estimated: {listing(names[~own.is_kept])}"] * (not own.is_kept.all())
+        if not own.is_kept.all():
+            notes.append(f"Aliased, so not estimated: {listing(names[~own.is_kept])}")
+        return notes
 
     def _parts(self) -> list[Paragraph]:
         title = "Generalised linear model fit by maximum likelihood"

@@ -32,7 +32,7 @@ def require_like_responses(fits: Sequence[Fit], function: str) -> None:
     if len({family and (family.deviance_name, family.is_discrete, family.has_likelihood) for family in families}) > 1:
         names = [family.name if family else "normal" for family in families]
         are_linear = all(family is None or family.is_least_squares for family in families)
-        mend = " Fit the normal one by glm too." * are_linear
+        mend = " Fit the normal one by glm too." if are_linear else ""
         raise LmxError(f"{function} cannot set the families {listing(dict.fromkeys(names))} against each other.{mend}")
 
 

@@ -55,9 +55,8 @@ class StructuredFit(LikelihoodFit):
 
     def _covariance_times(self, columns: np.ndarray) -> np.ndarray:
         """R times weighted columns."""
-        return call(apply_covariance, self._error_x, *self._on_columns(columns), quick=True)[
-            : columns.shape[1], : self.nobs
-        ].T
+        product = call(apply_covariance, self._error_x, *self._on_columns(columns), quick=True)
+        return product[: columns.shape[1], : self.nobs].T
 
     def _drawn_errors(self, key: np.ndarray, mean: np.ndarray, row_scale: np.ndarray) -> CorrelatedRows:
         errors, rows = self._errors, padded_rows(self.nobs)
@@ -101,7 +100,7 @@ class StructuredFit(LikelihoodFit):
         jacobian = np.nan_to_num(self._jacobian())
         change = np.abs(jacobian @ self._optimum.flat_directions).sum(1)
         is_loose = change > 1e-3 * np.abs(jacobian).sum(1)
-        loose = f" Not identified: {listing(self._variance_estimates.index[:-1][is_loose])}." * bool(is_loose.any())
+        loose = f" Not identified: {listing(self._variance_estimates.index[:-1][is_loose])}." if is_loose.any() else ""
         warn(
             f"'{self.formula}' has no clear optimum: a correlation is at its limit, a group is fitted exactly, or the "
             f"data do not determine a parameter of the errors.{loose} Simplify correlation= or variance=."

@@ -94,7 +94,7 @@ class ErrorConstrainer:
         """Nothing fixed."""
         size, curvature = len(self.x), np.diag(self.errors.rough_inverse_hessian(self.x))
         spring = SoftConstraint(np.zeros(len(self.sprung)), 0.0, np.zeros(size)) if self.sprung else None
-        floor = np.full(size, 0.05 * bool(self.sprung))  # a nugget of zero would stay there
+        floor = np.full(size, 0.05 if self.sprung else 0.0)  # a nugget of zero would stay there
         start = np.where(np.abs(self.x) < floor, floor, self.x)
         return Constraint(np.eye(size), np.zeros(size), np.zeros(size, bool), [start], curvature, floor, spring)
 

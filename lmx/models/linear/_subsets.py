@@ -102,7 +102,7 @@ class _FoldSolver:
 
 def _keys(encoder: Encoder) -> list[tuple[str, str]]:
     """Each column's term and name. The name alone may be that of another term's column."""
-    terms = [""] * encoder.terms.intercept
+    terms = [""] if encoder.terms.intercept else []
     for term, columns in zip(encoder.terms.terms, encoder.slices.values(), strict=True):
         terms += [term_text(term)] * (columns.stop - columns.start)
     return list(zip(terms, encoder.names, strict=True))

@@ -191,7 +191,8 @@ class GroupPath:
         weights = padded(np.tile(self.loss.weights, _LANES), (self.height, _LANES))
         tolerance = np.full(_LANES, least_gain * self.scale)
         suits_gram = len(chosen) <= min(_MOST_GRAM_COLUMNS, len(self.loss.y) / (1 if family.is_least_squares else 4))
-        for is_rough in [True] * (_ROUGH_TRIES * suits_gram) + [False]:
+        rough_tries = _ROUGH_TRIES if suits_gram else 0
+        for is_rough in [True] * rough_tries + [False]:
             curvature = self.loss.weights
             if not family.is_least_squares:
                 eta = self.loss.offset + self.basis.columns[chosen].T @ own[: len(chosen)].mean(1, keepdims=True)

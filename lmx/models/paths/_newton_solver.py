@@ -223,7 +223,8 @@ class NewtonPath:
         hand = self._hand_for(working, urge)
         own, beta = jax.tree.map(lambda each: each[hand.chosen], (penalty, self._beta))
         steps = min(_EXACT_STEPS, self._iterations)
-        for is_rough in [True] * (_ROUGH_TRIES * self._suits_gram(len(beta))) + [False]:
+        rough_tries = _ROUGH_TRIES if self._suits_gram(len(beta)) else 0
+        for is_rough in [True] * rough_tries + [False]:
             self._is_exact = not is_rough and self._factorises and np.count_nonzero(beta, axis=0).max() <= _MOST_ACTIVE
             if self._is_exact:
                 lanes, weights = beta.T.copy(), np.tile(self.loss.weights.T, (beta.shape[1] // self.folds, 1))

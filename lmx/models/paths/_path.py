@@ -202,7 +202,7 @@ class PathPoint(Printable):
 
     def _parts(self) -> list[Paragraph]:
         title, coef = f"{self.path._title()} at {self.path._values.name} = {number(self.value)}", self.coef
-        zeros = [f"{np.sum(coef == 0):,} more are exactly zero."] * bool(np.any(coef == 0))
+        zeros = [f"{np.sum(coef == 0):,} more are exactly zero."] if np.any(coef == 0) else []
         return [title, f"Formula: {self.path.formula}", Section("Coefficients", coef[coef != 0].to_frame()), *zeros]
 
 

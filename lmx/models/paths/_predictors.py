@@ -74,9 +74,8 @@ class Predictors:
     def size_text(self) -> str:
         """The count of rows used, and of those dropped."""
         dropped = len(self.table) - self.n
-        return (
-            f"Number of obs: {self.n:,}" + f" ({dropped:,} dropped)" * bool(dropped) + f", columns: {len(self.names):,}"
-        )
+        rows = f"{self.n:,} ({dropped:,} dropped)" if dropped else f"{self.n:,}"
+        return f"Number of obs: {rows}, columns: {len(self.names):,}"
 
     def column_sds(self) -> np.ndarray:
         """Those of a dense or sparse x, with the divisor n."""

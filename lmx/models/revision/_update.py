@@ -64,7 +64,7 @@ def update(fit: F, formula: str | None = None, **options: Any) -> F:
     part_of(fit, Refitting, "update")
     design, maker = fit._design, _MAKERS[fit.maker]
     sandwich = fit._uncertainty if isinstance(fit._uncertainty, Sandwich) else None
-    known = [*inspect.signature(maker).parameters, *["cluster"] * (sandwich is not None)]
+    known = [*inspect.signature(maker).parameters, *(["cluster"] if sandwich is not None else [])]
     for name in options:
         if name not in known:
             raise LmxError(f"{fit.maker} has no argument '{name}'. {suggestion(name, known)}")
