@@ -13,7 +13,7 @@ import pandas as pd
 import lmx
 
 from .._errors import LmxError, check_count, check_probability, listing, suggestion, warn
-from ..models.core._interface import optional_part
+from ..models.core._part import optional_part
 from ..models.families._named import family_named, given_sides
 from ..models.families._normal import LEAST_SQUARES
 from ..models.families._part import Generalised

@@ -23,7 +23,7 @@ def render(path: str, fit: Any, resampled: Any) -> bytes:
     from matplotlib.figure import Figure  # not pyplot, which may look for a screen
 
     from .. import plots
-    from ..models.core._interface import optional_part
+    from ..models.core._part import optional_part
     from ..models.paths._parts import Tuned
 
     figure, result = Figure(figsize=(10, 4), layout="constrained"), io.BytesIO()

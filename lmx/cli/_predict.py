@@ -11,7 +11,8 @@ import lmx
 
 from .._errors import LmxError
 from ..inference._studentised import fit_behind
-from ..models.core._interface import ManyTargets, Validation, optional_part
+from ..models.core._part import optional_part
+from ..models.core._resampling_parts import ManyTargets, Validation
 from ..printing._render import Section, as_text
 
 _FLAGS = {

@@ -7,10 +7,11 @@ import pandas as pd
 
 from .._errors import LmxError
 from ..formula._structure import factor_codes
+from ..models.core._analysis_parts import SumsOfSquares
 from ..models.core._basis import regress
 from ..models.core._distributions import f_test
-from ..models.core._interface import SumsOfSquares, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
 from ..models.linear._lm import LinearFit
 from ..models.mixed._lmer import lmer
 from ..printing._results import NotedTable, TestResult, noted

@@ -22,9 +22,10 @@ from ..kernels.linear._permutation import (
     rearranged_f,
     shuffled_f,
 )
+from ..models.core._analysis_parts import IndependentErrors
 from ..models.core._fit import Fit
-from ..models.core._interface import IndependentErrors, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
 from ..resampling._lrt import ResampledTest
 from ..runtime._batches import Batched, Options
 from ..runtime._compile import call

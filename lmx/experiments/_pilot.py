@@ -14,9 +14,9 @@ from ..formula._labels import positions_of, says_nothing
 from ..formula._syntax import label
 from ..models.core._columns import groups_of
 from ..models.core._fit import Fit
-from ..models.core._interface import optional_part
 from ..models.core._linear_part import linear
 from ..models.core._marginal import Marginal
+from ..models.core._part import optional_part
 from ._scenario import assumed_coef
 
 _POISSON_SHAPE = 1e12  # stands for an infinite one

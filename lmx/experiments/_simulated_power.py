@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_probability, listing, warn
-from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear
+from ..models.core._part import part_of
 from ..models.families._named import family_named
 from ..printing._render import Paragraph, Printable
 from ..runtime._batches import Options

@@ -9,8 +9,8 @@ from .._errors import LmxError, listing, warn
 from ..kernels.linear._refits import LinearRefits
 from ..kernels.linear._satterthwaite import Hypothesis
 from ..models.core._distributions import f_p_value
-from ..models.core._interface import optional_part
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part
 from ..models.families._distribution import Distribution
 from ..models.families._exponential import ExponentialFamily
 from ..models.families._normal import LEAST_SQUARES

@@ -9,10 +9,11 @@ from .._errors import LmxError, check_choice, listing, suggestion
 from ..formula._groups import cell_codes
 from ..formula._structure import centred_columns, empty_cells, factor_codes, is_margin
 from ..formula._syntax import label
+from ..models.core._analysis_parts import SumsOfSquares
 from ..models.core._distributions import f_p_value, f_test
 from ..models.core._fit import Fit
-from ..models.core._interface import SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.core._part import optional_part, part_of
 from ..models.core._uncertainty import Asymptotic
 from ..models.families._part import Generalised
 from ..printing._results import NotedTable, noted

@@ -16,8 +16,8 @@ from ..formula._table import Column, Table, as_factor, as_numbers
 from ..models.core._averaging import Average, Averaging, ChangedColumns
 from ..models.core._distributions import t_table
 from ..models.core._fit import Fit
-from ..models.core._interface import part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
 from ..printing._results import NotedTable, noted
 from ._response_scale import transformation_note
 from ._slopes import derivative

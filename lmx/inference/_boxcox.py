@@ -12,9 +12,9 @@ from scipy import special
 from .._errors import LmxError, check_probability, warn
 from ..formula._syntax import label
 from ..models.core._fit import Fit
-from ..models.core._interface import part_of
 from ..models.core._linear_part import linear
 from ..models.core._normal_replicates import NormalReplicates
+from ..models.core._part import part_of
 from ..models.likelihood._nesting import by_likelihood, within_span
 from ..printing._render import Paragraph, Printable, number
 from ..runtime._batches import Options

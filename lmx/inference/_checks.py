@@ -5,9 +5,10 @@ import pandas as pd
 
 from .._errors import LmxError, listing, suggestion, warn
 from ..formula._labels import position_of
+from ..models.core._analysis_parts import SumsOfSquares
 from ..models.core._fit import Fit
-from ..models.core._interface import SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.core._part import optional_part, part_of
 from ..models.families._part import Generalised
 from ..models.linear._lm import LinearFit
 from ..printing._render import number

@@ -10,10 +10,11 @@ import pandas as pd
 from .._errors import LmxError, check_flag, listing, warn
 from ..formula._random_terms import without_random
 from ..formula._structure import outermost, with_terms
+from ..models.core._analysis_parts import RandomEffects, Refitting, SumsOfSquares
 from ..models.core._distributions import chi_square_test, f_test
 from ..models.core._fit import Fit
-from ..models.core._interface import RandomEffects, Refitting, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part, part_of
 from ..models.families._normal import LEAST_SQUARES
 from ..models.families._part import Generalised
 from ..models.likelihood._nesting import by_likelihood, is_nested, require_same_data, within_span

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError, listing, warn
+from ..models.core._analysis_parts import Deletion, IndependentErrors, Refitting
 from ..models.core._fit import Fit
-from ..models.core._interface import Deletion, IndependentErrors, Refitting, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.core._part import optional_part, part_of
 from ..models.families._part import Generalised
 from ..models.likelihood._nesting import by_likelihood, require_same_data
 from ..printing._results import NotedTable, noted

@@ -8,10 +8,11 @@ import pandas as pd
 from scipy import special
 
 from .._errors import LmxError, check_count, check_positive, check_probability
+from ..models.core._analysis_parts import Residuals
 from ..models.core._columns import groups_of
 from ..models.core._fit import Fit
-from ..models.core._interface import Residuals, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
 from ..models.correlations._spatial import coordinates_of
 from ..models.correlations._times import Times, times_within, whole_steps
 from ..printing._results import NotedTable, noted

@@ -11,8 +11,8 @@ from .._errors import LmxError, check_choice, check_probability, listing
 from ..formula._syntax import label
 from ..formula._terms import term_label
 from ..models.core._fit import Fit
-from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.core._part import part_of
 from ..printing._render import number
 from ._grid import Grid, column_behind, reference_grid, transformation_named
 from ._means import Means

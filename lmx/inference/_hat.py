@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from ..models.core._analysis_parts import Deletion
 from ..models.core._fit import Fit
-from ..models.core._interface import Deletion, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
 from ..runtime._memory import require_memory
 
 

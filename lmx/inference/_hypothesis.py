@@ -10,8 +10,8 @@ from .._errors import LmxError, listing
 from ..formula._labels import in_order_of
 from ..models.core._distributions import f_p_value, f_quantile, t_table
 from ..models.core._fit import Fit
-from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.core._part import part_of
 from ..models.core._uncertainty import Uncertainty
 from ..printing._render import Paragraph, Printable, Section, number
 from ..printing._results import TestResult

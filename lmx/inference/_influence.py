@@ -7,9 +7,11 @@ import pandas as pd
 
 from .._errors import LmxError, listing
 from ..formula._table import as_factor
+from ..models.core._analysis_parts import Deletion, RandomEffects
 from ..models.core._fit import Fit
-from ..models.core._interface import Deletion, GroupDeletion, RandomEffects, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part, part_of
+from ..models.core._resampling_parts import GroupDeletion
 from ..models.linear._lm import FULL_LEVERAGE
 from ..printing._results import NotedTable, noted
 from ..runtime._batches import Options

@@ -1,6 +1,6 @@
 """Estimated marginal means, and what can be asked of them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -8,50 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import LmxError, check_count, check_flag, listing
+from .._errors import LmxError, check_count, check_flag
 from ..formula._labels import in_order_of
-from ..formula._structure import empty_cells
-from ..models.core._distributions import f_p_value, t_table
-from ..models.core._fit import Fit
-from ..models.core._interface import optional_part, part_of
 from ..models.core._linear_part import linear
-from ..models.core._uncertainty import Asymptotic, Uncertainty
+from ..models.core._part import optional_part, part_of
+from ..models.core._uncertainty import Asymptotic
 from ..models.families._part import Generalised
-from ..printing._render import Paragraph, Printable
+from ..printing._render import Paragraph
 from ..printing._results import NotedTable, noted
-from ..runtime._sizes import block_diagonal
 from . import _families
-from ._adjust import ContrastFamily, Multiplicity
+from ._adjust import Multiplicity
 from ._anova import COLUMNS, without_squares
-from ._hypothesis import mean_square, wald
 from ._letters import compact_letters
-from ._linear_text import as_rows
 from ._link_scale import LinkScale
-from ._log_scale import LogScale
-from ._response_scale import ResponseScale, response_scale, transformation_note
+from ._mean_tables import MeanTables, cell_index, cell_labels
+from ._response_scale import response_scale
 from ._spans import independent_rows, orthonormal
-from ._studentised import StudentisedDraws
-from ._tails import drawn_p_values
-
-_Weights = Callable[[pd.DataFrame], pd.DataFrame]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Means(Printable):
+class Means(MeanTables):
     """What `emmeans` and `emtrends` return. Contrasts, and their adjustments, are within each level of `by`."""
-
-    factors: tuple[str, ...]
-    by: tuple[str, ...]
-    level: float
-    _fit: Fit
-    _uncertainty: Uncertainty
-    _cells: pd.DataFrame  # the labels of each mean
-    _rows: np.ndarray  # its function of the coefficients, then its offset
-    _heading: str
-    _notes: tuple[str, ...]
-    _log: LogScale | LinkScale | ResponseScale | None = None
-    _draws: StudentisedDraws | None = None
-    _is_one_family: bool = False  # whether an adjustment spans the levels of `by`
 
     @property
     def table(self) -> NotedTable:
@@ -74,7 +51,7 @@ class Means(Printable):
             A row for each mean.
         """
         table = self._tabulate(lambda cells: pd.DataFrame(np.eye(len(cells))), Multiplicity(adjust, alternative), False)
-        table.index = _index(self._cells)
+        table.index = cell_index(self._cells)
         return table
 
     def pairs(self, adjust: str = "tukey", *, alternative: str = "two-sided", reverse: bool = False) -> NotedTable:
@@ -97,7 +74,7 @@ class Means(Printable):
         if not check_flag("reverse", reverse):
             return self.contrast("pairwise", adjust, alternative=alternative)
         multiplicity = Multiplicity(adjust, alternative)
-        return self._tabulate(lambda cells: _families.later_less_earlier(_labels(cells), self._joint), multiplicity)
+        return self._tabulate(lambda cells: _families.later_less_earlier(cell_labels(cells), self._joint), multiplicity)
 
     def letters(self, adjust: str = "tukey") -> NotedTable:
         """Mark the means with letters, so that two share one just where their pair's test does not reject.
@@ -172,7 +149,7 @@ class Means(Printable):
             If there is no such level.
         """
         multiplicity = Multiplicity(adjust, alternative)
-        return self._tabulate(lambda cells: _families.against(_labels(cells), control, self._joint), multiplicity)
+        return self._tabulate(lambda cells: _families.against(cell_labels(cells), control, self._joint), multiplicity)
 
     def polynomial(
         self, degree: int | None = None, scores: Any = None, adjust: str = "none", *, alternative: str = "two-sided"
@@ -199,7 +176,7 @@ class Means(Printable):
         def weights(cells: pd.DataFrame) -> pd.DataFrame:
             numeric = cells.shape[1] == 1 and cells.dtypes.iloc[0].kind in "fiu"
             own = cells.iloc[:, 0] if numeric else range(len(cells))
-            points = np.asarray(own if scores is None else in_order_of(scores, _labels(cells), "scores"), float)
+            points = np.asarray(own if scores is None else in_order_of(scores, cell_labels(cells), "scores"), float)
             most = min(len(cells) - 1, 6) if degree is None else check_count("degree", degree)
             if points.shape != (len(cells),) or not 0 < most < len(np.unique(points)):
                 raise LmxError(f"Trends among {len(cells)} means need that many distinct scores, and a lower degree.")
@@ -276,21 +253,15 @@ class Means(Printable):
         NotedTable
             One F test; with `by`, one for each level, which are the simple effects.
         """
-        rows, notes = [], []
+        basis, rows, notes = linear(self._fit).basis, [], []
         for _, cells, functions in self._groups():
             contrasts = self._given(weights, cells).to_numpy() @ functions
-            contrasts = contrasts[independent_rows(contrasts[:, :-1] / linear(self._fit).basis.scales)]
-            if not linear(self._fit).basis.estimable(contrasts[:, :-1]).all():
-                null = linear(self._fit).basis.null_space
-                size = np.abs(contrasts[:, :-1]) @ np.abs(null)
-                leaks = contrasts[:, :-1] @ null
-                contrasts = (
-                    orthonormal(np.eye(len(leaks)), orthonormal(leaks * (np.abs(leaks) > 1e-7 * size.max(0)))).T
-                    @ contrasts
-                )
+            contrasts = contrasts[independent_rows(contrasts[:, :-1] / basis.scales)]
+            if not basis.estimable(contrasts[:, :-1]).all():
+                contrasts = _estimable_combinations(contrasts, basis.null_space)
                 notes = ["Only the estimable contrasts are tested, so some df are reduced."]
             rows.append(self._f_row(contrasts))
-        index = _index(self._cells[list(self.by)].drop_duplicates()) if self.by else [":".join(self.factors)]
+        index = cell_index(self._cells[list(self.by)].drop_duplicates()) if self.by else [":".join(self.factors)]
         table = pd.DataFrame(rows, index, COLUMNS, float)
         has_squares = not (optional_part(self._fit, Generalised) or isinstance(self._uncertainty, Asymptotic))
         table = table if has_squares else without_squares(table)
@@ -343,7 +314,7 @@ class Means(Printable):
             rows += [self._f_row(row[None]) for row in given.to_numpy() @ functions]
             labels += [(*key, name) for name in given.index]
         note = "orthogonal, so their sums of squares add up" if self.orthogonal(weights) else "not orthogonal"
-        index = _index(pd.DataFrame(labels, columns=[*self.by, "contrast"]))
+        index = cell_index(pd.DataFrame(labels, columns=[*self.by, "contrast"]))
         return noted(
             pd.DataFrame(rows, index, COLUMNS, float),
             "Contrasts' sums of squares",
@@ -373,114 +344,19 @@ class Means(Printable):
             raise LmxError("Slopes cannot be back-transformed.")
         return replace(self, _log=scale, _heading=self._heading.replace("Marginal means", scale.title))
 
-    def _note_on_draws(self) -> list[str]:
-        """It is the last of the `_notes`."""
-        return [] if self._draws is None else [self._notes[-1]]
-
     def _through_link(self) -> "Means":
         """On the scale of the fit's own response, even if that is a transformed one."""
         return replace(self, _log=LinkScale(part_of(self._fit, Generalised, "The link").family))
-
-    @property
-    def _joint(self) -> str:
-        """What stands between two levels in the name of their contrast."""
-        return "/" if self._log else "-"
-
-    def _given(self, weights: Any, cells: pd.DataFrame) -> pd.DataFrame:
-        if isinstance(weights, str):
-            return _families.family(weights, _labels(cells), self._joint)
-        rows = as_rows(weights, _labels(cells), "weights", constants=False)
-        return pd.DataFrame(rows.matrix, rows.labels)
-
-    def _groups(self) -> Iterator[tuple[tuple[Any, ...], pd.DataFrame, np.ndarray]]:
-        groups = self._cells.groupby(list(self.by), sort=False) if self.by else [((), self._cells)]
-        for key, cells in groups:
-            yield key, cells[list(self.factors)], self._rows[cells.index]
-
-    def _estimates(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fit, functions = self._fit, rows[:, :-1]
-        estimate = np.where(linear(fit).basis.estimable(functions), functions @ linear(fit).coef + rows[:, -1], np.nan)
-        return estimate, linear(fit).basis.coordinates(functions)
-
-    def _f_row(self, rows: np.ndarray) -> list[float]:
-        estimate, coordinates = self._estimates(rows)
-        if not len(rows) or np.isnan(estimate).any():
-            return [len(rows), *[np.nan] * 5]
-        (statistic, den_df, _), df = wald(self._uncertainty, coordinates, estimate), len(rows)
-        mean_sq = mean_square(self._fit, self._uncertainty, coordinates, estimate)
-        p_value = f_p_value(statistic, df, den_df)
-        if (draws := self._draws) is not None:
-            p_value = drawn_p_values(draws.wald(rows[:, :-1]), draws.own_wald(rows[:, :-1], estimate))
-        return [df, mean_sq * df, mean_sq, statistic, den_df, p_value]
-
-    @property
-    def _scope(self) -> str:
-        """What an adjustment covers."""
-        extent = "across all levels" if self._is_one_family else "within each level"
-        return f", {extent} of {':'.join(self.by)}" if self.by else ""
-
-    def _multiplicity(self, asked: Multiplicity) -> Multiplicity:
-        return asked._replace(method="max-t") if self._is_one_family and asked.method == "tukey" else asked
-
-    def _tested(self, weights: np.ndarray, functions: np.ndarray, multiplicity: Multiplicity) -> pd.DataFrame:
-        """One family of contrasts."""
-        rows = weights @ functions
-        # What cancels between means must be exactly zero, or a null contrast would be tested on rounding.
-        rows[np.abs(rows) <= 1e-13 * (np.abs(weights) @ np.abs(functions))] = 0
-        estimate, coordinates = self._estimates(rows)
-        se = np.where(np.isnan(estimate), np.nan, np.sqrt(self._uncertainty.variance(coordinates)))
-        table = t_table(estimate, se, self._uncertainty.df(coordinates), self.level, None)
-        family = ContrastFamily(weights, rows[:, :-1], coordinates, self._uncertainty.matrix, self._draws)
-        return multiplicity.adjusted(table, family, self.level)
-
-    def _tabulate(self, weights_of: _Weights, multiplicity: Multiplicity, ratios: bool = True) -> NotedTable:
-        families, labels, multiplicity = [], [], self._multiplicity(multiplicity)
-        for key, cells, functions in self._groups():
-            weights = weights_of(cells)
-            families.append((weights.to_numpy(), functions))
-            labels += [(*key, name) for name in weights.index]
-        if self._is_one_family:
-            all_weights, all_functions = zip(*families, strict=True)
-            families = [(block_diagonal(*all_weights), np.vstack(all_functions))]
-        table = pd.concat([self._tested(*family, multiplicity) for family in families])
-        table = table.set_axis(_index(pd.DataFrame(labels, columns=[*self.by, "contrast"])))
-        notes = [*self._notes, *multiplicity.notes(self._scope, self._draws is not None), *self._notes_on_scale(ratios)]
-        if table["estimate"].isna().any():
-            empty = empty_cells(linear(self._fit).design)
-            cause = f"empty cell {empty}" if empty else f"aliased {listing(self._fit.aliased)}"
-            notes.append(f"NaN: not estimable, because of the {cause}.")
-        if self._log:
-            table = self._log.ratios(table) if ratios else self._log.means(table)
-        heading = f"Contrasts of {self._heading[0].lower()}{self._heading[1:]}" if ratios else self._heading
-        return noted(table, f"{heading}, with {100 * self.level:g}% intervals", notes)
-
-    def _notes_on_scale(self, ratios: bool) -> list[str]:
-        design, part = linear(self._fit).design, optional_part(self._fit, Generalised)
-        if self._log:
-            notes = [self._log.note(ratios)]
-            if isinstance(self._log, LinkScale) and design.groupings:
-                notes.append("They are for a group whose effects are zero, and not averages over the groups.")
-        elif part and part.family.link.name != "identity":
-            notes = [f"On the {part.family.link.name} scale, not the response's."]
-            notes += [note.replace("On the scale of", "The response is") for note in transformation_note(design)]
-        else:
-            notes = transformation_note(design)
-        return [*notes, part.family.scale_note] if part and part.family.scale_note else notes
 
     def _parts(self) -> list[Paragraph]:
         return self.table._parts()
 
 
-def _index(cells: pd.DataFrame) -> pd.Index:
-    return pd.MultiIndex.from_frame(cells) if cells.shape[1] > 1 else pd.Index(cells.iloc[:, 0])
-
-
-def _labels(cells: pd.DataFrame) -> list[Any]:
-    return (
-        cells.iloc[:, 0].tolist()
-        if cells.shape[1] == 1
-        else [":".join(map(str, row)) for row in cells.itertuples(index=False)]
-    )
+def _estimable_combinations(contrasts: np.ndarray, null_space: np.ndarray) -> np.ndarray:
+    """Those of the contrasts that have no share in the null space. The last column is the offset."""
+    leaks, size = contrasts[:, :-1] @ null_space, np.abs(contrasts[:, :-1]) @ np.abs(null_space)
+    leaking = orthonormal(leaks * (np.abs(leaks) > 1e-7 * size.max(0)))
+    return orthonormal(np.eye(len(leaks)), leaking).T @ contrasts
 
 
 def _products(cells: pd.DataFrame, kinds: Sequence[str], joint: str) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from scipy import special
 
 from .._errors import check_count, check_probability
 from ..models.core._fit import Fit
-from ..models.core._interface import part_of
+from ..models.core._part import part_of
 from ..models.core._profiling import Profiling
 from ..models.likelihood._nesting import by_likelihood
 from ..printing._render import Paragraph, Printable, Section

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._errors import LmxError
 from ..models.core._fit import Fit
-from ..models.core._interface import part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
 from ..models.core._profiling import Profiling
 from ._roots import find_roots
 

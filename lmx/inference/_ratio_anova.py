@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..formula._structure import is_margin
+from ..models.core._analysis_parts import Refitting
 from ..models.core._distributions import chi_square_test
 from ..models.core._fit import Fit
-from ..models.core._interface import Refitting, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part, part_of
 from ..models.families._part import Generalised
 from ..printing._results import NotedTable, noted
 from ._compare import likelihood_ratio, warn_of_refits

@@ -11,11 +11,12 @@ from .._errors import LmxError, check_choice, check_positive, warn
 from ..formula._groups import cell_codes
 from ..formula._structure import factor_codes
 from ..formula._table import as_factor
+from ..models.core._analysis_parts import Residuals, SumsOfSquares
 from ..models.core._basis import regress
 from ..models.core._distributions import chi_square_test, f_test, t_p_value
 from ..models.core._fit import Fit
-from ..models.core._interface import Residuals, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part, part_of
 from ..models.families._part import Generalised
 from ..models.linear._lm import LinearFit
 from ..printing._results import TestResult

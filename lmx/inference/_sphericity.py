@@ -12,9 +12,9 @@ from ..formula._structure import centred_columns
 from ..formula._table import as_factor
 from ..models.core._distributions import f_p_value
 from ..models.core._fit import Fit
-from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear
 from ..models.core._normal_replicates import NormalReplicates
+from ..models.core._part import part_of
 from ..models.correlations._times import times_within
 from ..printing._render import Paragraph, Section, number
 from ..printing._results import TestResult

@@ -10,9 +10,10 @@ from scipy import special
 from ..formula._syntax import label
 from ..formula._table import as_factor
 from ..inference import _checks, _influence
+from ..models.core._analysis_parts import IndependentErrors, RandomEffects, Residuals, SumsOfSquares
 from ..models.core._fit import Fit
-from ..models.core._interface import IndependentErrors, RandomEffects, Residuals, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.core._part import optional_part, part_of
 from ..models.families._part import Generalised
 from ..models.linear._lm import LinearFit
 from ..resampling import _simulated_checks

@@ -14,10 +14,11 @@ from ..inference._emmeans import emmeans
 from ..inference._grid import column_behind
 from ..inference._means import Means
 from ..inference._studentised import fit_behind
+from ..models.core._analysis_parts import RandomEffects, SumsOfSquares
 from ..models.core._distributions import t_multiplier
 from ..models.core._fit import Fit
-from ..models.core._interface import RandomEffects, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.core._part import optional_part, part_of
 from ..models.families._part import Generalised
 from ..models.mixed._fit import MixedFit
 from ..resampling._prediction import linear_band

@@ -9,7 +9,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import LmxError, check_choice
-from ..models.core._interface import ManyTargets, optional_part, part_of
+from ..models.core._part import optional_part, part_of
+from ..models.core._resampling_parts import ManyTargets
 from ..models.paths._parts import Tuned
 from ..models.paths._path import Path
 from ..models.paths._pca import Components

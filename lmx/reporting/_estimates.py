@@ -9,9 +9,10 @@ import pandas as pd
 from .._errors import LmxError, check_flag, check_probability, listing, suggestion
 from ..inference._criteria import likelihood_scale, named_fits
 from ..inference._studentised import fit_behind
+from ..models.core._analysis_parts import Refitting
 from ..models.core._distributions import t_table
-from ..models.core._interface import Refitting, optional_part, part_of
 from ..models.core._linear_part import Linear, linear
+from ..models.core._part import optional_part, part_of
 from ..models.families._part import Generalised
 
 COEFFICIENTS, FURTHER, VARIANCE, FIT = PARTS = "Coefficients", "Further coefficients", "Variance parts", "Fit"

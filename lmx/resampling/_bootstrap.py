@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError
-from ..models.core._interface import FAILED, Outcome, Replicates, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part, part_of
+from ..models.core._resampling_parts import FAILED, Outcome, Replicates
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import collect, replicate_numbers

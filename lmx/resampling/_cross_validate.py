@@ -9,9 +9,11 @@ import pandas as pd
 
 from .._errors import LmxError, check_count, check_flag, warn
 from ..kernels.lasso._losses import squared_error
+from ..models.core._analysis_parts import Refitting
 from ..models.core._folds import Folds, HeldOut
-from ..models.core._interface import ManyTargets, Refitting, Validation, optional_part, part_of
 from ..models.core._linear_part import Linear
+from ..models.core._part import optional_part, part_of
+from ..models.core._resampling_parts import ManyTargets, Validation
 from ..models.likelihood._nesting import require_same_data
 from ..runtime._batches import Options
 from ..runtime._devices import Devices

@@ -8,8 +8,8 @@ import numpy as np
 from .._errors import listing
 from ..models.core._distributions import t_table
 from ..models.core._fit import Fit
-from ..models.core._interface import part_of
 from ..models.core._linear_part import Linear
+from ..models.core._part import part_of
 from ..printing._results import NotedTable, noted
 from ._statistic import Statistic
 

@@ -11,9 +11,9 @@ from scipy import special
 
 from .._errors import LmxError, check_choice, check_flag, check_probability, listing, warn
 from ..inference._studentised import Resampled, StudentisedDraws
-from ..models.core._interface import optional_part
 from ..models.core._linear_part import linear
 from ..models.core._marginal import Marginal
+from ..models.core._part import optional_part
 from ..printing._render import Paragraph
 from ..printing._results import NotedTable, noted
 from ._replicates import Refitted, sd_of, status_counts

@@ -9,8 +9,9 @@ import pandas as pd
 
 from .._errors import LmxError, warn
 from ..models.core._fit import Fit
-from ..models.core._interface import Replicates, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
+from ..models.core._resampling_parts import Replicates
 from ..models.likelihood._nesting import by_likelihood, is_nested, require_like_responses, require_same_data
 from ..printing._results import TestResult
 from ..runtime._batches import Options

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..models.core._interface import Outcome
+from ..models.core._resampling_parts import Outcome
 from ..runtime._batches import Options
 from ..runtime._jobs import Job, overwrite
 

@@ -9,10 +9,12 @@ from scipy import special
 
 from .._errors import LmxError, check_choice, check_probability
 from ..inference._tails import critical_values, warn_if_few, warn_if_undefined
+from ..models.core._analysis_parts import Deletion, SumsOfSquares
 from ..models.core._distributions import level_of_each
-from ..models.core._interface import Deletion, EffectRows, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part, part_of
 from ..models.core._predicting import POINTS, Predicting, Prediction
+from ..models.core._resampling_parts import EffectRows
 from ..printing._results import noted
 from ..runtime._memory import require_memory
 from ..runtime._seeds import generator_for, random_key

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..models.core._interface import ManyTargets, Validation, part_of
+from ..models.core._part import part_of
+from ..models.core._resampling_parts import ManyTargets, Validation
 from ..models.paths._parts import Tuned
 from ..storage._values import Record
 from ._intervals import Bootstrap

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError
-from ..models.core._interface import SEPARATED, STATUSES, Outcome, Replicates
 from ..models.core._linear_part import linear
+from ..models.core._resampling_parts import SEPARATED, STATUSES, Outcome, Replicates
 from ..printing._render import Paragraph, Printable, Section
 from ..printing._results import NotedTable
 from ..runtime._devices import Devices

@@ -12,8 +12,9 @@ from ..inference._hypothesis import independent_hypothesis
 from ..inference._spans import echelon
 from ..models.core._distributions import f_p_value
 from ..models.core._fit import Fit
-from ..models.core._interface import Contrasts, Replicates, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
+from ..models.core._resampling_parts import Contrasts, Replicates
 from ..printing._results import NotedTable, noted
 from ..runtime._batches import Options
 from ..runtime._devices import Devices

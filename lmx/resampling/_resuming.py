@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import LmxError
 from ..models.core._folds import HeldOut
-from ..models.core._interface import Outcome
+from ..models.core._resampling_parts import Outcome
 from ..runtime._batches import Options
 from ..runtime._chunks import spans_processes
 from ..runtime._devices import resolve_devices

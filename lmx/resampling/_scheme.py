@@ -11,8 +11,9 @@ from .._errors import LmxError, check_choice, listing, warn
 from ..inference._spans import orthonormal
 from ..inference._studentised import StudentisedDraws
 from ..models.core._clusters import cluster_codes, lone_directions
-from ..models.core._interface import Outcome, Replicates, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
+from ..models.core._resampling_parts import Outcome, Replicates
 from ..runtime._batches import Options
 from ..runtime._jobs import Job, collect, replicate_numbers
 from ..runtime._memory import require_memory

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import LmxError, check_choice, check_flag, listing, warn
 from ..kernels.lasso._losses import absolute_error, brier_loss, misclassified, squared_error
-from ..models.core._interface import Deviance
+from ..models.core._resampling_parts import Deviance
 from ..runtime._compile import calling_settings, users_program
 
 _LOSSES = {"mse": squared_error, "mae": absolute_error, "brier": brier_loss, "error": misclassified}

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import check_choice, warn
+from ..models.core._analysis_parts import RandomEffects
 from ..models.core._drawing import drawing
 from ..models.core._fit import Fit
-from ..models.core._interface import RandomEffects, Replicates, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part, part_of
+from ..models.core._resampling_parts import Replicates
 from ..runtime._batches import Options
 from ..runtime._devices import Devices
 from ..runtime._jobs import collect, replicate_numbers

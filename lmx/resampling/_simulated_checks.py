@@ -9,8 +9,9 @@ from scipy import special
 from .._errors import LmxError, check_choice, check_count
 from ..models.core._drawing import drawing
 from ..models.core._fit import Fit
-from ..models.core._interface import Replicates, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part, part_of
+from ..models.core._resampling_parts import Replicates
 from ..models.families._part import Generalised
 from ..runtime._batches import Options
 from ..runtime._devices import Devices

@@ -12,7 +12,7 @@ import pandas as pd
 from .._errors import LmxError, listing, warn
 from ..kernels.lasso._smoother import Smoother, mean_losses
 from ..models.core._folds import Folds
-from ..models.core._interface import ManyTargets
+from ..models.core._resampling_parts import ManyTargets
 from ..printing._render import Paragraph, Printable, Section
 from ..runtime._batches import Batched, Options
 from ..runtime._blocks import run_blocks

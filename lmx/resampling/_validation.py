@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.core._interface import Validation
+from ..models.core._resampling_parts import Validation
 from ..printing._render import Paragraph, Printable, Section, number
 from ._nested import Nested
 from ._scores import best_of

@@ -10,9 +10,9 @@ from ..inference._hypothesis import independent_hypothesis
 from ..models.core._cluster_resampling import RADEMACHER, WEBB
 from ..models.core._clusters import cluster_codes, cluster_products, cluster_sums, lone_directions
 from ..models.core._fit import Fit
-from ..models.core._interface import part_of
 from ..models.core._marginal import Marginal
 from ..models.core._normal_replicates import NormalReplicates
+from ..models.core._part import part_of
 from ..models.robust._robust import estimating_columns
 from ..runtime._seeds import generator_for, resolve_seed
 from ._lrt import ResampledTest

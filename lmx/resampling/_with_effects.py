@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._errors import LmxError
+from ..models.core._analysis_parts import RandomEffects
 from ..models.core._fit import Fit
-from ..models.core._interface import FAILED, Outcome, RandomEffects, Replicates, optional_part
+from ..models.core._part import optional_part
+from ..models.core._resampling_parts import FAILED, Outcome, Replicates
 from ..runtime._batches import Options
 from ..runtime._jobs import Job, select
 from ._simulate import simulate

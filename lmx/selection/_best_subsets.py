@@ -8,8 +8,9 @@ import pandas as pd
 from .._errors import LmxError, listing
 from ..formula._structure import is_margin
 from ..formula._terms import term_label
-from ..models.core._interface import Deletion, SumsOfSquares, part_of
+from ..models.core._analysis_parts import Deletion, SumsOfSquares
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
 from ..models.linear._lm import FULL_LEVERAGE, LinearFit, linear_loglik
 from ..printing._results import NotedTable, noted
 from ._branch_and_bound import by_importance, search

@@ -7,9 +7,10 @@ import numpy as np
 from .._errors import quietly
 from ..formula._random_terms import without_random
 from ..inference._compare import likelihood_ratio
+from ..models.core._analysis_parts import RandomEffects, Refitting
 from ..models.core._fit import Fit
-from ..models.core._interface import RandomEffects, Refitting, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part, part_of
 from ..models.likelihood._nesting import by_likelihood
 
 

@@ -11,9 +11,10 @@ from ..formula._design import Design
 from ..formula._evaluate import columns_of
 from ..formula._structure import is_lower_order
 from ..formula._terms import Term, term_label
+from ..models.core._analysis_parts import Refitting
 from ..models.core._fit import Fit
-from ..models.core._interface import Refitting, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import part_of
 from ._random_steps import drop_random_terms
 from ._scope import among, named_terms, united
 from ._stepwise import Stepwise

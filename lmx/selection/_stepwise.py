@@ -10,10 +10,11 @@ from ..formula._design import Design
 from ..formula._record import FormulaReader, terms_record
 from ..formula._structure import is_lower_order, with_terms
 from ..formula._terms import Formula, Term, term_label
+from ..models.core._analysis_parts import CandidateFit, Refitting, SumsOfSquares
 from ..models.core._distributions import chi_square_test, f_p_value
 from ..models.core._fit import Fit
-from ..models.core._interface import CandidateFit, Refitting, SumsOfSquares, optional_part, part_of
 from ..models.core._linear_part import linear
+from ..models.core._part import optional_part, part_of
 from ..models.likelihood._nesting import by_likelihood
 from ..storage._values import Record
 

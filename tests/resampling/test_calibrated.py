@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 
 import lmx
 from lmx import functional as F
-from lmx.models.core._interface import part_of
+from lmx.models.core._part import part_of
 from lmx.models.core._profiling import DrawnRises, Profiling, Quantities
 from lmx.models.linear._parts import LinearProfiling
 

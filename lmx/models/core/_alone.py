@@ -6,8 +6,10 @@ import numpy as np
 
 from ..._errors import LmxError
 from ...formula._design import Design
+from ._analysis_parts import Refitting
 from ._fit import Fit
-from ._interface import FAILED, OK, SINGULAR, Contrasts, Outcome, Refitting, part_of
+from ._part import part_of
+from ._resampling_parts import FAILED, OK, SINGULAR, Contrasts, Outcome
 
 
 def try_refit(fit: Fit, design: Design) -> Any:

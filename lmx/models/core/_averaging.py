@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._fit import Fit
-from ._interface import Part
+from ._part import Part
 
 
 class ChangedColumns(NamedTuple):

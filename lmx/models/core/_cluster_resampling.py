@@ -4,8 +4,8 @@ import numpy as np
 
 from ...kernels.sampling._rows import WildClusters
 from ...runtime._sizes import padded, padded_rows
-from ._interface import Replicates
 from ._linear_part import linear
+from ._resampling_parts import Replicates
 
 RADEMACHER = np.array([-1.0, 1.0])
 WEBB = np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5]) * np.repeat([-1, 1], 3)

@@ -9,8 +9,8 @@ from ..._errors import LmxError
 from ...formula._groups import nested_in
 from ._columns import groups_of
 from ._fit import Fit
-from ._interface import optional_part
 from ._marginal import Marginal
+from ._part import optional_part
 
 
 def cluster_codes(fit: Fit, cluster: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What every fit offers to its user. Analyses see it through `_interface.py`."""
+"""What every fit offers to its user. Analyses see it through its parts (`_part.py`)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,10 +15,10 @@ from ...formula._design import Design, NewRows
 from ...formula._syntax import Node
 from ...formula._table import as_table
 from ...printing._render import Paragraph, Printable, Section
+from ._analysis_parts import Selection
 from ._basis import Basis
 from ._distributions import f_quantile, level_of_each, t_multiplier, t_table
 from ._foreign_names import OWN_NAME, ForeignName
-from ._interface import Selection
 from ._model import Model
 from ._uncertainty import Asymptotic, Uncertainty, Variance
 

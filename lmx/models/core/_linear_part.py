@@ -8,10 +8,12 @@ import pandas as pd
 
 from ..._errors import warn
 from ...formula._design import Design
+from ._analysis_parts import Selection
 from ._averaging import Averaging
 from ._fit import Fit
-from ._interface import Part, Selection, Validation, part_of
+from ._part import Part, part_of
 from ._predicting import Predicting
+from ._resampling_parts import Validation
 from ._uncertainty import Uncertainty
 
 

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ._fit import Fit
-from ._interface import Part
 from ._linear_part import linear
+from ._part import Part
 
 
 class Marginal(Part, ABC):

@@ -12,8 +12,8 @@ from ...runtime._jobs import Job
 from ...runtime._sizes import padded, padded_rows
 from ._cluster_resampling import wild_rows
 from ._fit import Fit
-from ._interface import BothRefits, Replicates
 from ._linear_part import linear
+from ._resampling_parts import BothRefits, Replicates
 
 
 class NormalReplicates(Replicates, ABC):

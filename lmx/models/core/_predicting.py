@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._errors import LmxError
 from ...formula._design import NewRows
-from ._interface import Part
+from ._part import Part
 
 POINTS = np.linspace(-6, 6, 241)  # normal scores, at which the distribution of a predicted η is stated
 

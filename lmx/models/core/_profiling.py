@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from ._interface import Part
+from ._part import Part
 
 ICC = "icc"
 

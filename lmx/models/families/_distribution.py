@@ -220,6 +220,11 @@ class Distribution(ABC):
             return np.isfinite(eta)
         return (self.edge * eta > 0) & (self.link.mean(eta) < self.limits[1])
 
+    def require_possible(self, eta: np.ndarray) -> None:
+        """For the η of coefficients that the user gave."""
+        if not self.is_possible(eta).all():
+            raise LmxError(f"These coefficients give means that the {self.name} family cannot have.")
+
     def mean(self, eta: np.ndarray) -> np.ndarray:
         """μ."""
         with np.errstate(over="ignore"):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from ..core._interface import Part
+from ..core._part import Part
 from ._distribution import Distribution
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ..._errors import LmxError, listing
 from ...kernels.algebra._types import Array
-from ..core._interface import part_of
 from ..core._linear_part import Linear
+from ..core._part import part_of
 from ..correlations._errors import ErrorRequest
 from ..families._distribution import Distribution
 from ..families._response import family_design

@@ -8,7 +8,7 @@ from ...kernels.laplace._draws import FamilyRows
 from ...kernels.laplace._lanes import prediction_errors_at
 from ...runtime._batches import Batched
 from ...runtime._jobs import Job
-from ..core._interface import EffectRows, PredictionErrors
+from ..core._resampling_parts import EffectRows, PredictionErrors
 from ..random.crossing._predicted import predicted_rows, prediction_work, true_parts
 from ._refits import LaplaceRefits
 

@@ -8,8 +8,8 @@ import numpy as np
 from ...formula._design import Design
 from ...kernels.linear._least_squares import hat_matrix, leverages
 from ...runtime._batches import Options
+from ..core._analysis_parts import RandomEffects
 from ..core._fit import Fit
-from ..core._interface import RandomEffects
 from ..core._marginal import Marginal
 from ..random._columns import by_row
 from ..random.crossing._conditional import Conditional

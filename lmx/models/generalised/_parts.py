@@ -11,8 +11,9 @@ from ...formula._encoder import Encoder
 from ...kernels.linear._least_squares import hat_matrix, leverages
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from ..core._interface import CandidateFit, Deletion, Part, Refitting, RowDeletion, Sensitivity
+from ..core._analysis_parts import CandidateFit, Deletion, Refitting, RowDeletion, Sensitivity
 from ..core._marginal import Marginal
+from ..core._part import Part
 from ..families._distribution import Distribution
 from ..families._part import Generalised
 from ._averaging import GeneralisedAveraging

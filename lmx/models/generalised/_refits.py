@@ -18,8 +18,8 @@ from ...runtime._batches import Batched, Options
 from ...runtime._jobs import select
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..core._drawing import coordinate_form
-from ..core._interface import FAILED, OK, SEPARATED, SINGULAR, Outcome
 from ..core._missing import keeps_rank
+from ..core._resampling_parts import FAILED, OK, SEPARATED, SINGULAR, Outcome
 from ..core._uncertainty import covariances_of
 from ..families._exponential import ExponentialFamily
 from ..families._response import drawing_weights

@@ -12,9 +12,12 @@ from ...kernels.laplace._lanes import Copied, Counted
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._jobs import Job, in_batches
+from ..core._analysis_parts import Refitting
 from ..core._drawing import resampled_cases, resampled_counts
 from ..core._folds import Folds, HeldOut
-from ..core._interface import (
+from ..core._linear_part import FitValidation, linear
+from ..core._part import part_of
+from ..core._resampling_parts import (
     FAILED,
     SEPARATED,
     STATUSES,
@@ -22,11 +25,8 @@ from ..core._interface import (
     EffectRows,
     GroupDeletion,
     Outcome,
-    Refitting,
     Replicates,
-    part_of,
 )
-from ..core._linear_part import FitValidation, linear
 from ..families._distribution import trials_of
 from ..random._grouped import random_part
 from ._fit import GeneralisedFit

@@ -145,8 +145,7 @@ class FisherScoring:
     def at(self, coef: np.ndarray, phi: float) -> ScoringEnd:
         """As if a search had ended here."""
         effects, eta = self.basis.r @ coef, self.design.x @ coef + self.design.offset
-        if not self.family.is_possible(eta).all():
-            raise LmxError(f"These coefficients give means that the {self.family.name} family cannot have.")
+        self.family.require_possible(eta)
         separation, (_, gain) = self.separation(effects, eta), self._step(eta, phi)
         is_best_shape = not self.family.has_shape or np.isclose(self._best_phi(eta), phi, 1e-6, 0)
         is_best = gain < _NEARLY_SETTLED * self._unit(self._deviance(eta, phi)) and is_best_shape

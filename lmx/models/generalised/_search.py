@@ -38,8 +38,7 @@ def _at_given(
     model: FamilyModel, rough: RoughStart, nodes: int, given: Parameters
 ) -> tuple[LaplaceProblem, np.ndarray]:
     design, family, covariances = model.design, model.family, None
-    if not family.is_possible(design.x @ given.coef + design.offset).all():
-        raise LmxError(f"These coefficients give means that the {family.name} family cannot have.")
+    family.require_possible(design.x @ given.coef + design.offset)
     if design.groupings:
         covariances = parametrise(design.groupings, rough.weights).at(given.varcomp, 1.0)
     effects = rough.basis.r @ given.coef

@@ -50,8 +50,7 @@ def generalised_trials(
 ) -> Job:
     """Gives each trial's Wald p-value, NaN if its fit failed, and whether it is singular. `design.y` is the true η."""
     eta, covariances = design.y, None
-    if not family.is_possible(eta).all():
-        raise LmxError(f"These coefficients give means that the {family.name} family cannot have.")
+    family.require_possible(eta)
     design = replace(design, y=family.mean(eta), has_trials=family.has_trials)
     weights = design.weights * family.working_weights(eta, phi) / (phi if family.has_dispersion else 1)
     if design.groupings:

@@ -12,7 +12,7 @@ from ...kernels.optimise._lanes import Source
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._sizes import padded_rows
-from ..core._interface import Deletion, RowDeletion, Sensitivity
+from ..core._analysis_parts import Deletion, RowDeletion, Sensitivity
 from ..core._lane import Lane
 from ..core._marginal import Marginal
 from ..likelihood._parts import LikelihoodReplicates

@@ -17,9 +17,9 @@ from ..core._alone import contrasts_of, outcome_of, try_refit
 from ..core._clusters import cluster_sums
 from ..core._drawing import resampled_counts
 from ..core._fit import Fit
-from ..core._interface import Outcome, Replicates
 from ..core._linear_part import linear
 from ..core._missing import by_route, filled, keeps_rank
+from ..core._resampling_parts import Outcome, Replicates
 from ._refits import GaussianRefits, Likelihood
 
 _EXACT = 1e-26  # the residuals' share of the squares

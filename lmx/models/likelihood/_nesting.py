@@ -8,8 +8,9 @@ import numpy as np
 from ..._errors import LmxError, listing
 from ...formula._design import Design
 from ...formula._groups import Grouping, nested_in
+from ..core._analysis_parts import Refitting
 from ..core._fit import Fit
-from ..core._interface import Refitting, optional_part, part_of
+from ..core._part import optional_part, part_of
 from ..families._part import Generalised
 
 

@@ -12,11 +12,13 @@ from ...formula._encoder import Encoder
 from ...kernels.sampling._rows import GivenRows, RowSource
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
+from ..core._analysis_parts import CandidateFit, Refitting
 from ..core._fit import Fit
 from ..core._folds import Folds, HeldOut
-from ..core._interface import CandidateFit, GroupDeletion, Refitting, part_of
 from ..core._linear_part import FitValidation
 from ..core._normal_replicates import NormalReplicates
+from ..core._part import part_of
+from ..core._resampling_parts import GroupDeletion
 from ._fit import LikelihoodFit
 from ._given import GivenResponses, refit_resamples, refits_on_rows
 from ._refits import GaussianRefits, Likelihood, Variant, refit_variants

@@ -15,8 +15,8 @@ from ...runtime._batches import Options
 from ...runtime._jobs import Job, select
 from ...runtime._sizes import padded
 from ..core._constraint import Constrainer
-from ..core._interface import part_of
 from ..core._lane import Lane
+from ..core._part import part_of
 from ..core._profiling import DrawnRises, Profiling, Quantities
 from ._constrained_lanes import ConstrainedLanes, constrained_values, in_all_lanes, restriction_of
 from ._fit import LikelihoodFit

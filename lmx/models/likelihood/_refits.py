@@ -26,8 +26,9 @@ from ...runtime._jobs import Job, in_batches, select
 from ...runtime._sizes import padded, stack_padded
 from ..core._basis import Regression, regress
 from ..core._fit import Fit
-from ..core._interface import FAILED, OK, SINGULAR, Contrasts, Outcome, Part
 from ..core._lane import Lane
+from ..core._part import Part
+from ..core._resampling_parts import FAILED, OK, SINGULAR, Contrasts, Outcome
 from ..core._uncertainty import covariances_of
 from ._fit import LikelihoodFit, restored
 

@@ -7,8 +7,8 @@ import numpy as np
 from ..._errors import LmxError
 from ...formula._groups import nested_in
 from ...runtime._batches import Options
+from ..core._analysis_parts import Refitting, Residuals
 from ..core._constraint import Constraint, SoftConstraint
-from ..core._interface import Refitting, Residuals
 from ._parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodValidation
 from ._structured_fit import StructuredFit
 

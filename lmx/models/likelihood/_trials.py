@@ -11,8 +11,8 @@ from ...kernels.linear._satterthwaite import Hypothesis
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
 from ..core._distributions import f_p_value
-from ..core._interface import part_of
 from ..core._model import Parameters
+from ..core._part import part_of
 from ._parts import LikelihoodReplicates, likelihood_of
 from ._structured_fit import StructuredFit
 

@@ -5,8 +5,8 @@ import numpy as np
 from ...kernels.linear._gaussian import deviance
 from ...runtime._memory import require_memory
 from ..core._clusters import cluster_products
-from ..core._interface import FAILED, OK, SINGULAR, Outcome
 from ..core._missing import Solved, solve_normal_equations
+from ..core._resampling_parts import FAILED, OK, SINGULAR, Outcome
 from ..core._uncertainty import covariances_of
 from ._lm import LinearFit
 

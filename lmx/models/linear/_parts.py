@@ -14,7 +14,7 @@ from ...kernels.linear._least_squares import hat_matrix
 from ...kernels.linear._refits import LinearRefits
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from ..core._interface import (
+from ..core._analysis_parts import (
     CandidateFit,
     Deletion,
     IndependentErrors,

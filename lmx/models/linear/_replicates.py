@@ -13,10 +13,10 @@ from ...runtime._host import HostBatched, on_host_or_device
 from ...runtime._jobs import Job
 from ...runtime._sizes import bucket, padded, padded_rows
 from ..core._drawing import RANDOM_PASSES, drawn_rows, resampled_counts
-from ..core._interface import OK, SINGULAR, Contrasts, Outcome
 from ..core._linear_part import linear
 from ..core._missing import by_route, filled
 from ..core._normal_replicates import NormalReplicates
+from ..core._resampling_parts import OK, SINGULAR, Contrasts, Outcome
 from ._cases import WeightedCases, case_outcome
 from ._lm import FULL_LEVERAGE, LinearFit, linear_loglik
 

@@ -12,9 +12,9 @@ from ...runtime._batches import Batched, Options
 from ...runtime._jobs import in_batches, select
 from ...runtime._memory import spare_doubles
 from ...runtime._sizes import bucket, padded
+from ..core._analysis_parts import CandidateFit
 from ..core._basis import shifted_triangle
 from ..core._folds import Folds, HeldOut, complete, leave_one_out
-from ..core._interface import CandidateFit
 from ..core._linear_part import FitValidation
 from ._lm import LinearFit, linear_loglik
 

@@ -16,8 +16,8 @@ from ...kernels.mixed._reduction import reduce_response
 from ...printing._render import Paragraph
 from ...runtime._sizes import bucket
 from ..core._fit import check_prediction, quartiles
-from ..core._interface import EffectRows
 from ..core._lane import Lane
+from ..core._resampling_parts import EffectRows
 from ..core._uncertainty import Variance
 from ..likelihood._fit import LikelihoodFit, restored
 from ..likelihood._kenward_roger import along_standard_errors

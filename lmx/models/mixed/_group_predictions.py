@@ -11,7 +11,7 @@ from ...kernels.optimise._lanes import Optima
 from ...runtime._batches import Batched, Options
 from ...runtime._jobs import Job
 from ...runtime._sizes import bucket, padded
-from ..core._interface import EffectRows, PredictionErrors
+from ..core._resampling_parts import EffectRows, PredictionErrors
 from ..likelihood._given import refits_on_rows
 from ..likelihood._parts import likelihood_of
 from ..likelihood._refits import GaussianRefits

@@ -15,20 +15,13 @@ from ...kernels.optimise._lanes import Source
 from ...kernels.sampling._rows import RowSource
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
+from ..core._analysis_parts import Deletion, IndependentErrors, RandomEffects, Residuals, RowDeletion, Sensitivity
 from ..core._drawing import drawn_rows
 from ..core._fit import Fit
-from ..core._interface import (
-    Deletion,
-    EffectRows,
-    IndependentErrors,
-    RandomEffects,
-    Residuals,
-    RowDeletion,
-    Sensitivity,
-)
 from ..core._lane import Lane
 from ..core._linear_part import Linear
 from ..core._marginal import Marginal
+from ..core._resampling_parts import EffectRows
 from ..likelihood._nesting import by_likelihood
 from ..likelihood._parts import LikelihoodGroupDeletion, LikelihoodRefitting, LikelihoodReplicates, LikelihoodValidation
 from ..likelihood._refits import GaussianRefits, Likelihood, Variant

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...formula._design import NewRows
 from ...printing._render import Paragraph
-from ..core._interface import EffectRows
 from ..core._lane import Lane
+from ..core._resampling_parts import EffectRows
 from ..core._uncertainty import Variance
 from ._fit import MixedFit
 from .dense._related_effects import RelatedEffects

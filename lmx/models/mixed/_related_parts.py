@@ -8,9 +8,10 @@ import numpy as np
 from ..._errors import LmxError
 from ...runtime._batches import Options
 from ...runtime._jobs import Job
-from ..core._interface import EffectRows, IndependentErrors
+from ..core._analysis_parts import IndependentErrors
 from ..core._marginal import Marginal
 from ..core._model import Parameters
+from ..core._resampling_parts import EffectRows
 from ._parts import MixedLikelihood, MixedRandomEffects, MixedReplicates
 from ._related_fit import RelatedFit
 

@@ -12,9 +12,10 @@ from ...kernels.linear._constrained import ErrorVariance
 from ...kernels.mixed._sparse import WithEffects
 from ...kernels.sampling._rows import DrawnRows, RowSource
 from ...runtime._sizes import block_diagonal
+from ..core._analysis_parts import IndependentErrors, RandomEffects, RowDeletion, Sensitivity
 from ..core._constraint import Constraint
 from ..core._fit import Fit
-from ..core._interface import EffectRows, IndependentErrors, RandomEffects, RowDeletion, Sensitivity
+from ..core._resampling_parts import EffectRows
 from ..gls._gls import GlsModel
 from ..likelihood._structured_parts import (
     ErrorConstrainer,

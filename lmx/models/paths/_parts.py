@@ -11,7 +11,8 @@ import pandas as pd
 from ...runtime._batches import Options
 from ...runtime._jobs import in_batches
 from ..core._folds import Folds, HeldOut, complete, leave_one_out
-from ..core._interface import Part, Validation
+from ..core._part import Part
+from ..core._resampling_parts import Validation
 from ..families._response import case_counts
 from ._fold_moments import FoldMoments, mean_squared_errors
 from ._lost_levels import lost_coefficients

@@ -11,7 +11,7 @@ from ...formula._labels import in_order_of, position_of
 from ...kernels.lasso._smoother import Smoother
 from ...printing._render import Paragraph, Printable, Section
 from ...runtime._memory import require_memory
-from ..core._interface import ManyTargets
+from ..core._resampling_parts import ManyTargets
 from ._path import tuning_values
 from ._pca import Components, decompose
 from ._predictors import Predictors

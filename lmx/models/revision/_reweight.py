@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._errors import LmxError, check_choice, check_count, listing, warn
 from ...formula._design import Design
+from ..core._analysis_parts import SumsOfSquares
 from ..core._basis import regress
-from ..core._interface import SumsOfSquares, part_of
+from ..core._part import part_of
 from ..linear._estimated_weights import EstimatedWeights
 from ..linear._lm import LinearFit, LinearModel
 from ..robust._robust import as_robust_as

@@ -15,9 +15,10 @@ from ...formula._labels import is_default
 from ...formula._revise import revised
 from ...formula._syntax import label, parse, walk
 from ...formula._table import Table, as_table
+from ..core._analysis_parts import Refitting
 from ..core._columns import names_in
 from ..core._fit import Fit
-from ..core._interface import Refitting, part_of
+from ..core._part import part_of
 from ..correlations._bound import Structure
 from ..generalised._glm import glm
 from ..generalised._glmer import glmer

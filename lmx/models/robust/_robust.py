@@ -11,8 +11,8 @@ from ...runtime._memory import require_memory
 from ...runtime._threads import blas_threads_for
 from ..core._clusters import cluster_codes, cluster_products, cluster_sums, lone_directions
 from ..core._fit import Fit
-from ..core._interface import part_of
 from ..core._marginal import Marginal
+from ..core._part import part_of
 from ._adjustment import adjusted_columns
 from ._sandwich import Sandwich, SandwichMoments
 

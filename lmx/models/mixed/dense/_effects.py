@@ -7,8 +7,8 @@ import numpy as np
 
 from ....kernels.mixed._henderson import FactorWeights, Loadings, loadings, modes, posterior
 from ....runtime._sizes import padded
-from ...core._interface import EffectRows
 from ...core._lane import Lane
+from ...core._resampling_parts import EffectRows
 from ...random._grouped import for_each_effect, random_part
 from ...random._space import MixedSpace
 

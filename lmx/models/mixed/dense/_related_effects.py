@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ....kernels.mixed._henderson import Loadings, modes
-from ...core._interface import EffectRows
 from ...core._lane import Lane
+from ...core._resampling_parts import EffectRows
 from ...random._space import MixedSpace
 from ._effects import Effects
 

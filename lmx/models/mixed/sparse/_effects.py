@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ....kernels.linear._least_squares import leverages
-from ...core._interface import EffectRows
 from ...core._lane import Lane
+from ...core._resampling_parts import EffectRows
 from ...random._columns import by_row
 from ...random._grouped import for_each_effect, random_part
 from ...random.crossing._conditional import Conditional

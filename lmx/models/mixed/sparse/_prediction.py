@@ -7,8 +7,8 @@ from ....driver._single import LIGHT_WORK
 from ....kernels.mixed._prediction import prediction_variances
 from ....runtime._compile import call
 from ....runtime._jobs import select
-from ...core._interface import EffectRows
 from ...core._lane import Lane
+from ...core._resampling_parts import EffectRows
 from ...core._uncertainty import Variance
 from ...random.crossing._predicted import predicted_rows
 from ._space import SparseSpace

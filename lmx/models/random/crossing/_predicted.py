@@ -11,7 +11,7 @@ from ....kernels.mixed._prediction import Predicted
 from ....kernels.sampling._rows import SparseMatrix
 from ....runtime._sizes import bucket, padded, padded_rows
 from ...core._drawing import coordinate_form
-from ...core._interface import EffectRows
+from ...core._resampling_parts import EffectRows
 from .._columns import effect_columns
 from .._terms import RandomTerms
 from ._layout import CrossingLayout
