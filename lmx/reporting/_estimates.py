@@ -51,8 +51,12 @@ def _of_one(result: Any, level: float, ddf: str, exponentiate: bool) -> tuple[pd
     fit, family = fit_behind(result), optional_part(fit_behind(result), Generalised)
     others = linear(fit).estimates().iloc[len(fit.coef) :]
     is_further = np.isin(others.index, family.further_coefficients if family else [])
-    table, method = _with_intervals(result, is_further, level, ddf)
-    remarks = [f"The {100 * level:g}% intervals are {method}.", *_caveats(fit)]
+    if fit is result:
+        table, method = _with_wald_intervals(fit, is_further, level, ddf)
+        remarks = [f"The {100 * level:g}% intervals are {method}."]
+    else:
+        table, remarks = _with_percentiles(result, level, ddf)
+    remarks += _caveats(fit)
     if exponentiate:
         if family is None or fit.link not in _RATIOS:
             raise LmxError(f"exponentiate is for the log and logit links, and '{fit.formula}' has neither.")
@@ -64,15 +68,19 @@ def _of_one(result: Any, level: float, ddf: str, exponentiate: bool) -> tuple[pd
     return pd.concat({name: part for name, part in parts.items() if len(part)}), remarks
 
 
-def _with_intervals(result: Any, is_further: np.ndarray, level: float, ddf: str) -> tuple[pd.DataFrame, str]:
+def _with_percentiles(result: Any, level: float, ddf: str) -> tuple[pd.DataFrame, list[str]]:
+    """All parameters, and what the bootstrap says of its own intervals."""
+    if ddf != "satterthwaite":
+        raise LmxError("A bootstrap's draws take the place of any df. Leave ddf out.")
+    table, limits = linear(result.fit).estimates().to_frame("estimate"), result.confint(level)
+    table[["lower", "upper"]] = limits.to_numpy()[: len(table)]
+    method = f"percentiles of {len(result.draws):,} {result.method} bootstrap replicates"
+    return table, [f"The {100 * level:g}% intervals are {method}.", *(f"{note.rstrip('.')}." for note in limits.notes)]
+
+
+def _with_wald_intervals(fit: Any, is_further: np.ndarray, level: float, ddf: str) -> tuple[pd.DataFrame, str]:
     """All parameters. A variance has no interval from a fit alone: Wald's would mislead."""
-    fit = fit_behind(result)
     table = linear(fit).estimates().to_frame("estimate").assign(lower=np.nan, upper=np.nan)
-    if fit is not result:
-        if ddf != "satterthwaite":
-            raise LmxError("A bootstrap's draws take the place of any df. Leave ddf out.")
-        table[["lower", "upper"]] = result.confint(level).to_numpy()[: len(table)]
-        return table, f"percentiles of {len(result.draws):,} {result.method} bootstrap replicates"
     tests = fit.table(level, ddf)
     table.iloc[: len(tests)] = tests[COLUMNS].to_numpy()
     if is_further.any():

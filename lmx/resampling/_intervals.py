@@ -171,13 +171,28 @@ class Bootstrap(Refitted, Resampled):
         return predicted_table(self._rerun, data, interval, level, weights, adjust, options)
 
     def _caution(self, method: str) -> list[str]:
-        """Where simulations show that the method falls short."""
+        """Where simulations show that the intervals fall short."""
+        scheme = self._rerun.scheme
+        if scheme.held:
+            return [
+                "With effects='hold', the replicates lack the groups' variation. As intervals for the model's "
+                "parameters, these are far too narrow."
+            ]
+        if method == "studentized":
+            return []
+        notes, variances = self._small_sample_note(method), linear(self.fit).estimates().index[len(self._se) :]
+        if scheme.method == "wild":
+            notes.append(
+                f"A wild bootstrap keeps the residuals' sizes, so the interval of {listing(variances)} is far too "
+                "narrow. For that, use method='case'."
+            )
+        return notes
+
+    def _small_sample_note(self, method: str) -> list[str]:
         part, marginal = linear(self.fit), optional_part(self.fit, Marginal)
         own = [grouping.codes for grouping in part.design.groupings]
         own += [*marginal.dependent_groups().values()] if marginal else []
         counts = [codes.max() + 1 for codes in [*own, self._rerun.scheme.clusters] if codes is not None and codes.any()]
-        if method == "studentized":
-            return []
         if min(counts, default=np.inf) < _ENOUGH_GROUPS:
             cause = f"With only {min(counts)} groups"
         elif part.uncertainty.classical.scale_df < _ENOUGH_DF:

@@ -84,3 +84,17 @@ def test_criteria_of_densities_and_of_probabilities_are_not_to_be_compared(famil
     data = lmx.datasets.load("cars")
     text = repr(lmx.report([lmx.lm("dist ~ speed", data), lmx.glm("dist ~ speed", data, family)]))
     assert ("no common scale" not in text) == compares
+
+
+@pytest.mark.parametrize(
+    ("options", "caution"),
+    [
+        ({}, "With only 6 groups"),
+        ({"effects": "hold"}, "lack the groups' variation"),
+        ({"method": "wild", "cluster": "Batch"}, "interval of sd(Intercept|Batch), sigma is far too narrow"),
+    ],
+)
+def test_a_bootstraps_cautions_reach_its_table_and_its_report(dyestuff, options, caution):
+    boot = lmx.bootstrap(dyestuff, 200, seed=0, **options)
+    assert caution in repr(boot) and caution in repr(lmx.report(boot))
+    assert ("too narrow" in repr(boot.confint(method="studentized"))) == ("effects" in options)
