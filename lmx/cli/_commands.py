@@ -66,9 +66,8 @@ def _analyse(options: Namespace) -> None:
         lmx.save(fit if resampled is None else resampled, options.save)
     _write_tables(options.output, options.formula, tables)
     if options.plot is not None:
-        write_whole(
-            options.plot, _figures.render(options.plot, fit, None if getattr(options, "responses", None) else resampled)
-        )
+        shown = None if getattr(options, "responses", None) else resampled
+        write_whole(options.plot, _figures.render(options.plot, fit, shown, getattr(options, "level", 0.95)))
 
 
 def _write_tables(path: str | None, formula: str, tables: dict[str, pd.DataFrame]) -> None:

@@ -18,7 +18,7 @@ def require_matplotlib() -> None:
         raise LmxError("--plot needs matplotlib: pip install matplotlib")
 
 
-def render(path: str, fit: Any, resampled: Any) -> bytes:
+def render(path: str, fit: Any, resampled: Any, level: float) -> bytes:
     """The cross-validation curve and path; or the residual check, and below it any bootstrap distributions."""
     from matplotlib.figure import Figure  # not pyplot, which may look for a screen
 
@@ -41,7 +41,7 @@ def render(path: str, fit: Any, resampled: Any) -> bytes:
         axes = figure.subplots(rows, 2).ravel()
         plots.residuals(fit, ax=axes[:4])
         if names:
-            plots.bootstrap(resampled, names, ax=axes[4 : 4 + len(names)])
+            plots.bootstrap(resampled, names, level, ax=axes[4 : 4 + len(names)])
         for unused in axes[4 + len(names) :]:
             unused.remove()
     figure.savefig(result, format=Path(path).suffix[1:].lower(), dpi=120)

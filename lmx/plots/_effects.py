@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
-from .._errors import LmxError, check_flag, check_probability, suggestion
+from .._errors import LmxError, check_flag, check_probability, suggestion, warn
 from ..formula._groups import Grouping
 from ..formula._syntax import label
 from ..inference._emmeans import emmeans
@@ -186,6 +186,8 @@ def pairs(result: Means | pd.DataFrame, adjust: str = "tukey", ax: Axes | None =
         Those that it drew on.
     """
     require(result, Means | pd.DataFrame, "pairs", "emmeans, or of its contrasts")
+    if adjust != "tukey" and not isinstance(result, Means):
+        warn("adjust is not used: a table's intervals are drawn as they are. Give it to the method that made them.")
     table = result.pairs(adjust) if isinstance(result, Means) else result
     ratios = any("Back-transformed" in note for note in getattr(table, "notes", ()))
     intervals(ax := single(ax, height_for(len(table))), table["estimate"], table["lower"], table["upper"])

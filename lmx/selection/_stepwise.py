@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import listing, warn
 from ..formula._design import Design
 from ..formula._record import FormulaReader, terms_record
 from ..formula._structure import is_lower_order, with_terms
@@ -64,6 +65,9 @@ class Stepwise:
             moves = _moves(current, self.universe, self.kept, self.direction)
             moves = [move for move in moves if frozenset(move.terms) not in visited]
             scores = scorer([move.terms for move in moves]) if moves else []
+            if lost := [move for move, score in zip(moves, scores, strict=True) if score.loglik == -np.inf]:
+                names = listing(f"{move.sign} {term_label(move.term)}" for move in lost)
+                warn(f"The search passed over {names}, whose fit did not converge. It may be the better model.")
             merits = [
                 self._merit(fit, move.sign, now, score, rows.n) for move, score in zip(moves, scores, strict=True)
             ]

@@ -113,15 +113,16 @@ def test_a_failed_write_leaves_what_was_there(run, tmp_path, monkeypatch):
 )
 def test_plot_and_output_for_each_command(run, tmp_path, arguments):
     command, *flags = arguments
-    assert (
-        run(command, "mtcars", "mpg ~ wt + hp", *flags, "--plot", tmp_path / "a.png", "--output", tmp_path / "a.json")[
-            0
-        ]
-        == 0
-    )
-    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG") and "coefficients" in (
-        tmp_path / "a.json"
-    ).read_text()
+    figure, output = tmp_path / "a.png", tmp_path / "a.json"
+    assert run(command, "mtcars", "mpg ~ wt + hp", *flags, "--plot", figure, "--output", output)[0] == 0
+    assert figure.read_bytes().startswith(b"\x89PNG") and "coefficients" in output.read_text()
+
+
+def test_a_bootstraps_figure_marks_the_level_that_was_asked_for(run, tmp_path):
+    for name, level in {"narrow": 0.5, "again": 0.5, "wide": 0.99}.items():
+        run("fit", "cars", "dist ~ speed", "--bootstrap", 200, "--level", level, "--plot", tmp_path / f"{name}.png")
+    narrow, again, wide = ((tmp_path / f"{name}.png").read_bytes() for name in ("narrow", "again", "wide"))
+    assert narrow == again != wide
 
 
 def test_the_flag_that_a_message_names_settles_the_file(run, tmp_path):

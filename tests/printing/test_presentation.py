@@ -112,3 +112,9 @@ def test_figures_show_the_results_numbers(results):
     powers = [lmx.power.t_test(1, n=n) for n in (5, 10)]
     close(plots.power(powers).lines[0].get_xydata(), [[each.n, each.power] for each in powers])
     pyplot.close("all")
+
+
+def test_a_table_of_pairs_is_not_adjusted_again():
+    table = lmx.emmeans(lmx.lm("score ~ Machine", lmx.datasets.load("Machines")), "Machine").pairs("none")
+    with pytest.warns(lmx.LmxWarning, match="adjust is not used"):
+        plots.pairs(table, "bonferroni")

@@ -223,8 +223,8 @@ def test_simulated_power_is_that_of_a_loop_and_near_the_normal_approximation():
         close(result.p_values[trial], single.table().p_value.iloc[1], 1e-3)
 
 
-@pytest.mark.parametrize("test", [lmx.drop1, lambda fit: lmx.anova(fit, 2, test="lrt")])
-def test_a_test_names_the_term_whose_refit_did_not_converge(test):
+@pytest.mark.parametrize("analysis", [lmx.drop1, lambda fit: lmx.anova(fit, 2, test="lrt"), lmx.step])
+def test_an_analysis_names_the_term_whose_refit_did_not_converge(analysis):
     """Without b, the likelihood is highest where a mean is zero."""
     rng = np.random.default_rng(9)
     data = pd.DataFrame({"a": rng.uniform(size=40), "b": rng.uniform(size=40)})
@@ -232,5 +232,5 @@ def test_a_test_names_the_term_whose_refit_did_not_converge(test):
     with pytest.warns(lmx.LmxWarning, match="did not converge"):
         lmx.glm("y ~ a", data, "poisson", "identity")
     fit = lmx.glm("y ~ a + b", data, "poisson", "identity")
-    with pytest.warns(lmx.LmxWarning, match="without b did not converge"):
-        test(fit)
+    with pytest.warns(lmx.LmxWarning, match="(without|over -) b.* did not converge"):
+        analysis(fit)
