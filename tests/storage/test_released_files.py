@@ -91,6 +91,17 @@ def test_a_checkpoint_that_knows_its_responses_by_a_digest_still_tells_them_from
         lmx.refit(fit, responses + 1, checkpoint=path)
 
 
+def test_correlations_that_a_file_lost_to_shared_labels_come_back():
+    """Its visits 20240101 to 20240104 are all named 2.02401e+07, and no subject has both the first and the last."""
+    data = lmx.datasets.load("Orthodont")
+    early = data.Subject.str[-1].astype(int) < 5
+    with pytest.warns(lmx.LmxWarning, match="Not estimable"):
+        fit = lmx.mmrm("distance ~ age", data[data.age != np.where(early, 8, 14)], "Subject", "age")
+    loaded = lmx.load(FOLDERS[0] / "shared-labels.lmx")
+    np.testing.assert_allclose(loaded.visit_cov, fit.visit_cov, 1e-5)
+    assert loaded.varcomp.estimate.isna().sum() == 1
+
+
 def write(folder):
     folder.mkdir()  # it fails rather than rewrite a released one
     expected = {"checkpoint": _numbers(_of_batch(_resumed(folder / "bootstrap.checkpoint"))).tolist()}

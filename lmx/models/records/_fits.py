@@ -136,6 +136,8 @@ def _as_it_was(model: Model, computed: Record, is_own_version: bool) -> Fit:
     parameters = Parameters(computed["coef"].to_numpy(), computed["varcomp"].to_numpy())
     if isinstance(model, LinearModel):
         return model.fit()  # least squares is no search
+    if computed["varcomp"].hasnans and not computed["varcomp"].index.is_unique:
+        return model.fit()  # in files whose visits share a label, one unseen pair blanked all their correlations
     if is_own_version and computed["search_end"]:
         fit = model.fit_where(SearchEnd(**computed["search_end"]))
         if np.allclose(fit._estimates(), np.concatenate(parameters), _SAME_ESTIMATES, 0, equal_nan=True):
