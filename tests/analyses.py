@@ -244,7 +244,10 @@ def emtrends(kind, fit):
 @check
 def vif(kind, fit):
     table = lmx.vif(fit)
-    covariance = (replace(kind, cluster=None).fit(cov="classical") if kind.maker == "lm" else fit).vcov.iloc[-3:, -3:]
+    # Collinearity belongs to the design, so no robust covariance changes it.
+    classical = {"cov": "classical"} if kind.maker == "lm" else {}
+    plain = replace(kind, cluster=None).fit(**classical) if classical or kind.cluster else fit
+    covariance = plain.vcov.iloc[-3:, -3:]
     close(table.vif["x"], covariance.iloc[0, 0] * np.linalg.inv(covariance)[0, 0], 1e-6)
 
 
