@@ -5,6 +5,7 @@ is each lane's own, applied through X; or one Gram matrix for all lanes, which c
 gradient is always exact, so a Gram matrix that is only roughly right slows the search but cannot mislead it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from ..laplace._density import ExponentialDensity
 from ._accelerated import GROWTH, Iterate, Quadratic, accelerate
 from ._penalty import ElasticNet, GroupNorms
 
-_INNER_GAIN = 1e-3  # the share of its first squared gradient at which a quadratic model counts as solved
+_INNER_GAIN = 1e-3  # a share of a model's first squared gradient
 
 
 @jax.tree_util.register_dataclass
@@ -52,7 +53,23 @@ class Descent(NamedTuple):
     bound: Float[Array, " b"]  # on the curvature, over its diagonal
 
 
-def _solve_model(problem: Quadratic, slope: Array, state: Descent, lanes: PenalisedLanes) -> Iterate:
+class ModelMinimum(NamedTuple):
+    """Where the search of a quadratic model ended."""
+
+    point: Float[Array, "m b"]
+    slope: Float[Array, "m b"]  # the model's, there
+    bound: Float[Array, " b"]
+
+
+ModelSolver = Callable[[Quadratic, Array, Descent, PenalisedLanes], ModelMinimum]
+
+
+def model_goal(first_size: Array, tolerance: Array) -> Array:
+    """The squared gradient at which a quadratic model counts as solved."""
+    return _INNER_GAIN * namespace(first_size, tolerance).maximum(first_size, tolerance / 10)
+
+
+def _by_accelerated_steps(problem: Quadratic, slope: Array, state: Descent, lanes: PenalisedLanes) -> ModelMinimum:
     """The quadratic model's minimum, in the lanes that have not finished."""
     xp = namespace(slope)
 
@@ -60,7 +77,7 @@ def _solve_model(problem: Quadratic, slope: Array, state: Descent, lanes: Penali
         count, now, goal = loop
         now = accelerate(problem, now, now.size > goal)
         is_first = (goal < 0) & xp.isfinite(now.size)
-        return count + 1, now, xp.where(is_first, _INNER_GAIN * xp.maximum(now.size, lanes.tolerance / 10), goal)
+        return count + 1, now, xp.where(is_first, model_goal(now.size, lanes.tolerance), goal)
 
     def is_unfinished(loop: tuple[Array, Iterate, Array]) -> Array:
         count, now, goal = loop
@@ -68,10 +85,17 @@ def _solve_model(problem: Quadratic, slope: Array, state: Descent, lanes: Penali
 
     goal = xp.where(state.gain > lanes.tolerance, -1.0, xp.inf)[None]
     start = 0 * state.count, Iterate.at_rest(state.beta, slope, state.bound[None]), goal
-    return repeat_while(is_unfinished, iterate, start)[1]
+    end = repeat_while(is_unfinished, iterate, start)[1]
+    return ModelMinimum(end.point, end.slope, end.bound[0])
 
 
-def proximal_newton(rows: PenalisedRows, lanes: PenalisedLanes, beta: Array, bound: Array) -> Descent:
+def proximal_newton(
+    rows: PenalisedRows,
+    lanes: PenalisedLanes,
+    beta: Array,
+    bound: Array,
+    solve_model: ModelSolver = _by_accelerated_steps,
+) -> Descent:
     """From `beta`, until no lane's step gains more than its tolerance. A finished lane is frozen."""
     xp, family = namespace(beta, rows.y), rows.family
 
@@ -83,8 +107,8 @@ def proximal_newton(rows: PenalisedRows, lanes: PenalisedLanes, beta: Array, bou
         def times(step: Array) -> Array:
             return rows.x.T @ (curvature * (rows.x @ step)) if lanes.gram is None else lanes.gram @ step
 
-        end = _solve_model(Quadratic(times, lanes.diagonal, lanes.penalty, axis=0), slope, state, lanes)
-        target, slope_there, bound = end.point, end.slope, end.bound[0]
+        model = Quadratic(times, lanes.diagonal, lanes.penalty, axis=0)
+        target, slope_there, bound = solve_model(model, slope, state, lanes)
         step = target - state.beta
         gain, change = (slope * step).sum(0) - lanes.penalty.rise(state.beta, target).sum(0), rows.x @ step
         assumed, actual = (step * (slope - slope_there)).sum(0), (curvature * change * change).sum(0)

@@ -2,7 +2,8 @@
 
 Any residuals whose correlations with the columns are within the penalty give a bound. The fit's own miss those
 limits by about the root of its shortfall. So they are first moved, by one Newton step on the columns in use,
-until they meet them exactly. The gap is then as small as the shortfall itself.
+until they meet them exactly. The gap is then as small as the shortfall itself. A sparse X has too many in use
+for that, so its solution is found to twice the digits.
 """
 
 from typing import NamedTuple
@@ -16,10 +17,6 @@ from ._scaled import Scaled
 _ALLOWANCE = 1e-12  # what rounding can leave in a correlation, as a share of the response
 _JITTER = 1e-14  # on a Gram matrix's diagonal, for columns that depend on each other
 _NEAR_ITS_LIMIT = 1e-6
-_MOST_CONJUGATE_STEPS = 2000
-# A tolerance. On 20,000 × 50,000, they save a third of the products at 1e-9, and add 60% at 1e-4.
-_WORTH_CONJUGATE_STEPS = 1e-6
-_FEW_ROWS = 500  # solving so few to twice the digits costs next to nothing
 _NEARLY_ALL = 0.5  # of the columns: picking out more costs as much as multiplying the rest
 
 
@@ -29,13 +26,6 @@ class Certificate(NamedTuple):
     loss: Loss
     scaled: Scaled
     is_free: np.ndarray
-    tolerance: float
-
-    @property
-    def takes_newton_step(self) -> bool:
-        """Without one, the gap is about the root of the shortfall."""
-        is_worth_it = self.tolerance < _WORTH_CONJUGATE_STEPS and len(self.loss.y) > _FEW_ROWS
-        return is_worth_it or not self.scaled.is_sparse
 
     def gaps(self, beta: np.ndarray, eta: np.ndarray, penalty: ElasticNet) -> tuple[np.ndarray, np.ndarray]:
         """Fenchel and Young's, for each lane; and the Gram matrix that it took, under the least of their curvatures."""
@@ -56,10 +46,7 @@ class Certificate(NamedTuple):
         # The least of the lanes' variances serves all, and moves no mean out of its range.
         variances = self.loss.family.working_weights(eta, 1.0).min(1, keepdims=True)
         is_used, misses = self._misses(residuals, beta, penalty)
-        if self.scaled.is_sparse and self.takes_newton_step:
-            residuals = residuals - variances * self._by_conjugate_gradients(is_used, misses, variances, penalty)
-            _, misses = self._misses(residuals, beta, penalty)
-        if self.scaled.is_sparse:  # too many are in use to factorise, so only the free ones are met exactly
+        if self.scaled.is_sparse:  # only the free ones are met exactly
             is_used = is_used & self.is_free[:, None]
         chosen = np.flatnonzero(is_used.any(1) | self.is_free)
         if len(chosen) > _NEARLY_ALL * len(beta) and not self.scaled.is_sparse:
@@ -81,22 +68,3 @@ class Certificate(NamedTuple):
         if penalty.low is not None:  # one that a limit holds may pull against it as hard as it likes
             is_used &= np.abs(beta) < (1 - _ALLOWANCE) * penalty.reach(np.where(beta != 0, beta, correlation))
         return is_used, is_used * misses
-
-    def _by_conjugate_gradients(
-        self, is_used: np.ndarray, misses: np.ndarray, variances: np.ndarray, penalty: ElasticNet
-    ) -> np.ndarray:
-        """The Newton step's change of η in one lane, until each miss is about a `tolerance` of its limit."""
-        from scipy.sparse.linalg import LinearOperator, cg
-
-        order = self.scaled.by_length
-        chosen = order[(is_used[:, 0] | self.is_free)[order]]
-        columns, curvature = self.scaled.columns(chosen), self.loss.weights * variances
-        l1, l2 = penalty.l1[chosen, 0], penalty.l2[chosen, 0]
-
-        def times(step: np.ndarray) -> np.ndarray:
-            return (columns.T @ (curvature * (columns @ step[:, None])))[:, 0] + l2 * step
-
-        matrix = LinearOperator((len(chosen), len(chosen)), times, dtype=float)
-        enough = self.tolerance * np.linalg.norm(l1[is_used[chosen, 0]]) / 2
-        step, _ = cg(matrix, misses[chosen, 0], rtol=_ALLOWANCE, atol=enough, maxiter=_MOST_CONJUGATE_STEPS)
-        return columns @ np.nan_to_num(step)[:, None]

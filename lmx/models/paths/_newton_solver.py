@@ -15,6 +15,7 @@ from ...runtime._sizes import bucket, padded, padded_rows
 from ..families._exponential import ExponentialFamily
 from ._active_sets import ActiveSets
 from ._certificate import Certificate
+from ._conjugate import conjugate_newton
 from ._loss import Loss
 from ._scaled import Scaled
 from ._working_set import most_urgent, on_working_set
@@ -65,7 +66,9 @@ class NewtonPath:
     ) -> None:
         self.solver, self.nobs, self.folds = solver, len(y), len(weights)
         shares = np.ascontiguousarray((weights / weights.sum(1, keepdims=True)).T)
-        self.loss = Loss(solver.family, y[:, None], offset[:, None], shares)
+        is_centred = solver.family.is_least_squares and solver.intercept  # a large mean would cost the gaps digits
+        self.centre = shares.mean(1) @ (y - offset) if is_centred else 0.0
+        self.loss = Loss(solver.family, y[:, None] - self.centre, offset[:, None], shares)
         self.scaled = scaled = Scaled(x, shares, solver.intercept)
         # A unit of each fold's own standardised coefficient, in those of the shared columns.
         own = scaled.unit[:, None] * (scaled.sds if solver.standardize else np.ones_like(scaled.sds))
@@ -84,7 +87,7 @@ class NewtonPath:
         self._gram: np.ndarray | None = None
         self._is_exact = False  # whether the last descent factorised
         self.bound, self._least_gain, self._is_stalled = 1.0, solver.tolerance, False
-        certificate = Certificate(self.loss, scaled, self.is_free, solver.tolerance)
+        certificate = Certificate(self.loss, scaled, self.is_free)
         self.certificate = certificate if is_certified else None
         self._iterations = max(solver.iterations, _EXACT_STEPS)  # the null fit is the gaps' unit
         self.null, self.null_eta, self.scale = self._null_fit()
@@ -134,6 +137,7 @@ class NewtonPath:
             gaps[:, block] = gap.reshape(width, folds).T
             done += list(dict.fromkeys(block))
         coef = self.scaled.coefficients(paths)
+        coef[..., 0] += self.centre
         if solver.limits is not None:  # a change of units rounds
             coef[..., 1:] = np.clip(coef[..., 1:], *solver.limits)
         return coef, np.maximum(gaps, 0)
@@ -155,7 +159,7 @@ class NewtonPath:
             if gap.max() <= tolerance or np.any(self._gain > least_gain * scale) or least_gain <= _ROUNDING:
                 break
             least_gain = max(least_gain * np.clip(tolerance / gap.max() / 3, 1e-2, 0.1) ** 2, _ROUNDING)
-        if self.certificate and not self.certificate.takes_newton_step:  # the next penalty will need as much
+        if self.scaled.is_sparse:  # its gap is about the root of the gain, so the next penalty will need as much
             self._least_gain = least_gain
         return gap, slopes
 
@@ -254,7 +258,7 @@ class NewtonPath:
         steps, iterations = (np.int64(min(limit, self._iterations)) for limit in limits)
         end = self._run(hand, PenalisedLanes(weights, penalty, diagonal, gram, tolerance, steps, iterations), beta)
         self._eta, self._gain, self.bound = end.eta[: self.nobs], end.gain, max(0.9 * end.bound.max(), 1.0)
-        if end.count > _STALE:
+        if end.count.max() > _STALE:
             self._gram = None
         return end.beta[: len(beta)]
 
@@ -266,9 +270,8 @@ class NewtonPath:
     def _run(self, hand: "_InHand", lanes: PenalisedLanes, beta: np.ndarray) -> Descent:
         bound = np.full(beta.shape[1], self.bound)
         lanes = lanes._replace(diagonal=np.maximum(lanes.diagonal, _LEAST_CURVATURE * lanes.diagonal.max()))
-        if self.scaled.is_sparse:
-            with np.errstate(all="ignore"):
-                return proximal_newton(hand.rows, lanes, beta, bound)
+        if self.scaled.is_sparse:  # ten folds of 2,000 × 5,000 take half the time that they do by FISTA
+            return conjugate_newton(hand.rows, lanes, beta, bound)
         rows = hand.on_device
         (height, width), count = rows.x.shape, beta.shape[1]
         lanes = lanes._replace(
