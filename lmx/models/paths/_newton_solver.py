@@ -270,7 +270,7 @@ class NewtonPath:
     def _run(self, hand: "_InHand", lanes: PenalisedLanes, beta: np.ndarray) -> Descent:
         bound = np.full(beta.shape[1], self.bound)
         lanes = lanes._replace(diagonal=np.maximum(lanes.diagonal, _LEAST_CURVATURE * lanes.diagonal.max()))
-        if self.scaled.is_sparse:  # ten folds of 2,000 × 5,000 take half the time that they do by FISTA
+        if self.scaled.is_sparse:  # on 2,000 × 5,000, ten folds are 1.5 to 2 times as fast as by FISTA
             return conjugate_newton(hand.rows, lanes, beta, bound)
         rows = hand.on_device
         (height, width), count = rows.x.shape, beta.shape[1]
