@@ -13,6 +13,7 @@ _ALWAYS_DENSE = 300  # unknowns
 _LEAST_CLUSTER = 32
 _LEAST_INSIDE = 0.6
 _NEARLY_AS_CLOSE = 0.5
+_MOST_BUNDLED = 0.25  # of the unknowns. More than that are worth a stage
 
 
 class Round(NamedTuple):
@@ -84,9 +85,20 @@ def _dissect(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         is_inside = np.ones(size, bool)
         is_inside[np.where(labels[first] > labels[second], first, second)] = False
         if is_inside.mean() >= _LEAST_INSIDE:
-            return labels, is_inside
+            return _bundled(labels, np.append(first, second)), is_inside
         limit = int(1.5 * limit)
     return np.zeros(size, int), np.ones(size, bool)
+
+
+def _bundled(labels: np.ndarray, on_a_cut: np.ndarray) -> np.ndarray:
+    """Join tiny clusters that touch no other, such as groups that only pad. They would need a stage of their own."""
+    sizes = np.bincount(labels)
+    is_tiny = sizes <= sizes.max() / 4
+    is_tiny[labels[on_a_cut]] = False
+    if not 0 < sizes[is_tiny].sum() <= _MOST_BUNDLED * len(labels):
+        return labels
+    bundles = len(sizes) + np.cumsum(sizes * is_tiny) // (sizes.max() // 2)
+    return np.where(is_tiny, bundles, np.arange(len(sizes)))[labels]
 
 
 def _merged(graph: sparse.csr_array, labels: np.ndarray, limit: int) -> np.ndarray:

@@ -13,7 +13,9 @@ from ._ordering import Round, shares_border
 NOTHING = -1  # pads a list of unknowns
 _WIDE_BORDER = 64  # from here, padding goes in finer steps, since a front's cost grows as the square
 _WASTED_SHARE = 1 / 3
-_WORTH_A_STAGE = 5e4  # cells of padding, beyond which smaller fronts get a stage of their own
+# Cells of padding, beyond which smaller fronts get a stage of their own. Each stage lengthens the compiling.
+# On 150 schools, twice as many would slow a compiled fit by a tenth.
+_WORTH_A_STAGE = 2.5e5
 
 
 class _Fronts(NamedTuple):
