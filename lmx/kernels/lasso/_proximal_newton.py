@@ -1,7 +1,7 @@
 """A penalised fit of any family with its canonical link, in b lanes that share one X. It runs on NumPy too.
 
-Each step solves the penalised quadratic model of the deviance by accelerated proximal gradient. Its curvature
-is each lane's own, applied through X; or one Gram matrix for all lanes, which costs nothing in the rows. The
+Each step solves the penalised quadratic model of the deviance, by default with accelerated proximal gradient. Its
+curvature is each lane's own, applied through X; or one Gram matrix for all lanes, which costs nothing in the rows. The
 gradient is always exact, so a Gram matrix that is only roughly right slows the search but cannot mislead it.
 """
 

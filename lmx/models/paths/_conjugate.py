@@ -5,7 +5,6 @@ that should change its sign stops at zero, and goes on in the next step. This ta
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +19,7 @@ from ...kernels.lasso._proximal_newton import (
     model_goal,
     proximal_newton,
 )
+from ._faces import Box, signs_at
 
 # A step goes this far beyond the minimum that is expected. The way back lies within the box, and the way on may not.
 _OVERSHOOT = 1.5
@@ -42,38 +42,15 @@ def _of_lane(lane: int, values: np.ndarray) -> np.ndarray:
     return values if is_shared else values[..., [lane]]
 
 
-class _Box(NamedTuple):
-    """Where each coefficient keeps its sign and its limits."""
-
-    low: np.ndarray
-    high: np.ndarray
-
-    @classmethod
-    def of(cls, penalty: ElasticNet, signs: np.ndarray) -> "_Box":
-        low, high = (-np.inf, np.inf) if penalty.low is None or penalty.high is None else (penalty.low, penalty.high)
-        return cls(np.where(signs > 0, 0, low), np.where(signs < 0, 0, high))
-
-    def about(self, point: np.ndarray) -> "_Box":
-        """That of the steps from a point. The difference of two points would lose a short step's digits."""
-        return _Box(self.low - point, self.high - point)
-
-    def nearest(self, point: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(point, self.low), self.high)
-
-    def holds(self, point: np.ndarray) -> bool:
-        return bool(np.all((self.low <= point) & (point <= self.high)))
-
-
 class _BoxedModel:
     """One lane's model, and a point that only ever goes down it. `pull` is the objective's slope there, downhill."""
 
     def __init__(self, problem: Quadratic, point: np.ndarray, slope: np.ndarray) -> None:
         penalty = problem.penalty
         assert isinstance(penalty, ElasticNet)
-        # A coefficient with no sign would have no penalty, so even a slope of zero gives one.
-        signs = np.copysign(penalty.l1 > 0, np.where(point != 0, point, slope))
+        signs = signs_at(point, slope, penalty)
         self.times, self.l1, self.l2 = problem.times, penalty.l1 * signs, penalty.l2
-        self.box, self.diagonal = _Box.of(penalty, signs), problem.diagonal + penalty.l2
+        self.box, self.diagonal = Box.of(penalty, signs), problem.diagonal + penalty.l2
         self.point, self.pull = point, slope - self.l1 - self.l2 * point
 
     def follow(self, step: np.ndarray, may_turn: bool = True) -> float:

@@ -15,6 +15,36 @@ _JITTERS = np.geomspace(1e-13, 0.1, 7)
 _LEAST_ENTERING = 16
 
 
+def signs_at(beta: np.ndarray, slope: np.ndarray, penalty: ElasticNet) -> np.ndarray:
+    """Each penalised coefficient's, or else its slope's. Even a zero slope gives one, or the penalty would be lost."""
+    return np.copysign(penalty.l1 > 0, np.where(beta != 0, beta, slope))
+
+
+class Box(NamedTuple):
+    """Where each coefficient keeps its sign and its limits."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, penalty: ElasticNet, signs: np.ndarray) -> "Box":
+        """From the `signs_at` a point."""
+        low, high = (-np.inf, np.inf) if penalty.low is None or penalty.high is None else (penalty.low, penalty.high)
+        return cls(np.where(signs > 0, 0, low), np.where(signs < 0, 0, high))
+
+    def about(self, point: np.ndarray) -> "Box":
+        """That of the steps from a point. The difference of two points would lose a short step's digits."""
+        return Box(self.low - point, self.high - point)
+
+    def nearest(self, point: np.ndarray) -> np.ndarray:
+        """The point's projection onto it."""
+        return np.minimum(np.maximum(point, self.low), self.high)
+
+    def holds(self, point: np.ndarray) -> bool:
+        """Whether the point lies within it."""
+        return bool(np.all((self.low <= point) & (point <= self.high)))
+
+
 class Faces(NamedTuple):
     """Each field has an entry for each coefficient."""
 
@@ -28,10 +58,9 @@ class Faces(NamedTuple):
     @np.errstate(all="ignore")
     def at(cls, beta: np.ndarray, correlation: np.ndarray, penalty: ElasticNet) -> "Faces":
         """From the loss's slope, downhill."""
-        low, high = (-np.inf, np.inf) if penalty.low is None or penalty.high is None else (penalty.low, penalty.high)
-        signs = np.sign(np.where(beta != 0, beta, correlation)) * (penalty.l1 > 0)
+        signs = signs_at(beta, correlation, penalty)
         pull = correlation - penalty.l1 * signs - penalty.l2 * beta
-        least, most = np.where(signs > 0, 0, low) - beta, np.where(signs < 0, 0, high) - beta
+        least, most = Box.of(penalty, signs).about(beta)
         is_used = (least < 0) & (most > 0)
         inward = np.where(most > 0, pull, -pull) / np.maximum(penalty.l1, np.finfo(float).tiny)
         return cls(is_used, np.where(is_used | (least == most), -np.inf, inward), pull, least, most)

@@ -81,8 +81,7 @@ class GroupPath:
         self, solver: GroupSolver, x: np.ndarray, y: np.ndarray, offset: np.ndarray, weights: np.ndarray
     ) -> None:
         kept, self.solver, family = weights > 0, solver, solver.family
-        self.centre = weights @ y / weights.sum() * family.is_least_squares  # a large mean would cost the gaps digits
-        self.loss = Loss(family, *(each[kept, None] for each in (y - self.centre, offset, weights / weights.sum())))
+        self.loss = Loss.of(family, y[kept], offset[kept], weights[kept, None] / weights.sum())
         self.basis = OrthonormalGroups(x[kept], self.loss.weights[:, 0], solver.groups)
         self.sizes = np.append(solver.factors * np.sqrt(self.basis.ranks), 0)[:, None]
         self.is_free, self.height = self.sizes[:, 0] == 0, padded_rows(len(y))
@@ -132,7 +131,7 @@ class GroupPath:
                 least_gain /= 100
             path[:, block], gaps[block] = beta, gap
             slopes = self._slopes(eta[:, -1:])[:, 0] if self.is_screened else slopes
-        path[-1] += self.centre
+        path[-1] += self.loss.centre
         return self.basis.coefficients(path), np.maximum(gaps, 0)
 
     def _guess(self, path: np.ndarray, lambdas: np.ndarray, done: np.ndarray, block: np.ndarray) -> np.ndarray:

@@ -19,6 +19,15 @@ class Loss(NamedTuple):
     y: np.ndarray  # [n, 1]
     offset: np.ndarray  # [n, 1]
     weights: np.ndarray  # [n, f]: those of each fold sum to one
+    centre: float  # what was taken from y, and belongs to the intercept
+
+    @classmethod
+    def of(
+        cls, family: ExponentialFamily, y: np.ndarray, offset: np.ndarray, weights: np.ndarray, intercept: bool = True
+    ) -> "Loss":
+        """From `y` and `offset` `[n]`. Least squares centres y, as a large mean would cost the gaps digits."""
+        centre = weights.mean(1) @ (y - offset) if family.is_least_squares and intercept else 0.0
+        return cls(family, y[:, None] - centre, offset[:, None], weights, centre)
 
     @property
     def varies(self) -> bool:

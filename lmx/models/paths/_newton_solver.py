@@ -66,9 +66,7 @@ class NewtonPath:
     ) -> None:
         self.solver, self.nobs, self.folds = solver, len(y), len(weights)
         shares = np.ascontiguousarray((weights / weights.sum(1, keepdims=True)).T)
-        is_centred = solver.family.is_least_squares and solver.intercept  # a large mean would cost the gaps digits
-        self.centre = shares.mean(1) @ (y - offset) if is_centred else 0.0
-        self.loss = Loss(solver.family, y[:, None] - self.centre, offset[:, None], shares)
+        self.loss = Loss.of(solver.family, y, offset, shares, solver.intercept)
         self.scaled = scaled = Scaled(x, shares, solver.intercept)
         # A unit of each fold's own standardised coefficient, in those of the shared columns.
         own = scaled.unit[:, None] * (scaled.sds if solver.standardize else np.ones_like(scaled.sds))
@@ -137,7 +135,7 @@ class NewtonPath:
             gaps[:, block] = gap.reshape(width, folds).T
             done += list(dict.fromkeys(block))
         coef = self.scaled.coefficients(paths)
-        coef[..., 0] += self.centre
+        coef[..., 0] += self.loss.centre
         if solver.limits is not None:  # a change of units rounds
             coef[..., 1:] = np.clip(coef[..., 1:], *solver.limits)
         return coef, np.maximum(gaps, 0)
