@@ -176,7 +176,8 @@ class _Problem:
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         if self.has_one_program:
-            (value, gradient, estimates), _ = self._run(with_curvature, x, np.zeros_like(x))
+            program, arguments = self._call_of(with_curvature, x, np.zeros_like(x))
+            value, gradient, estimates = program.first_result(*arguments)
         else:
             value, gradient, estimates = self._run(with_gradient, x)
         return value, gradient[: len(x)], estimates

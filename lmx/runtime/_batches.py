@@ -147,7 +147,8 @@ class Batched:
         with chunking.lock:
             while chunking.program is None:
                 arguments = self.shared, self._cut(items, 0, self.chunk)
-                program, lanes = program_for(self._functions, arguments, self.devices, self._quick), chunking.lanes
+                program = program_for(self._functions, arguments, self.devices, self._quick, batch=True)
+                lanes = chunking.lanes
                 if self.on_accelerator:
                     lanes = self._fitting_lanes(program, arguments)
                 chunking.program = program if lanes == chunking.lanes else None

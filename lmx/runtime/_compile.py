@@ -1,7 +1,8 @@
 """Compile kernels and call them in double precision, leaving JAX's global settings alone.
 
-Every program of lmx's is made here, at one of two tiers. A *quick* one compiles in a third of the time,
-and runs up to eight times slower. The size of the job alone chooses, so a call always gives the same digits.
+Every program of lmx's is made here. A *quick* one compiles in a third of the time of a tuned one, and runs up to
+eight times slower. Outside a batch, a short quick one is not compiled at all: `_interpreter.py` runs its trace.
+The size of the job alone chooses, so a call always gives the same digits.
 """
 
 import contextlib
@@ -11,7 +12,8 @@ import re
 import secrets
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,6 +24,7 @@ from ..kernels.algebra._settings import kernel_settings
 from . import _disk_cache
 from ._devices import home_device
 from ._fork import refuse_after_fork
+from ._interpreter import Interpreted, interpret
 from ._recent import RecentPrograms
 from ._threads import Background, cores
 
@@ -82,27 +85,26 @@ class BatchedLapack(AssertionError):
     """A program could hang XLA's threads, as `kernels/algebra/_lapack.py` explains."""
 
 
-class _Lowered(NamedTuple):
-    module: jax.stages.Lowered
-    text: str  # slow to print, and read more than once
-
-
 class Program:
-    """`functions[0](*functions[1:], *arrays)` for arrays of one structure and shape, compiled on first use.
+    """`functions[0](*functions[1:], *arrays)` for arrays of one structure and shape, made on first use.
 
     On several devices the arrays are `(shared, items)`, and the items are split among them.
     Without a `signature` it is never stored.
     """
 
-    def __init__(self, functions: tuple[Kernel, ...], devices: tuple[Any, ...], quick: bool, signature: Any) -> None:
+    def __init__(
+        self, functions: tuple[Kernel, ...], devices: tuple[Any, ...], quick: bool, signature: Any, batch: bool = True
+    ) -> None:
         self._functions, self._devices, self._quick, self._signature = functions, devices, quick, signature
+        # Interpreting makes a small model's first fit three times as fast. A batch's lanes repay a compilation.
+        self._may_interpret = quick and not batch and devices[0].platform == "cpu"
         self._lock = threading.Lock()
-        self._executable: jax.stages.Compiled | None = None
+        self._executable: Any = None
 
-    def executable(self, arguments: tuple[Any, ...], meanwhile: Callable[[], Any] | None = None) -> jax.stages.Compiled:
+    def executable(self, arguments: tuple[Any, ...], meanwhile: Callable[[], Any] | None = None) -> Any:
         """Threads that need it at the same moment wait for one compilation.
 
-        XLA leaves the interpreter free, so if it has to compile, another thread begins the work given as `meanwhile`.
+        XLA leaves Python free, so if it has to compile, another thread begins the work given as `meanwhile`.
         """
         with self._lock:
             if self._executable is None:
@@ -110,7 +112,7 @@ class Program:
                 _under_way.add(self)
                 try:
                     with precision(), jax.default_device(device):
-                        self._executable = self._load_or_compile(arguments, meanwhile)
+                        self._executable = self._load_or_make(arguments, meanwhile)
                 finally:
                     _under_way.discard(self)
             return self._executable
@@ -119,41 +121,58 @@ class Program:
         """The results, as NumPy arrays."""
         refuse_after_fork()
         executable = self._executable or self.executable(arguments)
+        if isinstance(executable, Interpreted):
+            return executable.all_results(*arguments)
         with calling_settings():
             return jax.tree.map(np.asarray, executable(*arguments))
 
-    def _load_or_compile(self, arguments: tuple[Any, ...], meanwhile: Callable[[], Any] | None) -> jax.stages.Compiled:
-        # Tracing is half of the wait, so lmx's own kernels are known by name. Nothing safely names any other code.
-        names, entry = [_name(function) for function in self._functions], None
-        if self._signature is not None and None not in names and not _is_foreign(self._signature):
-            entry = _disk_cache.entry_for(f"{names} {self._signature} {self._quick}", self._devices)
+    def first_result(self, *arguments: Any) -> Any:
+        """The first of a tuple of results. An interpreted program leaves out the work of the others."""
+        executable = self._executable or self.executable(arguments)
+        return executable.first_result(*arguments) if isinstance(executable, Interpreted) else self(*arguments)[0]
+
+    def _load_or_make(self, arguments: tuple[Any, ...], meanwhile: Callable[[], Any] | None) -> Any:
+        entry = self._cache_entry()
         if entry is not None and (stored := _disk_cache.load(entry, self._devices)) is not None:
             return stored
         # What comes out of JAX's own cache cannot be stored again, so a new name keeps this from being there.
         has_jax_cache = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-        lowered = self._lower(arguments, suffix=secrets.token_hex(8) if has_jax_cache and entry is not None else "")
-        if meanwhile is not None:
-            Background().run(meanwhile)
-        executable = self._compile(lowered)
+        traced = self._trace(arguments, suffix=secrets.token_hex(8) if has_jax_cache and entry is not None else "")
+        made = interpret(traced) if self._may_interpret else None
+        calls_libraries = False
+        if made is None:
+            made, calls_libraries = self._compile(traced, meanwhile)
         if entry is not None:
-            _disk_cache.store(entry, executable, calls_libraries="_ffi" in lowered.text)
-        return executable
+            _disk_cache.store(entry, made, calls_libraries)
+        return made
 
-    def _compile(self, lowered: _Lowered) -> jax.stages.Compiled:
-        if _BATCHED_LAPACK.search(lowered.text):
-            raise BatchedLapack(
-                f"{self._functions} calls batched LAPACK, which can hang. Use kernels/algebra/_lapack.py."
-            )
-        options = _CPU_OPTIONS | (_QUICK_OPTIONS if self._quick else {}) if self._devices[0].platform == "cpu" else {}
-        return _compile_with(lowered.module, options)
+    def _cache_entry(self) -> Path | None:
+        """Tracing is half of the wait, so lmx's own kernels are known by name. Nothing safely names any other code."""
+        names = [_name(function) for function in self._functions]
+        if self._signature is None or None in names or _is_foreign(self._signature):
+            return None
+        return _disk_cache.entry_for(f"{names} {self._signature} {self._quick} {self._may_interpret}", self._devices)
 
-    def _lower(self, arguments: tuple[Any, ...], suffix: str = "") -> _Lowered:
+    def _trace(self, arguments: tuple[Any, ...], suffix: str = "") -> jax.stages.Traced:
         kernel = functools.partial(self._functions[0], *self._functions[1:])
         whole: Any = _sharded(kernel, self._devices) if len(self._devices) > 1 else kernel
         whole.__name__ = getattr(self._functions[0], "__name__", "kernel") + suffix
         with collector_paused():
-            module = jax.jit(whole).lower(*arguments)
-        return _Lowered(module, module.as_text())
+            return jax.jit(whole).trace(*arguments)
+
+    def _compile(self, traced: jax.stages.Traced, meanwhile: Callable[[], Any] | None) -> tuple[Any, bool]:
+        """XLA's executable, and whether it calls a library such as LAPACK."""
+        with collector_paused():
+            lowered = traced.lower()
+        text = lowered.as_text()
+        if _BATCHED_LAPACK.search(text):
+            raise BatchedLapack(
+                f"{self._functions} calls batched LAPACK, which can hang. Use kernels/algebra/_lapack.py."
+            )
+        if meanwhile is not None:
+            Background().run(meanwhile)
+        options = _CPU_OPTIONS | (_QUICK_OPTIONS if self._quick else {}) if self._devices[0].platform == "cpu" else {}
+        return _compile_with(lowered, options), "_ffi" in text
 
 
 def _compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
@@ -210,13 +229,17 @@ _programs = RecentPrograms()
 
 
 def program_for(
-    functions: tuple[Kernel, ...], arguments: tuple[Any, ...], devices: tuple[Any, ...], quick: bool
+    functions: tuple[Kernel, ...],
+    arguments: tuple[Any, ...],
+    devices: tuple[Any, ...],
+    quick: bool,
+    batch: bool = False,
 ) -> Program:
     """The one program for these functions and for arguments like these."""
     leaves, structure = jax.tree.flatten(arguments)
     signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _programs_lock:
-        return _programs.get((functions, devices, quick, signature), Program)
+        return _programs.get((functions, devices, quick, signature, batch), Program)
 
 
 def call(kernel: Kernel, *arguments: Any, static: int = 0, quick: bool = False) -> Any:

@@ -18,10 +18,12 @@ import jaxlib
 import numpy as np
 
 from .._errors import LmxError
+from ._interpreter import Interpreted
 
 _OFF = ("0", "off", "false", "no")
 _DEFAULT_MEGABYTES = 500
-_TRACED = ("kernels/**/*.py", "models/families/*.py", "models/random/*.py", "runtime/_compile.py")
+_MAKERS = ("runtime/_compile.py", "runtime/_interpreter.py", "runtime/_primitives.py")
+_TRACED = ("kernels/**/*.py", "models/families/*.py", "models/random/*.py", *_MAKERS)
 TRACED_PACKAGES = ("lmx.kernels.", "lmx.models.families.", "lmx.models.random.")
 _PREFIX = "lmx-"
 _OPTIMISATION = re.compile("optimi[sz]ation|_effort|memory_fitting")
@@ -136,26 +138,29 @@ def entry_for(description: str, devices: tuple[Any, ...]) -> Path | None:
         return None
 
 
-def load(entry: Path, devices: tuple[Any, ...]) -> jax.stages.Compiled | None:
+def load(entry: Path, devices: tuple[Any, ...]) -> jax.stages.Compiled | Interpreted | None:
     """The program in an entry; None if that is absent, damaged, another's, or not this program's."""
-    from jax.experimental import serialize_executable
-
     try:
         with entry.open("rb") as file:
             digest, contents = file.read(_DIGEST_BYTES), file.read()
             if not _is_private(os.fstat(file.fileno())) or digest != _digest(entry, contents):
                 return None
-        (code, arguments, results), calls_libraries = pickle.loads(contents)
+        program, calls_libraries = pickle.loads(contents)
         if calls_libraries:
             _register_libraries(devices[0])
-        program = serialize_executable.deserialize_and_load(
-            code, arguments, results, backend=devices[0].client, execution_devices=devices
-        )
+        if not isinstance(program, Interpreted):
+            program = _serialiser().deserialize_and_load(*program, backend=devices[0].client, execution_devices=devices)
     except Exception:  # whatever the cause, compiling again mends it
         return None
     with contextlib.suppress(OSError):
         os.utime(entry)
     return program
+
+
+def _serialiser() -> Any:
+    from jax.experimental import serialize_executable
+
+    return serialize_executable
 
 
 @functools.cache
@@ -164,12 +169,11 @@ def _register_libraries(device: Any) -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
 
 
-def store(entry: Path, program: jax.stages.Compiled, calls_libraries: bool) -> None:
+def store(entry: Path, program: jax.stages.Compiled | Interpreted, calls_libraries: bool) -> None:
     """Write an entry whole or not at all, then keep the cache within its size."""
-    from jax.experimental import serialize_executable
-
     with contextlib.suppress(Exception):  # a full or read-only disk, or a backend that cannot serialise
-        contents = pickle.dumps((serialize_executable.serialize(program), calls_libraries))
+        plain = program if isinstance(program, Interpreted) else _serialiser().serialize(program)
+        contents = pickle.dumps((plain, calls_libraries))
         handle, draft = tempfile.mkstemp(dir=entry.parent, prefix=_PREFIX)
         try:
             with open(handle, "wb") as file:
