@@ -82,7 +82,7 @@ class Lanes:
         self._source = source
         shared = Ready() if self._makes_data_first else source, task.design, self._starts[0], self._limits
         passes = _USUAL_ITERATIONS * len(self._starts)
-        self.pace = Batched((minimise_items, task.criterion), shared, work, options, passes, lanes)
+        self.pace = Batched((minimise_items, task.criterion), shared, work, options, passes, lanes, searches=True)
 
     def _shared_start(self, x: np.ndarray, inverse_hessian: np.ndarray) -> Start:
         slots = max(self.task.slots, len(x))

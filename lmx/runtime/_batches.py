@@ -87,6 +87,7 @@ class Batched:
     `shared` goes to the devices once and stays there. Every chunk has the same shape, so there is one
     compilation. An item touches `work` doubles, about `passes` times. `kernel` may be a tuple: a
     function, and the functions that it takes first. A caller who knows better gives `lanes`, as a limit.
+    A kernel that `searches` loops many times, and is always compiled.
     """
 
     def __init__(
@@ -97,6 +98,7 @@ class Batched:
         options: Options,
         passes: float = 1,
         lanes: int | None = None,
+        searches: bool = False,
     ) -> None:
         check_choice("dtype", options.dtype, ("float64", "float32"))
         self.devices = resolve_devices(options.devices)
@@ -105,7 +107,7 @@ class Batched:
         self.work, self.workers = work, workers_for(self.devices)
         self.on_accelerator = self.devices[0].platform != "cpu"
         self._functions = kernel if isinstance(kernel, tuple) else (kernel,)
-        self._dtype, self._quick = options.dtype, options.is_quick(work * passes)
+        self._dtype, self._quick, self._searches = options.dtype, options.is_quick(work * passes), searches
         if lanes is None or self.on_accelerator:
             planned = plan_lanes(work, self.devices, options.count, self._quick)
             lanes = planned if lanes is None else min(planned, lanes)
@@ -147,7 +149,7 @@ class Batched:
         with chunking.lock:
             while chunking.program is None:
                 arguments = self.shared, self._cut(items, 0, self.chunk)
-                program = program_for(self._functions, arguments, self.devices, self._quick, batch=True)
+                program = program_for(self._functions, arguments, self.devices, self._quick, self._searches)
                 lanes = chunking.lanes
                 if self.on_accelerator:
                     lanes = self._fitting_lanes(program, arguments)

@@ -1,7 +1,7 @@
 """Compile kernels and call them in double precision, leaving JAX's global settings alone.
 
 Every program of lmx's is made here. A *quick* one compiles in a third of the time of a tuned one, and runs up to
-eight times slower. Outside a batch, a short quick one is not compiled at all: `_interpreter.py` runs its trace.
+eight times slower. A short quick one that holds no search is not compiled at all: `_interpreter.py` runs its trace.
 The size of the job alone chooses, so a call always gives the same digits.
 """
 
@@ -93,11 +93,16 @@ class Program:
     """
 
     def __init__(
-        self, functions: tuple[Kernel, ...], devices: tuple[Any, ...], quick: bool, signature: Any, batch: bool = True
+        self,
+        functions: tuple[Kernel, ...],
+        devices: tuple[Any, ...],
+        quick: bool,
+        signature: Any,
+        searches: bool = True,
     ) -> None:
         self._functions, self._devices, self._quick, self._signature = functions, devices, quick, signature
-        # Interpreting makes a small model's first fit three times as fast. A batch's lanes repay a compilation.
-        self._may_interpret = quick and not batch and devices[0].platform == "cpu"
+        # Interpreting makes a first call about three times as fast. A search's many turns would take twice as long.
+        self._may_interpret = quick and not searches and devices[0].platform == "cpu"
         self._lock = threading.Lock()
         self._executable: Any = None
 
@@ -233,13 +238,13 @@ def program_for(
     arguments: tuple[Any, ...],
     devices: tuple[Any, ...],
     quick: bool,
-    batch: bool = False,
+    searches: bool = False,
 ) -> Program:
     """The one program for these functions and for arguments like these."""
     leaves, structure = jax.tree.flatten(arguments)
     signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _programs_lock:
-        return _programs.get((functions, devices, quick, signature, batch), Program)
+        return _programs.get((functions, devices, quick, signature, searches), Program)
 
 
 def call(kernel: Kernel, *arguments: Any, static: int = 0, quick: bool = False) -> Any:

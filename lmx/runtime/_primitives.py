@@ -226,6 +226,11 @@ def _convert(equation: Equation) -> Function:
     return methodcaller("astype", after, copy=False)
 
 
+def _round(equation: Equation) -> Function:
+    require(equation.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN)
+    return np.rint
+
+
 def _bitcast(equation: Equation) -> Function:
     require(_shapes(equation.invars) == _shapes(equation.outvars))
     return methodcaller("view", equation.params["new_dtype"])
@@ -284,6 +289,7 @@ _ELEMENTWISE: dict[str, dict[str, Function]] = {
     },
     "biu": {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert},
     "iu": {"shift_left": np.left_shift},
+    "u": {"shift_right_logical": np.right_shift},
     "i": {"shift_right_arithmetic": np.right_shift},
     "f": {
         "div": np.divide,
@@ -305,6 +311,7 @@ _ELEMENTWISE: dict[str, dict[str, Function]] = {
 
 RULES: dict[str, Callable[[Equation], Function]] = {
     **{name: partial(_elementwise, kinds, f) for kinds, named in _ELEMENTWISE.items() for name, f in named.items()},
+    "round": _round,
     "pow": lambda equation: _power,
     "integer_pow": lambda equation: partial(_raised, equation.params["y"]),
     "select_n": _select,

@@ -47,6 +47,8 @@ OF_AN_ARRAY = {
     "margins": lambda x: lax.pad(x, x[0, 0, 0], [(1, 2, 1), (-1, 1, 0), (2, -3, 2)]),
     "types": lambda x: (x.astype(bool), (x > 0).astype(np.int32), x.sum().astype(np.float32), jnp.where(x > 0, x, 1)),
     "bits": lambda x: (vectorised_log(x), vectorised_log(x[0, 0, 0]), vectorised_log(x * 1e-310)),
+    "unsigned": lambda x: lax.bitcast_convert_type(x, np.uint64) >> np.arange(0, 100, 20, np.uint64),
+    "halves": lambda x: jnp.round(jnp.floor(4 * x) / 2),
     "loops": lambda x: (newton_root(x * x), running(x, False), running(x, True)),
     "slopes": lambda x: jax.jvp(jax.grad(lambda x: jnp.tanh(running(x, False)[0]).sum()), (x,), (x[::-1],)),
 }

@@ -92,7 +92,7 @@ class LassoSolver:
             are_many_and_short = len(factors) <= _FEW_COLUMNS and not options.is_quick(work * _PASSES[kernel])
             lanes = lanes if are_many_and_short else 1
         shared = moments.x, factors, np.float64(self.ratio), limits
-        batched = Batched((lasso_folds, kernel), shared, work, options, _PASSES.get(kernel, 1), lanes)
+        batched = Batched((lasso_folds, kernel), shared, work, options, _PASSES.get(kernel, 1), lanes, searches=True)
         return batched((moments._replace(x=None), lambdas, arrays))
 
     def solve(
