@@ -1,6 +1,5 @@
 """The sturdy search for one lane: BFGS steps driven from the host, then checked against the exact Hessian."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,6 +19,8 @@ from ._task import Space, Task
 
 # Up to this much arithmetic an evaluation, compiling costs more than running ever will.
 LIGHT_WORK = 1e5
+# Up to this, an evaluation's arrays stay in a core's caches, so XLA gains little by fusing operations.
+_CACHED_WORK = 5e5
 # Beyond this, the Hessian would take as long as the search, and waits until something needs it.
 _HUGE_WORK = 3e7
 _LIGHT_TOLERANCE, _TOLERANCE, _HUGE_TOLERANCE = 1e-15, 1e-9, 1e-7
@@ -45,25 +46,26 @@ class Solution(NamedTuple):
     optimum: Optimum
 
 
+@one_blas_thread()
 def solve(task: Task, data: Any, start: np.ndarray) -> Solution:
     """The optimum for data of one lane. If BFGS cannot settle it, optax's L-BFGS has a turn."""
     problem = _Problem(task, data)
     if not problem.has_one_program and task.work <= _HUGE_WORK:
         problem.compile_both(start)
-    with contextlib.nullcontext() if problem.is_light else one_blas_thread():
-        end = _lowest_descent(problem, start)
-        if task.work > _HUGE_WORK and end.done and not task.space.is_on_boundary(end.point.x):
-            return Solution(task.space, end.point)
-        if task.has_poles and not end.done and np.abs(end.point.gradient).max() > _SLOPE_AT_A_POLE:
-            return Solution(task.space, problem.examine(end.point.x))
-        solution = _settle_in_own_coordinates(problem, end.point.x)
-        if solution.optimum.converged or task.has_poles or not np.isfinite(end.point.value):
-            return solution
-        second = _settle_in_own_coordinates(problem, problem.by_limited_memory(end.point.x))
-        is_better = second.optimum.converged and not second.optimum.value > solution.optimum.value + DISTINCT_OPTIMA
-        return second if is_better else solution
+    end = _lowest_descent(problem, start)
+    if task.work > _HUGE_WORK and end.done and not task.space.is_on_boundary(end.point.x):
+        return Solution(task.space, end.point)
+    if task.has_poles and not end.done and np.abs(end.point.gradient).max() > _SLOPE_AT_A_POLE:
+        return Solution(task.space, problem.examine(end.point.x))
+    solution = _settle_in_own_coordinates(problem, end.point.x)
+    if solution.optimum.converged or task.has_poles or not np.isfinite(end.point.value):
+        return solution
+    second = _settle_in_own_coordinates(problem, problem.by_limited_memory(end.point.x))
+    is_better = second.optimum.converged and not second.optimum.value > solution.optimum.value + DISTINCT_OPTIMA
+    return second if is_better else solution
 
 
+@one_blas_thread()
 def examine(task: Task, data: Any, x: np.ndarray) -> Solution:
     """What `solve` would give had it ended at `x`."""
     return Solution(task.space, _Problem(task, data).examine(x))
@@ -84,6 +86,7 @@ class SearchEnd(NamedTuple):
         """Without a `space`, the coordinates were never turned."""
         return cls(optimum.x, space.axes if space else [], optimum.deferred)
 
+    @one_blas_thread()
     def revisit(self, task: Task, data: Any, start: np.ndarray) -> Solution:
         """The same solution, with no search."""
         space, design = task.space.turned(self.axes, task.design)
@@ -129,8 +132,7 @@ def _settle_in_own_coordinates(problem: "_Problem", x: np.ndarray) -> Solution:
 
 
 def _second_derivatives(task: Task, data: Any, x: np.ndarray) -> SecondDerivatives:
-    with one_blas_thread():
-        optimum = _Problem(task, data).examine(x)
+    optimum = examine(task, data, x).optimum
     return SecondDerivatives(optimum.hessian, optimum.slopes)
 
 
@@ -144,31 +146,37 @@ class _Problem:
     def __init__(self, task: Task, data: Any) -> None:
         self.task, self.data = task, data
         self.is_light = task.work < LIGHT_WORK
-        self.has_one_program = self.is_light or task.is_slow_to_compile  # the Hessian's then serves the search too
+        # Interpreting makes a first fit three to six times as fast, and at these sizes a later one is about level.
+        suits_numpy = task.work < (_HUGE_WORK if task.is_mostly_elimination else _CACHED_WORK)
+        self.is_interpreted = suits_numpy and home_device().platform == "cpu"
+        # The Hessian's program then serves the search too.
+        self.has_one_program = self.is_light or self.is_interpreted or task.is_slow_to_compile
         self.tolerance = _HUGE_TOLERANCE if task.work > _HUGE_WORK else _TOLERANCE
         if self.is_light:
             self.tolerance = _LIGHT_TOLERANCE
         # Small arrays travel with each call in less time than it takes to place them.
-        self.arrays = (task.design, data) if self.is_light else on_device((task.design, data))
+        self.arrays = (task.design, data) if self.is_light or self.is_interpreted else on_device((task.design, data))
         self._programs: dict[Any, Program] = {}
 
-    def _call_of(self, kernel: Any, *vectors: np.ndarray) -> tuple[Program, tuple[Any, ...]]:
-        slots = max(self.task.slots, len(vectors[0]))
-        arguments = *(padded(vector, (slots, 1)) for vector in vectors), *self.arrays
-        if kernel not in self._programs:
-            functions = kernel, self.task.criterion
-            self._programs[kernel] = program_for(functions, arguments, (home_device(),), self.is_light)
-        return self._programs[kernel], arguments
+    def _padded(self, vector: np.ndarray) -> np.ndarray:
+        return padded(vector.reshape(-1, 1), (max(self.task.slots, len(vector)), 1))
 
-    def _run(self, kernel: Any, *vectors: np.ndarray) -> Any:
-        program, arguments = self._call_of(kernel, *vectors)
-        return program(*arguments)
+    def _program(self, kernel: Any, *vectors: np.ndarray) -> Program:
+        if kernel not in self._programs:
+            functions, arguments = (kernel, self.task.criterion), (*vectors, *self.arrays)
+            program = program_for(functions, arguments, (home_device(),), self.is_light, self.is_interpreted)
+            self._programs[kernel] = program
+        return self._programs[kernel]
 
     def compile_both(self, x: np.ndarray) -> None:
         """The Hessian's program is made while the gradient's compiles, and while the search runs."""
-        first, arguments = self._call_of(with_gradient, x[:, None])
-        second, later_arguments = self._call_of(with_curvature, x[:, None], x[:, None])
-        first.executable(arguments, meanwhile=lambda: second.executable(later_arguments))
+        x, arrays = self._padded(x), self.arrays
+        first, second = self._program(with_gradient, x), self._program(with_curvature, x, x)
+        first.executable((x, *arrays), meanwhile=lambda: second.executable((x, x, *arrays)))
+
+    def _along(self, x: np.ndarray, directions: Sequence[np.ndarray]) -> tuple[Any, list[Any]]:
+        x = self._padded(x)
+        return self._program(with_curvature, x, x).along([self._padded(each) for each in directions], x, *self.arrays)
 
     def _resume(self, estimates: Any) -> None:
         self.data = resumed(self.data, estimates)
@@ -176,10 +184,10 @@ class _Problem:
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         if self.has_one_program:
-            program, arguments = self._call_of(with_curvature, x, np.zeros_like(x))
-            value, gradient, estimates = program.first_result(*arguments)
+            (value, gradient, estimates), _ = self._along(x, [])
         else:
-            value, gradient, estimates = self._run(with_gradient, x)
+            point = self._padded(x)
+            value, gradient, estimates = self._program(with_gradient, point)(point, *self.arrays)
         return value, gradient[: len(x)], estimates
 
     def descend(
@@ -213,10 +221,11 @@ class _Problem:
 
     def examine(self, x: np.ndarray) -> Optimum:
         """The exact Hessian at `x`, a column at a time."""
-        changes = []
-        for direction in np.eye(len(x)):
-            here, change = self._run(with_curvature, x[:, None], direction[:, None])
-            changes.append(change)
+        changes, identity = [], list(np.eye(len(x)))
+        # A compiled program finds the modes again for each column, so it had better begin at the last column's.
+        for directions in [identity] if self.is_interpreted else [[column] for column in identity]:
+            here, found = self._along(x, directions)
+            changes += found
             if np.isfinite(here[0]).all():
                 self._resume(here[2])
         value, gradient, estimates = _only_lane(here)

@@ -67,3 +67,4 @@ class Task:
     slots: int = 0  # the parameters that the design takes, if idle ones pad them
     is_slow_to_compile: bool = False  # so that the Hessian's program should serve the search too
     has_poles: bool = False  # whether the criterion can fall without end at a finite point, which is no estimate
+    is_mostly_elimination: bool = False  # which is slow to compile, and no faster for it

@@ -107,7 +107,9 @@ class Batched:
         self.work, self.workers = work, workers_for(self.devices)
         self.on_accelerator = self.devices[0].platform != "cpu"
         self._functions = kernel if isinstance(kernel, tuple) else (kernel,)
-        self._dtype, self._quick, self._searches = options.dtype, options.is_quick(work * passes), searches
+        self._dtype, self._quick = options.dtype, options.is_quick(work * passes)
+        # Interpreting makes a first call about three times as fast. A search would then take twice as long each time.
+        self._may_interpret = self._quick and not searches
         if lanes is None or self.on_accelerator:
             planned = plan_lanes(work, self.devices, options.count, self._quick)
             lanes = planned if lanes is None else min(planned, lanes)
@@ -149,7 +151,7 @@ class Batched:
         with chunking.lock:
             while chunking.program is None:
                 arguments = self.shared, self._cut(items, 0, self.chunk)
-                program = program_for(self._functions, arguments, self.devices, self._quick, self._searches)
+                program = program_for(self._functions, arguments, self.devices, self._quick, self._may_interpret)
                 lanes = chunking.lanes
                 if self.on_accelerator:
                     lanes = self._fitting_lanes(program, arguments)

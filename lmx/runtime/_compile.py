@@ -1,7 +1,7 @@
 """Compile kernels and call them in double precision, leaving JAX's global settings alone.
 
 Every program of lmx's is made here. A *quick* one compiles in a third of the time of a tuned one, and runs up to
-eight times slower. A short quick one that holds no search is not compiled at all: `_interpreter.py` runs its trace.
+eight times slower. Where its caller allows, a CPU compiles nothing, and `_interpreter.py` runs the trace.
 The size of the job alone chooses, so a call always gives the same digits.
 """
 
@@ -11,7 +11,7 @@ import functools
 import re
 import secrets
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -98,11 +98,10 @@ class Program:
         devices: tuple[Any, ...],
         quick: bool,
         signature: Any,
-        searches: bool = True,
+        may_interpret: bool = False,
     ) -> None:
         self._functions, self._devices, self._quick, self._signature = functions, devices, quick, signature
-        # Interpreting makes a first call about three times as fast. A search's many turns would take twice as long.
-        self._may_interpret = quick and not searches and devices[0].platform == "cpu"
+        self._may_interpret = may_interpret and devices[0].platform == "cpu"
         self._lock = threading.Lock()
         self._executable: Any = None
 
@@ -111,6 +110,7 @@ class Program:
 
         XLA leaves Python free, so if it has to compile, another thread begins the work given as `meanwhile`.
         """
+        refuse_after_fork()
         with self._lock:
             if self._executable is None:
                 device = self._devices[0] if len(self._devices) == 1 else None
@@ -124,17 +124,21 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         """The results, as NumPy arrays."""
-        refuse_after_fork()
-        executable = self._executable or self.executable(arguments)
+        executable = self.executable(arguments)
         if isinstance(executable, Interpreted):
-            return executable.all_results(*arguments)
+            return executable(*arguments)
         with calling_settings():
             return jax.tree.map(np.asarray, executable(*arguments))
 
-    def first_result(self, *arguments: Any) -> Any:
-        """The first of a tuple of results. An interpreted program leaves out the work of the others."""
-        executable = self._executable or self.executable(arguments)
-        return executable.first_result(*arguments) if isinstance(executable, Interpreted) else self(*arguments)[0]
+    def along(self, directions: Sequence[np.ndarray], x: np.ndarray, *data: Any) -> tuple[Any, list[Any]]:
+        """For a `jax.jvp` that takes `(x, direction, *data)`: its results at `x`, and their change along each."""
+        arguments = x, np.zeros_like(x), *data
+        if isinstance(executable := self.executable(arguments), Interpreted):
+            return executable.along(directions, *arguments)
+        if not len(directions):
+            return self(*arguments)[0], []
+        pairs = [self(x, direction, *data) for direction in directions]
+        return pairs[0][0], [change for _, change in pairs]
 
     def _load_or_make(self, arguments: tuple[Any, ...], meanwhile: Callable[[], Any] | None) -> Any:
         entry = self._cache_entry()
@@ -238,19 +242,20 @@ def program_for(
     arguments: tuple[Any, ...],
     devices: tuple[Any, ...],
     quick: bool,
-    searches: bool = False,
+    may_interpret: bool = False,
 ) -> Program:
     """The one program for these functions and for arguments like these."""
     leaves, structure = jax.tree.flatten(arguments)
     signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _programs_lock:
-        return _programs.get((functions, devices, quick, signature, searches), Program)
+        return _programs.get((functions, devices, quick, signature, may_interpret), Program)
 
 
 def call(kernel: Kernel, *arguments: Any, static: int = 0, quick: bool = False) -> Any:
     """Run a kernel, compiled, and return its results as NumPy arrays. The first `static` arguments are functions."""
     functions, arrays = (kernel, *arguments[:static]), arguments[static:]
-    return program_for(functions, arrays, (home_device(),), quick)(*arrays)
+    # Interpreting makes the first call of a quick program about three times as fast.
+    return program_for(functions, arrays, (home_device(),), quick, may_interpret=quick)(*arrays)
 
 
 def users_program(function: Kernel, *arguments: Any) -> Program:

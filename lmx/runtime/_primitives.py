@@ -1,4 +1,4 @@
-"""JAX's primitives as NumPy functions, for `_interpreter.py`.
+"""JAX's primitives as NumPy functions, for `_graph.py`.
 
 A rule reads an equation's shapes and parameters once, and returns the function of its arrays. It raises
 `Unsupported` for any case that it does not state exactly. The functions are pickled, so none is a closure.
@@ -40,9 +40,21 @@ def _along(axis: int, index: Any) -> tuple[Any, ...]:
     return *(slice(None),) * axis, index
 
 
-def _reshape(equation: Equation) -> Function:
-    require(equation.params.get("dimensions") is None or equation.primitive.name != "reshape")
-    return methodcaller("reshape", *_shapes(equation.outvars))
+def only_reshapes(equation: Equation) -> bool:
+    """Whether the result has its operand's entries, in their order."""
+    name = equation.primitive.name
+    if name == "transpose":
+        return _is_sorted([axis for axis in equation.params["permutation"] if equation.invars[0].aval.shape[axis] != 1])
+    if name == "reshape":
+        return equation.params["dimensions"] is None
+    if name == "broadcast_in_dim" and not _is_sorted(equation.params["broadcast_dimensions"]):
+        return False
+    may_reshape = name in ("squeeze", "broadcast_in_dim", "reduce_sum")
+    return may_reshape and equation.invars[0].aval.size == equation.outvars[0].aval.size
+
+
+def _is_sorted(axes: Sequence[int]) -> bool:
+    return list(axes) == sorted(axes)
 
 
 def _filled(shape: Shape, aligned: Shape, array: np.ndarray) -> np.ndarray:
@@ -55,9 +67,9 @@ def _filled(shape: Shape, aligned: Shape, array: np.ndarray) -> np.ndarray:
 def _broadcast(equation: Equation) -> Function:
     (before,), (after,) = _shapes(equation.invars), _shapes(equation.outvars)
     sizes = dict(zip(equation.params["broadcast_dimensions"], before, strict=True))
-    require(list(sizes) == sorted(sizes))
+    require(_is_sorted(list(sizes)))
     aligned = tuple(sizes.get(axis, 1) for axis in range(len(after)))
-    return _reshape(equation) if aligned == after else partial(_filled, after, aligned)
+    return partial(_filled, after, aligned)
 
 
 def _iota(equation: Equation) -> Function:
@@ -67,10 +79,7 @@ def _iota(equation: Equation) -> Function:
 
 
 def _reduction(operation: np.ufunc, equation: Equation) -> Function:
-    (before,), (after,) = _shapes(equation.invars), _shapes(equation.outvars)
-    require(math.prod(before) or operation.identity is not None)
-    if math.prod(before) == math.prod(after) > 0:
-        return _reshape(equation)
+    require(equation.invars[0].aval.size or operation.identity is not None)
     return partial(operation.reduce, axis=tuple(equation.params["axes"]), dtype=equation.outvars[0].aval.dtype)
 
 
@@ -90,6 +99,33 @@ def _dot(equation: Equation) -> Function:
         orders.append(tuple(axis for group in groups for axis in group))
         stacks.append(tuple(math.prod(shape[axis] for axis in group) for group in groups))
     return partial(_product, orders, stacks, equation.outvars[0].aval.shape)
+
+
+def _lower_root(matrix: np.ndarray) -> np.ndarray:
+    """NaN if there is none, as in JAX."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.tril(np.full_like(matrix, np.nan))
+
+
+def _cholesky(equation: Equation) -> Function:
+    require(equation.invars[0].aval.ndim == 2)
+    return _elementwise("f", _lower_root, equation)
+
+
+def _solved(options: dict[str, bool], triangle: np.ndarray, right: np.ndarray) -> np.ndarray:
+    from scipy.linalg import blas  # its package would add to the wait for most first fits
+
+    return blas.dtrsm(1.0, triangle, right, **options)
+
+
+def _triangular_solve(equation: Equation) -> Function:
+    params, right = equation.params, equation.outvars[0].aval
+    require(right.ndim == 2 and right.size and right.dtype == np.float64 and params["left_side"])
+    return partial(
+        _solved, {"lower": params["lower"], "trans_a": params["transpose_a"], "diag": params["unit_diagonal"]}
+    )
 
 
 def _slice(equation: Equation) -> Function:
@@ -140,7 +176,7 @@ def _cumulative_sum(equation: Equation) -> Function:
     return methodcaller("cumsum", equation.params["axis"], equation.outvars[0].aval.dtype)
 
 
-def _window(shape: Shape, sizes: Shape, starts: Sequence[Any]) -> Slices:
+def window(shape: Shape, sizes: Shape, starts: Sequence[Any]) -> Slices:
     """XLA moves a window until it fits."""
     window = []
     for length, size, start in zip(shape, sizes, starts, strict=True):
@@ -150,12 +186,12 @@ def _window(shape: Shape, sizes: Shape, starts: Sequence[Any]) -> Slices:
 
 
 def _read_window(sizes: Shape, array: np.ndarray, *starts: Any) -> np.ndarray:
-    return array[_window(array.shape, sizes, starts)]
+    return array[window(array.shape, sizes, starts)]
 
 
 def _write_window(array: np.ndarray, part: np.ndarray, *starts: Any) -> np.ndarray:
     result = np.array(array)
-    result[_window(array.shape, part.shape, starts)] = part
+    result[window(array.shape, part.shape, starts)] = part
     return result
 
 
@@ -193,9 +229,12 @@ def _gather(equation: Equation) -> Function:
 
 
 def _added_at(axis: int, array: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray:
-    result = array.copy()
-    np.add.at(result, _along(axis, index[..., 0]), values)
-    return result
+    """On flat arrays, where NumPy is six times as fast."""
+    result, places = array.flatten(), index.ravel()
+    if result.size > array.shape[axis]:
+        places = np.arange(result.size).reshape(array.shape).take(places, axis).ravel()
+    np.add.at(result, places, values.ravel())
+    return result.reshape(array.shape)
 
 
 def _added_or_dropped(axis: int, array: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -254,6 +293,11 @@ def _one_minus_square(array: np.ndarray) -> np.ndarray:
     return (1 - array) * (1 + array)
 
 
+def _logistic(array: np.ndarray) -> np.ndarray:
+    """Three times as fast as SciPy's."""
+    return 1 / (1 + np.exp(-array))
+
+
 def _inverse_root(array: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(array)
 
@@ -299,7 +343,7 @@ _ELEMENTWISE: dict[str, dict[str, Function]] = {
         "expm1": np.expm1,
         "log": np.log,
         "log1p": np.log1p,
-        "logistic": special.expit,
+        "logistic": _logistic,
         "tanh": np.tanh,
         "one_minus_square": _one_minus_square,
         "erf": special.erf,
@@ -313,7 +357,7 @@ RULES: dict[str, Callable[[Equation], Function]] = {
     **{name: partial(_elementwise, kinds, f) for kinds, named in _ELEMENTWISE.items() for name, f in named.items()},
     "round": _round,
     "pow": lambda equation: _power,
-    "integer_pow": lambda equation: partial(_raised, equation.params["y"]),
+    "integer_pow": lambda equation: np.square if equation.params["y"] == 2 else partial(_raised, equation.params["y"]),
     "select_n": _select,
     "convert_element_type": _convert,
     "bitcast_convert_type": _bitcast,
@@ -324,8 +368,8 @@ RULES: dict[str, Callable[[Equation], Function]] = {
     "reduce_or": partial(_reduction, np.bitwise_or),
     "cumsum": _cumulative_sum,
     "dot_general": _dot,
-    "reshape": _reshape,
-    "squeeze": _reshape,
+    "cholesky": _cholesky,
+    "triangular_solve": _triangular_solve,
     "transpose": lambda equation: methodcaller("transpose", equation.params["permutation"]),
     "broadcast_in_dim": _broadcast,
     "iota": _iota,

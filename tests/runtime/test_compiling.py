@@ -19,9 +19,9 @@ from lmx.runtime import _batches, _blocks, _chunks, _compile, _disk_cache
 
 @pytest.fixture
 def programs(monkeypatch):
-    """The programs that have run. Each is one compilation in a new process with no disk cache."""
-    seen, run = set(), _compile.Program.__call__
-    monkeypatch.setattr(_compile.Program, "__call__", lambda self, *arrays: seen.add(self) or run(self, *arrays))
+    """The programs that have run. Each is traced once in a new process with no disk cache."""
+    seen, made = set(), _compile.Program.executable
+    monkeypatch.setattr(_compile.Program, "executable", lambda self, *a, **k: seen.add(self) or made(self, *a, **k))
     return seen
 
 

@@ -13,6 +13,8 @@ from kinds import KINDS, PLAIN
 
 import lmx
 from lmx.kernels.algebra._special import vectorised_log
+from lmx.kernels.algebra._stacks import invert
+from lmx.kernels.optimise._bfgs import with_curvature
 from lmx.runtime import _compile, _interpreter, _primitives
 
 X = np.random.default_rng(0).normal(size=(3, 4, 5))
@@ -27,6 +29,15 @@ BITWISE = ["bitwise_and", "bitwise_or", "bitwise_xor", "shift_left", "shift_righ
 
 def newton_root(x):
     return lax.while_loop(lambda y: jnp.abs(y * y - x).max() > 1e-12, lambda y: (y + x / y) / 2, x)
+
+
+def triangles(x):
+    root = lax.linalg.cholesky(x[0] @ x[0].T)
+    options = [{}, {"transpose_a": True}, {"unit_diagonal": True}, {"lower": False}]
+    return [
+        lax.linalg.triangular_solve(root + x[1, :, :4], x[2], left_side=True, **{"lower": True} | each)
+        for each in options
+    ]
 
 
 def running(x, reverse):
@@ -49,6 +60,9 @@ OF_AN_ARRAY = {
     "bits": lambda x: (vectorised_log(x), vectorised_log(x[0, 0, 0]), vectorised_log(x * 1e-310)),
     "unsigned": lambda x: lax.bitcast_convert_type(x, np.uint64) >> np.arange(0, 100, 20, np.uint64),
     "halves": lambda x: jnp.round(jnp.floor(4 * x) / 2),
+    "triangles": triangles,
+    "ones": lambda x: (x * jnp.ones(x.shape), jnp.ones(x.shape) * x[0], 1 * x[:, :1].T, x * (jnp.arange(5) > 0)),
+    "places": lambda x: lax.fori_loop(0, 6, lambda j, y: y - y * lax.dynamic_index_in_dim(x, j, 1), x),
     "loops": lambda x: (newton_root(x * x), running(x, False), running(x, True)),
     "slopes": lambda x: jax.jvp(jax.grad(lambda x: jnp.tanh(running(x, False)[0]).sum()), (x,), (x[::-1],)),
 }
@@ -76,7 +90,7 @@ def assert_same(found, expected, rtol=1e-12, atol=1e-13):
 def assert_as_compiled(function, *arguments, **tolerance):
     program, before = pickle.loads(pickle.dumps(interpreted(function, *arguments))), pickle.dumps(arguments)
     with _compile.precision():
-        assert_same(program.all_results(*arguments), jax.jit(function)(*arguments), **tolerance)
+        assert_same(program(*arguments), jax.jit(function)(*arguments), **tolerance)
     assert pickle.dumps(arguments) == before
 
 
@@ -136,7 +150,7 @@ def test_every_rule_is_tried_above():
         lambda x: (x * 1j).real,
         lambda x: x + jax.random.normal(jax.random.key(0), x.shape),
         lambda x: lax.fori_loop(0, 5000, lambda _, x: x / 2 + 1, x),
-        lambda x: (x.reshape(-1, 1) * jnp.arange(20_000)).sum(1),
+        lambda x: (x.reshape(-1, 1) * jnp.arange(100_000)).sum(1),
     ],
 )
 def test_what_is_unknown_long_or_large_is_compiled(function):
@@ -145,18 +159,41 @@ def test_what_is_unknown_long_or_large_is_compiled(function):
         close(_compile.call(function, X, quick=True), function(jnp.asarray(X)))
 
 
-def test_a_first_result_needs_fewer_steps_and_has_the_same_digits():
-    program = interpreted(OF_AN_ARRAY["slopes"], X)
-    assert np.array_equal(program.first_result(X), program.all_results(X)[0])
-    assert len(program.first_result.routine.steps) < len(program.all_results.routine.steps) / 2
+@pytest.mark.parametrize("may_interpret", [True, False])
+def test_changes_along_directions_are_the_columns_of_the_hessian(may_interpret):
+    def criterion(x, scale):
+        return jnp.tanh(newton_root(lax.stop_gradient(scale)) * running(x, False)[0]).sum(), scale
+
+    x, scale, directions = X[:, :2, 0], np.float64(2), np.eye(6).reshape(6, 3, 2)
+    program = _compile.Program((with_curvature, criterion), (jax.devices()[0],), True, None, may_interpret)
+    point, changes = program.along(directions, x, scale)
+    assert isinstance(program.executable(()), _interpreter.Interpreted) == may_interpret
+    with _compile.precision():
+        hessian, _ = jax.hessian(criterion, has_aux=True)(x, scale)
+    close([column for _, column, _ in changes], hessian.reshape(6, 3, 2), 1e-11, 1e-13)
+    assert_same(program.along([], x, scale), (point, []), 0, 0)
+    assert_same(program(x, directions[2], scale), (point, changes[2]), 0, 0)
+
+
+def test_a_point_needs_fewer_steps_than_its_changes_and_those_repeat_none():
+    program = interpreted(lambda x, direction: jax.jvp(OF_AN_ARRAY["powers"], (x,), (direction,)), X, X)
+    point, shared, rest = (len(routine.steps) for routine in program.staged)
+    assert 0 < point <= shared < shared + rest == len(program.whole.steps)
+
+
+def test_a_matrix_that_is_not_positive_definite_gives_nan():
+    for sign in (1, -1):
+        matrix = sign * (np.eye(40) + np.cov(np.random.default_rng(0).normal(size=(40, 60))))
+        assert_as_compiled(invert, np.stack([matrix, matrix + 0.1], -1))
+    assert np.isnan(interpreted(invert, matrix)(matrix)[1])
 
 
 def test_results_own_their_memory_and_ignore_the_layout_of_arguments():
     program = interpreted(lambda x: (x, jnp.ones(3), x.sum(0), x.sum()), X)
-    first = program.all_results(X)
+    first = program(X)
     assert not np.shares_memory(first[0], X)
     first[1][:] = 7
-    again = program.all_results(np.asfortranarray(X))
+    again = program(np.asfortranarray(X))
     assert again[1].tolist() == [1, 1, 1] and np.array_equal(again[2], first[2]) and again[3] == first[3]
 
 
@@ -167,14 +204,16 @@ SEARCHED = [name for name, kind in KINDS.items() if kind.maker in ("lmer", "glme
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in PLAIN)) for name in SEARCHED]
 )
 def test_a_fits_programs_agree_with_their_compiled_forms(name, monkeypatch):
-    calls, run = {}, _compile.Program.__call__
-    monkeypatch.setattr(_compile.Program, "__call__", lambda self, *x: calls.update({self: x}) or run(self, *x))
+    calls, made = {}, _compile.Program.executable
+    monkeypatch.setattr(_compile.Program, "executable", lambda self, x, **_: calls.update({self: x}) or made(self, x))
     repr(KINDS[name].fit())
     assert calls
-    for program, arguments in calls.items():
+    for program, arguments in list(calls.items()):
+        if program._functions[0] is with_curvature:
+            arguments = arguments[0], np.cos(arguments[0]), *arguments[2:]
         with _compile.precision():
             expected = jax.jit(functools.partial(*program._functions))(*arguments)
-        assert_same(run(program, *arguments), expected, rtol=1e-7, atol=1e-8)
+        assert_same(program(*arguments), expected, rtol=1e-7, atol=1e-8)
 
 
 def test_small_models_of_the_usual_kinds_compile_nothing(sleep, monkeypatch):

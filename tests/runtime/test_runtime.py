@@ -12,6 +12,7 @@ from conftest import close, python
 from dense import structured_data
 
 import lmx
+from lmx.driver import _single
 from lmx.kernels.algebra import _lapack
 from lmx.models.mixed.dense import _plan
 from lmx.runtime import _batches, _compile
@@ -43,9 +44,9 @@ def test_what_cannot_fit_in_memory_is_refused_with_its_size(monkeypatch):
 @pytest.fixture
 def exported(monkeypatch):
     """Lower each kernel for CUDA in place of its first run here, and keep the program's text."""
-    programs, run = {}, _compile.Program.__call__
+    programs, made = {}, _compile.Program.executable
 
-    def recording(self, *arguments):
+    def recording(self, arguments, **options):
         first, *others = self._functions
         if (self, first.__name__) not in programs:
             plain = jax.jit(lambda *arrays: jax.tree.leaves(first(*others, *arrays)))
@@ -53,11 +54,12 @@ def exported(monkeypatch):
             with _compile.precision():
                 flat = jax.jit(lambda *leaves: plain(*jax.tree.unflatten(structure, leaves)))
                 programs[self, first.__name__] = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-        return run(self, *arguments)
+        return made(self, arguments, **options)
 
     jax.clear_caches()  # of traces that were made for the CPU alone
     monkeypatch.setattr(_lapack, "has_only_cpu", lambda: False)
-    monkeypatch.setattr(_compile.Program, "__call__", recording)
+    monkeypatch.setattr(_compile.Program, "executable", recording)
+    monkeypatch.setattr(_single, "_CACHED_WORK", 0)  # a card interprets nothing
     monkeypatch.setattr(_batches.Options, "suits_host", lambda self, work: False)
     return programs
 

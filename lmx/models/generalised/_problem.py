@@ -30,6 +30,7 @@ _INVOLVED = 1e-3  # a parameter's share in a direction
 _DOUBLES_A_ROW = 8
 _HARMLESS_AMPLIFICATION = 50  # the driver allows for so much in any criterion
 _FEW_ROWS = 10_000  # so few pay less for idle columns than for a program of their own
+_MANY_ROWS = 100_000  # so many take longer than the elimination of their factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +183,9 @@ class LaplaceProblem(CovariancesFirst):
         # Where a group's effect has two modes, the curvature of one can vanish, and its logarithm is in the criterion.
         has_poles = crossing is not None and not (self.family.is_exponential or self.family.is_log_concave)
         lane_work = work + 6.0 * slots**2
-        return Task(laplace_criterion, design, self, self._size, lane_work, work, slots, is_slow_to_compile, has_poles)
+        is_crossed = crossing is not None and len(crossing.factors) > 1
+        traits = is_slow_to_compile, has_poles, is_crossed and self.design.n < _MANY_ROWS
+        return Task(laplace_criterion, design, self, self._size, lane_work, work, slots, *traits)
 
     def source(self, rows: RowSource | None, is_batch: bool = True) -> LaidOut:
         """Lays out responses for the criterion."""
