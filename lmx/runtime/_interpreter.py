@@ -65,7 +65,7 @@ def interpret(traced: jax.stages.Traced) -> Interpreted | None:
         require(_operations(traced.jaxpr, True) <= _FEW_OPERATIONS + _MOST_TURNS * _operations(traced.jaxpr, False))
         with np.errstate(all="ignore"):
             graph = Graph(traced.jaxpr)
-    except Unsupported:
+    except (Unsupported, LookupError, AttributeError, TypeError):  # a later JAX may lay an equation out otherwise
         return None
     results: Any = jax.tree.structure(traced.out_info)
     parts = results.children()

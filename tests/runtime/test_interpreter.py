@@ -188,6 +188,11 @@ def test_a_matrix_that_is_not_positive_definite_gives_nan():
     assert np.isnan(interpreted(invert, matrix)(matrix)[1])
 
 
+def test_an_equation_that_a_rule_cannot_read_is_compiled(monkeypatch):
+    monkeypatch.setitem(_primitives.RULES, "exp", lambda equation: equation.params["renamed"])
+    close(_compile.call(lambda x: jnp.exp(x), X, quick=True), np.exp(X))
+
+
 def test_results_own_their_memory_and_ignore_the_layout_of_arguments():
     program = interpreted(lambda x: (x, jnp.ones(3), x.sum(0), x.sum()), X)
     first = program(X)
@@ -223,6 +228,7 @@ def test_small_models_of_the_usual_kinds_compile_nothing(sleep, monkeypatch):
     fit = lmx.lmer("Reaction ~ Days + (Days | Subject)", sleep)
     close(fit.coef, [251.405105, 10.467286], 1e-7)
     close(lmx.anova(fit, ddf="kenward-roger").den_df, 17, 1e-6)
+    assert np.isfinite(fit.predict(sleep, interval="confidence")).all(axis=None)
     repr(lmx.lmer("diameter ~ (1 | plate) + (1 | sample)", lmx.datasets.load("Penicillin")))
     repr(lmx.gls("Reaction ~ Days", sleep, correlation=lmx.AR1("Subject")))
     repr(lmx.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", lmx.datasets.load("cbpp"), "binomial"))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 
-from ..algebra._arrays import add_at, contract, namespace, read_part, take, with_row
+from ..algebra._arrays import add_at, contract, namespace, read_part, take
 from ..algebra._stacks import identity_like, inverse_root, invert, matmul, transpose
 from ..algebra._types import Array, Float, Int
 
@@ -119,6 +119,6 @@ def selected_inverse(steps: list[Eliminated]) -> Float[Array, "cells b"]:
         border = -matmul(gain, among)
         pivots = inverse - matmul(border, transpose(gain))
         own = xp.concatenate([pivots.reshape(-1, lanes), border.reshape(-1, lanes)])
-        cells = with_row(cells, slice(end - len(own), end), own)
+        cells = xp.concatenate([cells[: end - len(own)], own, cells[end:]])
         end -= len(own)
     return cells
