@@ -1,7 +1,7 @@
 """Compile kernels and call them in double precision, leaving JAX's global settings alone.
 
 Every program of lmx's is made here. A *quick* one compiles in a third of the time of a tuned one, and runs up to
-eight times slower. Where its caller allows, a CPU compiles nothing, and `_interpreter.py` runs the trace.
+eight times slower. Where its caller allows, a CPU compiles nothing, and `interpreter` runs the trace.
 The size of the job alone chooses, so a call always gives the same digits.
 """
 
@@ -24,9 +24,9 @@ from ..kernels.algebra._settings import kernel_settings
 from . import _disk_cache
 from ._devices import home_device
 from ._fork import refuse_after_fork
-from ._interpreter import Interpreted, interpret
 from ._recent import RecentPrograms
 from ._threads import Background, cores
+from .interpreter._program import Interpreted, interpret
 
 Kernel = Callable[..., Any]
 ITEMS = "items"  # the axis along which devices share a batch
@@ -89,7 +89,7 @@ class Program:
     """`functions[0](*functions[1:], *arrays)` for arrays of one structure and shape, made on first use.
 
     On several devices the arrays are `(shared, items)`, and the items are split among them.
-    Without a `signature` it is never stored.
+    Without a `signature` it is never stored. One that `may_interpret` is compiled if it cannot be interpreted.
     """
 
     def __init__(

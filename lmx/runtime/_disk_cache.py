@@ -18,11 +18,11 @@ import jaxlib
 import numpy as np
 
 from .._errors import LmxError
-from ._interpreter import Interpreted
+from .interpreter._program import Interpreted
 
 _OFF = ("0", "off", "false", "no")
 _DEFAULT_MEGABYTES = 500
-_MAKERS = ("runtime/_compile.py", "runtime/_interpreter.py", "runtime/_graph.py", "runtime/_primitives.py")
+_MAKERS = ("runtime/_compile.py", "runtime/interpreter/*.py")
 _TRACED = ("kernels/**/*.py", "models/families/*.py", "models/random/*.py", *_MAKERS)
 TRACED_PACKAGES = ("lmx.kernels.", "lmx.models.families.", "lmx.models.random.")
 _PREFIX = "lmx-"

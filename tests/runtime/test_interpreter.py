@@ -15,7 +15,9 @@ import lmx
 from lmx.kernels.algebra._special import vectorised_log
 from lmx.kernels.algebra._stacks import invert
 from lmx.kernels.optimise._bfgs import with_curvature
-from lmx.runtime import _compile, _interpreter, _primitives
+from lmx.runtime import _compile
+from lmx.runtime.interpreter._graph import RULES
+from lmx.runtime.interpreter._program import Interpreted, interpret
 
 X = np.random.default_rng(0).normal(size=(3, 4, 5))
 AWKWARD = np.array([np.nan, -np.inf, -800, -2.5, -1, -0.0, 0, 1e-20, 0.3, 1, 2, 40, 800, np.inf])
@@ -76,7 +78,7 @@ OF_AN_INDEX = {
 
 def interpreted(function, *arguments):
     with _compile.precision():
-        return _interpreter.interpret(jax.jit(function).trace(*arguments))
+        return interpret(jax.jit(function).trace(*arguments))
 
 
 def assert_same(found, expected, rtol=1e-12, atol=1e-13):
@@ -135,7 +137,7 @@ def test_every_rule_is_tried_above():
         traces += [jax.make_jaxpr(function)(X, index) for index, function in OF_AN_INDEX.values()]
     tried = {name for trace in traces for name in names(trace)}
     tried.add("one_minus_square")  # in the slope of tanh, in a newer JAX
-    assert set(_primitives.RULES) <= tried | {name.removeprefix("bitwise_") for name in UNARY + BINARY + BITWISE}
+    assert set(RULES) <= tried | {name.removeprefix("bitwise_") for name in UNARY + BINARY + BITWISE}
 
 
 @pytest.mark.parametrize(
@@ -167,7 +169,7 @@ def test_changes_along_directions_are_the_columns_of_the_hessian(may_interpret):
     x, scale, directions = X[:, :2, 0], np.float64(2), np.eye(6).reshape(6, 3, 2)
     program = _compile.Program((with_curvature, criterion), (jax.devices()[0],), True, None, may_interpret)
     point, changes = program.along(directions, x, scale)
-    assert isinstance(program.executable(()), _interpreter.Interpreted) == may_interpret
+    assert isinstance(program.executable(()), Interpreted) == may_interpret
     with _compile.precision():
         hessian, _ = jax.hessian(criterion, has_aux=True)(x, scale)
     close([column for _, column, _ in changes], hessian.reshape(6, 3, 2), 1e-11, 1e-13)
@@ -189,7 +191,7 @@ def test_a_matrix_that_is_not_positive_definite_gives_nan():
 
 
 def test_an_equation_that_a_rule_cannot_read_is_compiled(monkeypatch):
-    monkeypatch.setitem(_primitives.RULES, "exp", lambda equation: equation.params["renamed"])
+    monkeypatch.setitem(RULES, "exp", lambda equation: equation.params["renamed"])
     close(_compile.call(lambda x: jnp.exp(x), X, quick=True), np.exp(X))
 
 

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._primitives import RULES, Equation, Function, Shape, only_reshapes, require, window
+from ._arithmetic import ARITHMETIC
+from ._movement import MOVEMENT, only_reshapes, window
+from ._rules import Equation, Function, Shape, require
 
+RULES = ARITHMETIC | MOVEMENT
 _LARGEST_ARRAY = 2**22  # NumPy makes whole the arrays that XLA would fuse away
 _UNCHANGING = {"optimization_barrier", "stop_gradient", "copy"}
 # Each call's parameter that holds its trace.
@@ -151,7 +154,7 @@ class Graph:
         return [*state, *(self._add_operation(_stack, items) for items in stacks)]
 
     def apart_from(self, argument: int) -> list[int]:
-        """The nodes that do not depend on an argument, from which and from it the outputs follow."""
+        """What the outputs need besides this argument: the last nodes that do not depend on it."""
         dependent = {argument}
         for node, operation in enumerate(self._nodes):
             if isinstance(operation, _Operation) and not dependent.isdisjoint(operation.inputs):

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._collector import collector_paused
+from ..._collector import collector_paused
 from ._graph import Graph, Routine
-from ._primitives import Unsupported, require
+from ._rules import Unsupported, require
 
 # Compiling takes as long for a long loop as for a short one, while NumPy pays for every operation of every turn.
 _FEW_OPERATIONS, _MOST_TURNS = 2000, 4
