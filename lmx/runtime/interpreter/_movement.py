@@ -156,7 +156,8 @@ def _added_at(axis: int, array: np.ndarray, index: np.ndarray, values: np.ndarra
     result, places = array.flatten(), index.ravel()
     if result.size > array.shape[axis]:
         places = np.arange(result.size).reshape(array.shape).take(places, axis).ravel()
-    np.add.at(result, places, values.ravel())
+    # With a dtype that came out of a pickle, it would take forty times as long.
+    np.add.at(result.view(result.dtype.char), places, values.ravel().view(values.dtype.char))
     return result.reshape(array.shape)
 
 
