@@ -252,7 +252,7 @@ def program_for(
 
 
 def call(kernel: Kernel, *arguments: Any, static: int = 0, quick: bool = False) -> Any:
-    """Run a kernel, compiled, and return its results as NumPy arrays. The first `static` arguments are functions."""
+    """Run a kernel, and return its results as NumPy arrays. The first `static` arguments are functions."""
     functions, arrays = (kernel, *arguments[:static]), arguments[static:]
     # Interpreting makes the first call of a quick program about three times as fast.
     return program_for(functions, arrays, (home_device(),), quick, may_interpret=quick)(*arrays)

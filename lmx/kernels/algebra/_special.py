@@ -74,6 +74,7 @@ def vectorised_log(x: Array) -> Array:
     mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     logarithm = exponent.astype(np.int32) * math.log(2) + ratio * polynomial(_ATANH_SERIES, ratio * ratio)
+    # The bits of a smaller number mean something else. XLA flushes one to zero, but NumPy does not.
     return jnp.where((x >= np.finfo(np.float64).smallest_normal) & (x < np.inf), logarithm, np.nan)
 
 

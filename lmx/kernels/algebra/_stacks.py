@@ -116,7 +116,7 @@ def _inverse_root(a: Array) -> _Pair:
     if a.shape[-1] <= _LARGEST_LEAF:
         lower = lax.linalg.cholesky(a, symmetrize_input=False)
         eye = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
-        logdet = 2 * jnp.log((lower * eye).sum(-1)).sum(-1)
+        logdet = 2 * jnp.log((lower * eye).sum(-1)).sum(-1)  # `jnp.diagonal` cannot be interpreted
         return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True), logdet
     half = a.shape[-1] // 2
     first, logdet = _inverse_root(a[..., :half, :half])

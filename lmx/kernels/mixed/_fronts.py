@@ -119,6 +119,6 @@ def selected_inverse(steps: list[Eliminated]) -> Float[Array, "cells b"]:
         border = -matmul(gain, among)
         pivots = inverse - matmul(border, transpose(gain))
         own = xp.concatenate([pivots.reshape(-1, lanes), border.reshape(-1, lanes)])
-        cells = xp.concatenate([cells[: end - len(own)], own, cells[end:]])
+        cells = xp.concatenate([cells[: end - len(own)], own, cells[end:]])  # `with_row` cannot be interpreted
         end -= len(own)
     return cells

@@ -179,13 +179,21 @@ class LaplaceProblem(CovariancesFirst):
             effects = sum(len(factor.z) for factor in crossing.factors)
             work = design.base.size * (_DOUBLES_A_ROW + effects**2 + self.nodes) + elimination_work(crossing)
         slots = self.first_effect + design.fixed.shape[1]
-        is_slow_to_compile = work < WORTH_TWO_PROGRAMS
         # Where a group's effect has two modes, the curvature of one can vanish, and its logarithm is in the criterion.
         has_poles = crossing is not None and not (self.family.is_exponential or self.family.is_log_concave)
-        lane_work = work + 6.0 * slots**2
         is_crossed = crossing is not None and len(crossing.factors) > 1
-        traits = is_slow_to_compile, has_poles, is_crossed and self.design.n < _MANY_ROWS
-        return Task(laplace_criterion, design, self, self._size, lane_work, work, slots, *traits)
+        return Task(
+            criterion=laplace_criterion,
+            design=design,
+            space=self,
+            rows=self._size,
+            lane_work=work + 6.0 * slots**2,
+            work=work,
+            slots=slots,
+            is_slow_to_compile=work < WORTH_TWO_PROGRAMS,
+            has_poles=has_poles,
+            is_mostly_elimination=is_crossed and self.design.n < _MANY_ROWS,
+        )
 
     def source(self, rows: RowSource | None, is_batch: bool = True) -> LaidOut:
         """Lays out responses for the criterion."""

@@ -11,7 +11,6 @@ from ._arithmetic import ARITHMETIC
 from ._movement import MOVEMENT, only_reshapes, window
 from ._rules import Equation, Function, Shape, require
 
-RULES = ARITHMETIC | MOVEMENT
 _LARGEST_ARRAY = 2**22  # NumPy makes whole the arrays that XLA would fuse away
 _UNCHANGING = {"optimization_barrier", "stop_gradient", "copy"}
 # Each call's parameter that holds its trace.
@@ -101,7 +100,7 @@ class Graph:
             return self._add_scan(equation, inputs)
         if only_reshapes(equation):
             return [self._add_reshape(inputs[0], equation.invars[0].aval.shape, equation.outvars[0].aval.shape)]
-        require(name in RULES or name == "while")
+        require(name in RULES)
         key = name, tuple(inputs), tuple(equation.params.items())
         if key not in self._known:
             self._known[key] = self._add_shortcut(equation, inputs) or self._add_primitive(equation, inputs)
@@ -132,7 +131,7 @@ class Graph:
 
     def _add_primitive(self, equation: Equation, inputs: list[int]) -> list[int]:
         require(all(result.aval.size <= _LARGEST_ARRAY for result in equation.outvars))
-        function = RULES.get(equation.primitive.name, _while)(equation)
+        function = RULES[equation.primitive.name](equation)
         node = self._add_operation(function, inputs, equation.primitive.multiple_results)
         if not equation.primitive.multiple_results:
             return [node]
@@ -219,3 +218,6 @@ def _run_while(test: Routine, body: Routine, of_test: int, of_body: int, *arrays
     while test(*for_test, *state)[0]:
         state = body(*for_body, *state)
     return state
+
+
+RULES = ARITHMETIC | MOVEMENT | {"while": _while}

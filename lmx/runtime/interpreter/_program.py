@@ -16,6 +16,7 @@ from ._rules import Unsupported, require
 
 # Compiling takes as long for a long loop as for a short one, while NumPy pays for every operation of every turn.
 _FEW_OPERATIONS, _MOST_TURNS = 2000, 4
+_DIRECTION = 1  # its place among the arrays of a `jax.jvp`
 
 
 class _Staged(NamedTuple):
@@ -69,13 +70,13 @@ def interpret(traced: jax.stages.Traced) -> Interpreted | None:
         return None
     results: Any = jax.tree.structure(traced.out_info)
     parts = results.children()
-    may_be_a_jvp = len(parts) == 2 and parts[0] == parts[1] and len(traced.jaxpr.in_avals) > 1
+    may_be_a_jvp = len(parts) == 2 and parts[0] == parts[1] and len(traced.jaxpr.in_avals) > _DIRECTION
     return Interpreted(results, graph.routine(graph.outputs), _in_stages(graph) if may_be_a_jvp else None)
 
 
-def _in_stages(graph: Graph, direction: int = 1) -> _Staged:
-    at_point, shared = graph.outputs[: len(graph.outputs) // 2], graph.apart_from(direction)
-    return _Staged(graph.routine(at_point), graph.routine(shared), graph.routine(graph.outputs, [direction, *shared]))
+def _in_stages(graph: Graph) -> _Staged:
+    at_point, shared = graph.outputs[: len(graph.outputs) // 2], graph.apart_from(_DIRECTION)
+    return _Staged(graph.routine(at_point), graph.routine(shared), graph.routine(graph.outputs, [_DIRECTION, *shared]))
 
 
 def _operations(jaxpr: Any, is_written_out: bool) -> int:
